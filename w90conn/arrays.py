@@ -1,0 +1,61 @@
+"""Array types, and the linear algebra on stacks of matrices that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Mesh = tuple[int, int, int]
+
+# Component c of a curl or a cross product pairs the axes NEXT[c] and LAST[c].
+NEXT, LAST = [1, 2, 0], [2, 0, 1]
+
+
+def dagger(x: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return x.conj().swapaxes(-1, -2)
+
+
+def polar(x: Array) -> Array:
+    """The isometry nearest to each matrix: its Löwdin-orthonormalised columns."""
+    w, _, vh = np.linalg.svd(x, full_matrices=False)
+    return w @ vh
+
+
+def product_points(axes: Sequence[Any]) -> Array:
+    """All points of a tensor-product mesh, shape (n, len(axes)), last axis fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def as_mesh(counts: Any) -> Mesh:
+    n1, n2, n3 = (int(n) for n in counts)
+    return n1, n2, n3
+
+
+def mesh_axes(mesh: Mesh) -> list[Array]:
+    """The coordinates along each axis of a uniform mesh through Γ."""
+    return [np.arange(n) / n for n in mesh]
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows of an integer array, sorted, and each row's place among them."""
+    order = np.lexsort(rows.T[::-1])
+    ranked = rows[order]
+    first = np.ones(len(rows), bool)
+    first[1:] = (ranked[1:] != ranked[:-1]).any(axis=1)
+    place = np.empty(len(rows), np.intp)
+    place[order] = np.cumsum(first) - 1
+    return ranked[first], place
+
+
+def pieces(items: Array, size: int) -> list[Array]:
+    """Consecutive parts of nearly equal length, none longer than ``size``."""
+    return np.array_split(items, -(-len(items) // size)) if len(items) else []
+
+
+def format_vector(vector: Any, digits: int = 5) -> str:
+    return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.{digits}f}" for x in vector) + ")"

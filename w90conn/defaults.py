@@ -1,0 +1,14 @@
+"""Defaults and choices that the library and the command line share."""
+
+TOLERANCE = 1e-4  # radians
+MAX_POINTS = 10_000_000  # k-points in one adaptive integral
+CHECKPOINT_INTERVAL = 3.0  # seconds
+# Images this close to a tie (Å) share a matrix element. Wannier90's 1e-5 Å is below the
+# noise of real centres and breaks symmetry; 1e-3 to 5e-3 Å keeps it.
+TIE_TOLERANCE = 1e-3
+
+SOURCES = ("auto", "mmn", "tb", "hr", "amn")
+POSITIONS = ("equivariant", "wannier90", "centres")
+THETA_METHODS = ("exact", "finite-difference")
+CONNECTION_METHODS = (*THETA_METHODS, "wannier90")
+COMPARE_MESHES = (8, 12, 16, 24)
