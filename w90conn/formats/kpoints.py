@@ -1,0 +1,30 @@
+"""A list of k-points: three reduced coordinates a line."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.formats.text import PathName, open_text, strip_comment
+
+
+def read_kpoints(path: PathName) -> Array:
+    """Shape (n_kpts, 3). A count on the first line and a weight column are passed over."""
+    rows: list[list[float]] = []
+    announced = None
+    with open_text(path, "give three reduced coordinates a line") as file:
+        for line in file:
+            if not (text := strip_comment(line)):
+                continue
+            values = file.parse(text, "a k-point")
+            if len(values) == 1 and announced is None and not rows:
+                announced = values[0]
+            elif len(values) in (3, 4):
+                rows.append(values[:3])
+            else:
+                raise file.error(f"found {len(values)} numbers")
+        if not rows:
+            raise file.error("there are no k-points")
+        if announced not in (None, len(rows)):
+            raise file.error(f"the first line announces {announced:g} k-points, not {len(rows)}")
+    return np.array(rows)

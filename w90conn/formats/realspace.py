@@ -1,0 +1,60 @@
+"""What ``_tb.dat``, ``_hr.dat`` and ``_r.dat`` have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.formats.text import LARGEST_CELL, TextFile, complex_columns
+
+
+def read_degeneracies(file: TextFile, count: int) -> Array:
+    values: list[int] = []
+    while len(values) < count:
+        values += file.integers("the degeneracies")
+        if len(values) > count or min(values[-15:]) < 1:
+            raise file.error(f"expected {count} positive degeneracies")
+    if min(values) < 1:
+        raise file.error("a degeneracy is not positive")
+    return np.array(values)
+
+
+def index_matrices(file: TextFile, table: Array, n_wann: int) -> Array:
+    """Rows of ``m n Re Im …``, in any order, as matrices of shape (components, N, N)."""
+    indices = table[:, :2].astype(int)
+    valid = (indices == table[:, :2]) & (indices >= 1) & (indices <= n_wann)
+    file.require(valid, f"a Wannier index is not 1 to {n_wann}")
+    place = (indices[:, 0] - 1) * n_wann + indices[:, 1] - 1
+    file.require(np.bincount(place)[place] == 1, "this matrix element is listed twice")
+    matrices = np.empty(((table.shape[1] - 2) // 2, n_wann**2), complex)
+    matrices[:, place] = complex_columns(table[:, 2:]).T
+    return matrices.reshape(-1, n_wann, n_wann)
+
+
+def read_labelled_blocks(
+    file: TextFile, what: str, n_wann: int, n_rvectors: int, widths: Sequence[int]
+) -> tuple[Array, Array]:
+    """Blocks whose every row starts with R: the R-vectors, and (R, components, N, N)."""
+    file.promise(n_rvectors * n_wann**2 * len(widths))
+    rvectors: dict[tuple[int, ...], None] = {}
+    blocks = []
+    for _ in range(n_rvectors):
+        table = file.table(what, n_wann**2, len(widths), widths)
+        file.require(table[:, :3] == np.rint(table[0, :3]), "R changes within a block")
+        add_rvector(file, rvectors, table[0, :3])
+        blocks.append(index_matrices(file, table[:, 3:], n_wann))
+    file.end()
+    return np.array(list(rvectors)), np.array(blocks)
+
+
+def add_rvector(
+    file: TextFile, seen: dict[tuple[int, ...], None], values: Sequence[float] | Array
+) -> None:
+    rvector = tuple(int(x) for x in values)
+    if rvector in seen:
+        raise file.error(f"R = {rvector} is listed twice")
+    if max(map(abs, rvector)) > LARGEST_CELL:
+        raise file.error(f"R = {rvector} is more than {LARGEST_CELL} cells away")
+    seen[rvector] = None

@@ -1,0 +1,74 @@
+"""``seedname_tb.dat``: the cell, H(R) and r(R)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.formats.atomic import atomic_path
+from w90conn.formats.realspace import add_rvector, index_matrices, read_degeneracies
+from w90conn.formats.text import PathName, open_text
+
+
+@dataclass(frozen=True, eq=False)
+class Tb:
+    """The numbers as printed: not divided by the degeneracies, and without images."""
+
+    comment: str
+    lattice: Array  # (3, 3), rows, Å
+    rvectors: Array  # (R, 3)
+    degeneracies: Array  # (R,)
+    hamiltonian: Array  # (R, N, N), eV
+    position: Array  # (R, 3, N, N), Å
+
+
+def read_tb(path: PathName) -> Tb:
+    with open_text(path, "write it again with 'write_tb = true' in the .win file") as file:
+        comment = file.comment()
+        first = file.numbers("a lattice vector")
+        if len(first) != 3:
+            raise file.error("expected a lattice vector (is this an _hr.dat file, renamed?)")
+        lattice = np.vstack([first, file.table("the lattice", 2, 3)])
+        if abs(np.linalg.det(lattice)) < 1e-8:
+            raise file.error("the lattice vectors are not independent")
+        (n_wann,) = file.counts("Wannier functions")
+        (n_rvectors,) = file.counts("lattice vectors")
+        file.promise(12 * n_rvectors * n_wann**2)
+        degeneracies = read_degeneracies(file, n_rvectors)
+        rvectors: dict[tuple[int, ...], None] = {}
+        hamiltonian, position = [], []
+        for _ in range(n_rvectors):
+            add_rvector(file, rvectors, file.integers("a lattice vector R", 3))
+            hamiltonian.append(index_matrices(file, file.table("H(R)", n_wann**2, 4), n_wann)[0])
+        for rvector in rvectors:
+            if tuple(file.integers("a lattice vector R", 3)) != rvector:
+                raise file.error(f"expected the position block of R = {rvector}")
+            position.append(index_matrices(file, file.table("r(R)", n_wann**2, 8), n_wann))
+        file.end()
+    return Tb(
+        comment,
+        lattice,
+        np.array(list(rvectors)),
+        degeneracies,
+        np.array(hamiltonian),
+        np.array(position),
+    )
+
+
+def write_tb(path: PathName, tb: Tb) -> None:
+    n_wann = tb.hamiltonian.shape[-1]
+    columns, rows = np.divmod(np.arange(n_wann**2), n_wann)
+    with atomic_path(path) as temporary, open(temporary, "w", encoding="utf-8") as file:
+        file.write(f" {tb.comment}\n")
+        np.savetxt(file, tb.lattice, "%24.16f")
+        file.write(f"{n_wann:12d}\n{len(tb.rvectors):12d}\n")
+        for start in range(0, len(tb.degeneracies), 15):
+            np.savetxt(file, tb.degeneracies[None, start : start + 15], "%4d")
+        for blocks in (tb.hamiltonian[:, None], tb.position):
+            layout = ("%5d%5d  " + " %18.11E" * 2 * blocks.shape[1] + "\n") * n_wann**2
+            for rvector, block in zip(tb.rvectors, blocks, strict=True):
+                values = np.ascontiguousarray(block[:, rows, columns].T, complex).view(float)
+                file.write("\n{:5d} {:4d} {:4d}\n".format(*rvector))
+                file.write(layout % tuple(np.column_stack([rows + 1, columns + 1, values]).flat))

@@ -1,0 +1,274 @@
+"""The one place where input text is opened, decoded and turned into numbers."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice, pairwise
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.errors import InputError
+
+PathName = str | PathLike[str]
+
+# Largest counts that a header may state, all far above real use (docs/formats.md).
+LIMITS = {
+    "Wannier functions": 5_000,
+    "projections": 20_000,
+    "bands": 20_000,
+    "k-points": 2_000_000,
+    "neighbours": 200,
+    "lattice vectors": 2_000_000,
+}
+# No energy in eV, length in Å or index in a Wannier90 file comes near this.
+LARGEST_NUMBER = 1e12
+# Farthest cell that a lattice vector or an image shift may name, along each axis.
+LARGEST_CELL = 10_000
+
+_BLOCK_LINES = 2**15
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
+_TOUCHING_SIGN = re.compile(r"(?<=[\d.])(?=[+-])")
+_FRACTION = re.compile(r"\.(\S*)\s*$")
+
+
+@contextmanager
+def open_bytes(path: PathName) -> Iterator[IO[bytes]]:
+    """Open a file, decompressing it if its first bytes say so."""
+    try:
+        with open(path, "rb") as raw:
+            start = raw.peek(8)
+            codec = next((c for m, c in _DECOMPRESSORS.items() if start.startswith(m)), None)
+            if codec is None:
+                yield raw
+            else:
+                with codec.open(raw) as stream:
+                    yield stream
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the name", "missing-file") from None
+    except (OSError, EOFError, lzma.LZMAError, zlib.error, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{path}: cannot be read ({reason}); check it, or copy it again", "bad-file"
+        ) from None
+
+
+@contextmanager
+def open_text(path: PathName, remedy: str) -> Iterator[TextFile]:
+    """Open a text file in any usual encoding; ``remedy`` ends each error about it."""
+    with open_bytes(path) as stream:
+        start = cast(io.BufferedReader, stream).peek(256)[:256]
+        encoding = _encoding(start)
+        if encoding == "utf-8-sig" and b"\0" in start:
+            raise InputError(
+                f"{path}: is binary, but formatted text is needed; {remedy}", "bad-file"
+            )
+        yield TextFile(Path(path), io.TextIOWrapper(stream, encoding, "replace"), remedy)
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if len(start) > 3 and not any(start[high::2]) and all(start[low::2]):
+            return encoding
+    return "utf-8-sig"
+
+
+def fortran_floats(text: str) -> list[float]:
+    """The numbers in a line, with D exponents, dropped E, commas and touching signs.
+
+    Raises ValueError for anything else.
+    """
+    text = text.lower().replace("d", "e").replace(",", " ").replace("\u2212", "-")
+    if "_" in text:
+        raise ValueError(text)
+    return [float(word) for word in _TOUCHING_SIGN.sub(" ", _DROPPED_E.sub(r"\1e\2", text)).split()]
+
+
+def strip_comment(line: str) -> str:
+    return re.split(r"[!#]", line, maxsplit=1)[0].strip()
+
+
+def complex_columns(table: Array) -> Array:
+    """Pairs of real columns as complex ones."""
+    return np.ascontiguousarray(table).view(complex)
+
+
+class TextFile:
+    """A stream of lines that knows its place, so that errors can name it."""
+
+    def __init__(self, path: Path, stream: IO[str], remedy: str) -> None:
+        self.path, self.remedy = path, remedy
+        self.line_number = 0
+        self._stream = stream
+        self._row_lines: list[Sequence[int]] = []
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        place = max(1, self.line_number if line is None else line)
+        return InputError(f"{self.path}, line {place}: {problem}; {self.remedy}", "bad-file")
+
+    def require(self, good: Array, problem: str) -> None:
+        """Refuse the first row of the last table for which ``good`` is false."""
+        if not good.all():
+            row = np.argmin(good.reshape(len(good), -1).all(axis=1))
+            raise self.error(problem, int(np.concatenate(self._row_lines)[row]))
+
+    def __iter__(self) -> Iterator[str]:
+        for line in self._stream:
+            self.line_number += 1
+            yield line
+
+    def comment(self) -> str:
+        """The next line, whatever it holds."""
+        for line in self:
+            return line.strip()
+        raise self.error("the file is empty")
+
+    def line(self, what: str) -> str:
+        """The next line that is not blank."""
+        for line in self:
+            if line.strip():
+                return line
+        raise self.error(f"the file ends where {what} should follow")
+
+    def numbers(self, what: str, count: int | None = None, widths: Sequence[int] = ()) -> Array:
+        """The numbers on the next line that is not blank."""
+        return np.array(self.parse(self.line(what), what, count, widths))
+
+    def integers(
+        self, what: str, count: int | None = None, widths: Sequence[int] = ()
+    ) -> list[int]:
+        values = self.parse(self.line(what), what, count, widths)
+        if not all(value.is_integer() for value in values):
+            raise self.error(f"expected whole numbers for {what}")
+        return [int(value) for value in values]
+
+    def counts(self, *names: str, extra: bool = False) -> list[int]:
+        """A header line of counts, each within its entry in ``LIMITS``."""
+        what = "the number of " + ", ".join(names)
+        values = self.parse(self.line(what), what, None if extra else len(names))
+        if len(values) < len(names):
+            raise self.error(f"expected {what}")
+        return [self.within_limit(name, value) for name, value in zip(names, values, strict=False)]
+
+    def within_limit(self, name: str, value: float) -> int:
+        if value != int(value) or not 1 <= value <= LIMITS[name]:
+            raise self.error(f"the number of {name} is {value:.0f}, not 1 to {LIMITS[name]}")
+        return int(value)
+
+    def promise(self, n_numbers: int) -> None:
+        """Refuse a header that announces more numbers than the file can hold.
+
+        The size of a compressed file says nothing, so readers never allocate from a header.
+        """
+        plain = isinstance(cast(io.TextIOWrapper, self._stream).buffer, io.BufferedReader)
+        size = self.path.stat().st_size
+        if plain and size < n_numbers:
+            raise self.error(
+                f"the header announces {n_numbers} numbers, but the file is cut short "
+                f"at {size} bytes"
+            )
+
+    def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
+        """The next ``n_rows`` lines that are not blank; ``widths`` splits touching columns."""
+        blocks, self._row_lines = [], []
+        while n_rows:
+            lines = list(islice(self._stream, min(n_rows, _BLOCK_LINES)))
+            if not lines:
+                raise self.error(f"the file ends in the middle of {what}")
+            blocks.append(self._block(lines, what, n_columns, widths))
+            n_rows -= len(blocks[-1])
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def rest(self, what: str, n_columns: int, widths: Sequence[int] = ()) -> Array:
+        """All remaining lines, as a table."""
+        blocks, self._row_lines = [np.zeros((0, n_columns))], []
+        for lines in self.blocks():
+            blocks.append(self._block(lines, what, n_columns, widths))
+        return np.concatenate(blocks)
+
+    def blocks(self) -> Iterator[list[str]]:
+        """The remaining lines, many at a time; the caller advances ``line_number``."""
+        while lines := list(islice(self._stream, _BLOCK_LINES)):
+            yield lines
+
+    def end(self) -> None:
+        for line in self:
+            if line.strip("\x1a \t\n"):
+                raise self.error("there is more data than the header announces")
+
+    def parse(
+        self, line: str, what: str, count: int | None = None, widths: Sequence[int] = ()
+    ) -> list[float]:
+        """The numbers in ``line``, which is the current one."""
+        try:
+            values = fortran_floats(line)
+        except ValueError:
+            values = []
+        if len(values) != count and widths and len(line.rstrip()) == sum(widths):
+            edges = np.cumsum([0, *widths])
+            try:
+                values = [x for a, b in pairwise(edges) for x in fortran_floats(line[a:b])]
+            except ValueError:
+                values = []
+        if not values or (count is not None and len(values) != count):
+            shape = f" ({count} number{'s' * (count > 1)})" if count else ""
+            raise self.error(f"expected {what}{shape}, found {' '.join(line.split())[:60]!r}")
+        if not all(math.fabs(value) < LARGEST_NUMBER for value in values):
+            raise self.error(f"a number in {what} is not finite, or is absurdly large")
+        return values
+
+    def _block(self, lines: list[str], what: str, n_columns: int, widths: Sequence[int]) -> Array:
+        first = self.line_number + 1
+        values = _plain_table(lines, n_columns)
+        if values is not None:
+            self.line_number += len(lines)
+            self._row_lines.append(range(first, first + len(lines)))
+        else:
+            rows, places = [], []
+            for line in lines:
+                self.line_number += 1
+                if line.strip():
+                    rows.append(self.parse(line, what, n_columns, widths))
+                    places.append(self.line_number)
+            values = np.array(rows).reshape(-1, n_columns)
+            self._row_lines.append(places)
+        if _cut_inside_a_number(lines):
+            raise self.error("the file ends in the middle of a number")
+        return values
+
+
+def _plain_table(lines: list[str], n_columns: int) -> Array | None:
+    """The fast path: None unless every line is ``n_columns`` ordinary finite numbers."""
+    if not lines[0].strip():
+        return None
+    try:
+        values = np.loadtxt(lines, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    good = values.shape == (len(lines), n_columns) and np.abs(values).max() < LARGEST_NUMBER
+    return values if good else None
+
+
+def _cut_inside_a_number(lines: list[str]) -> bool:
+    """Whether an unfinished last line has fewer decimals than the uniform ones before it."""
+    if lines[-1].endswith("\n") or len(lines) < 4:
+        return False
+    *before, last = (len(m[1]) if (m := _FRACTION.search(line)) else -1 for line in lines[-9:])
+    return min(before) == max(before) > max(last, 5)
