@@ -1,0 +1,45 @@
+"""The two tight-binding models of Cole and Vanderbilt's paper."""
+
+from __future__ import annotations
+
+from itertools import permutations
+
+import numpy as np
+
+from w90conn.model.model import Model
+
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def ssh(v: float = 1.0, w: float = 1.5) -> Model:
+    """The Su–Schrieffer–Heeger chain along x, with sites A and B at ∓¼ of a 1 Å cell.
+
+    ``v`` joins A and B in one cell; ``w`` joins B to A of the next.
+    """
+    hamiltonian = [[[0, v], [v, 0]], [[0, 0], [w, 0]], [[0, w], [0, 0]]]
+    rvectors = [(0, 0, 0), (1, 0, 0), (-1, 0, 0)]
+    return Model.from_arrays(
+        np.eye(3), rvectors, hamiltonian, centres=[(-0.25, 0, 0), (0.25, 0, 0)]
+    )
+
+
+def fu_kane_mele(beta: float, *, t: float = 1.0, m: float = 0.5, soc: float = 0.25) -> Model:
+    """The Fu–Kane–Mele diamond model at angle ``beta`` of its pumping cycle.
+
+    The basis is A↑, A↓, B↑, B↓. The [111] bond is 3t + m cos β and the other three are
+    t; the field is ±m sin β (1,1,1)·σ; the second-neighbour hop from A along the first
+    lattice vector is i·soc·(σ_y − σ_z). θ is 0 at β = 0 and π at β = π.
+    """
+    lattice = 1 - np.eye(3)
+    neighbours = np.vstack([np.zeros(3, int), -np.eye(3, dtype=int)])
+    bonds = (neighbours + 0.25) @ lattice
+    staggered, a_to_b = np.diag([1, -1]), np.kron([[0, 1], [0, 0]], np.eye(2))
+    terms = [(neighbours[0], m * np.sin(beta) * np.kron(staggered, PAULI.sum(axis=0)))]
+    for cell, hop in zip(neighbours, (3 * t + m * np.cos(beta), t, t, t), strict=True):
+        terms += [(cell, hop * a_to_b), (-cell, hop * a_to_b.T)]
+    for out, back in permutations(range(4), 2):
+        spin = np.tensordot(2 * np.cross(bonds[back], bonds[out]), PAULI, 1)
+        terms.append((neighbours[out] - neighbours[back], 1j * soc * np.kron(staggered, spin)))
+    rvectors, hamiltonian = zip(*terms, strict=True)
+    centres = np.repeat([np.zeros(3), bonds[0]], 2, axis=0)
+    return Model.from_arrays(lattice, rvectors, hamiltonian, centres=centres)

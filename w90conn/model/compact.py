@@ -1,0 +1,128 @@
+"""The same crystal, relabelled so that H(k) is as smooth as labels can make it.
+
+Atoms listed in distant cells and sheared lattice vectors change no physics, but they
+spoil constant trial orbitals and waste mesh points. The labels are chosen from the
+hoppings alone, so they do not depend on the position matrix.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, unique_rows
+from w90conn.model.lattice import integer_inverse, reducing_matrix
+from w90conn.model.model import Model, Trial, home_index
+
+# New lattice vectors are taken only if they shorten the hoppings by this factor.
+_WORTH_RELABELLING = 0.97
+
+
+@dataclass(frozen=True, eq=False)
+class Compact:
+    """A relabelled model, and the way back to the user's labels."""
+
+    model: Model
+    basis: Array  # (3, 3), unimodular: the new lattice is basis @ the user's
+    shifts: Array  # (N, 3): function n is the user's function n in this cell (user's axes)
+    origin: Array  # (3,), Å: subtracted from every centre
+    points: Array  # (N, 3), reduced: the positions that make the hoppings shortest
+    ranges: Array  # (3,): typical length of a hopping along each axis, in cells
+
+    def user_kpoint(self, kpoint: Array) -> Array:
+        """In the user's reduced coordinates, each in (−½, ½]."""
+        kpoint = kpoint @ integer_inverse(self.basis).T
+        return kpoint - np.ceil(np.round(kpoint, 6) - 0.5)
+
+    def user_trial(self, trial: Trial) -> Trial:
+        return _move_rows(trial.cells @ self.basis, trial.coefficients, self.shifts)
+
+    def own_trial(self, trial: Trial) -> Trial:
+        moved = _move_rows(trial.cells, trial.coefficients, -self.shifts)
+        return Trial(moved.cells @ integer_inverse(self.basis), moved.coefficients)
+
+
+def make_compact(model: Model, *, keep_axes: bool = False) -> Compact:
+    """Bring the functions into one cell around the origin and, if allowed, reduce the cell."""
+    points, laplacian, metric = hopping_positions(model.rvectors, model.hamiltonian)
+    to_new = np.eye(3, dtype=int) if keep_axes else _shortest_axes(metric).T
+    basis = integer_inverse(to_new)
+
+    points = points @ to_new
+    own_shifts = np.column_stack([_gather(x, laplacian) for x in points.T])
+    points += own_shifts
+    shifts = own_shifts @ basis
+    rvectors, hamiltonian, position = _shift_functions(model, shifts)
+    centres = model.centres + shifts @ model.lattice
+    origin = centres.mean(axis=0)
+    np.einsum("cnn->nc", position[home_index(rvectors)])[:] = centres - origin
+    new = Model(basis @ model.lattice, rvectors @ to_new, hamiltonian, position)
+    return Compact(new, basis, shifts, origin, points, _ranges(new, points))
+
+
+def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
+    """The reduced positions x that minimise Σ |H_mn(R)|² d², with d = R + x_n − x_m.
+
+    Also returns the Laplacian of that sum, and the 3 × 3 matrix Σ |H|² d dᵀ that is left.
+    """
+    strength = np.abs(hamiltonian) ** 2
+    pairs = strength.sum(axis=0)
+    np.fill_diagonal(pairs, 0)
+    laplacian = np.diag(pairs.sum(axis=1)) - pairs
+    points = np.linalg.lstsq(laplacian, strength.sum(axis=2).T @ rvectors, rcond=1e-10)[0]
+    metric = np.einsum("r,ra,rb->ab", strength.sum(axis=(1, 2)), rvectors, rvectors)
+    return points, laplacian, metric - 2 * points.T @ laplacian @ points
+
+
+def _shortest_axes(metric: Array) -> Array:
+    """The unimodular M that minimises the trace of M metric Mᵀ."""
+    values, vectors = np.linalg.eigh(metric)
+    if values[-1] > 1e-20:
+        matrix = reducing_matrix(vectors * np.sqrt(np.maximum(values, 1e-8 * values[-1])))
+        if np.trace(matrix @ metric @ matrix.T) < _WORTH_RELABELLING * np.trace(metric):
+            return matrix
+    return np.eye(3, dtype=int)
+
+
+def _gather(x: Array, laplacian: Array) -> Array:
+    """Whole shifts that put all x in one period, cut where the fewest hoppings cross."""
+    options = -np.floor(x - x[:, None] + 1e-6).astype(int)
+    options = np.vstack([np.zeros(len(x), int), options])
+    costs = ((x + options) @ laplacian * (x + options)).sum(axis=1)
+    best = options[np.argmax(costs <= 1.001 * costs.min() + 1e-12)]
+    return best - int(np.median(best))
+
+
+def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
+    """X'_mn(R) = X_mn(R + s_n − s_m)."""
+    if not shifts.any():
+        return model.rvectors, model.hamiltonian, model.position.copy()
+    used = (model.hamiltonian != 0) | model.position.any(axis=1)
+    used[home_index(model.rvectors)] |= np.eye(model.n_wann, dtype=bool)
+    r, m, n = np.nonzero(used)
+    rvectors, place = unique_rows(model.rvectors[r] + shifts[m] - shifts[n])
+    hamiltonian = np.zeros((len(rvectors), *model.hamiltonian.shape[1:]), complex)
+    position = np.zeros((len(rvectors), *model.position.shape[1:]), complex)
+    hamiltonian[place, m, n] = model.hamiltonian[r, m, n]
+    position[place, :, m, n] = model.position[r, :, m, n]
+    return rvectors, hamiltonian, position
+
+
+def _ranges(model: Model, points: Array) -> Array:
+    """√(⟨d⁴⟩/⟨d²⟩) over hoppings of length d: the ratio of H's curvature to its slope."""
+    second, fourth = np.zeros(3), np.zeros(3)
+    for rvector, hoppings in zip(model.rvectors, model.hamiltonian, strict=True):
+        d2 = ((rvector + points - points[:, None]) ** 2).reshape(-1, 3)
+        strength = np.abs(hoppings.ravel()) ** 2
+        second += strength @ d2
+        fourth += strength @ d2**2
+    return np.sqrt(fourth / (second + 1e-30))
+
+
+def _move_rows(cells: Array, coefficients: Array, shifts: Array) -> Trial:
+    cell, row = np.nonzero(coefficients.any(axis=2))
+    moved, place = unique_rows(cells[cell] + shifts[row])
+    result = np.zeros((len(moved), *coefficients.shape[1:]), complex)
+    result[place, row] = coefficients[cell, row]
+    return Trial(moved, result)

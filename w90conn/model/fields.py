@@ -1,0 +1,133 @@
+"""The matrices that single-k geometry needs, analytic at any k.
+
+Components are reduced: lengths in lattice vectors, derivatives with respect to 2πk.
+The centres τ are moved out of the position matrix and into the derivative,
+
+    ∇_μ X = ∂_μ X − i [τ_μ, X],        ∇_μ g = ∂_μ g − i τ_μ g,
+
+which leaves every formula of ``docs/method.md`` as it is, and lets a model of
+point-like orbitals skip the position terms altogether.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import LAST, NEXT, Array
+from w90conn.model.model import Model, Trial, home_index
+from w90conn.model.series import MeshSeries, Series
+
+# Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
+# small enough for the work arrays to stay in cache.
+_BATCH_ELEMENTS = 2**15
+
+
+class Fields(NamedTuple):
+    """The model on a batch of k-points; N is the number of Wannier functions."""
+
+    hamiltonian: Array  # (k, N, N)
+    velocity: Array  # (k, 3, N, N): ∇H
+    position: Array | None = None  # (k, 6, N, N): 𝔸 − τ, then its curl
+
+
+class TrialFields(NamedTuple):
+    """J trial orbitals on a batch; the first axis has length 1 if they are constant."""
+
+    value: Array  # (k, N, J): g
+    moment: Array  # (k, 3, N, J): i∇g
+
+
+def batch_size(n_wann: int) -> int:
+    return max(4, _BATCH_ELEMENTS // n_wann**2)
+
+
+def reduced_centres(model: Model) -> Array:
+    return model.centres @ np.linalg.inv(model.lattice)
+
+
+def bond_factors(centres: Array) -> Array:
+    """i(τ_n − τ_m), shape (3, N, N): ∇X − ∂X is this times X, element by element."""
+    return 1j * (centres.T[:, None, :] - centres.T[:, :, None])
+
+
+def position_terms(model: Model) -> Array | None:
+    """Fourier terms (R, 6, N, N) of 𝔸 − τ and its curl; None for point-like orbitals."""
+    diagonal = np.einsum("cnn->cn", model.position[home_index(model.rvectors)])
+    if np.count_nonzero(model.position) == np.count_nonzero(diagonal):
+        return None
+    inverse, bonds = np.linalg.inv(model.lattice), bond_factors(reduced_centres(model))
+    terms = np.empty((len(model.rvectors), 6, model.n_wann, model.n_wann), complex)
+    for term, rvector, position in zip(terms, model.rvectors, model.position, strict=True):
+        offset = np.tensordot(inverse, position, (0, 0))
+        if not rvector.any():
+            offset *= 1 - np.eye(model.n_wann)
+        slope = bonds + 1j * rvector[:, None, None]
+        term[:3] = offset
+        term[3:] = slope[NEXT] * offset[LAST] - slope[LAST] * offset[NEXT]
+    return terms
+
+
+class PointFields:
+    """Evaluates a model at scattered k-points.
+
+    With ``points`` (N, 3; reduced) the orbitals are taken as point-like and sitting there.
+    """
+
+    def __init__(self, model: Model, points: Array | None = None) -> None:
+        self.n_wann = model.n_wann
+        self.centres = reduced_centres(model) if points is None else points
+        self.bonds = bond_factors(self.centres)
+        self.hamiltonian = Series(model.rvectors, model.hamiltonian)
+        terms = position_terms(model) if points is None else None
+        self.position = None if terms is None else Series(model.rvectors, terms)
+
+    def at(self, kpoints: Array) -> Fields:
+        h = self.hamiltonian.at(kpoints)
+        velocity = self.hamiltonian.gradient_at(kpoints)
+        velocity += self.bonds * h[:, None]
+        return Fields(h, velocity, self.position.at(kpoints) if self.position else None)
+
+
+class MeshFields:
+    """Evaluates a model on tensor-product meshes, a batch at a time."""
+
+    def __init__(self, model: Model) -> None:
+        self.batch = batch_size(model.n_wann)
+        self.centres = reduced_centres(model)
+        self.bonds = bond_factors(self.centres)
+        self.hamiltonian = MeshSeries(model.rvectors, model.hamiltonian)
+        terms = position_terms(model)
+        self.position = None if terms is None else MeshSeries(model.rvectors, terms)
+
+    def over(self, axes: Sequence[Array]) -> Iterator[Fields]:
+        positions = self.position.over(axes, self.batch) if self.position else None
+        for h in self.hamiltonian.over(axes, self.batch, gradient=True):
+            h[:, 1:] += self.bonds * h[:, :1]
+            yield Fields(h[:, 0], h[:, 1:], next(positions)[:, 0] if positions else None)
+
+
+class TrialSeries:
+    """Evaluates trial orbitals, given the reduced centres of the Wannier functions."""
+
+    def __init__(self, trial: Trial, centres: Array) -> None:
+        moments = (centres.T + trial.cells[:, :, None])[..., None] * trial.coefficients[:, None]
+        terms = np.concatenate([trial.coefficients[:, None], moments], axis=1)
+        self.constant = None if trial.cells.any() else self._split(terms.sum(axis=0)[None])
+        self.points = Series(-trial.cells, terms)
+        self.meshes = MeshSeries(-trial.cells, terms)
+
+    def at(self, kpoints: Array) -> TrialFields:
+        return self.constant or self._split(self.points.at(kpoints))
+
+    def over(self, axes: Sequence[Array], batch: int) -> Iterator[TrialFields]:
+        if self.constant:
+            return repeat(self.constant)
+        return (self._split(stack[:, 0]) for stack in self.meshes.over(axes, batch))
+
+    @staticmethod
+    def _split(stack: Array) -> TrialFields:
+        return TrialFields(stack[:, 0], stack[:, 1:])

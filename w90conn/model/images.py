@@ -1,0 +1,101 @@
+"""Wigner–Seitz images: which lattice vectors carry each matrix element of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, product_points, unique_rows
+from w90conn.formats.wsvec import Wsvec
+from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """X(R) = weights[R] · X̂(R mod mesh), where X̂ is the discrete transform on the mesh."""
+
+    mesh: Mesh
+    rvectors: Array  # (R, 3)
+    weights: Array  # (R, N, N)
+    centres: Array  # (N, 3), Å: the centres for which the images were chosen
+
+    def unfold(self, transform: Array) -> Array:
+        """From shape (*mesh, ..., N, N) to (R, ..., N, N)."""
+        terms = transform[tuple((self.rvectors % self.mesh).T)]
+        terms *= np.expand_dims(self.weights, tuple(range(1, terms.ndim - 2)))
+        return terms
+
+
+def fold(rvectors: Array, terms: Array, mesh: Mesh) -> Array:
+    """Sum the terms whose R agree modulo the mesh; shape (*mesh, ...)."""
+    transform = np.zeros((*mesh, *terms.shape[1:]), terms.dtype)
+    for cell, term in zip(rvectors % mesh, terms, strict=True):
+        transform[tuple(cell)] += term
+    return transform
+
+
+def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
+    """(1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
+    ordered = np.empty((*mesh, *values.shape[1:]), complex)
+    ordered[tuple((indices % mesh).T)] = values
+    return np.fft.fftn(ordered, axes=(0, 1, 2), norm="forward")
+
+
+def nearest_images(
+    lattice: Array, mesh: Mesh, centres: Array, tolerance: float, columns: Array | None = None
+) -> Images:
+    """Each element goes to the R that minimise |R + τ_n − τ_m|, within ``tolerance`` Å.
+
+    ``columns`` are the centres τ_n, if the columns are other functions than the rows.
+    """
+    bonds = (centres if columns is None else columns) - centres[:, None]
+    rvectors, weights = _shortest(
+        lattice, mesh, bonds, lambda d2, least: d2 <= (np.sqrt(least) + tolerance) ** 2 + 1e-11
+    )
+    return Images(mesh, rvectors, weights, centres)
+
+
+def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:
+    """Wannier90's choice with ``use_ws_distance = false``: the shortest R for all elements."""
+    rvectors, weights = _shortest(
+        lattice, mesh, np.zeros((1, 1, 3)), lambda d2, least: d2 <= least + tolerance**2
+    )
+    return Images(mesh, rvectors, weights, centres)
+
+
+def apply_wsvec(wsvec: Wsvec, rows: Array, terms: Array) -> tuple[Array, Array]:
+    """Spread terms (R, ..., N, N) over the listed images; ``rows`` is each element's R."""
+    owner = np.repeat(np.arange(len(rows)), wsvec.counts)
+    rvectors, place = unique_rows(wsvec.elements[owner, :3] + wsvec.shifts)
+    m, n = wsvec.elements[owner, 3:].T
+    spread = np.zeros((len(rvectors), *terms.shape[1:]), terms.dtype)
+    shares = (terms[rows[owner], ..., m, n].T / wsvec.counts[owner]).T
+    np.add.at(np.moveaxis(spread, (-2, -1), (1, 2)), (place, m, n), shares)
+    return rvectors.astype(int), spread
+
+
+def _shortest(
+    lattice: Array, mesh: Mesh, bonds_cart: Array, ties: Callable[[Array, Array], Array]
+) -> tuple[Array, Array]:
+    steps = reducing_matrix(np.diag(mesh) @ lattice) @ np.diag(mesh)
+    to_steps, candidates = np.linalg.inv(steps), NEIGHBOUR_CELLS @ steps
+    candidates_cart = candidates @ lattice
+    bonds = bonds_cart.reshape(-1, 3) @ np.linalg.inv(lattice)
+    cells = product_points([np.arange(n) for n in mesh])
+    found = []
+    for group in np.array_split(cells, min(len(cells), 1 + len(cells) * len(bonds) // 2**16)):
+        start = group[:, None] - np.rint((group[:, None] + bonds) @ to_steps).astype(int) @ steps
+        d = ((start + bonds) @ lattice).reshape(-1, 3)
+        d2 = 2 * d @ candidates_cart.T + (candidates_cart**2).sum(axis=1)
+        d2 = np.abs(d2 + (d**2).sum(axis=1)[:, None])
+        tied = ties(d2, d2.min(axis=1, keepdims=True))
+        item, candidate = np.nonzero(tied)
+        rvectors = start.reshape(-1, 3)[item] + candidates[candidate]
+        found.append((rvectors, item % len(bonds), 1 / tied.sum(axis=1)[item]))
+    rvectors, elements, shares = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    rvectors, place = unique_rows(rvectors)
+    weights = np.zeros((len(rvectors), len(bonds)))
+    weights[place, elements] = shares
+    return rvectors, weights.reshape(-1, *bonds_cart.shape[:2])

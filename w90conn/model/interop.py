@@ -1,0 +1,125 @@
+"""Models to and from other packages. None is imported unless it is asked for."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger
+from w90conn.errors import InputError
+from w90conn.model.model import Model, home_index
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+
+def from_wannierberri(system: Any) -> Model:
+    """From a ``System_R``; without its ``AA`` matrix the orbitals are point-like."""
+    rvectors, centres = np.asarray(system.rvec.iRvec), np.asarray(system.wannier_centers_cart)
+    arguments = system.real_lattice, rvectors, system.get_R_mat("Ham")
+    if not system.has_R_mat("AA"):
+        return Model.from_arrays(*arguments, centres=centres)
+    position = np.moveaxis(system.get_R_mat("AA"), 3, 1).astype(complex)
+    position[home_index(rvectors)] += centres.T[:, :, None] * np.eye(len(centres))
+    return Model.from_arrays(*arguments, position=position)
+
+
+def to_wannierberri(model: Model) -> Any:
+    """A ``System_R`` with H and the position matrix; its images are already applied."""
+    from wannierberri.fourier.rvectors import Rvectors
+    from wannierberri.system import System_R
+
+    system = System_R(silent=True)
+    system.real_lattice, system.num_wann = model.lattice.copy(), model.n_wann
+    system.set_wannier_centers(wannier_centers_cart=model.centres.copy())
+    system.rvec = Rvectors(
+        model.lattice, shifts_left_red=system.wannier_centers_red, iRvec=model.rvectors
+    )
+    offsets = model.position.copy()
+    offsets[home_index(model.rvectors)] *= 1 - np.eye(model.n_wann)
+    system.set_R_mat("Ham", model.hamiltonian.copy())
+    system.set_R_mat("AA", np.moveaxis(offsets, 1, 3).copy())
+    system.do_at_end_of_init()
+    return system
+
+
+def from_pythtb(model: Any) -> Model:
+    """From PythTB 1 or 2, in up to three dimensions. Spin is the faster index."""
+    if hasattr(model, "lat_vecs"):
+        if model.parameters:
+            raise InputError(
+                "the PythTB model has free parameters; fix them with with_parameters()"
+            )
+        lattice, orbitals, periodic, onsite = (
+            model.lat_vecs,
+            model.orb_vecs,
+            model.periodic_dirs,
+            model.onsite,
+        )
+        hops = [
+            (
+                h["amplitude"],
+                h["from_orbital"],
+                h["to_orbital"],
+                h.get("lattice_vector", [0] * model.dim_r),
+            )
+            for h in model.hoppings
+        ]
+    else:  # version 1 has no public access to its terms
+        lattice, orbitals, periodic, onsite = (
+            model.get_lat(),
+            model.get_orb(),
+            model._per,
+            model._site_energies,
+        )
+        hops = [(*hop, [0] * len(lattice))[:4] for hop in model._hoppings]
+    n_spin = 2 if np.ndim(onsite) == 3 else 1
+    size, repeats = n_spin * len(orbitals), np.isin(np.arange(len(lattice)), periodic)
+    halves = [(np.divide(energy, 2), i, i, [0] * len(lattice)) for i, energy in enumerate(onsite)]
+    blocks: dict[tuple[int, ...], Array] = {}
+    for amplitude, i, j, cell in halves + hops:
+        block = blocks.setdefault(
+            tuple(np.multiply(cell, repeats)), np.zeros((size, size), complex)
+        )
+        block[n_spin * i : n_spin * (i + 1), n_spin * j : n_spin * (j + 1)] += amplitude
+    return _from_half(lattice, np.repeat(orbitals, n_spin, axis=0), blocks)
+
+
+def from_tbmodels(model: Any) -> Model:
+    """From a ``tbmodels.Model``; one without a unit cell gets a cube of 1 Å."""
+    blocks = {
+        cell: x.toarray() if hasattr(x, "toarray") else np.asarray(x)
+        for cell, x in model.hop.items()
+    }
+    return _from_half(np.eye(model.dim) if model.uc is None else model.uc, model.pos, blocks)
+
+
+def to_atoms(model: Model) -> Atoms:
+    """The structure as ``ase.Atoms``; empty, with the cell, if the files list no atoms."""
+    from ase import Atoms
+    from ase.data import atomic_numbers
+
+    def element(label: str) -> str:
+        """Labels such as Fe1 or Mn_up name their element first."""
+        letters = re.split("[^A-Za-z]", label)[0].capitalize()
+        return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")
+
+    return Atoms(
+        [element(label) for label in model.symbols], model.atoms_cart, cell=model.lattice, pbc=True
+    )
+
+
+def _from_half(lattice: Any, reduced: Any, blocks: dict[tuple[int, ...], Array]) -> Model:
+    """From terms that still lack their Hermitian partners; missing axes get 1 Å."""
+    dim = len(lattice)
+    if dim > 3:
+        raise InputError(f"the model has {dim} dimensions; at most three can be used")
+    cell, pad = np.eye(3), ((0, 0), (0, 3 - dim))
+    cell[:dim, :dim] = lattice
+    rvectors, terms = np.pad(np.array(list(blocks), int), pad), np.array(list(blocks.values()))
+    centres = np.pad(np.asarray(reduced, float), pad) @ cell
+    return Model.from_arrays(
+        cell, np.vstack([rvectors, -rvectors]), np.vstack([terms, dagger(terms)]), centres=centres
+    )

@@ -1,0 +1,32 @@
+"""Lattice reduction and nearest-image searches."""
+
+from __future__ import annotations
+
+import numpy as np
+from ase.geometry import minkowski_reduce
+
+from w90conn.arrays import Array, product_points
+
+NEIGHBOUR_CELLS = product_points([[-1, 0, 1]] * 3)
+
+
+def reducing_matrix(vectors: Array) -> Array:
+    """The unimodular M for which the rows of M @ vectors are shortest."""
+    return np.asarray(minkowski_reduce(vectors / np.abs(vectors).max())[1], int)
+
+
+def integer_inverse(matrix: Array) -> Array:
+    return np.rint(np.linalg.inv(matrix)).astype(int)
+
+
+def reciprocal(lattice: Array) -> Array:
+    """Reciprocal lattice vectors as rows, in 1/Å, with the 2π."""
+    return 2 * np.pi * np.linalg.inv(lattice).T
+
+
+def gather_points(x: Array) -> Array:
+    """Whole shifts along each axis that bring reduced points into one compact cluster."""
+    ranked = np.sort(x % 1, axis=0)
+    gaps = np.diff(ranked, axis=0, append=ranked[:1] + 1)
+    widest = gaps.argmax(axis=0), np.arange(3)
+    return -np.floor(x - ranked[widest] - gaps[widest] / 2)

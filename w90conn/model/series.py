@@ -1,0 +1,122 @@
+"""Fourier sums X(k) = Σ_R exp(2πi k·R) X(R), at scattered points and on meshes.
+
+Both forms use sines and cosines in place of exponentials. Each sum is then a product
+of real matrices, at half the cost of a complex one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from w90conn.arrays import Array, unique_rows
+
+# Along each axis, partial sums are formed in advance up to this size, so that one pass
+# over the larger array before them serves many points.
+_AHEAD_BYTES = (2**25, 2**23, 0)
+
+
+class Series:
+    """A Fourier series for scattered k-points. Derivatives are with respect to 2πk."""
+
+    def __init__(self, rvectors: Array, terms: Array) -> None:
+        self.shape = terms.shape[1:]
+        sign = np.sign(np.sign(rvectors) @ (4, 2, 1))
+        self.half, place = unique_rows(rvectors * sign[:, None])
+        table = np.zeros((2, len(self.half), *self.shape), complex)
+        for i, s, term in zip(place, sign, terms, strict=True):
+            table[0, i] += term
+            table[1, i] += 1j * s * term
+        self.table = table.reshape(2 * len(self.half), -1).view(float)
+
+    def at(self, kpoints: Array) -> Array:
+        """Values, shape (n_kpts, *shape)."""
+        angle = 2 * np.pi * kpoints @ self.half.T
+        return self._sum(np.hstack([np.cos(angle), np.sin(angle)]))
+
+    def gradient_at(self, kpoints: Array) -> Array:
+        """Derivatives, shape (n_kpts, 3, *shape)."""
+        angle = 2 * np.pi * kpoints @ self.half.T
+        slope = np.hstack([-np.sin(angle), np.cos(angle)])
+        return self._sum(slope[:, None] * np.tile(self.half.T, 2))
+
+    def _sum(self, basis: Array) -> Array:
+        flat = basis.reshape(-1, len(self.table)) @ self.table
+        return flat.view(complex).reshape(*basis.shape[:-1], *self.shape)
+
+
+class MeshSeries:
+    """A Fourier series for tensor-product meshes, summed one axis at a time."""
+
+    def __init__(self, rvectors: Array, terms: Array) -> None:
+        self.shape = terms.shape[1:]
+        self.orders = [np.unique(np.abs(column)) for column in rvectors.T]
+        # Along each axis the basis is cos(r x) for every order r, then sin(r x) for r > 0.
+        slots = [
+            {int(r): (i, i + int(np.count_nonzero(orders))) for i, r in enumerate(orders)}
+            for orders in self.orders
+        ]
+        sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
+        table = np.zeros((*sizes, *self.shape), complex)
+        for rvector, term in zip(rvectors.tolist(), terms, strict=True):
+            factors: list[Iterator[tuple[int, complex]]] = [
+                zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
+                for slot, r in zip(slots, rvector, strict=True)
+            ]
+            for (a, fa), (b, fb), (c, fc) in product(*factors):
+                table[a, b, c] += fa * fb * fc * term
+        self.table = table.reshape(1, 1, -1).view(float)
+
+    def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:
+        """Yield values on the mesh, last axis fastest, in batches of at most ``batch``.
+
+        Shapes are (k, 1, *shape), or (k, 4, *shape) with the three derivatives after the
+        value. The batches depend only on ``axes`` and ``batch``, so that several series
+        can be walked in step.
+        """
+        first, second, third = (
+            _basis(axis, orders, gradient) for axis, orders in zip(axes, self.orders, strict=True)
+        )
+        n_lines = max(1, batch // len(axes[2]))
+        n_planes = max(1, n_lines // len(axes[1]))
+        for planes in _contract(first, self.table, n_planes, _AHEAD_BYTES[0]):
+            for lines in _contract(second, planes, n_lines, _AHEAD_BYTES[1]):
+                for points in _contract(third, lines, batch, _AHEAD_BYTES[2]):
+                    yield points.view(complex).reshape(*points.shape[:2], *self.shape)
+
+
+def _basis(axis: Array, orders: Array, gradient: bool) -> Array:
+    """Cosines and sines at each point, then their derivatives if wanted: (1 or 2, n, m)."""
+    wave = np.exp(2j * np.pi * np.outer(axis, orders))
+    waves = np.array([wave, 1j * orders * wave] if gradient else [wave])
+    return np.concatenate([waves.real, waves.imag[..., orders > 0]], axis=2)
+
+
+def _contract(basis: Array, blocks: Array, rows: int, ahead: int) -> Iterator[Array]:
+    """Sum the leading Fourier index of blocks (block, field, index × rest).
+
+    Yields ``rows`` results at a time, as (block × point, field, rest). The derivative of
+    the first field, if the basis has one, becomes a new last field.
+    """
+    blocks = blocks.reshape(*blocks.shape[:2], basis.shape[2], -1)
+    n_fields, width = blocks.shape[1], blocks.shape[3]
+    n_out = n_fields + len(basis) - 1
+
+    def sums(functions: Array, part: Array) -> Array:
+        out = np.empty((len(part), functions.shape[1], n_out, width))
+        np.matmul(functions[0], part, out=out[:, :, :n_fields].swapaxes(1, 2))
+        if n_out > n_fields:
+            np.matmul(functions[1], part[:, 0], out=out[:, :, n_fields])
+        return out.reshape(-1, n_out, width)
+
+    if basis.shape[1] <= rows:
+        yield sums(basis, blocks)
+        return
+    step = rows * max(1, ahead // (8 * n_out * width * rows))
+    for block in blocks:
+        for start in range(0, basis.shape[1], step):
+            ready = sums(basis[:, start : start + step], block[None])
+            for row in range(0, len(ready), rows):
+                yield ready[row : row + rows]

@@ -1,0 +1,97 @@
+"""Wannier90's finite differences: b-vectors, their weights, and the connection they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, product_points
+from w90conn.model.lattice import reciprocal, reducing_matrix
+
+SHELL_TOLERANCE = 1e-6  # 1/Å; Wannier90's default kmesh_tol
+_COMPLETENESS = 1e-5
+_PAIRS = np.triu_indices(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """Neighbours on a mesh, with Σ_b w_b b bᵀ = 1."""
+
+    mesh: Mesh
+    steps: Array  # (b, 3), in mesh steps
+    vectors: Array  # (b, 3), Cartesian, 1/Å
+    weights: Array  # (b,), Å²
+
+    def connection(self, overlaps: Array) -> Array:
+        """From M (k, b, N, N) to the matrix (k, 3, N, N) whose transform is ``_tb.dat``.
+
+        i Σ w b M off the diagonal, and −Σ w b Im ln M_nn on it, on the principal branch.
+        """
+        weighted = (self.weights[:, None] * self.vectors).T
+        result = 1j * np.einsum("cb,kbmn->kcmn", weighted, overlaps, optimize=True)
+        diagonal = np.arange(overlaps.shape[-1])
+        result[..., diagonal, diagonal] = -weighted @ np.angle(overlaps[..., diagonal, diagonal])
+        return result
+
+
+def weigh_steps(
+    lattice: Array, mesh: Mesh, steps: Array, tolerance: float = SHELL_TOLERANCE
+) -> Stencil | None:
+    """One weight for each shell of equal length; None if no weights make a gradient.
+
+    Where rounding has merged or split shells, each b gets a weight of its own.
+    """
+    vectors = steps / mesh @ reciprocal(lattice)
+    for groups in (_shells(vectors, tolerance), np.eye(len(steps))):
+        weights = _solve(vectors, groups)
+        if weights is not None:
+            return Stencil(mesh, steps, vectors, weights)
+    return None
+
+
+def choose_stencil(lattice: Array, mesh: Mesh) -> Stencil:
+    """The nearest shells that make a gradient, skipping parallel and redundant ones."""
+    unit = reciprocal(lattice) / np.array(mesh)[:, None]
+    basis = reducing_matrix(unit)
+    lengths = np.linalg.norm(basis @ unit, axis=1)
+    spans = np.minimum(12, np.ceil(2.1 * lengths.max() / lengths)).astype(int)
+    steps = product_points([np.arange(-n, n + 1) for n in spans]) @ basis
+    steps = steps[steps.any(axis=1)]
+    vectors, shells = steps @ unit, _shells(steps @ unit, SHELL_TOLERANCE)
+    taken: list[int] = []
+    for shell in range(shells.shape[1]):
+        known, new = steps[shells[:, taken].any(axis=1)], steps[shells[:, shell] > 0]
+        if (~np.cross(known[:, None], new).any(axis=2)).any():
+            continue
+        moments = _moments(vectors) @ shells[:, [*taken, shell]]
+        if np.linalg.matrix_rank(moments, 1e-5 * np.abs(moments).max()) > len(taken):
+            taken.append(shell)
+            if (weights := _solve(vectors, shells[:, taken])) is not None:
+                used = shells[:, taken].any(axis=1)
+                return Stencil(mesh, steps[used], vectors[used], weights[used])
+    # Six independent pairs always suffice.
+    pairs = np.vstack([basis, basis + np.roll(basis, 1, axis=0)])
+    steps = np.vstack([pairs, -pairs])
+    weights = np.linalg.lstsq(_moments(steps @ unit), np.eye(3)[_PAIRS], rcond=None)[0]
+    return Stencil(mesh, steps, steps @ unit, weights)
+
+
+def _shells(vectors: Array, tolerance: float) -> Array:
+    """Membership (b, shell), shortest shell first."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    ranked = np.sort(lengths)
+    firsts = ranked[np.diff(ranked, prepend=-1) > tolerance]
+    return (
+        np.equal.outer(np.searchsorted(firsts, lengths, "right") - 1, np.arange(len(firsts))) * 1.0
+    )
+
+
+def _moments(vectors: Array) -> Array:
+    return (vectors[:, _PAIRS[0]] * vectors[:, _PAIRS[1]]).T
+
+
+def _solve(vectors: Array, groups: Array) -> Array | None:
+    matrix, identity = _moments(vectors) @ groups, np.eye(3)[_PAIRS]
+    weights = np.linalg.lstsq(matrix, identity, rcond=1e-9)[0]
+    return groups @ weights if np.abs(matrix @ weights - identity).max() < _COMPLETENESS else None
