@@ -1,0 +1,1 @@
+"""Quantum geometry at single k-points: pure functions on batches."""
