@@ -1,0 +1,1 @@
+"""Threads, MPI, progress and restart, for every quantity."""

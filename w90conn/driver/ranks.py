@@ -1,0 +1,272 @@
+"""Running tasks on the ranks of an MPI communicator.
+
+Rank 0 runs the calculation, computes like any other rank, and hands each task to
+whichever rank is free. The others only serve. Large arrays that a job refers to are
+put in memory that the ranks of a node share, once, and travel by number from then on.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import signal
+import threading
+import time
+import traceback
+import weakref
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from w90conn.arrays import Array
+from w90conn.driver.workers import LOOKAHEAD, Job, Threads, allowed_cores
+
+_SHARED_BYTES = 2**18
+_PIECE_BYTES = 2**28  # MPI counts are 32-bit
+_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 2e-3  # seconds; waiting ranks sleep, and free their core
+
+
+@contextmanager
+def _held_signals() -> Iterator[list[int]]:
+    """Note SIGINT and SIGTERM, and act on them afterwards unless the list is emptied."""
+    caught: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield caught
+        return
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    handlers = [
+        signal.signal(number, lambda number, frame: caught.append(number)) for number in numbers
+    ]
+    try:
+        yield caught
+    finally:
+        for number, handler in zip(numbers, handlers, strict=True):
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if caught:
+            signal.raise_signal(caught[0])
+
+
+class Team:
+    """The ranks of a communicator. Building one is collective."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = pkl5.Intracomm(comm.Dup())
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self.node: Any = self.comm.Split_type(MPI.COMM_TYPE_SHARED, key=self.rank)
+        self.leaders = self.comm.Split(0 if self.node.rank == 0 else MPI.UNDEFINED, self.rank)
+        cores = allowed_cores()
+        sharing = sum(bool(cores & other) for other in self.node.allgather(cores))
+        self.default_threads = self.comm.allreduce(max(1, len(cores) // sharing), op=MPI.MIN)
+        self._windows: dict[int, tuple[Any, Array]] = {}
+        self._originals: dict[int, weakref.ref[Array]] = {}
+        self._sends: list[Any] = []
+        self._unanswered = self._shared = 0
+
+    def serve(self) -> Any:
+        """On every rank but 0: work until it calls :meth:`dismiss`, and return what it says."""
+        pools = cache(Threads)
+        job: Any = None
+        with _held_signals() as caught:
+            while True:
+                kind, content = self._wait_for_message(0)
+                if kind == "stop":
+                    caught.clear()
+                    self._free()
+                    return content
+                if kind in ("share", "free"):
+                    self._collective(kind, *content)
+                    continue
+                pickled, threads, numbered = content
+                try:
+                    if caught:
+                        raise KeyboardInterrupt(caught[0])
+                    job = self._loads(pickled) if pickled else job
+                    results = pools(threads).results(job, [task for _, task in numbered])
+                    answer: Any = list(zip([i for i, _ in numbered], results, strict=True))
+                except (Exception, KeyboardInterrupt) as error:
+                    answer = portable_error(error, self.rank)
+                self.send(answer, 0)
+
+    def dismiss(self, outcome: Any) -> None:
+        with _held_signals():
+            self.drain()
+            for rank in range(1, self.size):
+                self.send(("stop", outcome), rank)
+            self._free()
+
+    def send(self, message: Any, rank: int) -> None:
+        self._sends = [request for request in self._sends if not request.test()[0]]
+        self._sends.append(self.comm.isend(message, rank))
+
+    def assign(self, rank: int, content: Any) -> None:
+        self.send(("work", content), rank)
+        self._unanswered += 1
+
+    def answers(self) -> Iterator[tuple[int, Any]]:
+        """The answers that have arrived, with the rank of each."""
+        status = MPI.Status()
+        while self._unanswered and (
+            self.comm.iprobe(status=status) or self.comm.iprobe(status=status)
+        ):
+            self._unanswered -= 1
+            yield status.source, self.comm.recv(source=status.source)
+
+    def drain(self) -> None:
+        """Let the work of an abandoned job finish, so that no rank is left waiting."""
+        while self._unanswered:
+            self._wait_for_message(MPI.ANY_SOURCE)
+            self._unanswered -= 1
+
+    def dumps(self, job: Job) -> bytes:
+        for key in [key for key, original in self._originals.items() if original() is None]:
+            del self._originals[key]
+            self._announce("free", key)
+        stream = io.BytesIO()
+        pickler = pickle.Pickler(stream, pickle.HIGHEST_PROTOCOL)
+        pickler.persistent_id = self._key_of  # type: ignore[method-assign]
+        pickler.dump(job)
+        return stream.getvalue()
+
+    def _loads(self, pickled: bytes) -> Any:
+        unpickler = pickle.Unpickler(io.BytesIO(pickled))
+        unpickler.persistent_load = lambda key: self._windows[key][1]  # type: ignore[method-assign, assignment]
+        return unpickler.load()
+
+    def _key_of(self, item: Any) -> int | None:
+        if (
+            not isinstance(item, np.ndarray)
+            or item.nbytes < _SHARED_BYTES
+            or not item.flags.c_contiguous
+        ):
+            return None
+        for key, original in self._originals.items():
+            if original() is item:
+                return key
+        self._shared += 1
+        self._originals[self._shared] = weakref.ref(item)
+        self._announce("share", self._shared, item.shape, item.dtype)
+        return self._shared
+
+    def _announce(self, kind: str, *content: Any) -> None:
+        for rank in range(1, self.size):
+            self.comm.send((kind, content), rank)
+        self._collective(kind, *content)
+
+    def _collective(self, kind: str, key: int, shape: Any = (), dtype: Any = None) -> None:
+        """A rank that fails here cannot tell the others, so it ends them all."""
+        try:
+            if kind == "free":
+                self._windows.pop(key)[0].Free()
+                return
+            size = int(np.prod(shape)) * dtype.itemsize
+            window: Any = MPI.Win.Allocate_shared(
+                size if self.node.rank == 0 else 0, 1, comm=self.node
+            )
+            raw = np.frombuffer(window.Shared_query(0)[0], np.uint8, size)
+            array = raw.view(dtype).reshape(shape)
+            if self.rank == 0:
+                array[...] = self._originals[key]()
+            if self.node.rank == 0:
+                for start in range(0, size, _PIECE_BYTES):
+                    self.leaders.Bcast(raw[start : start + _PIECE_BYTES])
+            window.Fence()
+            array.flags.writeable = False
+            self._windows[key] = window, array
+        except Exception:
+            traceback.print_exc()
+            self.comm.Abort(1)
+
+    def _wait_for_message(self, source: int) -> Any:
+        nap = _SHORTEST_NAP
+        while not (self.comm.iprobe(source) or self.comm.iprobe(source)):
+            time.sleep(nap)
+            nap = min(1.2 * nap, _LONGEST_NAP)
+        return self.comm.recv(source=source)
+
+    def _free(self) -> None:
+        pkl5.Request.waitall(self._sends)
+        for key in sorted(self._windows):
+            self._windows.pop(key)[0].Free()
+        for comm in (self.leaders, self.node, self.comm):
+            if comm != MPI.COMM_NULL:
+                comm.Free()
+
+
+class Ranks:
+    """A team as the driver's workers, each rank with ``threads`` threads."""
+
+    def __init__(self, team: Team, threads: int | None) -> None:
+        self.team, self.threads = team, threads or team.default_threads
+        self.local = Threads(self.threads)
+
+    def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
+        if len(tasks) <= 1:
+            yield from map(job, tasks)
+            return
+        team = self.team
+        with _held_signals():
+            team.drain()
+            pickled = team.dumps(job)
+        waiting = deque(enumerate(tasks))
+        finished: dict[int, Any] = {}
+        running: dict[Future[Any], int] = {}
+        loads = dict.fromkeys(range(1, team.size), 0)
+        briefed: set[int] = set()
+        for wanted in range(len(tasks)):
+            horizon, nap = wanted + LOOKAHEAD * team.size * self.threads, _SHORTEST_NAP
+            while wanted not in finished:
+                with _held_signals():
+                    for rank, answer in team.answers():
+                        if isinstance(answer, BaseException):
+                            raise answer
+                        loads[rank] -= 1
+                        finished.update(answer)
+                    for future in [future for future in running if future.done()]:
+                        finished[running.pop(future)] = future.result()
+                    # A second task in hand hides the latency, but would unbalance the last ones.
+                    for depth in (1, 2):
+                        reserve = (depth - 1) * team.size * self.threads
+                        while (
+                            len(waiting) > reserve
+                            and waiting[0][0] < horizon
+                            and len(running) < depth * self.threads
+                        ):
+                            index, task = waiting.popleft()
+                            running[self.local.pool.submit(job, task)] = index
+                        for rank in [rank for rank, load in loads.items() if load < depth]:
+                            if len(waiting) > reserve and waiting[0][0] < horizon:
+                                batch = [
+                                    waiting.popleft()
+                                    for _ in range(min(self.threads, len(waiting)))
+                                ]
+                                team.assign(
+                                    rank,
+                                    (None if rank in briefed else pickled, self.threads, batch),
+                                )
+                                briefed.add(rank)
+                                loads[rank] += 1
+                if wanted not in finished:
+                    wait(running, nap, FIRST_COMPLETED) if running else time.sleep(nap)
+                    nap = min(1.5 * nap, _LONGEST_NAP)
+            yield finished.pop(wanted)
+
+    def close(self) -> None:
+        self.local.close()
+
+
+def portable_error(error: BaseException, rank: int) -> BaseException:
+    """The error with its traceback as a note, in a form that survives pickling."""
+    story = f"on rank {rank}:\n{''.join(traceback.format_exception(error))}"
+    try:
+        error = pickle.loads(pickle.dumps(error))
+    except Exception:
+        error = RuntimeError(str(error))
+    error.add_note(story)
+    return error

@@ -1,0 +1,78 @@
+"""Setting up the workers and the checkpoint around one calculation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+from threadpoolctl import threadpool_limits
+
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.driver.core import Driver, Progress
+from w90conn.driver.workers import Threads, Workers, allowed_cores
+from w90conn.errors import W90ConnError
+
+if TYPE_CHECKING:
+    from w90conn.driver.ranks import Team
+
+T = TypeVar("T")
+_team: ContextVar[Team | None] = ContextVar("team", default=None)
+
+
+def on_root(comm: Any, work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0 while the others serve; all get its result or its error."""
+    # The k-points are what is spread, so BLAS keeps to one thread.
+    with threadpool_limits(1):
+        # Freeing one large block raises glibc's threshold for returning memory to the
+        # system. Work arrays are then reused instead of being paged in for every batch.
+        np.empty(30 * 2**20, np.uint8)
+        if comm is None or comm.size == 1 or _team.get():
+            return work()
+        from w90conn.driver.ranks import Team, portable_error
+
+        team = Team(comm)
+        if team.rank:
+            outcome = team.serve()
+            if isinstance(outcome, BaseException):
+                raise outcome
+            return outcome  # type: ignore[no-any-return]
+        token = _team.set(team)
+        try:
+            result = work()
+        except BaseException as error:
+            team.dismiss(portable_error(error, 0))
+            raise
+        finally:
+            _team.reset(token)
+        team.dismiss(result)
+        return result
+
+
+@contextmanager
+def open_driver(
+    threads: int | None, checkpoint: Checkpoint, progress: Progress | None
+) -> Iterator[Driver]:
+    """A driver inside :func:`on_root`. The checkpoint is saved if the work is cut short."""
+    workers: Workers
+    if team := _team.get():
+        from w90conn.driver.ranks import Ranks
+
+        workers = Ranks(team, threads)
+    else:
+        workers = Threads(threads or len(allowed_cores()))
+    try:
+        yield Driver(workers, checkpoint, progress)
+    except W90ConnError:
+        checkpoint.discard()
+        raise
+    except BaseException:
+        checkpoint.save()
+        raise
+    else:
+        checkpoint.discard()
+    finally:
+        workers.close()

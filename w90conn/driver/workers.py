@@ -1,0 +1,51 @@
+"""Running a list of tasks on the threads of one process."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
+
+Job = Callable[[Any], Any]
+
+# Tasks handed out ahead of the oldest unfinished one, per worker. Bounds the results held.
+LOOKAHEAD = 8
+
+
+class Workers(Protocol):
+    def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
+        """Yield job(task) for each task, in order."""
+
+    def close(self) -> None: ...
+
+
+def allowed_cores() -> frozenset[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+class Threads:
+    """A pool of threads. NumPy releases the interpreter lock where the time is spent."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.pool = ThreadPoolExecutor(count, "w90conn")
+
+    def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
+        if self.count == 1 or len(tasks) == 1:
+            yield from map(job, tasks)
+            return
+        running: deque[Future[Any]] = deque()
+        for task in tasks:
+            running.append(self.pool.submit(job, task))
+            if len(running) >= LOOKAHEAD * self.count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def close(self) -> None:
+        self.pool.shutdown(wait=False, cancel_futures=True)
