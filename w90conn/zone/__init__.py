@@ -1,0 +1,1 @@
+"""Work over the whole Brillouin zone: gaps, gauges, certificates and integrals."""

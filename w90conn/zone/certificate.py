@@ -1,0 +1,218 @@
+"""Showing that a projection gauge is smooth over the whole zone.
+
+An integral can converge well in a gauge that has a vortex line, and it is then not θ.
+Three independent tests must all pass:
+
+1. the mesh is refined until, to first order, S cannot turn singular in any cell;
+2. σ_min is minimised off the mesh from every local minimum on it;
+3. det S winds around no face of any cell, and every link phase is small.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, pieces, product_points, unique_rows
+from w90conn.driver.checkpoint import Entry
+from w90conn.driver.core import task_points
+from w90conn.errors import UndefinedError
+from w90conn.geometry.links import link_phases, wrap
+from w90conn.geometry.probes import probe_gauge
+from w90conn.model.fields import PointFields, TrialSeries, batch_size
+from w90conn.model.model import Trial
+from w90conn.zone.cells import MAX_CELLS, Cells, Refinement, bisect
+from w90conn.zone.spectrum import Probe, Spectrum, in_batches
+from w90conn.zone.survey import Survey
+
+# σ_min below this, for trial orbitals of unit norm, is a singular gauge.
+SINGULAR = 1e-4
+# Smooth gauges keep every link phase below this; vortices come with phases near π.
+LARGEST_LINK_PHASE = 0.9
+_MAX_LINK_ROUNDS = 12
+
+_CORNERS = product_points([[-1, 1]] * 3)
+# The twelve edges of a cell as pairs of corners: four along each axis in turn.
+_EDGES = np.array([(c, c + bit) for bit in (4, 2, 1) for c in range(8) if not c & bit])
+
+
+def _face_matrix() -> Array:
+    """The signed edges (12, 6) that bound each face."""
+    faces = np.zeros((12, 6))
+    edge = {pair: i for i, pair in enumerate(map(tuple, _EDGES.tolist()))}
+    for f, (a, b, base) in enumerate(
+        (a, b, s * (7 - a - b)) for a, b in ((4, 2), (2, 1), (1, 4)) for s in (0, 1)
+    ):
+        faces[[edge[base, base + a], edge[base + a, base + a + b]], f] = 1
+        faces[[edge[base + b, base + a + b], edge[base, base + b]], f] = -1
+    return faces
+
+
+_FACES = _face_matrix()
+
+
+class BadGauge(UndefinedError):
+    """Carries the offending point in the compact model's coordinates, for a retry."""
+
+    kpoint: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Certified trial orbitals, in the compact model's labels, with the evidence."""
+
+    trial: Trial
+    cells: Cells
+    minima: Cells  # of σ_min, lowest first
+    max_link_phase: float
+
+    def pack(self) -> Entry:
+        return {
+            "trial_cells": self.trial.cells,
+            "trial": self.trial.coefficients,
+            "cells": self.cells.pack(),
+            "minima": self.minima.pack(),
+            "max_link_phase": np.array(self.max_link_phase),
+        }
+
+    @staticmethod
+    def unpack(entry: Entry) -> Gauge:
+        return Gauge(
+            Trial(entry["trial_cells"], entry["trial"]),
+            Cells.unpack(entry["cells"]),
+            Cells.unpack(entry["minima"]),
+            float(entry["max_link_phase"]),
+        )
+
+
+class Frame:
+    """Trial orbitals projected on the occupied bands, at any k-point."""
+
+    def __init__(self, fields: PointFields, trial: Trial) -> None:
+        self.fields = fields
+        self.trial = TrialSeries(trial, fields.centres)
+        c = trial.coefficients
+        positions = fields.centres.T + trial.cells[:, :, None]
+        moments = (dagger(c)[:, None] @ (positions[..., None] * c[:, None])).sum(axis=0)
+        self.drift = np.linalg.pinv((dagger(c) @ c).sum(axis=0), hermitian=True) @ moments
+
+    def probe(self, kpoints: Array) -> Array:
+        return probe_gauge(self.fields.at(kpoints), self.trial.at(kpoints), self.drift)
+
+    def states(self, kpoints: Array) -> Array:
+        """Occupied eigenstates, one of them rephased so that det S is positive."""
+        g = self.trial.at(kpoints).value
+        u = np.linalg.eigh(self.fields.hamiltonian.at(kpoints))[1][..., : g.shape[-1]]
+        u[..., 0] *= np.linalg.slogdet(dagger(u) @ g)[0][:, None]
+        return u
+
+    def phases(self, kpoints: Array, links: Array) -> Array:
+        """arg[det S(k)* det⟨u_k|u_k′⟩ det S(k′)] for pairs of indices, less the drift."""
+        size = batch_size(self.fields.n_wann)
+        u, centre = in_batches(self.states, size, kpoints), np.einsum("cnn->c", self.drift).real
+        phases = []
+        for start, end in (part.T for part in pieces(links, 4 * size)):
+            steps = kpoints[end] - kpoints[start]
+            phase = link_phases(u[start], u[end], steps, self.fields.centres)
+            phases.append(phase + 2 * np.pi * steps @ centre)
+        return wrap(np.concatenate(phases))
+
+    def cell_phases(self, table: Array) -> Array:
+        """The link phases (n, 12) of cells given as rows of centre and half-widths."""
+        corners = (table[:, None, :3] + _CORNERS * table[:, None, 3:]).reshape(-1, 3)
+        grid, place = unique_rows(np.rint(corners * 2**36 + 0.137).astype(np.int64))
+        pairs = place.reshape(-1, 8)[:, _EDGES] @ (len(grid), 1)
+        links, link = np.unique(pairs, return_inverse=True)
+        phases = self.phases(grid / 2**36, np.column_stack(np.divmod(links, len(grid))))
+        return phases[link].reshape(-1, 12)
+
+    def winds_near(self, kpoint: Array) -> bool:
+        """Whether det S winds around a small loop about a point where it vanishes."""
+        angles = 2 * np.pi * np.arange(48) / 48
+        links = np.column_stack([np.arange(48), np.roll(np.arange(48), -1)])
+        circle = np.column_stack([np.cos(angles), np.sin(angles), 0.3 * np.cos(angles + 1)])
+        for mu in range(3):
+            phases = self.phases(kpoint + 5e-4 * np.roll(circle, mu, axis=1), links)
+            if abs(phases.sum()) > np.pi and np.abs(phases).max() < 0.9 * np.pi:
+                return True
+        return False
+
+
+def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = MAX_CELLS) -> Gauge:
+    """The evidence that ``trial`` gives a smooth gauge; raises BadGauge if it does not."""
+    frame = Frame(spectrum.fields, trial)
+
+    def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:
+        if exhausted:
+            code, cause = (
+                "gauge-singular",
+                f"is too nearly singular to certify (σ_min {sigma:.1e} near {{k}})",
+            )
+        elif frame.winds_near(kpoint):
+            code, cause = (
+                "gauge-vortex",
+                "has a vortex line: det S is singular at {k} and winds around it",
+            )
+        else:
+            code, cause = (
+                "gauge-singular",
+                "is singular at {k}, where the trial orbitals miss an occupied state",
+            )
+        text = f"the gauge {cause}, so no integral in it can be trusted; use --trial auto"
+        plain = spectrum.refusal(text, code, kpoint)
+        error = BadGauge(str(plain), code, plain.details)
+        error.kpoint = kpoint
+        return error
+
+    probe: Probe = frame.probe
+    floor = SINGULAR * float(trial.norms.max())
+    refinement = Refinement(spectrum, probe, floor, refuse, "certifying the gauge", max_cells)
+    refinement.run(*_fit_to_trial(survey.cells, trial))
+    largest, unchecked = 0.0, 0
+    for _ in range(_MAX_LINK_ROUNDS):
+        phases = _link_phases(
+            spectrum, frame, refinement.cells[np.arange(unchecked, len(refinement.cells))]
+        )
+        lengths = np.abs(phases).reshape(-1, 3, 4).max(axis=2)
+        winding = (np.abs(phases @ _FACES) > np.pi).any(axis=1)
+        axes = (lengths > LARGEST_LINK_PHASE) | winding[:, None]
+        coarse = axes.any(axis=1)
+        largest = max(largest, lengths[~coarse].max(initial=0))
+        if not coarse.any():
+            return Gauge(trial, refinement.cells, refinement.minima, largest)
+        worst = refinement.cells[np.array([unchecked + lengths.max(axis=1).argmax()])]
+        refinement.reopen(np.vstack([np.zeros((unchecked, 3), bool), axes]))
+        unchecked += int(np.count_nonzero(~coarse))
+    raise refuse(worst.centres[0], worst.values[0], True)
+
+
+def _fit_to_trial(cells: Cells, trial: Trial) -> tuple[Array, Array]:
+    """The cells, halved until they also follow the harmonics of multi-cell trial orbitals."""
+    weights = (np.abs(trial.coefficients) ** 2).sum(axis=1) / trial.norms**2
+    offsets = trial.cells[:, None] - weights.T @ trial.cells
+    curvature = np.sqrt((weights[..., None] * offsets**4).sum(axis=0).max(axis=0))
+    centres, halves = cells.centres, cells.halves
+    while (axes := (2 * np.pi * halves) ** 2 * curvature > 0.4).any() and len(centres) < MAX_CELLS:
+        centres, halves, _ = bisect(centres, halves, axes)
+    return centres, halves
+
+
+def _link_phases(spectrum: Spectrum, frame: Frame, cells: Cells) -> Array:
+    """Cells are grouped into compact blocks, within which they share corners."""
+    table = np.hstack([cells.centres, cells.halves])
+    groups, size = [np.arange(len(cells))], max(128, min(1024, task_points(spectrum.n_wann)))
+    while len(groups[0]) > size:
+        groups = [half for group in groups for half in _halve(group, cells.centres[group])]
+    phases = np.empty((len(cells), 12))
+    results = spectrum.driver.each(
+        frame.cell_phases, [table[g] for g in groups], "looking for vortices"
+    )
+    for result, group in zip(results, groups, strict=True):
+        phases[group] = result
+    return phases
+
+
+def _halve(indices: Array, centres: Array) -> list[Array]:
+    order = np.argsort(centres[:, centres.std(axis=0).argmax()], kind="stable")
+    return np.array_split(indices[order], 2)

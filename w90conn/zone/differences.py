@@ -1,0 +1,113 @@
+"""Finite-difference integrands: the projection gauge on a block of a mesh, and its links."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh
+from w90conn.geometry.connection import chern_simons_form, project, solve_bands
+from w90conn.geometry.differences import link_logarithm, link_overlap, loewdin_frame
+from w90conn.geometry.links import wrap
+from w90conn.model.fields import Fields, TrialFields
+from w90conn.model.model import Model, Trial
+from w90conn.model.stencil import Stencil
+from w90conn.zone.integrands import InGauge, handedness
+
+
+def _curvature(fields: Fields, trial: TrialFields) -> Array:
+    return project(fields, solve_bands(fields, trial.value.shape[-1]), trial).curvature
+
+
+class Links:
+    """Overlaps of the Löwdin frames between points of a uniform mesh."""
+
+    def __init__(self, model: Model, trial: Trial) -> None:
+        self.model, self.n_occupied = model, trial.coefficients.shape[-1]
+        self.curvature = InGauge(model, trial, _curvature, 3 * self.n_occupied**2)
+
+    def overlaps(self, axes: Sequence[Array], mesh: Mesh, steps: Array) -> Iterator[Array]:
+        """M (k, J, J) for each step, from every point of a block of the mesh."""
+        fields, series = self.curvature.fields, self.curvature.trial
+        before, after = np.maximum(0, -steps.min(axis=0)), np.maximum(0, steps.max(axis=0))
+        padded = [
+            x[0] + np.arange(-a, len(x) + b) / n
+            for x, a, b, n in zip(axes, before, after, mesh, strict=True)
+        ]
+        batches = zip(
+            fields.hamiltonian.over(padded, fields.batch),
+            series.over(padded, fields.batch),
+            strict=False,
+        )
+        frames = np.concatenate([loewdin_frame(h[:, 0], g.value) for h, g in batches])
+        frames = frames.reshape(*map(len, padded), *frames.shape[1:])
+
+        def moved(step: Array) -> Array:
+            block = tuple(slice(i, i + len(x)) for i, x in zip(before + step, axes, strict=True))
+            return frames[block].reshape(-1, *frames.shape[3:])
+
+        start = moved(0 * before)
+        for step in steps:
+            end, delta = moved(step), step / mesh
+            if fields.position is None:
+                yield link_overlap(start, end, delta, fields.centres, None)
+                continue
+            parts, done = [], 0
+            for a in fields.position.over(
+                [x + d / 2 for x, d in zip(axes, delta, strict=True)], fields.batch
+            ):
+                part = slice(done, done := done + len(a))
+                parts.append(
+                    link_overlap(start[part], end[part], delta, fields.centres, a[:, 0, :3])
+                )
+            yield np.concatenate(parts)
+
+    def paper_connection(self, axes: Sequence[Array], mesh: Mesh) -> Array:
+        """Forward differences by the polar part and the matrix logarithm; reduced (k, 3, J, J)."""
+        links = self.overlaps(axes, mesh, np.eye(3, dtype=int))
+        return np.stack(
+            [link_logarithm(m) * n / (2 * np.pi) for m, n in zip(links, mesh, strict=True)], axis=1
+        )
+
+    def wannier90_connection(self, axes: Sequence[Array], stencil: Stencil) -> Array:
+        """Wannier90's b-vector differences; Cartesian (k, 3, J, J)."""
+        return stencil.connection(
+            np.stack(list(self.overlaps(axes, stencil.mesh, stencil.steps)), axis=1)
+        )
+
+    def theta_density(self, axes: Sequence[Array], mesh: Mesh) -> Array:
+        """The three-form with the paper's finite-difference connection and the exact curvature."""
+        connection = self.paper_connection(axes, mesh)
+        curvature = self.curvature(axes).reshape(connection.shape)
+        return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
+
+    def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: float) -> Array:
+        """−N Im ln det M along ``mu``, whose mean is that of the Wilson loops' phases.
+
+        Each logarithm is taken on the branch nearest ``about``, so all loops share one.
+        """
+        (link,) = self.overlaps(axes, mesh, np.eye(3, dtype=int)[[mu]])
+        return about + mesh[mu] * wrap(-np.angle(np.linalg.slogdet(link)[0]) - about / mesh[mu])
+
+    def integrand(
+        self, method: Callable[..., Array], n_components: int, *arguments: object
+    ) -> OnMesh:
+        return OnMesh(self, method, n_components, arguments)
+
+
+class OnMesh:
+    """One of the methods of :class:`Links` as an integrand, for blocks of its own mesh."""
+
+    def __init__(
+        self,
+        links: Links,
+        method: Callable[..., Array],
+        n_components: int,
+        arguments: tuple[object, ...],
+    ) -> None:
+        self.n_wann, self.varies = links.curvature.n_wann, links.curvature.varies
+        self.method, self.n_components, self.arguments = method, n_components, arguments
+
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        return self.method(axes, *self.arguments).reshape(-1, self.n_components)

@@ -1,0 +1,117 @@
+"""Making trial orbitals overlap the occupied bands at every one of a set of k-points."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from w90conn.arrays import Array, dagger, polar
+from w90conn.model.fields import PointFields
+from w90conn.model.model import Trial
+from w90conn.zone.spectrum import Spectrum
+
+# A coefficient n cells from home costs (1 + _STIFFNESS n²) times its square, which keeps
+# multi-cell trial orbitals from varying between the sampled points.
+_STIFFNESS = 1.0
+_TASK_FLOPS = 2**21
+
+
+def occupied_bras(fields: PointFields, n_occupied: int, kpoints: Array) -> Array:
+    return dagger(np.linalg.eigh(fields.hamiltonian.at(kpoints))[1][..., :n_occupied]).copy()
+
+
+class Samples:
+    """k-points with their occupied eigenvectors, which are computed once."""
+
+    def __init__(self, spectrum: Spectrum, n_occupied: int, kpoints: Array) -> None:
+        self.spectrum, self.n_occupied = spectrum, n_occupied
+        self.kpoints = np.zeros((0, 3))
+        self.bras = np.zeros((0, n_occupied, spectrum.n_wann), complex)
+        self.add(kpoints)
+
+    def bras_at(self, kpoints: Array) -> Array:
+        probe = partial(occupied_bras, self.spectrum.fields, self.n_occupied)
+        return self.spectrum.evaluate(probe, kpoints)
+
+    def add(self, kpoints: Array) -> None:
+        self.kpoints = np.vstack([self.kpoints, kpoints])
+        self.bras = np.concatenate([self.bras, self.bras_at(kpoints)])
+
+    def smallest_singular_values(self, trial: Trial) -> Array:
+        job = partial(_smallest, self.bras, self.kpoints, trial)
+        return np.concatenate(list(self.spectrum.driver.each(job, self._tasks())))
+
+    def optimise(self, trial: Trial, softness: float, power: int, steps: int) -> Trial:
+        """Lower log Σ_k Tr (S†S + softness)^−power over orthonormal trial orbitals.
+
+        With a softness the cost of a vortex line is its length, so lines shrink and
+        slide past the sampled points; without, they are pinned between them.
+        """
+        weight = np.sqrt(1 + _STIFFNESS * (trial.cells**2).sum(axis=1))[:, None, None]
+        shape, tasks = trial.coefficients.shape, self._tasks()
+
+        def cost(parameters: Array) -> tuple[float, Array]:
+            x = parameters.view(complex).reshape(-1, shape[-1])
+            whiten = np.linalg.inv(np.linalg.cholesky(dagger(x) @ x))
+            q = x @ dagger(whiten)
+            current = Trial(trial.cells, q.reshape(shape) / weight)
+            job = partial(_cost, self.bras, self.kpoints, current, softness, power)
+            values, pulls = zip(*self.spectrum.driver.each(job, tasks), strict=True)
+            total, pull = sum(values), (sum(pulls) / weight).reshape(q.shape)
+            gradient = (pull - q @ (dagger(q) @ pull)) @ whiten * (-2 / total)
+            return np.log(total) / power, gradient.ravel().view(float)
+
+        start = polar((trial.coefficients * weight).reshape(-1, shape[-1]))
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 2e-6, "gtol": 1e-6}
+        best = minimize(
+            cost, start.ravel().view(float), jac=True, method="L-BFGS-B", options=options
+        ).x
+        return Trial(
+            trial.cells, polar(best.view(complex).reshape(start.shape)).reshape(shape) / weight
+        )
+
+    def _tasks(self) -> list[slice]:
+        count = len(self.kpoints)
+        per_point = self.n_occupied**2 * self.spectrum.n_wann + 500
+        size = -(-count // -(-count * per_point // _TASK_FLOPS))
+        return [slice(start, start + max(size, 16)) for start in range(0, count, max(size, 16))]
+
+
+def trial_values(trial: Trial, kpoints: Array) -> Array:
+    """g(k), shape (k, N, J)."""
+    return np.tensordot(cell_phases(trial, kpoints), trial.coefficients, 1)
+
+
+def cell_phases(trial: Trial, kpoints: Array) -> Array:
+    return np.exp(-2j * np.pi * kpoints @ trial.cells.T)
+
+
+def _overlaps(bras: Array, kpoints: Array, trial: Trial) -> Array:
+    if trial.cells.any():
+        return bras @ trial_values(trial, kpoints)
+    return (bras.reshape(-1, bras.shape[2]) @ trial.coefficients[0]).reshape(*bras.shape[:2], -1)
+
+
+def _smallest(bras: Array, kpoints: Array, trial: Trial, part: slice) -> Array:
+    s = _overlaps(bras[part], kpoints[part], trial)
+    return np.sqrt(np.abs(np.linalg.eigvalsh(dagger(s) @ s)[:, 0]))
+
+
+def _cost(
+    bras: Array, kpoints: Array, trial: Trial, softness: float, power: int, part: slice
+) -> tuple[float, Array]:
+    """Σ_k Tr W^p with W = (S†S + softness)⁻¹, and −1/p times its derivative by conj(g)."""
+    bras, kpoints = bras[part], kpoints[part]
+    s = _overlaps(bras, kpoints, trial)
+    w = np.linalg.inv(dagger(s) @ s + softness * np.eye(s.shape[2]))
+    raised = np.linalg.matrix_power(w, power)
+    force = s @ (raised @ w)
+    if trial.cells.any():
+        pull = np.tensordot(cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
+    else:
+        pull = (bras.reshape(-1, bras.shape[2]).T @ force.reshape(-1, s.shape[2]).conj()).conj()[
+            None
+        ]
+    return float(np.einsum("knn->", raised).real), pull

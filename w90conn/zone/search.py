@@ -1,0 +1,159 @@
+"""Finding trial orbitals with a smooth gauge, with no hints.
+
+Trial orbitals are optimised on a sample of the survey's cells, which crowd around the
+hard places, so that a narrow band inversion weighs as much as the rest of the zone. The
+start is complex and random: a topological insulator has no smooth gauge that respects
+its symmetry, and annealing lets the optimiser find a way to break it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import qr
+
+from w90conn.arrays import Array, dagger, polar, product_points
+from w90conn.geometry.probes import VALUE
+from w90conn.model.model import Trial
+from w90conn.notes import log
+from w90conn.zone.certificate import BadGauge, Frame, Gauge, certify
+from w90conn.zone.objective import Samples, trial_values
+from w90conn.zone.spectrum import Spectrum
+from w90conn.zone.survey import Survey
+from w90conn.zone.unwinding import replace_last_orbital
+
+# Softness, power and L-BFGS steps of each round of optimisation.
+_ANNEALING = ((0.1, 1, 40), (0.03, 2, 40), (0.003, 4, 40))
+# How many cells from home the trial orbitals may reach, attempt by attempt.
+_REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
+_SAMPLES = 600
+_DESCENTS = 4
+# A gauge this good ends the search; one below _HOPELESS is not worth certifying.
+_GOOD, _HOPELESS = 0.15, 0.01
+
+
+def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
+    """Certified trial orbitals; the same for the same ``seed``, independent for another."""
+    if survey.n_occupied == spectrum.n_wann and not seed:
+        return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
+    rng = np.random.default_rng(seed)
+    poor, worst = [], np.zeros(3)
+    for trial, sigma, worst in _candidates(spectrum, survey, rng, scramble=bool(seed)):
+        log.debug("trial orbitals on %d cells: σ_min %.3f", len(trial.cells), sigma)
+        if sigma > _GOOD:
+            try:
+                return certify(spectrum, survey, trial)
+            except BadGauge as error:
+                worst[:] = error.kpoint
+        elif sigma > _HOPELESS:
+            poor.append((sigma, trial))
+    for _, trial in sorted(poor, key=lambda entry: -entry[0])[:3]:
+        try:
+            return certify(spectrum, survey, trial)
+        except BadGauge as error:
+            worst = error.kpoint
+    raise spectrum.refusal(
+        f"no smooth gauge was found in {len(_REACHES)} attempts; the last was singular at {{k}}. "
+        "Give trial orbitals of your own with --trial",
+        "no-gauge",
+        worst,
+    )
+
+
+def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
+    """Constant trial orbitals that suit these k-points, with no claim about any other."""
+    rng = np.random.default_rng(0)
+    samples = Samples(spectrum, n_occupied, rng.permutation(kpoints)[:_SAMPLES])
+    return _anneal(samples, _first_guess(samples, rng))
+
+
+def _candidates(
+    spectrum: Spectrum, survey: Survey, rng: np.random.Generator, *, scramble: bool
+) -> Iterator[tuple[Trial, float, Array]]:
+    """Optimised trial orbitals, with the lowest σ_min found off the mesh and its place.
+
+    The caller may overwrite that place with a worse one. The next attempt adds points
+    around it, and mixes in the states that were missing there.
+    """
+    cells, j = survey.cells, survey.n_occupied
+    kpoints = cells.centres[rng.permutation(len(cells))[:_SAMPLES]]
+    samples = Samples(spectrum, j, np.vstack([kpoints, survey.minima.centres]))
+    trial = (
+        Trial.constant(_noise(rng, spectrum.n_wann, j)) if scramble else _first_guess(samples, rng)
+    )
+    for attempt, reach in enumerate(_REACHES):
+        if reach > np.abs(trial.cells).max() and spectrum.dispersive.any():
+            trial = _widen(trial, reach, spectrum.dispersive)
+            samples.add(rng.random((6 * len(trial.cells), 3)))
+        if reach and attempt % 3 != 0:
+            trial = _anneal(samples, _rebuild(samples, trial, rng), first=1)
+        else:
+            trial = _anneal(samples, trial)
+        trial = Trial(
+            trial.cells, polar(trial.coefficients.reshape(-1, j)).reshape(-1, spectrum.n_wann, j)
+        )
+        sigma = samples.smallest_singular_values(trial)
+        if scramble:
+            # Searches from different starts often end at one optimum, which would verify nothing.
+            step = polar(_noise(rng, len(trial.cells) * spectrum.n_wann, j))
+            step *= 0.25 * sigma.min() / np.sqrt(len(trial.cells))
+            trial = Trial(trial.cells, trial.coefficients + step.reshape(trial.coefficients.shape))
+        probe = Frame(spectrum.fields, trial).probe
+        starts = samples.kpoints[np.argsort(sigma, kind="stable")[:_DESCENTS]]
+        lows = spectrum.minimise(probe, starts, cells.halves[[cells.holding(k) for k in starts]])
+        values = probe(lows)[:, VALUE]
+        worst = lows[values.argmin()]
+        yield trial, float(values.min()), worst
+        spread = 3 * cells.halves[cells.holding(worst)]
+        samples.add(np.vstack([lows, worst + spread * rng.normal(size=(60, 3))]))
+        trial = _mix_in_missing_states(samples, trial, worst, rng)
+
+
+def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
+    """Start afresh: optimise all orbitals but one, and construct the last."""
+    shape = trial.coefficients.shape
+    coefficients = _noise(rng, *shape) * 0.2 ** np.abs(trial.cells).sum(axis=1)[:, None, None]
+    if shape[2] > 1:
+        coefficients[..., :-1] = _anneal(
+            samples, Trial(trial.cells, coefficients[..., :-1])
+        ).coefficients
+    return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
+
+
+def _anneal(samples: Samples, trial: Trial, first: int = 0) -> Trial:
+    for done, (softness, power, steps) in enumerate(_ANNEALING[first:], first + 1):
+        trial = samples.optimise(trial, softness, power, steps)
+        samples.spectrum.driver.progress("finding trial orbitals", done, len(_ANNEALING))
+    return trial
+
+
+def _noise(rng: np.random.Generator, *shape: int) -> Array:
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def _first_guess(samples: Samples, rng: np.random.Generator) -> Trial:
+    """The Wannier functions that pivoted QR picks from the mean projector, disturbed."""
+    j, n = samples.bras.shape[1:]
+    flat = samples.bras.reshape(-1, n)
+    pivots = qr(dagger(flat) @ flat, pivoting=True, mode="r")[1][:j]
+    return Trial.constant(np.eye(n)[:, pivots] + 0.2 / np.sqrt(n) * _noise(rng, n, j))
+
+
+def _widen(trial: Trial, reach: int, dispersive: Array) -> Trial:
+    cells = product_points([np.arange(-reach * d, reach * d + 1) for d in dispersive])
+    same = (cells[:, None] == trial.cells).all(axis=2)
+    return Trial(cells, np.tensordot(same, trial.coefficients, 1))
+
+
+def _mix_in_missing_states(
+    samples: Samples, trial: Trial, kpoint: Array, rng: np.random.Generator
+) -> Trial:
+    """At ``kpoint``, the SVD of S names the missing states and the useless trial directions."""
+    bra = samples.bras_at(kpoint[None])[0]
+    w, sigma, vh = np.linalg.svd(bra @ trial_values(trial, kpoint[None])[0])
+    weak = sigma <= max(0.5 * sigma[0], sigma[-1])
+    count = int(weak.sum())
+    patch = dagger(bra) @ w[:, weak] @ polar(_noise(rng, count, count)) @ vh[weak]
+    phases = np.exp(2j * np.pi * trial.cells @ kpoint) / len(trial.cells)
+    return Trial(trial.cells, trial.coefficients + phases[:, None, None] * patch)

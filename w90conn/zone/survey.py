@@ -1,0 +1,122 @@
+"""Finding the hard places, and making sure that θ exists: an open gap, no Chern number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import LAST, NEXT, Array, product_points
+from w90conn.driver.checkpoint import Entry
+from w90conn.errors import UndefinedError
+from w90conn.geometry.links import link_phases, wrap
+from w90conn.geometry.probes import probe_gap
+from w90conn.model.fields import PointFields
+from w90conn.model.lattice import integer_inverse
+from w90conn.zone.cells import OFFSET, Cells, Refinement, starting_mesh
+from w90conn.zone.spectrum import Spectrum, at_points
+
+_LARGEST_FLUX = 1.5  # through one plaquette; the sum is unambiguous well below π
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Cells that resolve the occupied projector, and the minima of the direct gap.
+
+    With no empty bands there is no gap, and ``minima`` is empty.
+    """
+
+    n_occupied: int
+    cells: Cells
+    minima: Cells
+
+
+def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
+    """Raises UndefinedError if the gap closes or a Chern number is not zero."""
+    entry = spectrum.driver.stage("survey", partial(_survey, spectrum, n_occupied))
+    return Survey(n_occupied, Cells.unpack(entry["cells"]), Cells.unpack(entry["minima"]))
+
+
+def _survey(spectrum: Spectrum, n_occupied: int) -> Entry:
+    centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
+    if n_occupied == spectrum.n_wann:
+        table = Cells(centres, halves, np.zeros((len(centres), 8))).pack()
+        return {"cells": table, "minima": table[:0]}
+
+    def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
+        bands = f"the gap between bands {n_occupied} and {n_occupied + 1}"
+        if exhausted:
+            text = f"{bands} is too small to resolve ({gap:.1e} eV near {{k}}), and may close"
+        else:
+            text = f"{bands} closes at {{k}} ({gap:.0e} eV): a metal or semimetal has no θ"
+        remedy = "; check the number of occupied bands, and the Wannier bands near that point"
+        return spectrum.refusal(text + remedy, "gap-closes", kpoint, gap=float(gap))
+
+    probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
+    refinement = Refinement(spectrum, probe, spectrum.closed_gap, refuse, "surveying the gap")
+    refinement.run(centres, halves)
+
+    own = [_chern_number(spectrum, refinement.cells, n_occupied, mu) for mu in range(3)]
+    basis = spectrum.compact.basis
+    # The Chern numbers are the components of a reciprocal lattice vector, up to handedness.
+    chern = (round(np.linalg.det(basis)) * integer_inverse(basis) @ own).tolist()
+    if any(chern):
+        raise spectrum.refusal(
+            f"the Chern numbers on the planes of constant k1, k2, k3 are {tuple(chern)}: the "
+            "occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at {k})",
+            "chern-number",
+            refinement.minima.centres[0],
+            chern_numbers=chern,
+        )
+    return {"cells": refinement.cells.pack(), "minima": refinement.minima.pack()}
+
+
+def _chern_number(spectrum: Spectrum, cells: Cells, n_occupied: int, normal: int) -> int:
+    """(1/2π) ∫ Tr Ω over a plane of constant k_normal, by Fukui's link variables.
+
+    The plane is the one that cuts the fewest cells, and its mesh has all their edges.
+    """
+    in_plane = [NEXT[normal], LAST[normal]]
+    if not spectrum.dispersive[in_plane].all():
+        return 0
+    lower = cells.centres - cells.halves - OFFSET
+    heights = (np.arange(16) + 0.37) / 16
+    depth = heights[:, None] - lower[:, normal]
+    cuts = (depth >= 0) & (depth < 2 * cells.halves[:, normal])
+    best = cuts.sum(axis=1).argmin()
+    first, second = (np.unique(lower[cuts[best], mu].round(10)) for mu in in_plane)
+    while True:
+        corners = np.zeros((len(first) + 1, len(second) + 1, 3))
+        corners[..., in_plane] = product_points([[*first, 1], [*second, 1]]).reshape(
+            *corners.shape[:2], 2
+        )
+        corners[..., normal] = heights[best]
+        strips = [OFFSET + corners[i : i + 5] for i in range(0, len(first), 4)]
+        job = partial(_fluxes, spectrum.fields, n_occupied)
+        flux = np.vstack(list(spectrum.driver.each(job, strips)))
+        coarse = np.abs(flux) > _LARGEST_FLUX
+        if not coarse.any():
+            return round(flux.sum() / (2 * np.pi))
+        first, second = (
+            np.union1d(edges, (edges + np.diff([*edges, 1]) / 2)[coarse.any(axis=1 - i)])
+            for i, edges in enumerate((first, second))
+        )
+
+
+def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
+    """The Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
+    states = [np.linalg.eigh(fields.hamiltonian.at(row))[1][..., :n_occupied] for row in corners]
+    along = np.array(
+        [
+            link_phases(u[:-1], u[1:], np.diff(row, axis=0), fields.centres)
+            for u, row in zip(states, corners, strict=True)
+        ]
+    )
+    across = np.array(
+        [
+            link_phases(states[i], states[i + 1], corners[i + 1] - corners[i], fields.centres)
+            for i in range(len(corners) - 1)
+        ]
+    )
+    return -wrap(across[:, :-1] + along[1:] - across[:, 1:] - along[:-1])
