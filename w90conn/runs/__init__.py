@@ -1,0 +1,1 @@
+"""From the files of a Wannier90 run to a model, with the checks that they belong together."""

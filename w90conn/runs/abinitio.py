@@ -1,0 +1,223 @@
+"""The ab initio mesh: energies, the Wannier gauge, overlaps and projections on it."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from itertools import count
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.errors import InputError
+from w90conn.formats.amn import read_amn
+from w90conn.formats.chk import Chk, read_chk, read_chk_fmt
+from w90conn.formats.eig import read_eig
+from w90conn.formats.mmn import Mmn, read_mmn
+from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.umat import read_u
+from w90conn.model.images import fold, mesh_transform, nearest_images
+from w90conn.model.model import Trial
+from w90conn.model.overlaps import Overlaps
+from w90conn.model.stencil import weigh_steps
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.projection import outer_window, projection_gauge
+
+_UNITARITY = 1e-5  # the U files have ten decimals
+_HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
+# ⟨|M_nn|⟩ averaged over k is near 1 for localised functions, and near 0 for random phases.
+_LEAST_COHERENCE = 0.2
+
+
+def gauge_file(inputs: Inputs) -> str | None:
+    """The best file that holds the gauge of a finished run."""
+    for kind in ("chk", "chk.fmt"):
+        if inputs.has(kind):
+            return kind
+    spare_bands = (inputs.win.num_bands or 0) > (inputs.win.num_wann or 0)
+    return "u" if inputs.has("u", "win") and (inputs.has("u_dis") or not spare_bands) else None
+
+
+class AbInitio:
+    """``origin`` is the kind of file that the gauge comes from: chk, chk.fmt, u or amn."""
+
+    def __init__(self, inputs: Inputs, origin: str) -> None:
+        self.inputs, self.origin, win = inputs, origin, inputs.win
+        self.chk: Chk | None = None
+        self._kpoint_lists: list[Array] = []
+        if origin.startswith("chk"):
+            chk = self.chk = inputs.read(
+                origin, read_chk if origin == "chk" else read_chk_fmt, keep=False
+            )
+            self.lattice, self.mesh = chk.lattice, chk.mp_grid
+            inputs.agree_on_lattice(origin, "win", chk.lattice, win.lattice)
+            inputs.agree(origin, "win", "mp_grid", chk.mp_grid, win.mp_grid)
+            self.indices = self._add_kpoints(origin, chk.kpoints)
+            if win.kpoints is not None:
+                self._add_kpoints("win", win.kpoints)
+        else:
+            self.lattice = inputs.need("unit_cell_cart", win.lattice)
+            self.mesh = inputs.need("mp_grid", win.mp_grid)
+            self.indices = self._add_kpoints("win", inputs.need("kpoints block", win.kpoints))
+        self._reference = origin if self.chk else "win"
+        if inputs.has("nnkp"):
+            nnkp = inputs.read("nnkp", read_nnkp)
+            inputs.agree_on_lattice("nnkp", self._reference, nnkp.lattice, self.lattice)
+            self._add_kpoints("nnkp", nnkp.kpoints)
+
+        self.energies = inputs.read("eig", read_eig)
+        inputs.agree(
+            "eig", self._reference, "the number of k-points", len(self.energies), len(self.indices)
+        )
+        inputs.agree("eig", "win", "num_bands", self.energies.shape[1], win.num_bands)
+        self.gauge = self._read_gauge()
+        inputs.agree(origin, "win", "num_wann", self.gauge.shape[2], win.num_wann)
+        departure = np.abs(dagger(self.gauge) @ self.gauge - np.eye(self.gauge.shape[2])).max(
+            axis=(1, 2)
+        )
+        if departure.max() > _UNITARITY:
+            raise InputError(
+                f"{inputs.name(origin)}: the gauge at k-point {departure.argmax() + 1} is not "
+                f"unitary (by {departure.max():.1g}); run Wannier90 again",
+                "bad-file",
+            )
+
+    @cached_property
+    def hamiltonian(self) -> Array:
+        """The discrete transform of H, shape (*mesh, N, N)."""
+        values = dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
+        return mesh_transform(values, self.indices, self.mesh)
+
+    def check_hamiltonian(self, kind: str, rvectors: Array, terms: Array) -> None:
+        """H rebuilt from the energies and the gauge must be the one that Wannier90 wrote."""
+        self.inputs.agree(kind, self.origin, "num_wann", terms.shape[-1], self.gauge.shape[2])
+        apart = np.abs(fold(rvectors, terms, self.mesh) - self.hamiltonian).max()
+        if apart > _HAMILTONIAN_TOLERANCE:
+            what = f"H(R), rebuilt with {self.inputs.name('eig')} (by {apart:.2g} eV)"
+            raise self.inputs.mismatch(kind, self.origin, what)
+
+    @cached_property
+    def projections(self) -> Array:
+        amn = self.inputs.read("amn", read_amn)
+        self.inputs.agree(
+            "amn", "eig", "the k-points and bands", amn.shape[:2], self.energies.shape
+        )
+        return amn
+
+    @cached_property
+    def overlaps(self) -> Overlaps:
+        inputs, done = self.inputs, count(1)
+
+        def progress() -> None:
+            inputs.progress("reading overlaps", next(done), len(self.indices))
+
+        mmn = inputs.read("mmn", partial(read_mmn, gauge=self.gauge, progress=progress), keep=False)
+        steps = self._order_links(mmn)
+        multiples = ~np.cross(steps[:, None], steps).any(axis=2)
+        if multiples.sum(axis=1).max() > 2:
+            raise self._bad_mmn(
+                "has higher-order neighbours", "set 'higher_order_n = 1' and write it again"
+            )
+        stencil = weigh_steps(self.lattice, self.mesh, steps, inputs.win.kmesh_tol)
+        if stencil is None or not np.array_equal(steps, -steps[::-1]):
+            raise self._bad_mmn("has neighbours that give no gradient in this cell")
+        for k, (links, ends) in enumerate(zip(mmn.overlaps, mmn.neighbours, strict=True)):
+            back = mmn.overlaps[ends, np.arange(len(steps))[::-1]]
+            if np.abs(links - dagger(back)).max() > 0.02:
+                raise self._bad_mmn(
+                    f"has a link at k-point {k + 1} that is not the adjoint of its reverse"
+                )
+        diagonal = np.einsum("kbnn->kbn", mmn.overlaps)
+        if self.chk and abs(np.mean(np.abs(diagonal) ** 2) - self.chk.diagonal_weight) > 1e-5:
+            raise inputs.mismatch("mmn", self.origin, "the overlaps")
+        if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
+            raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
+        return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
+
+    def trial(self, columns: Array, centres: Array, tolerance: float) -> Trial:
+        """Projections as trial orbitals: g(k) = V†A on the mesh, interpolated like H."""
+        values = dagger(self.gauge) @ self.projections[:, :, columns]
+        transform = mesh_transform(values, self.indices, self.mesh)
+        # Each orbital is centred on the Wannier function that it overlaps most.
+        *cell, row = np.unravel_index(
+            np.abs(transform).reshape(-1, len(columns)).argmax(axis=0), transform.shape[:4]
+        )
+        half = np.array(self.mesh) // 2
+        own = centres[row] - ((np.transpose(cell) + half) % self.mesh - half) @ self.lattice
+        images = nearest_images(self.lattice, self.mesh, centres, tolerance, own)
+        return Trial(-images.rvectors, images.unfold(transform))
+
+    def _add_kpoints(self, kind: str, kpoints: Array) -> Array:
+        if self._kpoint_lists:
+            first = self._kpoint_lists[0]
+            steps = kpoints * self.mesh
+            if steps.shape != first.shape or ((np.rint(steps) - first) % self.mesh).any():
+                raise self.inputs.mismatch(kind, self.origin if self.chk else "win", "the k-points")
+        self._kpoint_lists.append(self.inputs.mesh_indices(kind, kpoints, self.mesh))
+        return self._kpoint_lists[-1]
+
+    def _read_gauge(self) -> Array:
+        inputs, (n_kpts, n_bands) = self.inputs, self.energies.shape
+        if self.chk:
+            inputs.agree("eig", self.origin, "the number of bands", n_bands, self.chk.n_bands)
+            if self.chk.u_dis is None or self.chk.window is None:
+                inputs.agree(
+                    "eig", self.origin, "the number of bands", n_bands, self.chk.u.shape[1]
+                )
+                return self.chk.u
+            return _unpack(self.chk.u_dis, self.chk.window) @ self.chk.u
+        if self.origin == "amn":
+            n_wann, n_proj = inputs.need("num_wann", inputs.win.num_wann), self.projections.shape[2]
+            chosen = np.array(inputs.win.select_projections or range(1, n_proj + 1)) - 1
+            if len(chosen) != n_wann or chosen.max() >= n_proj:
+                what = f"the projections ({n_proj} for num_wann = {n_wann}; see select_projections)"
+                raise inputs.mismatch("amn", "win", what)
+            return projection_gauge(inputs, self.energies, self.projections[:, :, chosen])
+
+        u = inputs.read("u", read_u, keep=False)
+        self._add_kpoints("u", u.kpoints)
+        n_wann = u.matrices.shape[2]
+        inputs.agree("u", "win", "the shape of U", u.matrices.shape[1:], (n_wann, n_wann))
+        if n_bands == n_wann:
+            return u.matrices
+        u_dis = inputs.read("u_dis", read_u, keep=False)
+        inputs.agree("u_dis", "eig", "the sizes", u_dis.matrices.shape, (n_kpts, n_bands, n_wann))
+        self._add_kpoints("u_dis", u_dis.kpoints)
+        window, used = (
+            outer_window(inputs, self.energies, n_wann),
+            np.abs(u_dis.matrices).max(axis=2) > 1e-8,
+        )
+        if not (used & ~window).any():  # rows are band indices, in some versions or by chance
+            return u_dis.matrices @ u.matrices
+        if (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
+            raise inputs.mismatch("u_dis", "win", "the outer window (dis_win_min, dis_win_max)")
+        return _unpack(u_dis.matrices, window) @ u.matrices
+
+    def _order_links(self, mmn: Mmn) -> Array:
+        """Sort the links of every k-point alike, in place; returns their steps (b, 3).
+
+        The shifts in the file refer to the k-points as the interface code saw them, which
+        other files may list in another zone.
+        """
+        for indices in (*self._kpoint_lists, self.indices % self.mesh):
+            links = indices[mmn.neighbours] + mmn.shifts * self.mesh - indices[:, None]
+            steps, place = unique_rows(links.reshape(-1, 3))
+            if len(steps) == links.shape[1]:
+                for k, order in enumerate(place.reshape(links.shape[:2]).argsort(axis=1)):
+                    mmn.overlaps[k], mmn.neighbours[k] = (
+                        mmn.overlaps[k, order],
+                        mmn.neighbours[k, order],
+                    )
+                return steps
+        raise self.inputs.mismatch("mmn", self._reference, "the neighbours of the k-points")
+
+    def _bad_mmn(
+        self, problem: str, remedy: str = "write it again from this run's .nnkp"
+    ) -> InputError:
+        return InputError(f"{self.inputs.name('mmn')}: {problem}; {remedy}", "unsupported-run")
+
+
+def _unpack(rows: Array, window: Array) -> Array:
+    """Move row i at each k to the i-th band inside the window there."""
+    unpacked = np.zeros_like(rows)
+    unpacked[window] = rows[np.arange(window.shape[1]) < window.sum(axis=1, keepdims=True)]
+    return unpacked
