@@ -1,0 +1,58 @@
+"""The public names, which :mod:`w90conn` hands out on first use."""
+
+from w90conn.errors import InputError, UndefinedError, W90ConnError
+from w90conn.model.builtin import fu_kane_mele, ssh
+from w90conn.model.interop import (
+    from_pythtb,
+    from_tbmodels,
+    from_wannierberri,
+    to_atoms,
+    to_wannierberri,
+)
+from w90conn.model.model import Model, Trial
+from w90conn.plots import plot_result
+from w90conn.tasks.compare import CompareResult, compare
+from w90conn.tasks.connection import ConnectionResult, compute_connection
+from w90conn.tasks.export import ExportResult, export_tb
+from w90conn.tasks.info import InfoResult, describe
+from w90conn.tasks.polarization import PolarizationResult, compute_polarization
+from w90conn.tasks.problem import load_model
+from w90conn.tasks.pump import PumpResult, compute_pump
+from w90conn.tasks.result import Result, load_result
+from w90conn.tasks.sweep import SweepResult, compute_sweep
+from w90conn.tasks.theta import ThetaResult, compute_theta
+
+__all__ = [
+    "CompareResult",
+    "ConnectionResult",
+    "ExportResult",
+    "InfoResult",
+    "InputError",
+    "Model",
+    "PolarizationResult",
+    "PumpResult",
+    "Result",
+    "SweepResult",
+    "ThetaResult",
+    "Trial",
+    "UndefinedError",
+    "W90ConnError",
+    "compare",
+    "compute_connection",
+    "compute_polarization",
+    "compute_pump",
+    "compute_sweep",
+    "compute_theta",
+    "describe",
+    "export_tb",
+    "from_pythtb",
+    "from_tbmodels",
+    "from_wannierberri",
+    "fu_kane_mele",
+    "load_model",
+    "load_result",
+    "plot_result",
+    "ssh",
+    "to_atoms",
+    "to_wannierberri",
+]

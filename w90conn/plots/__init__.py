@@ -1,0 +1,34 @@
+"""Figures of results. Matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from w90conn.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from w90conn.tasks.result import Result
+
+STYLE = Path(__file__).with_name("w90conn.mplstyle")
+
+
+def require_matplotlib() -> None:
+    if not find_spec("matplotlib"):
+        raise InputError(
+            "plots need Matplotlib; install it with 'pip install matplotlib'", "no-matplotlib"
+        )
+
+
+def plot_result(result: Result) -> dict[str, Figure]:
+    """The figures of a result by name, one journal column wide. Nothing is shown or saved."""
+    require_matplotlib()
+    import matplotlib.style
+
+    from w90conn.plots.figures import draw
+
+    with matplotlib.style.context(STYLE):
+        return draw(result)

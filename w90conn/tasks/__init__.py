@@ -1,0 +1,1 @@
+"""The tasks of the public API, each with its result."""

@@ -1,0 +1,329 @@
+"""The exact connection against finite differences, side by side in one gauge."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh, dagger, pieces
+from w90conn.defaults import COMPARE_MESHES
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError, UndefinedError
+from w90conn.formats.text import PathName
+from w90conn.geometry.connection import exact_connection
+from w90conn.geometry.differences import loewdin_frame
+from w90conn.model.fields import TrialSeries
+from w90conn.model.images import Images, fold, mesh_transform, nearest_images
+from w90conn.model.series import Series
+from w90conn.model.stencil import choose_stencil
+from w90conn.notes import warn
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.printed import read_printed
+from w90conn.tasks.connection import cartesian
+from w90conn.tasks.polarization import exact_centres
+from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.result import CertifiedResult, quantity
+from w90conn.tasks.settings import Options, Settings, parse_mesh
+from w90conn.tasks.theta import finite_difference_theta
+from w90conn.units import principal
+from w90conn.zone.certificate import BadGauge
+from w90conn.zone.differences import Links
+from w90conn.zone.integrands import InGauge, theta_density
+from w90conn.zone.uniform import fourier_coefficients
+
+_DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
+_SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
+_SHELL_WIDTH = 0.05  # Å
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CompareResult(CertifiedResult):
+    """For the occupied projected Wannier functions; positions are Cartesian.
+
+    The finite differences are Wannier90's on ``difference_mesh``, from ``.mmn`` or from the
+    model, as ``difference_from`` says. The ``series`` fields are the model's on growing
+    meshes: Wannier90's scheme for centres, the paper's for θ. ``shell`` fields are the
+    largest modulus of a vector ⟨0m|r|Rn⟩, centres aside, at each distance.
+    """
+
+    command = "compare"
+
+    difference_mesh: Array = quantity()
+    difference_from: str = "model"
+    centres_exact: Array = quantity("Å")
+    centres_finite_difference: Array = quantity("Å")
+    centres_error: float = quantity("Å")
+    rvectors: Array = quantity(in_json=False)
+    position_exact: Array = quantity("Å", in_json=False)  # (R, 3, J, J)
+    position_finite_difference: Array = quantity("Å", in_json=False)
+    position_error: float = quantity("Å")
+    shell_distances: Array = quantity("Å")
+    shell_exact: Array = quantity("Å")
+    shell_finite_difference: Array = quantity("Å")
+    shell_difference: Array = quantity("Å")
+    theta: float = quantity("rad")
+    theta_error: float = quantity("rad")
+    series_meshes: Array = quantity()
+    series_centres: Array = quantity("Å")  # (meshes, J, 3)
+    series_theta: Array = quantity("rad")
+    order_centres: float | None = quantity()
+    order_theta: float | None = quantity()
+    theta_by_positions: dict[str, list[float]] = quantity()  # scheme: [θ, error]
+    against: str | None = None
+    centres_against: Array | None = quantity("Å")
+    position_against: Array | None = quantity("Å", in_json=False)
+    against_minus_exact: float | None = quantity("Å")
+    against_minus_finite_difference: float | None = quantity("Å")
+
+
+def compare(
+    subject: Subject,
+    *,
+    meshes: Sequence[int] = COMPARE_MESHES,
+    against: PathName | None = None,
+    **options: Unpack[Options],
+) -> CompareResult:
+    """Centres, ⟨0m|r|Rn⟩ and θ, exact and by finite differences.
+
+    Parameters
+    ----------
+    meshes
+        Divisions of the finest axis, for the series that shows the order of convergence.
+    against
+        A valence-only Wannier90 run in the same gauge, with ``_tb.dat`` or ``_r.dat``.
+    """
+
+    def work(driver: Driver, settings: Settings) -> CompareResult:
+        sizes = sorted({parse_mesh(n)[0] for n in meshes})
+        if len(sizes) < 2:
+            raise InputError("--meshes needs at least two different sizes")
+        problem = Problem.load(driver, settings, subject, keep_axes=True)
+        model, route, trial = problem.run.model, problem.run.route, problem.trial
+        found: dict[str, Any] = {}
+        links = Links(model, trial)
+        if route and route.has_overlaps:
+            mesh, transform = route.ab_initio.mesh, _occupied_block(problem)
+            found["difference_from"] = "mmn"
+        else:
+            mesh = settings.mesh or problem.run.win.mp_grid or _DEFAULT_MESH
+            transform = _model_differences(problem, links, mesh, [np.arange(n) for n in mesh])
+        other = _read_against(problem, against, mesh) if against else None
+
+        # The differences to be shown are themselves near the usual tolerance.
+        centres, integral = exact_centres(problem, settings.tol / 20)
+        images = nearest_images(model.lattice, mesh, centres, settings.tie_tolerance)
+        exact, position_error = _exact_position(problem, images, centres)
+        differences = images.unfold(transform)
+        if other is not None:
+            theirs = images.unfold(other)
+            found |= {
+                "against": str(against),
+                "centres_against": _centres(other),
+                "position_against": theirs,
+                "against_minus_exact": float(np.abs(theirs - exact).max()),
+                "against_minus_finite_difference": float(np.abs(theirs - differences).max()),
+            }
+        theta = problem.integrate(theta_density(problem.compact.model, problem.gauge.trial))
+        centres_error = (
+            integral.error * float(np.linalg.norm(model.lattice, axis=1).max()) / (2 * np.pi)
+        )
+        found |= _series(
+            problem, links, mesh, sizes, (centres, centres_error), (theta.value[0], theta.error)
+        )
+        schemes = {
+            problem.run.positions: [principal(theta.value[0]), theta.error]
+        } | _other_schemes(problem)
+        return CompareResult(
+            **problem.certified_fields(),
+            **found,
+            **_shells(model.lattice, images, exact, differences),
+            converged=max(theta.error, integral.error, position_error) <= settings.tol,
+            n_kpoints=theta.n_points + integral.n_points,
+            difference_mesh=np.array(mesh),
+            centres_exact=centres,
+            centres_finite_difference=_centres(transform),
+            centres_error=centres_error,
+            rvectors=images.rvectors,
+            position_exact=exact,
+            position_finite_difference=differences,
+            position_error=position_error,
+            theta=principal(theta.value[0]),
+            theta_error=theta.error,
+            theta_by_positions=schemes,
+        )
+
+    return run_task(options, work, "compare", tuple(meshes), against)
+
+
+def _centres(transform: Array) -> Array:
+    return np.einsum("cnn->nc", transform[0, 0, 0]).real
+
+
+def _frames(problem: Problem, kpoints: Array) -> tuple[Array, Array]:
+    """The Löwdin frames (k, N, J) in the user's Wannier basis, and H between them."""
+    model = problem.run.model
+    series, trial = (
+        Series(model.rvectors, model.hamiltonian),
+        TrialSeries(problem.trial, model.centres),
+    )
+    frames, projected = [], []
+    for batch in pieces(kpoints, 64):
+        h = series.at(batch)
+        frames.append(loewdin_frame(h, trial.at(batch).value))
+        projected.append(dagger(frames[-1]) @ h @ frames[-1])
+    return np.concatenate(frames), np.concatenate(projected)
+
+
+def _occupied_block(problem: Problem) -> Array:
+    """What Wannier90 would write for the occupied bands alone, from the real overlaps."""
+    assert problem.run.route
+    overlaps = problem.run.route.ab_initio.overlaps
+    frames = _frames(problem, overlaps.indices / overlaps.stencil.mesh)[0]
+    blocks = dagger(frames)[:, None] @ overlaps.matrices @ frames[overlaps.neighbours]
+    return replace(overlaps, matrices=blocks).wannier90_transform()
+
+
+def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
+    j, stencil = problem.n_occupied, choose_stencil(links.model.lattice, mesh)
+    integrand = links.integrand(links.wannier90_connection, 3 * j * j, stencil)
+    terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "finite differences")
+    return terms.reshape(*terms.shape[:3], 3, j, j)
+
+
+def _exact_position(problem: Problem, images: Images, centres: Array) -> tuple[Array, float]:
+    """⟨0m|r|Rn⟩ where the images have weight, and its change in the last refinement."""
+    model, settings, j = problem.run.model, problem.settings, problem.n_occupied
+    integrand = InGauge(model, problem.trial, exact_connection, 3 * j * j)
+    orders, places = zip(
+        *(np.unique(column, return_inverse=True) for column in images.rvectors.T), strict=True
+    )
+
+    def on(counts: Array) -> Array:
+        mesh = as_mesh(np.where(integrand.varies, counts, 1))
+        terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "position matrix")[
+            places
+        ]
+        terms[images.rvectors[:, ~integrand.varies].any(axis=1)] = 0
+        return cartesian(terms.reshape(-1, 3, j, j), model.lattice) * (images.weights[:, None] > 0)
+
+    counts = np.array(settings.mesh) if settings.mesh else 2 * np.array(images.mesh) + 8
+    previous = on(np.ceil(counts / 1.4))
+    while True:
+        current = on(counts)
+        # The centres are known independently, and show a mesh that misses a narrow feature.
+        home = np.einsum("cnn->nc", current[~images.rvectors.any(axis=1)][0]).real
+        error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
+        previous, counts = current, np.ceil(1.4 * counts)
+        if (
+            settings.mesh
+            or error <= settings.tol
+            or 3 * counts[integrand.varies].prod() > settings.max_points
+        ):
+            return current, error
+
+
+def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> dict[str, Any]:
+    """A tied image holds only its share of a finite-difference element, and is left out."""
+    centres = images.centres
+    distances = np.linalg.norm(
+        (images.rvectors @ lattice)[:, None, None] + centres - centres[:, None], axis=3
+    )
+    used = images.weights == 1
+    used[~images.rvectors.any(axis=1)] &= ~np.eye(len(centres), dtype=bool)
+    order = np.argsort(distances[used], kind="stable")
+    ranked = distances[used][order]
+    starts = np.flatnonzero(np.diff(np.rint(ranked / _SHELL_WIDTH), prepend=-1))
+    found = {"shell_distances": ranked[starts]}
+    for name, terms in (
+        ("exact", exact),
+        ("finite_difference", differences),
+        ("difference", differences - exact),
+    ):
+        found[f"shell_{name}"] = np.maximum.reduceat(
+            np.linalg.norm(terms, axis=1)[used][order], starts
+        )
+    return found
+
+
+def _series(
+    problem: Problem,
+    links: Links,
+    base: Mesh,
+    sizes: list[int],
+    centres: tuple[Array, float],
+    theta: tuple[float, float],
+) -> dict[str, Any]:
+    meshes = [as_mesh(np.maximum(1, np.rint(n * np.array(base) / max(base)))) for n in sizes]
+    positions = np.array(
+        [_centres(_model_differences(problem, links, m, [np.zeros(1)] * 3)) for m in meshes]
+    )
+    angles = np.array([finite_difference_theta(problem, mesh) for mesh in meshes])
+
+    def order(errors: Array, noise: float) -> float | None:
+        """From the last two meshes, unless the error is lost in that of the exact value."""
+        if errors[-2:].min() <= max(noise, 1e-9):
+            return None
+        return float(np.log(errors[-2] / errors[-1]) / np.log(sizes[-1] / sizes[-2]))
+
+    return {
+        "series_meshes": np.array(meshes),
+        "series_centres": positions,
+        "series_theta": angles + principal(theta[0]) - theta[0],
+        "order_centres": order(np.abs(positions - centres[0]).max(axis=(1, 2)), centres[1]),
+        "order_theta": order(np.abs(angles - theta[0]), theta[1]),
+    }
+
+
+def _other_schemes(problem: Problem) -> dict[str, list[float]]:
+    """θ under the other position schemes: a measure of the model's own uncertainty."""
+    route, settings, found = (
+        problem.run.route,
+        replace(problem.settings, occupied=problem.n_occupied),
+        {},
+    )
+    for scheme in route.schemes if route else ():
+        if route and scheme != problem.run.positions:
+            other = Problem(problem.driver, settings, route.build(scheme, settings.tie_tolerance))
+            try:
+                try:
+                    gauge = other.certify(problem.trial)
+                except BadGauge:
+                    gauge = other.find_gauge()
+            except UndefinedError as error:
+                warn(f"with --positions {scheme}, {error}")
+                continue
+            integral = other.integrate(theta_density(other.compact.model, gauge.trial), gauge.cells)
+            found[scheme] = [principal(integral.value[0]), integral.error]
+    return found
+
+
+def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
+    """The other run's position matrix on the mesh, once its H(R) shows the gauge to be ours."""
+    inputs, model = Inputs(seedname), problem.run.model
+    other = read_printed(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
+    name = inputs.name(other.kind)
+    if other.position is None:
+        raise inputs.missing("r")
+    if problem.run.route:
+        problem.run.route.inputs.fingerprints |= inputs.fingerprints
+    if (count := other.hamiltonian.shape[-1]) != problem.n_occupied:
+        problem_text = f"has {count} functions, not the {problem.n_occupied} occupied ones"
+    elif not np.allclose(other.lattice, model.lattice, atol=1e-3):
+        problem_text = "is for another cell"
+    elif not other.fills(mesh):
+        problem_text = f"is not on the {mesh} mesh"
+    else:
+        indices = np.argwhere(np.ones(mesh))
+        ours = mesh_transform(_frames(problem, indices / mesh)[1], indices, mesh)
+        apart = np.abs(ours - fold(other.rvectors, other.hamiltonian, mesh)).max()
+        if apart <= _SAME_GAUGE:
+            return fold(other.rvectors, other.position, mesh)
+        problem_text = f"is in another gauge (H(R) differs by {apart:.2g} eV)"
+    raise InputError(
+        f"{name}: {problem_text}; run Wannier90 on the occupied bands alone, with 'num_iter = 0' "
+        "and the projections that --trial amn:… selects here",
+        "mismatch",
+    )

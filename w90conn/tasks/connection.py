@@ -1,0 +1,263 @@
+"""The projection-gauge connection and curvature at chosen k-points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn import defaults
+from w90conn.arrays import Array, Mesh, dagger, format_vector, mesh_axes, pieces, product_points
+from w90conn.driver.core import Driver, task_points
+from w90conn.errors import InputError, UndefinedError
+from w90conn.formats.kpoints import read_kpoints
+from w90conn.geometry.connection import project, solve_bands
+from w90conn.model.fields import PointFields, TrialSeries, batch_size
+from w90conn.model.model import Trial
+from w90conn.model.paths import sample_path, special_segments
+from w90conn.model.stencil import choose_stencil
+from w90conn.notes import warn
+from w90conn.tasks.diagnostics import path_fields
+from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.result import Result, quantity
+from w90conn.tasks.settings import Options, Settings, require_choice
+from w90conn.zone.certificate import SINGULAR
+from w90conn.zone.differences import Links
+from w90conn.zone.search import local_trial
+from w90conn.zone.spectrum import in_batches
+from w90conn.zone.uniform import mesh_values
+
+LARGEST_RESULT = 2**33  # bytes held in memory for one result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConnectionResult(Result):
+    """Cartesian components; J counts occupied bands and E empty ones.
+
+    ``curvature`` holds Ω̃_yz, Ω̃_zx, Ω̃_xy. The last four fields are given on request; their
+    band indices are those of ``eigenvectors``, whose phases are arbitrary.
+    """
+
+    command = "connection"
+
+    method: str = "exact"
+    n_kpoints: int = 0
+    min_direct_gap: float | None = quantity("eV")
+    min_singular_value: float = quantity()
+    kpoints: Array = quantity("reduced")  # (k, 3)
+    energies: Array = quantity("eV")  # (k, n_wann)
+    singular_values: Array = quantity()  # (k, J), descending
+    connection: Array = quantity("Å")  # (k, 3, J, J)
+    curvature: Array = quantity("Å²")  # (k, 3, J, J)
+    path_distances: Array | None = quantity("1/Å")
+    path_labels: tuple[str, ...] | None = quantity()
+    path_ticks: Array | None = quantity("1/Å")
+    eigenvectors: Array | None = quantity()  # (k, n_wann, n_wann)
+    overlap: Array | None = quantity()  # S: (k, J, J)
+    overlap_empty: Array | None = quantity()  # S⊥: (k, E, J)
+    trial_position: Array | None = quantity("Å")  # R_μ: (k, 3, J, J)
+    interband: Array | None = quantity("Å")  # D^H: (k, 3, J, E)
+
+
+def compute_connection(
+    subject: Subject,
+    *,
+    kpoints: Any = None,
+    path: str | None = None,
+    path_points: int = 200,
+    method: str = "exact",
+    ingredients: bool = False,
+    **options: Unpack[Options],
+) -> ConnectionResult:
+    """Ã and Ω̃ at ``kpoints`` (an array or a file), along ``path``, or on ``mesh``.
+
+    Parameters
+    ----------
+    path
+        Special points such as ``"GXW,LG"``; ``"auto"`` takes the run's ``kpoint_path``,
+        or else ASE's path. It is the default when no points are given.
+    method
+        ``"exact"``; or, on a mesh, the paper's ``"finite-difference"`` or ``"wannier90"``.
+    ingredients
+        Also return S, S⊥, R_μ, D^H and the eigenvectors.
+    """
+
+    def work(driver: Driver, settings: Settings) -> ConnectionResult:
+        require_choice("method", method, defaults.CONNECTION_METHODS)
+        if sum(choice is not None for choice in (kpoints, path, settings.mesh)) > 1:
+            raise InputError("give only one of --kpoints, --path and --mesh")
+        if method != "exact" and not settings.mesh:
+            raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
+        problem = Problem.load(driver, settings, subject)
+        model, j = problem.run.model, problem.n_occupied
+        shapes = _shapes(model.n_wann, j, ingredients)
+        sizes = [int(np.prod(shape)) for shape in shapes.values()]
+        points, found = _choose_points(problem, kpoints, path, path_points, 16 * sum(sizes))
+        trial = problem.given_trial or _automatic_trial(problem, points)
+
+        fields = PointFields(model)
+        probe = partial(
+            _evaluate, fields, TrialSeries(trial, fields.centres), model.lattice, list(shapes)
+        )
+        blocks = pieces(np.arange(len(points)), task_points(model.n_wann))
+        driver.declare(points, trial.coefficients)
+        job = partial(_on_points, probe, batch_size(model.n_wann), points)
+        rows = driver.gather(job, np.array([(b[0], b[-1] + 1) for b in blocks]), "connection")
+        for (name, shape), part in zip(
+            shapes.items(), np.split(rows, np.cumsum(sizes)[:-1], axis=1), strict=True
+        ):
+            found[name] = (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
+        found |= _check_points(problem, points, found["energies"], found["singular_values"], trial)
+        if settings.mesh and method != "exact":
+            found["connection"] = _differences(problem, trial, settings.mesh, method)
+        return ConnectionResult(
+            **problem.occupied_fields(),
+            **found,
+            trial=trial,
+            method=method,
+            kpoints=points,
+            n_kpoints=len(points),
+        )
+
+    return run_task(options, work, "connection", method, ingredients)
+
+
+def _shapes(n: int, j: int, ingredients: bool) -> dict[str, tuple[int, ...]]:
+    shapes = {
+        "energies": (n,),
+        "singular_values": (j,),
+        "connection": (3, j, j),
+        "curvature": (3, j, j),
+    }
+    more = {
+        "eigenvectors": (n, n),
+        "overlap": (j, j),
+        "overlap_empty": (n - j, j),
+        "trial_position": (3, j, j),
+        "interband": (3, j, n - j),
+    }
+    return shapes | more if ingredients else shapes
+
+
+def _choose_points(
+    problem: Problem, kpoints: Any, path: str | None, path_points: int, point_bytes: int
+) -> tuple[Array, dict[str, Any]]:
+    mesh, lattice = problem.settings.mesh, problem.run.model.lattice
+    if isinstance(kpoints, str | PathLike):
+        kpoints = read_kpoints(kpoints)
+    count = int(np.prod(mesh)) if mesh else path_points if kpoints is None else len(kpoints)
+    if not 0 < count * point_bytes <= LARGEST_RESULT:
+        raise InputError(
+            f"{count} k-points were asked for; for this model give 1 to "
+            f"{LARGEST_RESULT // point_bytes}"
+        )
+    if mesh:
+        return product_points(mesh_axes(mesh)), {}
+    if kpoints is not None:
+        points = np.atleast_2d(np.asarray(kpoints, float))
+        if points.shape[1:] != (3,) or not np.isfinite(points).all():
+            raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
+        return points, {}
+    own = problem.run.win.kpoint_path
+    if path == "win" and not own:
+        raise InputError(
+            f"{problem.run.name}.win: has no kpoint_path block; add one, or spell the --path"
+        )
+    segments = (
+        (own or special_segments(lattice))
+        if path in (None, "auto", "win")
+        else special_segments(lattice, path)
+    )
+    sampled = sample_path(lattice, segments, path_points)
+    return sampled.kpoints, path_fields(sampled)
+
+
+def _automatic_trial(problem: Problem, points: Array) -> Trial:
+    """The gauge of ``theta`` if there is one; else one that suits these points."""
+    try:
+        return problem.trial
+    except UndefinedError as error:
+        warn(
+            f"no gauge is smooth over the whole zone ({error.code}); using one that suits "
+            "these k-points"
+        )
+    own = local_trial(problem.spectrum, problem.n_occupied, points @ problem.compact.basis.T)
+    return problem.compact.user_trial(own)
+
+
+def _on_points(probe: Any, size: int, points: Array, task: Array) -> Array:
+    return in_batches(probe, size, points[task[0] : task[1]])
+
+
+def _evaluate(
+    fields: PointFields, trial: TrialSeries, lattice: Array, names: list[str], kpoints: Array
+) -> Array:
+    """One row a k-point. A singular point gives garbage quietly, and is refused afterwards."""
+    model, g = fields.at(kpoints), trial.at(kpoints)
+    with np.errstate(all="ignore"):
+        bands = solve_bands(model, g.value.shape[-1])
+        frame = project(model, bands, g)
+        to_area = np.linalg.det(lattice) * np.linalg.inv(lattice).T
+        values = {
+            "energies": bands.energies,
+            "singular_values": frame.singular_values,
+            "connection": cartesian(frame.connection, lattice),
+            "curvature": cartesian(frame.curvature, to_area),
+            "eigenvectors": bands.states,
+            "overlap": frame.overlap,
+            "overlap_empty": frame.overlap_empty,
+            "trial_position": cartesian(frame.trial_position, lattice),
+            "interband": cartesian(bands.interband, lattice),
+        }
+    return np.hstack([values[name].reshape(len(kpoints), -1) for name in names])
+
+
+def cartesian(reduced: Array, lattice: Array) -> Array:
+    """Vectors of matrices (..., 3, m, n), from lattice components to x, y, z."""
+    return np.einsum("...amn,ac->...cmn", reduced, lattice)
+
+
+def _check_points(
+    problem: Problem, points: Array, energies: Array, sigma: Array, trial: Trial
+) -> dict[str, Any]:
+    j = problem.n_occupied
+    gaps = energies[:, j] - energies[:, j - 1] if j < energies.shape[1] else None
+
+    def refuse(index: Any, problem: str, code: str) -> UndefinedError:
+        place = f"k-point {index + 1}, {format_vector(points[index])}"
+        return UndefinedError(problem.format(place), code, {"kpoint": points[index].tolist()})
+
+    if gaps is not None and gaps.min() < problem.spectrum.closed_gap:
+        text = (
+            f"the gap above band {j} closes at {{}}, so there is no connection; leave "
+            "that point out"
+        )
+        raise refuse(gaps.argmin(), text, "gap-closes")
+    if sigma.min() < SINGULAR * trial.norms.max():
+        text = (
+            "the gauge is singular at {}: the trial orbitals miss an occupied state; use --trial "
+            "auto or others"
+        )
+        raise refuse(sigma[:, -1].argmin(), text, "gauge-singular")
+    return {
+        "min_direct_gap": None if gaps is None else float(gaps.min()),
+        "min_singular_value": float(sigma.min()),
+    }
+
+
+def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> Array:
+    model, j = problem.run.model, problem.n_occupied
+    links = Links(model, trial)
+    if method == "wannier90":
+        integrand = links.integrand(
+            links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
+        )
+    else:
+        integrand = links.integrand(links.paper_connection, 3 * j * j, mesh)
+    values = mesh_values(problem.driver, integrand, mesh, "finite differences").reshape(-1, 3, j, j)
+    return (
+        (values + dagger(values)) / 2 if method == "wannier90" else cartesian(values, model.lattice)
+    )

@@ -1,0 +1,77 @@
+"""The curves and the slice that are stored with θ, so that it can be plotted later."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, pieces
+from w90conn.driver.core import task_points
+from w90conn.geometry.probes import RATES
+from w90conn.model.fields import PointFields, TrialSeries
+from w90conn.model.lattice import reciprocal
+from w90conn.model.paths import KPath, sample_path, special_segments
+from w90conn.tasks.problem import Problem
+from w90conn.zone.integrands import Integrand
+
+_PATH_POINTS = 240
+_SLICE_POINTS = 41
+
+
+def band_path(problem: Problem, beyond: Array | None = None) -> KPath:
+    """The run's own path or ASE's, continued from Γ through the point ``beyond``."""
+    lattice = problem.run.model.lattice
+    segments = list(problem.run.win.kpoint_path or special_segments(lattice))
+    if beyond is not None and not any(np.allclose(beyond, s[1], atol=1e-3) for s in segments):
+        segments.append(("G", np.zeros(3), "k*", beyond))
+        if (size := np.abs(beyond).max()) < 0.25:
+            segments.append(("k*", beyond, "", beyond * 0.3 / (size + 1e-9)))
+    return sample_path(lattice, segments, _PATH_POINTS)
+
+
+def path_fields(path: KPath) -> dict[str, Any]:
+    return {"path_distances": path.distances, "path_labels": path.labels, "path_ticks": path.ticks}
+
+
+def bands_and_slice(problem: Problem, density: Integrand) -> dict[str, Any]:
+    """Bands and σ_min along a path, and the density on a plane through the hardest point."""
+    compact, cells, fields = problem.compact, problem.gauge.cells, problem.spectrum.fields
+    rates = cells.rows[:, RATES]
+    hardest = cells.centres[rates.sum(axis=1).argmax()]
+    minima = problem.survey.minima
+    if len(minima):
+        hardest = minima.centres[minima.rows[:, RATES].sum(axis=1).argmax()]
+    path = band_path(problem, compact.user_kpoint(hardest))
+    probe = partial(_bands_and_sigma, fields, TrialSeries(problem.gauge.trial, fields.centres))
+    curves = problem.spectrum.evaluate(probe, path.kpoints @ compact.basis.T)
+
+    # The plane of the two axes of fastest change, with points crowded at its centre.
+    in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
+    stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
+    offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, _SLICE_POINTS)) / np.sinh(stretch)
+    tasks = []
+    for rows in pieces(offsets, max(1, task_points(fields.n_wann) // _SLICE_POINTS)):
+        axes = [np.array([k]) for k in hardest]
+        axes[in_plane[0]], axes[in_plane[1]] = (
+            hardest[in_plane[0]] + rows,
+            hardest[in_plane[1]] + offsets,
+        )
+        tasks.append(axes)
+    values = np.concatenate(list(problem.driver.each(density, tasks)))
+    return path_fields(path) | {
+        "path_energies": curves[:, :-1],
+        "path_singular_values": curves[:, -1],
+        "slice_centre": compact.user_kpoint(hardest),
+        "slice_vectors": reciprocal(compact.model.lattice)[in_plane],
+        "slice_offsets": offsets,
+        "slice_density": values.reshape(_SLICE_POINTS, _SLICE_POINTS),
+    }
+
+
+def _bands_and_sigma(fields: PointFields, trial: TrialSeries, kpoints: Array) -> Array:
+    energies, u = np.linalg.eigh(fields.hamiltonian.at(kpoints))
+    g = trial.at(kpoints).value
+    sigma = np.linalg.svd(dagger(u[..., : g.shape[-1]]) @ g, compute_uv=False)
+    return np.column_stack([energies, sigma[:, -1]])

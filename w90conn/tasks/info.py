@@ -1,0 +1,72 @@
+"""What the files of a run hold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import W90ConnError
+from w90conn.notes import warn
+from w90conn.tasks.diagnostics import band_path, path_fields
+from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.result import Result, quantity
+from w90conn.tasks.settings import Options, Settings
+from w90conn.zone.occupation import Bands
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InfoResult(Result):
+    """Gap i lies above band ``gap_bands[i]``. ``n_occupied`` is None if nothing tells."""
+
+    command = "info"
+
+    files_found: tuple[str, ...] = ()
+    mp_grid: Array | None = quantity()
+    n_rvectors: int = 0
+    symbols: tuple[str, ...] = ()
+    atoms_cart: Array = quantity("Å")
+    centres: Array = quantity("Å")
+    band_ranges: Array = quantity("eV")  # (n_wann, 2), on a coarse mesh
+    gap_bands: Array = quantity()
+    gap_edges: Array = quantity("eV")  # (gaps, 2)
+    gap_direct: Array = quantity("eV")  # on a coarse mesh
+    path_distances: Array = quantity("1/Å", in_json=False)
+    path_labels: tuple[str, ...] = quantity(in_json=False)
+    path_ticks: Array = quantity("1/Å", in_json=False)
+    path_energies: Array = quantity("eV", in_json=False)
+
+
+def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
+    """Files, cell, bands, gaps and centres, without computing θ."""
+
+    def work(driver: Driver, settings: Settings) -> InfoResult:
+        problem = Problem.load(driver, settings, subject)
+        run, bands, path = problem.run, Bands(problem.spectrum), band_path(problem)
+        found: dict[str, Any]
+        try:
+            found = problem.occupied_fields()
+        except W90ConnError as error:
+            found = problem.provenance()
+            warn(str(error))
+        mesh = run.images.mesh if run.images else run.win.mp_grid
+        return InfoResult(
+            **found,
+            **path_fields(path),
+            files_found=tuple(map(str, run.route.inputs.seed.files.values())) if run.route else (),
+            mp_grid=None if mesh is None else np.array(mesh),
+            n_rvectors=len(run.model.rvectors),
+            symbols=run.model.symbols,
+            atoms_cart=run.model.atoms_cart,
+            centres=run.model.centres,
+            band_ranges=np.column_stack([bands.lowest, bands.highest]),
+            gap_bands=np.array([gap.n_below for gap in bands.gaps], int),
+            gap_edges=np.reshape([(gap.bottom, gap.top) for gap in bands.gaps], (-1, 2)),
+            gap_direct=np.array([gap.direct for gap in bands.gaps]),
+            path_energies=problem.spectrum.energies(path.kpoints @ problem.compact.basis.T),
+        )
+
+    return run_task(options, work, "info")

@@ -1,0 +1,140 @@
+"""Berry phases, Wannier centres and the electronic polarization."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.geometry.connection import exact_connection
+from w90conn.geometry.probes import RATES
+from w90conn.model.fields import Fields, TrialFields
+from w90conn.notes import warn
+from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.result import CertifiedResult, quantity
+from w90conn.tasks.settings import Options, Settings
+from w90conn.units import C_PER_M2, principal
+from w90conn.zone.differences import Links
+from w90conn.zone.integrands import InGauge, Integral
+from w90conn.zone.uniform import mesh_mean, mesh_within
+
+_WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PolarizationResult(CertifiedResult):
+    """The electrons' part alone, of charge −e each; the ions must be added.
+
+    Berry phase μ is 2π times the sum of the centres along lattice vector μ, in
+    [−π/2, 3π/2) if the model is periodic along it. Rows of ``polarization_quantum`` are
+    the quanta for the three lattice vectors. ``dipole`` is per cell.
+    """
+
+    command = "polarization"
+
+    berry_phases: Array = quantity("rad")
+    berry_phase_error: float = quantity("rad")
+    berry_phases_wilson: Array = quantity("rad")
+    wilson_error: float = quantity("rad")
+    centres: Array = quantity("Å")
+    spin_degeneracy: int = 1
+    periodic: Array = quantity()
+    dipole: Array = quantity("e·Å")
+    polarization: Array = quantity("C/m²")
+    polarization_quantum: Array = quantity("C/m²")
+
+
+def compute_polarization(
+    subject: Subject, *, spin_degeneracy: int | None = None, **options: Unpack[Options]
+) -> PolarizationResult:
+    """Berry phases by the single-point connection and by Wilson loops, and what follows.
+
+    ``spin_degeneracy`` defaults to 2 for a run whose ``.win`` shows neither spinors nor a
+    spin channel, and to 1 otherwise.
+    """
+
+    def work(driver: Driver, settings: Settings) -> PolarizationResult:
+        if spin_degeneracy not in (None, 1, 2):
+            raise InputError("--spin-degeneracy must be 1 or 2")
+        problem = Problem.load(driver, settings, subject, keep_axes=True)
+        run, lattice = problem.run, problem.run.model.lattice
+        if spin_degeneracy is None and run.spin == "unknown" and run.route:
+            warn(
+                "no .win file tells the spin: counting one electron a band; give "
+                "--spin-degeneracy 2 for two"
+            )
+        degeneracy = spin_degeneracy or (2 if run.spin == "degenerate" else 1)
+        centres, integral = exact_centres(problem)
+        wilson, wilson_error = _wilson_phases(problem, integral.value[:3])
+
+        periodic = problem.spectrum.dispersive
+        phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
+        phases = np.where(periodic, [principal(phase) for phase in phases], phases)
+        dipole = -degeneracy * phases @ lattice / (2 * np.pi)
+        per_volume = C_PER_M2 / abs(np.linalg.det(lattice))
+        return PolarizationResult(
+            **problem.certified_fields(),
+            converged=integral.error <= settings.tol,
+            n_kpoints=integral.n_points,
+            berry_phases=phases,
+            berry_phase_error=integral.error,
+            berry_phases_wilson=phases + wilson - integral.value[:3],
+            wilson_error=wilson_error,
+            centres=centres,
+            spin_degeneracy=degeneracy,
+            periodic=periodic,
+            dipole=dipole,
+            polarization=dipole * per_volume,
+            polarization_quantum=degeneracy * lattice * per_volume,
+        )
+
+    return run_task(options, work, "polarization", spin_degeneracy)
+
+
+def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, Integral]:
+    """Centres (J, 3) of the projected Wannier functions in Å, and the integral behind them.
+
+    Its components are the three Berry phases about the compact model's origin, then 2π
+    times each centre in reduced coordinates.
+    """
+    compact, j = problem.compact, problem.n_occupied
+    integral = problem.integrate(
+        InGauge(compact.model, problem.gauge.trial, _diagonal, 3 * j + 3, 2 * np.pi), tol=tol
+    )
+    reduced = integral.value[3:].reshape(3, j).T / (2 * np.pi)
+    return reduced @ compact.model.lattice + compact.origin, integral
+
+
+def _diagonal(fields: Fields, trial: TrialFields) -> Array:
+    diagonal = np.einsum("kcnn->kcn", exact_connection(fields, trial)).real
+    return np.hstack([diagonal.sum(axis=2), diagonal.reshape(len(diagonal), -1)])
+
+
+def _wilson_phases(problem: Problem, about: Array) -> tuple[Array, float]:
+    """Each phase from loops of two lengths, whose 1/N² error is extrapolated away.
+
+    With a given mesh, the phase is that of its own loops, and the longer ones give the error.
+    """
+    cells, given = problem.gauge.cells, problem.settings.mesh
+    links = Links(problem.compact.model, problem.gauge.trial)
+    varies = links.curvature.varies
+    wanted = np.prod(16 + 6 * cells.rows[:, RATES].max(axis=0), where=varies)
+    mesh = as_mesh(
+        np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), cells, varies), 1)
+    )
+
+    def phase(mu: int, factor: int) -> float:
+        # Along an axis without hopping, only short links resolve the spread of the centres.
+        loop: Mesh = as_mesh(
+            np.where(np.arange(3) == mu, factor * (mesh[mu] if varies[mu] else 16), mesh)
+        )
+        integrand = links.integrand(links.berry_phase, 1, loop, mu, about[mu])
+        return float(mesh_mean(problem.driver, integrand, loop, "Wilson loops")[0])
+
+    coarse, fine = (np.array([phase(mu, factor) for mu in range(3)]) for factor in (1, 2))
+    limit = fine + (fine - coarse) / 3
+    return coarse if given else limit, float(np.abs(limit - (coarse if given else fine)).max())

@@ -1,0 +1,139 @@
+"""The change of θ along a path of models, and the second Chern number of a cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.geometry.pumping import pumping_density
+from w90conn.model.fields import Fields, MeshFields
+from w90conn.model.model import Model
+from w90conn.model.series import Series
+from w90conn.notes import warn
+from w90conn.runs.run import Run
+from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.result import Result, quantity
+from w90conn.tasks.settings import Options, Settings
+from w90conn.zone.integrands import Integral, handedness
+
+_STEP = 1e-4  # of the spacing of the parameter, for the central difference of the model
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PumpResult(Result):
+    """``theta_change`` is θ(λ) − θ(λ₀). ``second_chern`` is None unless the path closes.
+
+    ``converged`` speaks of the integrals over k. ``theta_change_error`` also holds the
+    error of the integral over λ, estimated from every other value of the parameter.
+    """
+
+    command = "pump"
+
+    parameter: Array = quantity()
+    dtheta: Array = quantity("rad per unit of the parameter")
+    dtheta_error: Array = quantity("rad per unit of the parameter")
+    theta_change: Array = quantity("rad")
+    theta_change_error: float = quantity("rad")
+    second_chern: float | None = quantity()
+    n_kpoints: int = 0
+
+
+def compute_pump(
+    family: Callable[[float], Model], parameter: Sequence[float], **options: Unpack[Options]
+) -> PumpResult:
+    """Integrate the four-curvature of ``family(λ)`` over the zone, and then over λ.
+
+    No gauge is needed. ``family`` must be smooth, also just outside the rising values
+    ``parameter``, and the gap must stay open between them.
+    """
+    values = np.array(parameter, float)
+
+    def work(driver: Driver, settings: Settings) -> PumpResult:
+        if values.ndim != 1 or len(values) < 5 or not (np.diff(values) > 0).all():
+            raise InputError("parameter must be at least five rising values")
+        step = _STEP * np.diff(values).min()
+        integrals: list[Integral] = []
+        for value in values:
+            problem = Problem(driver, settings, Run(family(value)), keep_axes=True)
+            if not integrals:
+                found = problem.occupied_fields()
+                settings = replace(settings, occupied=problem.n_occupied)
+            density = _Pumping(
+                [family(value + s * step) for s in (-1, 0, 1)], step, problem.n_occupied
+            )
+            integrals.append(problem.integrate(density, problem.survey.cells))
+        rates, errors = np.array([(i.value[0], i.error) for i in integrals]).T
+        closed = _same_model(family(values[0]), family(values[-1]))
+        if closed:
+            rates[-1] = rates[0]
+
+        def change(which: Array) -> Array:
+            spline = CubicSpline(
+                values[which], rates[which], bc_type="periodic" if closed else "not-a-knot"
+            )
+            return np.asarray(spline.antiderivative()(values))
+
+        every = np.arange(len(values))
+        theta = change(every)
+        error = np.abs(
+            theta - change(np.union1d(every[::2], every[-1:]))
+        ).max() + errors.max() * np.ptp(values)
+        chern = float(theta[-1] / (2 * np.pi)) if closed else None
+        if chern is not None and abs(chern - round(chern)) > 0.05:
+            warn(
+                f"the second Chern number is {chern:.3f}, not whole: use more values, or the "
+                "gap closes between them"
+            )
+        return PumpResult(
+            **found,
+            converged=bool(errors.max() <= settings.tol),
+            parameter=values,
+            dtheta=rates,
+            dtheta_error=errors,
+            theta_change=theta,
+            theta_change_error=float(error),
+            second_chern=chern,
+            n_kpoints=sum(i.n_points for i in integrals),
+        )
+
+    return run_task(options, work, "pump", values)
+
+
+class _Pumping:
+    """The integrand, from the model at λ − step, λ and λ + step."""
+
+    n_components = 1
+
+    def __init__(self, models: list[Model], step: float, n_occupied: int) -> None:
+        self.fields, self.step, self.n_occupied = [MeshFields(m) for m in models], step, n_occupied
+        self.n_wann, self.sign = models[1].n_wann, handedness(models[1].lattice)
+        self.varies = np.asarray(np.vstack([m.rvectors for m in models]).any(axis=0))
+
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        values = []
+        for before, here, after in zip(*(f.over(axes) for f in self.fields), strict=True):
+            hamiltonian = (after.hamiltonian - before.hamiltonian) / (2 * self.step)
+            position = (self._position(2, after) - self._position(0, before)) / (2 * self.step)
+            values.append(pumping_density(here, hamiltonian, position, self.n_occupied))
+        return self.sign * np.concatenate(values)[:, None]
+
+    def _position(self, i: int, fields: Fields) -> Array:
+        centres = self.fields[i].centres.T[:, :, None] * np.eye(self.n_wann)
+        return centres if fields.position is None else centres + fields.position[:, :3]
+
+
+def _same_model(first: Model, second: Model) -> bool:
+    kpoints = np.random.default_rng(0).random((5, 3))
+
+    def samples(model: Model) -> Array:
+        terms = np.concatenate([model.hamiltonian[:, None], model.position], axis=1)
+        return np.append(model.lattice, Series(model.rvectors, terms).at(kpoints))
+
+    return np.allclose(samples(first), samples(second), atol=1e-9)

@@ -1,0 +1,110 @@
+"""The options that all tasks share, and their checks."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, TypedDict
+
+import numpy as np
+
+from w90conn import defaults
+from w90conn.arrays import Mesh, as_mesh
+from w90conn.errors import InputError
+from w90conn.formats.text import PathName
+from w90conn.model.model import Trial
+
+_LARGEST_MESH = 10_000  # along one axis
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments of every task; ``docs/api.md`` describes them."""
+
+    source: str
+    positions: str | None
+    tie_tolerance: float
+    occupied: int | None
+    fermi: float | None
+    trial: PathName | Trial
+    tol: float
+    mesh: int | Sequence[int] | None
+    max_points: int
+    threads: int | None
+    comm: Any
+    checkpoint: PathName | None
+    checkpoint_interval: float
+    progress: Callable[[str, int, int], None] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that decide a result."""
+
+    source: str = "auto"
+    positions: str | None = None
+    tie_tolerance: float = defaults.TIE_TOLERANCE
+    occupied: int | None = None
+    fermi: float | None = None
+    trial: PathName | Trial = "auto"
+    tol: float = defaults.TOLERANCE
+    mesh: Mesh | None = None
+    max_points: int = defaults.MAX_POINTS
+
+    @classmethod
+    def from_options(cls, options: Options) -> Settings:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        given: dict[str, Any] = dict(options)
+        for name in ("occupied", "max_points", "threads"):
+            if given.get(name) is not None:
+                given[name] = _whole(name, given[name])
+        if given.get("mesh") is not None:
+            given["mesh"] = parse_mesh(given["mesh"])
+        settings = cls(
+            **{f.name: given[f.name] for f in fields(cls) if given.get(f.name) is not None}
+        )
+        require_choice("source", settings.source, defaults.SOURCES)
+        require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
+        if not 0 < settings.tol < math.inf:
+            raise InputError(f"--tol must be a positive number, not {settings.tol}")
+        if not 0 <= settings.tie_tolerance <= 0.5:
+            raise InputError(
+                f"--tie-tolerance must be from 0 to 0.5 Å, not {settings.tie_tolerance}"
+            )
+        if not math.isfinite(settings.fermi or 0):
+            raise InputError("--fermi must be a finite energy in eV")
+        return settings
+
+    def describe(self) -> dict[str, Any]:
+        """As plain values, for the record."""
+        plain = {f.name: getattr(self, f.name) for f in fields(self)}
+        plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
+        plain["mesh"] = self.mesh and list(self.mesh)
+        return {name: x.item() if isinstance(x, np.generic) else x for name, x in plain.items()}
+
+
+def parse_mesh(mesh: Any) -> Mesh:
+    counts = [_whole("mesh", n) for n in np.atleast_1d(mesh)]
+    if len(counts) not in (1, 3) or max(counts) > _LARGEST_MESH:
+        raise InputError(f"--mesh takes one number or three, each at most {_LARGEST_MESH}")
+    return as_mesh(counts * (3 // len(counts)))
+
+
+def require_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _whole(name: str, value: Any) -> int:
+    try:
+        number = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        number = 0
+    if number < 1:
+        raise InputError(f"--{name.replace('_', '-')} must be a positive whole number, not {value}")
+    return number
