@@ -1,0 +1,88 @@
+"""What goes to standard error while a command runs: warnings and progress."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import logging
+import sys
+import time
+from typing import Any
+
+_QUIET_START = 1.0  # seconds before the first sign of progress
+_LINE_INTERVAL = 5.0  # seconds between lines in a batch log, at first
+_ASCII = {
+    "θ": "theta", "π": "pi", "σ": "sigma", "±": "+/-", "Å": "A", "Γ": "Gamma", "λ": "lambda",
+    "–": "-", "−": "-", "≤": "<=", "×": "x", "²": "^2", "Ã": "A", "Ω": "Omega", "·": "*",
+    "⟨": "<", "⟩": ">", "α": "alpha", "†": "^+", "…": "...",
+}  # fmt: skip
+
+
+def prepare_streams() -> None:
+    """Spell out the symbols that the terminal's encoding lacks."""
+
+    def spell(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        return "".join(_ASCII.get(c, "?") for c in error.object[error.start : error.end]), error.end
+
+    codecs.register_error("w90conn", spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="w90conn")
+
+
+class Console(logging.Handler):
+    """A bar with the time left on a terminal; plain, ever rarer lines in a batch log."""
+
+    def __init__(self, *, quiet: bool) -> None:
+        super().__init__(logging.WARNING if quiet else logging.INFO)
+        self.quiet, self.on_terminal = quiet, sys.stderr.isatty()
+        self.began = time.monotonic()
+        self.next_line = self.began + _QUIET_START
+        self.bar: Any = None
+        self.step, self.step_began, self.step_first = ("", 0), self.began, 0
+
+    def __enter__(self) -> Console:
+        logging.getLogger("w90conn").setLevel(logging.INFO)
+        logging.getLogger("w90conn").addHandler(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._close_bar()
+        logging.getLogger("w90conn").removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._close_bar()
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(f"w90conn: {prefix}{record.getMessage()}", file=sys.stderr, flush=True)
+
+    def progress(self, label: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if (label, total) != self.step or done <= self.step_first:
+            self._close_bar()
+            self.step, self.step_began, self.step_first = (label, total), now, done
+        if self.quiet or now < self.next_line:
+            return
+        if self.on_terminal:
+            from tqdm import tqdm
+
+            layout = "{desc}: {percentage:3.0f}% |{bar}| {remaining} left"
+            if self.bar is None:
+                self.bar = tqdm(
+                    desc=label, total=total, initial=done, leave=False, bar_format=layout
+                )
+            self.bar.update(done - self.bar.n)
+        elif done > self.step_first:
+            left = (now - self.step_began) * (total - done) / (done - self.step_first)
+            elapsed = now - self.began
+            print(
+                f"w90conn: [{elapsed:.0f} s] {label}: {100 * done // total}%, {left:.0f} s left",
+                file=sys.stderr,
+                flush=True,
+            )
+            self.next_line = now + min(300, max(_LINE_INTERVAL, elapsed / 10))
+
+    def _close_bar(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None

@@ -1,0 +1,114 @@
+"""What every command does around its task: destinations, report, files, exit status."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from w90conn import api
+from w90conn.cli.console import Console
+from w90conn.cli.reports import report
+from w90conn.errors import InputError
+from w90conn.formats.atomic import atomic_path, check_writable
+from w90conn.formats.seed import find_seed, split_suffix
+from w90conn.plots import require_matplotlib
+
+NOT_CONVERGED = 4
+
+
+def result_name(seed: str, command: str) -> str:
+    """Each command has a file of its own, so that none overwrites another's result."""
+    return find_seed(seed).name + (
+        ".w90conn.h5" if command == "theta" else f".w90conn.{command}.h5"
+    )
+
+
+def execute(
+    task: Callable[..., api.Result],
+    options: dict[str, Any],
+    default_output: str | None,
+    inputs: Sequence[str | None] = (),
+) -> int:
+    """Run ``task(**options)``, less the options about output. ``inputs`` must survive it."""
+    as_json, plot, quiet = (options.pop(name) for name in ("as_json", "plot", "quiet"))
+    output = options.pop("output") or default_output
+    if plot:
+        require_matplotlib()
+    if output:
+        trial = options.get("trial", "")
+        check_destination(output, [*inputs, None if trial.endswith(".h5") else trial])
+        options["checkpoint"] = f"{output}.checkpoint"
+    with Console(quiet=quiet) as console:
+        result = task(**options, progress=console.progress)
+
+    # A mesh was asked for as it is, so it misses a tolerance only if one was given.
+    failed = not result.converged and (not options.get("mesh") or options.get("tol") is not None)
+    written = [result.tb_file] if isinstance(result, api.ExportResult) else []
+    trouble = None
+    try:
+        if output:
+            result.save(output)
+            written.append(output)
+        if plot:
+            written += save_figures(result, output or result_name(result.seedname, result.command))
+    except InputError as error:  # the numbers are still printed
+        trouble = error
+        result = replace(result, warnings=(*result.warnings, str(error)))
+    if as_json:
+        click.echo(json.dumps(result.to_dict() | {"written": written}, allow_nan=False))
+    else:
+        click.echo(report(result, written, failed))
+    if trouble:
+        click.echo(f"w90conn: error [{trouble.code}]: {trouble}", err=True)
+        return trouble.exit_status
+    if failed:
+        advice = (
+            "use a finer --mesh, or none" if options.get("mesh") else "raise --max-points or --tol"
+        )
+        click.echo(
+            "w90conn: warning: the tolerance was not reached; this is the best estimate "
+            f"({advice})",
+            err=True,
+        )
+    return NOT_CONVERGED if failed else 0
+
+
+def check_destination(output: str, inputs: Sequence[str | None]) -> None:
+    exists = os.path.isfile(output)
+    is_input = exists and any(
+        name and os.path.isfile(name) and os.path.samefile(name, output) for name in inputs
+    )
+    if is_input or split_suffix(output) or split_suffix(os.path.realpath(output)):
+        raise InputError(
+            f"{output}: is the name of an input file; choose another with -o", "cannot-write"
+        )
+    check_writable(output)
+
+
+def save_figures(result: api.Result, name: str, suffix: str = "png") -> list[str]:
+    """Each figure goes to ``name``, less any ``.h5``, with its own name and the suffix added."""
+    paths = []
+    for title, figure in api.plot_result(result).items():
+        stem = name.removesuffix(".h5").removesuffix(f".{title}")
+        paths.append(f"{stem}.{title}.{suffix}")
+        with atomic_path(paths[-1]) as temporary:
+            figure.savefig(temporary, format=suffix)
+    return paths
+
+
+def export_names(seed: str, output: str | None, functions: str) -> tuple[str, str]:
+    """The ``_tb.dat`` and the result file; ``-o`` names the first unless it ends in .h5."""
+    default = f"{find_seed(seed).name}_{functions}_tb.dat"
+    if output is None or output.endswith(".h5"):
+        return default, output or result_name(seed, "export")
+    if Path(output).is_dir():
+        output = str(Path(output, Path(default).name))
+    elif not (output.endswith(".dat") or split_suffix(output)):
+        output += "_tb.dat"
+    return output, output.removesuffix(".dat").removesuffix("_tb") + ".w90conn.export.h5"

@@ -1,0 +1,274 @@
+"""The commands. Everything heavy is imported when one runs, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import sys
+from functools import partial
+from types import FrameType
+from typing import Any, NoReturn
+
+import click
+
+from w90conn import __version__, defaults
+from w90conn.cli.console import prepare_streams
+from w90conn.cli.options import Numbers, join_lists, model_options, output_options, shared_options
+from w90conn.driver.launch import launched_as, world
+from w90conn.errors import W90ConnError
+
+_BLAS_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="w90conn")
+def cli() -> None:
+    """The Chern–Simons axion angle θ of a crystal, from the files that Wannier90 leaves.
+
+    'w90conn SEED' is short for 'w90conn theta SEED'. SEED is the seedname, or the path of
+    any file of the run. It runs under mpiexec or srun as it is.
+
+    \b
+    Exit status: 0 done; 2 bad usage or input; 3 θ undefined or no smooth gauge;
+    4 tolerance not reached (the best estimate is given).
+    """
+
+
+def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arguments: Any) -> int:
+    from w90conn import api
+    from w90conn.cli.execute import execute, result_name
+
+    default = result_name(seeds if isinstance(seeds, str) else seeds[0], command)
+    task = partial(getattr(api, function), seeds, **arguments)
+    return execute(task, options, None if command == "info" else default, [options.get("kpoints")])
+
+
+@cli.command()
+@click.argument("seed")
+@click.argument("seed2", required=False)
+@click.option("--verify", is_flag=True, help="Repeat in an independently found gauge.")
+@click.option(
+    "--method",
+    type=click.Choice(defaults.THETA_METHODS),
+    default="exact",
+    show_default=True,
+    help="How the connection is taken.",
+)
+@shared_options
+def theta(seed: str, seed2: str | None, **options: Any) -> int:
+    """Compute the axion angle θ (the default command).
+
+    With SEED2, the two are the spin channels of a collinear run, and their θ are added.
+    """
+    return _run(
+        "compute_theta", "sum" if seed2 else "theta", [seed, seed2] if seed2 else seed, options
+    )
+
+
+@cli.command()
+@click.argument("seed")
+@model_options
+@output_options
+def info(seed: str, **options: Any) -> int:
+    """Show the files, cell, bands, gaps and centres of a run."""
+    return _run("describe", "info", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
+@click.option("--kpoints", metavar="FILE", help="Three reduced coordinates a line.")
+@click.option(
+    "--path",
+    is_flag=False,
+    flag_value="auto",
+    metavar="[GXW,LG]",
+    help="Special points; alone, the run's kpoint_path or ASE's path (the default).",
+)
+@click.option(
+    "--path-points",
+    type=click.IntRange(min=1),
+    default=200,
+    metavar="N",
+    show_default=True,
+    help="Points along the path.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(defaults.CONNECTION_METHODS),
+    default="exact",
+    show_default=True,
+    help="Finite differences need --mesh.",
+)
+@click.option(
+    "--ingredients", is_flag=True, help="Also store S, S⊥, R_μ, D^H and the eigenvectors."
+)
+@shared_options
+def connection(seed: str, **options: Any) -> int:
+    """Compute the Berry connection and curvature at k-points."""
+    return _run("compute_connection", "connection", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
+@click.option("--against", metavar="SEED2", help="A valence-only Wannier90 run in the same gauge.")
+@click.option(
+    "--meshes",
+    type=Numbers(int),
+    metavar="N N…",
+    default=" ".join(map(str, defaults.COMPARE_MESHES)),
+    show_default=True,
+    help="Meshes that show the order of convergence.",
+)
+@shared_options
+def compare(seed: str, **options: Any) -> int:
+    """Set the exact connection beside finite differences."""
+    return _run("compare", "compare", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
+@click.option(
+    "--functions",
+    type=click.Choice(["occupied", "all"]),
+    default="occupied",
+    show_default=True,
+    help="The projected occupied functions, or the whole model.",
+)
+@shared_options
+def export(seed: str, **options: Any) -> int:
+    """Write a _tb.dat file with a better position matrix.
+
+    It goes to SEED_occupied_tb.dat or SEED_all_tb.dat, or to -o NAME_tb.dat.
+    """
+    from w90conn.cli.execute import export_names
+
+    path, options["output"] = export_names(seed, options["output"], options["functions"])
+    return _run("export_tb", "export", seed, options, path=path)
+
+
+@cli.command()
+@click.argument("seed")
+@click.option(
+    "--spin-degeneracy",
+    type=int,
+    metavar="1|2",
+    help="Electrons a band (default: from the .win file).",
+)
+@shared_options
+def polarization(seed: str, **options: Any) -> int:
+    """Compute Berry phases, centres and the electronic polarization."""
+    return _run("compute_polarization", "polarization", seed, options)
+
+
+@cli.command()
+@click.argument("seeds", nargs=-1, required=True)
+@click.option(
+    "--parameter",
+    type=Numbers(float),
+    multiple=True,
+    metavar="λ λ…",
+    help="One value a structure (default: 0, 1, 2, …).",
+)
+@shared_options
+def sweep(seeds: tuple[str, ...], parameter: tuple[list[float], ...], **options: Any) -> int:
+    """Compute θ along a series of structures."""
+    values = [value for group in parameter for value in group] or None
+    return _run("compute_sweep", "sweep", list(seeds), options, parameter=values)
+
+
+@cli.command()
+@click.argument("result")
+@click.option(
+    "-o",
+    "--output",
+    metavar="PREFIX",
+    help="Start of the figures' file names, or a folder (default: the result's name).",
+)
+@click.option(
+    "--format",
+    "suffix",
+    type=click.Choice(["png", "pdf", "svg"]),
+    help="Image format (default: png).",
+)
+def plot(result: str, output: str | None, suffix: str | None) -> int:
+    """Draw the figures of a stored result."""
+    from w90conn import api
+    from w90conn.cli.execute import save_figures
+
+    name = (
+        os.path.join(output, os.path.basename(result))
+        if output and os.path.isdir(output)
+        else output or result
+    )
+    if name.endswith((".png", ".pdf", ".svg")):
+        name, suffix = name[:-4], suffix or name[-3:]
+    click.echo("\n".join(save_figures(api.load_result(result), name, suffix or "png")))
+    return 0
+
+
+def run(arguments: list[str]) -> int:
+    """Carry out a command line, and return the exit status."""
+    words = join_lists(arguments)
+    if words and words[0] not in (*cli.commands, "-h", "--help", "--version"):
+        words.insert(0, "theta")
+    try:
+        with cli.make_context("w90conn", words) as context:
+            return int(cli.invoke(context))
+    except click.exceptions.Exit as stop:
+        return stop.exit_code
+    except click.ClickException as error:
+        error.show()
+        if "--json" in words:
+            click.echo(json.dumps({"error": "usage", "message": error.format_message()}))
+        return 2
+    except W90ConnError as error:
+        return _fail(error, "--json" in words)
+    except MemoryError:
+        message = "out of memory; use fewer threads or ranks a node, or fewer k-points"
+        return _fail(W90ConnError(message, "out-of-memory"), "--json" in words)
+    except KeyboardInterrupt as stop:
+        click.echo("w90conn: interrupted; run the same command again to resume", err=True)
+        return 128 + int(stop.args[0] if stop.args else signal.SIGINT)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _fail(error: W90ConnError, as_json: bool) -> int:
+    click.echo(f"w90conn: error [{error.code}]: {error}", err=True)
+    if as_json:
+        click.echo(json.dumps({"error": error.code, "message": str(error), **error.details}))
+    return error.exit_status
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    raise KeyboardInterrupt(number)
+
+
+def main() -> NoReturn:
+    # BLAS would start a thread for every core on import, on every rank, and never use them.
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    prepare_streams()
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        comm = world()
+    except W90ConnError as error:
+        # The other ranks leave with status 0, lest the launcher kill rank 0 before it has spoken.
+        sys.exit(0 if launched_as()[0] else _fail(error, "--json" in sys.argv))
+    if comm is None:
+        sys.exit(run(sys.argv[1:]))
+
+    from w90conn.driver.session import on_root
+
+    try:
+        sys.exit(on_root(comm, partial(run, sys.argv[1:])))
+    except Exception:
+        if comm.rank:
+            sys.exit(1)
+        raise

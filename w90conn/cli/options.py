@@ -1,0 +1,141 @@
+"""The options that commands share, and the spelling of lists of numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from w90conn import defaults
+
+Decorator = Callable[[Any], Any]
+_LIST_OPTIONS = {"--mesh": 3, "--meshes": None, "--parameter": None}
+
+
+class Numbers(click.ParamType):  # type: ignore[type-arg]
+    """Numbers separated by blanks or commas."""
+
+    name = "numbers"
+
+    def __init__(self, kind: Callable[[str], float]) -> None:
+        self.kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return [self.kind(word) for word in value.replace(",", " ").split()]
+        except ValueError:
+            self.fail(
+                f"{value!r} is not a list of {'whole ' * (self.kind is int)}numbers", param, ctx
+            )
+
+
+def join_lists(arguments: list[str]) -> list[str]:
+    """Turn ``--mesh 8 8 4`` into one value, since click has no options of varying length."""
+    joined: list[str] = []
+    room = 0
+    for word in arguments:
+        if room and _is_number(word):
+            joined[-1] += f" {word}"
+            room -= 1
+        else:
+            follows_option = bool(joined) and joined[-1] in _LIST_OPTIONS
+            room = (_LIST_OPTIONS[joined[-1]] or len(arguments)) - 1 if follows_option else 0
+            joined.append(word)
+    return joined
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word.rstrip(","))
+    except ValueError:
+        return False
+    return True
+
+
+def _all_of(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+model_options = _all_of(
+    click.option("--occupied", type=int, metavar="N", help="Number of occupied bands."),
+    click.option("--fermi", type=float, metavar="E", help="An energy in the gap, in eV."),
+    click.option(
+        "--source",
+        type=click.Choice(defaults.SOURCES),
+        default="auto",
+        help="Which files to build the model from (default: the best).",
+    ),
+    click.option(
+        "--positions",
+        type=click.Choice(defaults.POSITIONS),
+        help="Position matrix (default: the best that the source allows).",
+    ),
+    click.option(
+        "--tie-tolerance",
+        type=float,
+        metavar="Å",
+        default=defaults.TIE_TOLERANCE,
+        show_default=True,
+        help="Images this close to a tie share a matrix element.",
+    ),
+)
+
+zone_options = _all_of(
+    click.option(
+        "--trial",
+        default="auto",
+        metavar="SPEC",
+        help="auto (default), wannier:5-8, amn, amn:5-8, a trial file, or an earlier result.",
+    ),
+    click.option(
+        "--tol",
+        type=float,
+        metavar="T",
+        help=f"Tolerance of the integral, in radians.  [default: {defaults.TOLERANCE:g}]",
+    ),
+    click.option(
+        "--mesh",
+        type=Numbers(int),
+        metavar="N [N N]",
+        help="One uniform mesh through Γ, with no refinement.",
+    ),
+    click.option(
+        "--max-points",
+        type=float,
+        metavar="N",
+        default=defaults.MAX_POINTS,
+        help="Limit on the k-points of an adaptive integral.  [default: "
+        f"{defaults.MAX_POINTS:.0e}]",
+    ),
+)
+
+output_options = _all_of(
+    click.option(
+        "--json", "as_json", is_flag=True, help="Print one JSON object in place of the report."
+    ),
+    click.option("-o", "--output", metavar="FILE", help="Where to store the result."),
+    click.option("--plot", is_flag=True, help="Also draw the figures, beside the result."),
+    click.option(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="Threads (default: all allowed cores, shared among MPI ranks).",
+    ),
+    click.option(
+        "--checkpoint-interval",
+        type=click.FloatRange(min=0),
+        metavar="S",
+        default=defaults.CHECKPOINT_INTERVAL,
+        show_default=True,
+        help="Least time between checkpoints, in seconds.",
+    ),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress; warnings remain."),
+)
+
+shared_options = _all_of(model_options, zone_options, output_options)
