@@ -21,6 +21,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
+from w90conn.formats.columns import fixed_width_table
 
 PathName = str | PathLike[str]
 
@@ -38,7 +39,8 @@ LARGEST_NUMBER = 1e12
 # Farthest cell that a lattice vector or an image shift may name, along each axis.
 LARGEST_CELL = 10_000
 
-_BLOCK_LINES = 2**15
+_BLOCK_LINES = 2**12
+_WORTH_ALIGNING = 48  # lines
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
 _TOUCHING_SIGN = re.compile(r"(?<=[\d.])(?=[+-])")
@@ -259,7 +261,9 @@ def _plain_table(lines: list[str], n_columns: int) -> Array | None:
     if not lines[0].strip():
         return None
     try:
-        values = np.loadtxt(lines, comments=None, ndmin=2)
+        values = fixed_width_table(lines, n_columns) if len(lines) >= _WORTH_ALIGNING else None
+        if values is None:
+            values = np.loadtxt(lines, comments=None, ndmin=2)
     except ValueError:
         return None
     good = values.shape == (len(lines), n_columns) and np.abs(values).max() < LARGEST_NUMBER
