@@ -10,71 +10,86 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, dagger
 from w90conn.model.fields import Fields, TrialFields
 
 
 def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
     """The density whose mean over the zone is θ, for a right-handed cell; shape (k,).
 
-    Every matrix X_μ here is stored as x[k, l, μ, n] = ⟨n|X_μ|l⟩, with l occupied, so
-    that its three components go through one product. That is the complex conjugate of
-    the usual rows; the signs of i below allow for it.
+    With d the Kubo part of D and a = U†𝔸U, the position terms cancel between R and D S⊥:
+
+        B_μ = a_μ,oo + (U_o† i∇_μ g − d_μ S⊥) S⁻¹
+        Ω_1 = C_1,oo + i(X − X†),   X = D_2 D_3† − a_2 a_3†,   and cyclically,
+
+    where a has occupied rows and all columns.
     """
-    n_kpts, n = fields.hamiltonian.shape[:2]
     j = trial.value.shape[-1]
     energies, u = np.linalg.eigh(fields.hamiltonian)
-    kets, bras = u.swapaxes(1, 2), u.conj()
-    occupied = kets[:, :j]
+    states = _real_form(u)
+    occupied, empty = states[..., : 2 * j], states[..., 2 * j :]
 
-    def half_rotated(x: Array) -> Array:
-        rows = occupied @ x.reshape(n_kpts, -1, n).swapaxes(1, 2)
-        return rows.reshape(n_kpts, 3 * j, n)
+    def occupied_rows(x: Array) -> Array:
+        """U_o† X for Hermitian X."""
+        return _adjoint(_times(x, occupied))
 
-    def stacked(x: Array) -> Array:
-        return x.reshape(n_kpts, j, 3, x.shape[-1])
+    d = _times(occupied_rows(fields.velocity), empty)
+    d *= (1j / (energies[:, None, j:] - energies[:, :j, None]))[:, None]
+    s = _adjoint(_times(_adjoint(trial.value)[:, None], states))[:, 0]
+    inverse = _real_form(np.linalg.inv(s[:, :j]))
+    b = _times(d, _real_form(_times(-s[:, None, j:], inverse)[:, 0]))
+    if trial.moment.any():
+        b += _times(_adjoint(_times(_adjoint(trial.moment), occupied)), inverse)
 
-    d = stacked(half_rotated(fields.velocity) @ bras[:, :, j:])
-    d *= (-1j / (energies[:, None, j:] - energies[:, :j, None]))[:, :, None]
-
-    s = kets @ trial.value.conj()
-    moment = trial.moment.swapaxes(1, 2).conj().reshape(-1, n, 3 * j)
-    y = (occupied @ moment).reshape(n_kpts, 3 * j, j)
-    y -= d.reshape(n_kpts, 3 * j, n - j) @ s[:, j:]
-    b = stacked(y @ np.linalg.inv(s[:, :j]))
-
-    # Ω_1 = C_1 − i(X − X†) with X = D_2 D_3† − 𝔸_2 𝔸_3†, and cyclically.
+    # Ω = i(x − x†), with the curl's half folded into x.
     if fields.position is None:
-        omega = _cyclic_products(d)
-        omega *= -1j
+        x = _cyclic_products(d)
     else:
-        a = stacked(half_rotated(fields.position[:, :3]) @ bras)
+        a = _times(occupied_rows(fields.position[:, :3]), states)
         b += a[..., :j]
         d += a[..., j:]
-        omega = _cyclic_products(a)
-        omega -= _cyclic_products(d)
-        omega *= 1j
-        omega += stacked(half_rotated(fields.position[:, 3:]) @ (0.5 * bras[:, :, :j]))
+        x = _times(occupied_rows(fields.position[:, 3:]), occupied)
+        x *= -0.5j
+        x += _cyclic_products(d)
+        x -= _cyclic_products(a)
 
-    # Ω = omega + omega†, so Re Tr[B Ω] is the real inner product of B + B† with omega.
-    both = b.swapaxes(1, 3).conj().copy()
+    # Re Tr[B Ω] = −Im Tr[(B + B†) x], and Re Tr i B_1 [B_2, B_3] = −Im Tr B_1 [B_2, B_3].
+    both = _adjoint(b)
     both += b
-    linear = np.einsum("kx,kx->k", _reals(both), _reals(omega))
-    commutator = b[:, :, 1] @ b[:, :, 2]
-    commutator -= b[:, :, 2] @ b[:, :, 1]
-    cubic = np.einsum("kmn,knm->k", b[:, :, 0], commutator)
-    return -2 * np.pi**2 * (linear + cubic.imag)
+    commutator = b[:, 1] @ b[:, 2]
+    commutator -= b[:, 2] @ b[:, 1]
+    traces = np.einsum("kcmn,kcnm->k", both, x) + np.einsum("kmn,knm->k", b[:, 0], commutator)
+    return 2 * np.pi**2 * traces.imag
+
+
+def _real_form(matrix: Array) -> Array:
+    """The real (k, 2m, 2n) matrices that act on interleaved real and imaginary parts.
+
+    BLAS multiplies small real matrices without copying or locking, and small complex
+    ones with both.
+    """
+    n_kpts, m, n = matrix.shape
+    rows = np.empty((n_kpts, m, 2, n), complex)
+    rows[:, :, 0] = matrix
+    np.multiply(matrix, 1j, out=rows[:, :, 1])
+    return rows.view(float).reshape(n_kpts, 2 * m, 2 * n)
+
+
+def _times(x: Array, real_form: Array) -> Array:
+    """x (k, components, l, m) times a matrix in real form: one product for each k."""
+    n_kpts, count, rows, columns = x.shape
+    product = x.reshape(n_kpts, count * rows, columns).view(float) @ real_form
+    return product.view(complex).reshape(len(product), count, rows, real_form.shape[2] // 2)
+
+
+def _adjoint(x: Array) -> Array:
+    return np.conjugate(x.swapaxes(-1, -2), order="C")
 
 
 def _cyclic_products(x: Array) -> Array:
-    """x_2 x_3†, x_3 x_1† and x_1 x_2†, stacked like x."""
-    n_kpts, j = x.shape[:2]
-    adjoint = x.conj().transpose(0, 2, 3, 1)
-    products = np.empty((n_kpts, j, 3, j), complex)
+    """x_2 x_3†, x_3 x_1† and x_1 x_2†."""
+    n_kpts, _, j, _ = x.shape
+    adjoint, products = dagger(x), np.empty((n_kpts, 3, j, j), complex)
     for c in range(3):
-        np.matmul(x[:, :, c - 2], adjoint[:, c - 1], out=products[:, :, c])
+        np.matmul(x[:, c - 2], adjoint[:, c - 1], out=products[:, c])
     return products
-
-
-def _reals(x: Array) -> Array:
-    return x.reshape(len(x), -1).view(float)

@@ -1,12 +1,13 @@
 """The matrices that single-k geometry needs, analytic at any k.
 
 Components are reduced: lengths in lattice vectors, derivatives with respect to 2πk.
-The centres τ are moved out of the position matrix and into the derivative,
+For point-like orbitals the centres τ are moved out of the position matrix and into the
+derivative,
 
     ∇_μ X = ∂_μ X − i [τ_μ, X],        ∇_μ g = ∂_μ g − i τ_μ g,
 
-which leaves every formula of ``docs/method.md`` as it is, and lets a model of
-point-like orbitals skip the position terms altogether.
+which leaves every formula of ``docs/method.md`` as it is, with no position terms left.
+With a full position matrix nothing is moved: τ = 0 here, and ∇ = ∂.
 """
 
 from __future__ import annotations
@@ -17,13 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array
+from w90conn.arrays import Array
 from w90conn.model.model import Model, Trial, home_index
 from w90conn.model.series import MeshSeries, Series
 
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
 # small enough for the work arrays to stay in cache.
-_BATCH_ELEMENTS = 2**15
+_BATCH_ELEMENTS = 2**16
 
 
 class Fields(NamedTuple):
@@ -31,7 +32,7 @@ class Fields(NamedTuple):
 
     hamiltonian: Array  # (k, N, N)
     velocity: Array  # (k, 3, N, N): ∇H
-    position: Array | None = None  # (k, 6, N, N): 𝔸 − τ, then its curl
+    position: Array | None = None  # (k, 6, N, N): 𝔸, then its curl
 
 
 class TrialFields(NamedTuple):
@@ -42,7 +43,7 @@ class TrialFields(NamedTuple):
 
 
 def batch_size(n_wann: int) -> int:
-    return max(4, _BATCH_ELEMENTS // n_wann**2)
+    return max(6, _BATCH_ELEMENTS // n_wann**2)
 
 
 def reduced_centres(model: Model) -> Array:
@@ -54,21 +55,21 @@ def bond_factors(centres: Array) -> Array:
     return 1j * (centres.T[:, None, :] - centres.T[:, :, None])
 
 
-def position_terms(model: Model) -> Array | None:
-    """Fourier terms (R, 6, N, N) of 𝔸 − τ and its curl; None for point-like orbitals."""
+def is_point_like(model: Model) -> bool:
     diagonal = np.einsum("cnn->cn", model.position[home_index(model.rvectors)])
-    if np.count_nonzero(model.position) == np.count_nonzero(diagonal):
-        return None
-    inverse, bonds = np.linalg.inv(model.lattice), bond_factors(reduced_centres(model))
+    return bool(np.count_nonzero(model.position) == np.count_nonzero(diagonal))
+
+
+def _split_position(model: Model) -> tuple[Array, Array | None]:
+    """The centres that go into ∇, and the Fourier terms (R, 6, N, N) of 𝔸 and its curl."""
+    if is_point_like(model):
+        return reduced_centres(model), None
+    inverse = np.linalg.inv(model.lattice)
     terms = np.empty((len(model.rvectors), 6, model.n_wann, model.n_wann), complex)
     for term, rvector, position in zip(terms, model.rvectors, model.position, strict=True):
-        offset = np.tensordot(inverse, position, (0, 0))
-        if not rvector.any():
-            offset *= 1 - np.eye(model.n_wann)
-        slope = bonds + 1j * rvector[:, None, None]
-        term[:3] = offset
-        term[3:] = slope[NEXT] * offset[LAST] - slope[LAST] * offset[NEXT]
-    return terms
+        term[:3] = np.tensordot(inverse, position, (0, 0))
+        term[3:] = 1j * np.cross(rvector, term[:3], axisb=0, axisc=0)
+    return np.zeros((model.n_wann, 3)), terms
 
 
 class PointFields:
@@ -79,17 +80,18 @@ class PointFields:
 
     def __init__(self, model: Model, points: Array | None = None) -> None:
         self.n_wann = model.n_wann
-        self.centres = reduced_centres(model) if points is None else points
+        self.centres, terms = _split_position(model) if points is None else (points, None)
         self.bonds = bond_factors(self.centres)
         self.hamiltonian = Series(model.rvectors, model.hamiltonian)
-        terms = position_terms(model) if points is None else None
         self.position = None if terms is None else Series(model.rvectors, terms)
 
     def at(self, kpoints: Array) -> Fields:
         h = self.hamiltonian.at(kpoints)
         velocity = self.hamiltonian.gradient_at(kpoints)
+        if self.position:
+            return Fields(h, velocity, self.position.at(kpoints))
         velocity += self.bonds * h[:, None]
-        return Fields(h, velocity, self.position.at(kpoints) if self.position else None)
+        return Fields(h, velocity)
 
 
 class MeshFields:
@@ -97,21 +99,24 @@ class MeshFields:
 
     def __init__(self, model: Model) -> None:
         self.batch = batch_size(model.n_wann)
-        self.centres = reduced_centres(model)
+        self.centres, terms = _split_position(model)
         self.bonds = bond_factors(self.centres)
         self.hamiltonian = MeshSeries(model.rvectors, model.hamiltonian)
-        terms = position_terms(model)
         self.position = None if terms is None else MeshSeries(model.rvectors, terms)
 
     def over(self, axes: Sequence[Array]) -> Iterator[Fields]:
         positions = self.position.over(axes, self.batch) if self.position else None
         for h in self.hamiltonian.over(axes, self.batch, gradient=True):
-            h[:, 1:] += self.bonds * h[:, :1]
-            yield Fields(h[:, 0], h[:, 1:], next(positions)[:, 0] if positions else None)
+            if positions:
+                yield Fields(h[:, 0], h[:, 1:], next(positions)[:, 0])
+            else:
+                for mu, bonds in enumerate(self.bonds, 1):
+                    h[:, mu] += bonds * h[:, 0]
+                yield Fields(h[:, 0], h[:, 1:])
 
 
 class TrialSeries:
-    """Evaluates trial orbitals, given the reduced centres of the Wannier functions."""
+    """Evaluates trial orbitals, given the centres that the model's fields put into ∇."""
 
     def __init__(self, trial: Trial, centres: Array) -> None:
         moments = (centres.T + trial.cells[:, :, None])[..., None] * trial.coefficients[:, None]

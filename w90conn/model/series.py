@@ -13,9 +13,9 @@ import numpy as np
 
 from w90conn.arrays import Array, unique_rows
 
-# Along each axis, partial sums are formed in advance up to this size, so that one pass
-# over the larger array before them serves many points.
-_AHEAD_BYTES = (2**25, 2**23, 0)
+# Planes and lines are summed in advance up to these sizes, so that one pass over the larger
+# array before them serves many points. Lines may always take twice as much as their planes.
+_PLANE_BYTES, _LINE_BYTES = 2**25, 2**22
 
 
 class Series:
@@ -81,9 +81,9 @@ class MeshSeries:
         )
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
-        for planes in _contract(first, self.table, n_planes, _AHEAD_BYTES[0]):
-            for lines in _contract(second, planes, n_lines, _AHEAD_BYTES[1]):
-                for points in _contract(third, lines, batch, _AHEAD_BYTES[2]):
+        for planes in _contract(first, self.table, n_planes, _PLANE_BYTES):
+            for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
+                for points in _contract(third, lines, batch, 0):
                     yield points.view(complex).reshape(*points.shape[:2], *self.shape)
 
 
@@ -105,6 +105,9 @@ def _contract(basis: Array, blocks: Array, rows: int, ahead: int) -> Iterator[Ar
     n_out = n_fields + len(basis) - 1
 
     def sums(functions: Array, part: Array) -> Array:
+        if n_fields == 1:  # value and derivative in one pass
+            interleaved = functions.swapaxes(0, 1).reshape(-1, basis.shape[2])
+            return (interleaved @ part[:, 0]).reshape(-1, n_out, width)
         out = np.empty((len(part), functions.shape[1], n_out, width))
         np.matmul(functions[0], part, out=out[:, :, :n_fields].swapaxes(1, 2))
         if n_out > n_fields:
