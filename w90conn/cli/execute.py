@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import click
 
 from w90conn import api
 from w90conn.cli.console import Console
@@ -61,20 +60,20 @@ def execute(
         trouble = error
         result = replace(result, warnings=(*result.warnings, str(error)))
     if as_json:
-        click.echo(json.dumps(result.to_dict() | {"written": written}, allow_nan=False))
+        print(json.dumps(result.to_dict() | {"written": written}, allow_nan=False))
     else:
-        click.echo(report(result, written, failed))
+        print(report(result, written, failed))
     if trouble:
-        click.echo(f"w90conn: error [{trouble.code}]: {trouble}", err=True)
+        print(f"w90conn: error [{trouble.code}]: {trouble}", file=sys.stderr)
         return trouble.exit_status
     if failed:
         advice = (
             "use a finer --mesh, or none" if options.get("mesh") else "raise --max-points or --tol"
         )
-        click.echo(
+        print(
             "w90conn: warning: the tolerance was not reached; this is the best estimate "
             f"({advice})",
-            err=True,
+            file=sys.stderr,
         )
     return NOT_CONVERGED if failed else 0
 

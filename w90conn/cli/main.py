@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import json
 import os
 import signal
@@ -208,7 +210,7 @@ def plot(result: str, output: str | None, suffix: str | None) -> int:
     )
     if name.endswith((".png", ".pdf", ".svg")):
         name, suffix = name[:-4], suffix or name[-3:]
-    click.echo("\n".join(save_figures(api.load_result(result), name, suffix or "png")))
+    print("\n".join(save_figures(api.load_result(result), name, suffix or "png")))
     return 0
 
 
@@ -219,13 +221,15 @@ def run(arguments: list[str]) -> int:
         words.insert(0, "theta")
     try:
         with cli.make_context("w90conn", words) as context:
-            return int(cli.invoke(context))
+            status = int(cli.invoke(context))
+        sys.stdout.flush()
+        return status
     except click.exceptions.Exit as stop:
         return stop.exit_code
     except click.ClickException as error:
         error.show()
         if "--json" in words:
-            click.echo(json.dumps({"error": "usage", "message": error.format_message()}))
+            print(json.dumps({"error": "usage", "message": error.format_message()}))
         return 2
     except W90ConnError as error:
         return _fail(error, "--json" in words)
@@ -233,7 +237,7 @@ def run(arguments: list[str]) -> int:
         message = "out of memory; use fewer threads or ranks a node, or fewer k-points"
         return _fail(W90ConnError(message, "out-of-memory"), "--json" in words)
     except KeyboardInterrupt as stop:
-        click.echo("w90conn: interrupted; run the same command again to resume", err=True)
+        print("w90conn: interrupted; run the same command again to resume", file=sys.stderr)
         return 128 + int(stop.args[0] if stop.args else signal.SIGINT)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -241,9 +245,9 @@ def run(arguments: list[str]) -> int:
 
 
 def _fail(error: W90ConnError, as_json: bool) -> int:
-    click.echo(f"w90conn: error [{error.code}]: {error}", err=True)
+    print(f"w90conn: error [{error.code}]: {error}", file=sys.stderr)
     if as_json:
-        click.echo(json.dumps({"error": error.code, "message": str(error), **error.details}))
+        print(json.dumps({"error": error.code, "message": str(error), **error.details}))
     return error.exit_status
 
 
@@ -254,6 +258,9 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> NoReturn:
     # BLAS would start a thread for every core on import, on every rank, and never use them.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    # Collecting garbage during the imports and at exit takes a quarter of a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
     try:
@@ -264,6 +271,8 @@ def main() -> NoReturn:
     if comm is None:
         sys.exit(run(sys.argv[1:]))
 
+    # All ranks import at once here; otherwise the others would do it while rank 0 waits.
+    import w90conn.api  # noqa: F401
     from w90conn.driver.session import on_root
 
     try:

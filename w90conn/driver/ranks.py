@@ -30,7 +30,7 @@ from w90conn.driver.workers import LOOKAHEAD, Job, Threads, allowed_cores
 
 _SHARED_BYTES = 2**18
 _PIECE_BYTES = 2**28  # MPI counts are 32-bit
-_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 2e-3  # seconds; waiting ranks sleep, and free their core
+_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 1e-2  # seconds; waiting ranks sleep, and free their core
 
 
 @contextmanager
@@ -187,7 +187,7 @@ class Team:
         nap = _SHORTEST_NAP
         while not (self.comm.iprobe(source) or self.comm.iprobe(source)):
             time.sleep(nap)
-            nap = min(1.2 * nap, _LONGEST_NAP)
+            nap = min(1.1 * nap, _LONGEST_NAP)
         return self.comm.recv(source=source)
 
     def _free(self) -> None:
@@ -254,7 +254,7 @@ class Ranks:
                                 loads[rank] += 1
                 if wanted not in finished:
                     wait(running, nap, FIRST_COMPLETED) if running else time.sleep(nap)
-                    nap = min(1.5 * nap, _LONGEST_NAP)
+                    nap = min(1.25 * nap, _LONGEST_NAP)
             yield finished.pop(wanted)
 
     def close(self) -> None:

@@ -97,7 +97,7 @@ def _compare(result: CompareResult) -> Figures:
         ylabel=r"largest $|\langle 0m|\mathbf{r}|\mathbf{R}n\rangle|$ (Å)",
         yscale="log",
     )
-    axes.legend()
+    position.legend(loc="outside upper center", ncols=3, columnspacing=0.8, handletextpad=0.1)
 
     series, (top, bottom) = _stack(2, height=3.4)
     sizes = result.series_meshes.max(axis=1)

@@ -187,7 +187,7 @@ def _occupied_block(problem: Problem) -> Array:
 
 
 def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
-    j, stencil = problem.n_occupied, choose_stencil(links.model.lattice, mesh)
+    j, stencil = problem.n_occupied, choose_stencil(links.lattice, mesh)
     integrand = links.integrand(links.wannier90_connection, 3 * j * j, stencil)
     terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "finite differences")
     return terms.reshape(*terms.shape[:3], 3, j, j)

@@ -17,13 +17,14 @@ from w90conn.tasks.problem import Problem
 from w90conn.zone.integrands import Integrand
 
 _PATH_POINTS = 240
+_SEGMENTS = 6  # of ASE's path; more do not fit a figure
 _SLICE_POINTS = 41
 
 
 def band_path(problem: Problem, beyond: Array | None = None) -> KPath:
     """The run's own path or ASE's, continued from Γ through the point ``beyond``."""
     lattice = problem.run.model.lattice
-    segments = list(problem.run.win.kpoint_path or special_segments(lattice))
+    segments = list(problem.run.win.kpoint_path or special_segments(lattice)[:_SEGMENTS])
     if beyond is not None and not any(np.allclose(beyond, s[1], atol=1e-3) for s in segments):
         segments.append(("G", np.zeros(3), "k*", beyond))
         if (size := np.abs(beyond).max()) < 0.25:

@@ -121,7 +121,7 @@ def _wilson_phases(problem: Problem, about: Array) -> tuple[Array, float]:
     """
     cells, given = problem.gauge.cells, problem.settings.mesh
     links = Links(problem.compact.model, problem.gauge.trial)
-    varies = links.curvature.varies
+    varies = links.varies
     wanted = np.prod(16 + 6 * cells.rows[:, RATES].max(axis=0), where=varies)
     mesh = as_mesh(
         np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), cells, varies), 1)

@@ -152,6 +152,7 @@ def finite_difference_theta(problem: Problem, mesh: Mesh) -> float:
 
 
 def angle_fields(theta: float, error: float) -> dict[str, Any]:
+    error = min(error, np.pi)  # no angle is further from another
     return {
         "theta": theta,
         "theta_error": error,

@@ -30,7 +30,7 @@ from w90conn.zone.survey import Survey
 SINGULAR = 1e-4
 # Smooth gauges keep every link phase below this; vortices come with phases near π.
 LARGEST_LINK_PHASE = 0.9
-_MAX_LINK_ROUNDS = 12
+_MAX_LINK_ROUNDS = 8
 
 _CORNERS = product_points([[-1, 1]] * 3)
 # The twelve edges of a cell as pairs of corners: four along each axis in turn.

@@ -6,30 +6,28 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh
-from w90conn.geometry.connection import chern_simons_form, project, solve_bands
+from w90conn.arrays import LAST, NEXT, Array, Mesh
+from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.differences import link_logarithm, link_overlap, loewdin_frame
 from w90conn.geometry.links import wrap
-from w90conn.model.fields import Fields, TrialFields
+from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres
 from w90conn.model.model import Model, Trial
 from w90conn.model.stencil import Stencil
-from w90conn.zone.integrands import InGauge, handedness
-
-
-def _curvature(fields: Fields, trial: TrialFields) -> Array:
-    return project(fields, solve_bands(fields, trial.value.shape[-1]), trial).curvature
+from w90conn.zone.integrands import handedness, varying_axes
 
 
 class Links:
     """Overlaps of the Löwdin frames between points of a uniform mesh."""
 
     def __init__(self, model: Model, trial: Trial) -> None:
-        self.model, self.n_occupied = model, trial.coefficients.shape[-1]
-        self.curvature = InGauge(model, trial, _curvature, 3 * self.n_occupied**2)
+        self.lattice, self.centres = model.lattice, reduced_centres(model)
+        self.fields = MeshFields(model)
+        self.trial = TrialSeries(trial, self.fields.centres)
+        self.n_wann, self.varies = model.n_wann, varying_axes(model, trial)
 
     def overlaps(self, axes: Sequence[Array], mesh: Mesh, steps: Array) -> Iterator[Array]:
         """M (k, J, J) for each step, from every point of a block of the mesh."""
-        fields, series = self.curvature.fields, self.curvature.trial
+        fields, series = self.fields, self.trial
         before, after = np.maximum(0, -steps.min(axis=0)), np.maximum(0, steps.max(axis=0))
         padded = [
             x[0] + np.arange(-a, len(x) + b) / n
@@ -47,11 +45,12 @@ class Links:
             block = tuple(slice(i, i + len(x)) for i, x in zip(before + step, axes, strict=True))
             return frames[block].reshape(-1, *frames.shape[3:])
 
-        start = moved(0 * before)
+        start, centres = moved(0 * before), self.centres
+        on_site = centres.T[:, :, None] * np.eye(len(centres))
         for step in steps:
             end, delta = moved(step), step / mesh
             if fields.position is None:
-                yield link_overlap(start, end, delta, fields.centres, None)
+                yield link_overlap(start, end, delta, centres, None)
                 continue
             parts, done = [], 0
             for a in fields.position.over(
@@ -59,7 +58,7 @@ class Links:
             ):
                 part = slice(done, done := done + len(a))
                 parts.append(
-                    link_overlap(start[part], end[part], delta, fields.centres, a[:, 0, :3])
+                    link_overlap(start[part], end[part], delta, centres, a[:, 0, :3] - on_site)
                 )
             yield np.concatenate(parts)
 
@@ -77,10 +76,19 @@ class Links:
         )
 
     def theta_density(self, axes: Sequence[Array], mesh: Mesh) -> Array:
-        """The three-form with the paper's finite-difference connection and the exact curvature."""
-        connection = self.paper_connection(axes, mesh)
-        curvature = self.curvature(axes).reshape(connection.shape)
-        return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
+        """The three-form from the paper's connection, with its curl by forward differences."""
+        padded = [np.append(x, x[-1] + 1 / n) for x, n in zip(axes, mesh, strict=True)]
+        a = self.paper_connection(padded, mesh)
+        a = a.reshape(*map(len, padded), *a.shape[1:])
+        here = a[:-1, :-1, :-1]
+        ahead = a[1:, :-1, :-1], a[:-1, 1:, :-1], a[:-1, :-1, 1:]
+        slope = np.stack(
+            [(x - here) * n / (2 * np.pi) for x, n in zip(ahead, mesh, strict=True)], 3
+        )
+        connection, slope = (x.reshape(-1, *x.shape[3:]) for x in (here, slope))
+        curl = slope[:, NEXT, LAST] - slope[:, LAST, NEXT]
+        curvature = curl - wedge(connection[:, NEXT], connection[:, LAST])
+        return handedness(self.lattice) * chern_simons_form(connection, curvature)
 
     def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: float) -> Array:
         """−N Im ln det M along ``mu``, whose mean is that of the Wilson loops' phases.
@@ -106,7 +114,7 @@ class OnMesh:
         n_components: int,
         arguments: tuple[object, ...],
     ) -> None:
-        self.n_wann, self.varies = links.curvature.n_wann, links.curvature.varies
+        self.n_wann, self.varies = links.n_wann, links.varies
         self.method, self.n_components, self.arguments = method, n_components, arguments
 
     def __call__(self, axes: Sequence[Array]) -> Array:

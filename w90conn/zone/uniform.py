@@ -76,11 +76,11 @@ def integrate_uniform(driver: Driver, integrand: Integrand, cells: Cells, mesh: 
     levels = product_points([level * v for v in integrand.varies]).max(axis=1)
     sizes = np.abs(coefficients).max(axis=3).ravel()
     quarter, half = (sizes[levels == i].max(initial=0) + 1e-300 for i in (1, 2))
-    spectral = 10 * half * min(1, half / quarter) ** 0.75
+    spectral = 15 * half * min(1, half / quarter) ** 1.25
 
     rates = cells.rows[:, RATES].max(axis=0) + 1e-9
     resolution = np.min(np.array(mesh) / rates, where=integrand.varies, initial=np.inf)
-    error = max(spectral, 2 * np.pi * np.exp(-resolution)) + ROUND_OFF
+    error = max(spectral, min(2 * np.pi, 50 * np.exp(-2 * resolution))) + ROUND_OFF
     value, n_points = coefficients[0, 0, 0].real, int(np.prod(mesh))
     return Integral(value, float(error), n_points, np.array([(n_points, value[0], error)]))
 
