@@ -1,0 +1,262 @@
+"""Real MPI launches, signals and restarts."""
+
+import json
+import os
+import pty
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import termios
+import time
+from pathlib import Path
+
+import models
+import numpy as np
+import pytest
+from support import EXAMPLES, PATH, PROGRAM, TB_FILES, needs, save_model
+
+import w90conn
+from w90conn.zone import integrands
+
+mpi = needs("mpiexec", "mpi4py")
+CHECKPOINT = Path("fkm_pi.w90conn.h5.checkpoint")
+LONG = ["fkm_pi", "--mesh", "100", "--json", "--checkpoint-interval", "0.05"]
+
+
+def launcher(ranks):
+    return [shutil.which("mpiexec", path=PATH), "-n", str(ranks)] if ranks else []
+
+
+def launch(ranks, *words, program=PROGRAM, **options):
+    return subprocess.run(
+        [*launcher(ranks), *program, *map(str, words)],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        **options,
+    )
+
+
+@mpi
+@pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (3, 2)])
+def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
+    words = [example("gaas", *TB_FILES), "--tol", "1e-3", "--json"]
+    done = launch(ranks, *words, "--threads", threads)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == cli(*words, "--threads", 1).json
+    assert done.stderr.count("inferred") == 1
+
+
+@mpi
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["theta", "--mesh", 2],
+        ["info"],
+        ["connection", "--mesh", 3],
+        ["compare", "--mesh", 4, "--meshes", 3, 4],
+        ["export", "--mesh", 4],
+        ["polarization", "--mesh", 6],
+        ["sweep", "hopf", "--mesh", 6],
+    ],
+    ids=lambda words: words[0],
+)
+def test_every_command_runs_on_more_ranks_than_tasks(cli, words):
+    line = [words[0], save_model(models.hopf(), "hopf"), *words[1:], "--json"]
+    done = launch(3, *line)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == cli(*line).json
+
+
+@mpi
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [(["missing"], 2), (["weyl", "--wrong"], 2), (["weyl", "--occupied", 1], 3)],
+)
+def test_an_error_ends_all_ranks_with_one_message(words, status):
+    save_model(models.undefined(1).model, "weyl")
+    done = launch(3, *words)
+    assert done.returncode == status
+    assert done.stderr.lower().count("error") == 1
+
+
+SCRIPT = """
+import numpy as np, w90conn
+from mpi4py import MPI
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.driver.session import on_root, open_driver
+from functools import partial
+
+world = MPI.COMM_WORLD
+half = world.Split(world.rank // 2)
+theta = w90conn.compute_theta(w90conn.fu_kane_mele(1 + world.rank // 2), occupied=2, mesh=24, comm=half).theta
+
+def inspect(array, task):
+    return world.rank, array.flags.writeable, float(array[task])
+
+def fail(task):
+    if world.rank == 2:
+        raise ZeroDivisionError("only here")
+
+def work(job):
+    with open_driver(1, Checkpoint(None), None) as driver:
+        return list(driver.each(job, range(40)))
+
+seen = on_root(world, lambda: work(partial(inspect, np.arange(1e5))))
+assert [value for _, _, value in seen] == list(range(40))
+assert {(rank, own) for rank, own, _ in seen} == {(0, True), (1, False), (2, False)}
+try:
+    on_root(world, lambda: work(fail))
+except ZeroDivisionError:
+    thetas = world.gather(theta)
+    if thetas:
+        print(*thetas)
+"""
+
+
+@mpi
+def test_the_library_takes_a_communicator_shares_arrays_and_passes_on_errors():
+    done = launch(3, program=[sys.executable, "-c", SCRIPT])
+    assert done.returncode == 0, done.stderr
+    expected = [w90conn.compute_theta(w90conn.fu_kane_mele(b), mesh=24).theta for b in (1, 1, 2)]
+    assert [float(word) for word in done.stdout.split()] == expected
+
+
+@mpi
+def test_a_launcher_without_mpi4py_is_told(example):
+    Path("hide").mkdir()
+    Path("hide/mpi4py.py").write_text("raise ImportError('not here')")
+    done = launch(2, example("fkm_pi"), env=os.environ | {"PYTHONPATH": "hide"})
+    assert (done.returncode, done.stdout) == (2, "")
+    assert done.stderr.count("pip install mpi4py") == 1
+
+
+def test_a_slurm_batch_script_is_one_process(example):
+    done = launch(
+        0,
+        example("fkm_pi"),
+        "--mesh",
+        2,
+        env=os.environ | {"SLURM_NTASKS": "8", "SLURM_PROCID": "0"},
+    )
+    assert done.returncode == 0
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return w90conn.compute_theta(EXAMPLES / "fkm/fkm_pi", mesh=100).theta
+
+
+def is_integrating():
+    return CHECKPOINT.exists() and b"done" in CHECKPOINT.read_bytes()
+
+
+def stop_in_mid_run(ranks, number):
+    process = subprocess.Popen(
+        [*launcher(ranks), *PROGRAM, *LONG],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    while not is_integrating():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    process.send_signal(number)
+    out, err = process.communicate(timeout=120)
+    assert "theta" not in out
+    assert "Traceback" not in err
+    return process.returncode
+
+
+@pytest.mark.parametrize(
+    ("number", "before", "after"),
+    [
+        (signal.SIGKILL, 0, 0),
+        (signal.SIGINT, 0, 0),
+        pytest.param(signal.SIGTERM, 0, 3, marks=mpi),
+        pytest.param(signal.SIGTERM, 2, 0, marks=mpi),
+    ],
+)
+def test_a_stopped_run_resumes_to_the_same_theta(example, uninterrupted, number, before, after):
+    example("fkm_pi")
+    status = stop_in_mid_run(before, number)
+    assert before or status == (-number if number == signal.SIGKILL else 128 + number)
+    done = launch(after, *LONG)
+    assert "resuming" in done.stderr
+    assert json.loads(done.stdout)["theta"] == uninterrupted
+    assert not CHECKPOINT.exists()
+
+
+class Stop(KeyboardInterrupt):
+    pass
+
+
+def interrupted(model, **options):
+    """Leave a checkpoint from the middle of the second pass."""
+
+    def progress(label, done, total):
+        if label.endswith("pass 2") and done == 3:
+            raise Stop
+
+    with pytest.raises(Stop):
+        w90conn.compute_theta(model, checkpoint="c", progress=progress, threads=1, **options)
+
+
+def test_a_resumed_run_repeats_no_work(monkeypatch):
+    model = w90conn.fu_kane_mele(2.5)
+    whole = w90conn.compute_theta(model, tol=1e-6)
+    interrupted(model, tol=1e-6)
+    real, points = integrands.chern_simons_density, []
+    monkeypatch.setattr(
+        integrands, "chern_simons_density", lambda f, g: points.append(len(f[0])) or real(f, g)
+    )
+    labels = set()
+    resumed = w90conn.compute_theta(
+        model, tol=1e-6, checkpoint="c", progress=lambda label, *_: labels.add(label)
+    )
+    assert resumed.to_dict() == whole.to_dict()
+    assert not labels & {"surveying the gap", "finding trial orbitals", "integrating, pass 1"}
+    assert sum(points) < whole.n_kpoints - whole.convergence[0, 0]
+
+
+@pytest.mark.parametrize("change", ["model", "tolerance", "trial", "damage"])
+def test_a_foreign_checkpoint_is_never_used(caplog, change):
+    interrupted(w90conn.fu_kane_mele(2.5), tol=1e-6)
+    if change == "damage":
+        Path("c").write_bytes(Path("c").read_bytes()[:-2000])
+    model = w90conn.fu_kane_mele(2.5 + 1e-9 * (change == "model"))
+    options = {"tol": 2e-6 if change == "tolerance" else 1e-6}
+    if change == "trial":
+        options["trial"] = w90conn.Trial.constant(np.array([[1, 0, -1, 0], [0, 1, 0, -1]]).T)
+    with caplog.at_level("INFO", "w90conn"):
+        assert w90conn.compute_theta(model, checkpoint="c", **options).converged
+    assert "resuming" not in caplog.text
+
+
+def test_a_disk_that_takes_no_checkpoint_does_not_stop_the_run(example):
+    def tiny_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+
+    done = launch(0, example("fkm_pi"), "--json", "--checkpoint-interval", 0, preexec_fn=tiny_files)
+    assert json.loads(done.stdout)["theta"] == pytest.approx(np.pi, abs=1e-4)
+    assert "going on without a checkpoint" in done.stderr
+    assert (done.returncode, os.listdir()) == (2, ["fkm_pi_tb.dat"])
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(terminal):
+    script = (
+        "from w90conn.cli.console import Console\nwith Console(quiet=False) as c:\n"
+        "    c.next_line = 0\n    for i in range(3): c.progress('working', i, 4)"
+    )
+    reader, writer = pty.openpty() if terminal else os.pipe()
+    if terminal:
+        termios.tcsetwinsize(writer, (24, 80))
+    subprocess.run([sys.executable, "-c", script], stderr=writer, check=True)
+    text = os.read(reader, 4096).decode()
+    os.close(reader), os.close(writer)
+    assert "working" in text
+    assert "left" in text
+    assert ("|" in text, "\r" in text) == (terminal, terminal)

@@ -1,0 +1,76 @@
+import json
+import lzma
+import os
+import shutil
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import EXAMPLES
+from threadpoolctl import threadpool_limits
+
+from w90conn.cli.main import run
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    """Every test runs in an empty folder of its own."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def example(tmp_path):
+    """Copy an example's files with these suffixes (default: all), unpacked; returns the seedname."""
+
+    def copy(name, *suffixes):
+        for source in EXAMPLES.glob(f"*/{name}[._]*"):
+            suffix = source.name.removeprefix(name).removesuffix(".xz")
+            if suffix in suffixes or (
+                not suffixes and "val" not in suffix and "w90conn" not in suffix
+            ):
+                if source.suffix == ".xz":
+                    (tmp_path / f"{name}{suffix}").write_bytes(lzma.decompress(source.read_bytes()))
+                else:
+                    shutil.copyfile(source, tmp_path / source.name)
+        return name
+
+    return copy
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line in this process."""
+
+    def call(*words):
+        capsys.readouterr()
+        status = run([os.fspath(w) if isinstance(w, os.PathLike) else str(w) for w in words])
+        return Outcome(status, *capsys.readouterr())
+
+    return call

@@ -1,0 +1,106 @@
+"""Results on disk and in figures, for every kind; and the files of each released format."""
+
+import dataclasses
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import models
+import numpy as np
+import pytest
+from support import ROOT
+
+import w90conn
+from w90conn import fu_kane_mele
+from w90conn.driver.checkpoint import Checkpoint
+
+DATA = ROOT / "tests/data"
+FKM = fu_kane_mele(1.0)
+TASKS = {
+    "theta": lambda: w90conn.compute_theta(FKM, verify=True),
+    "sum": lambda: w90conn.compute_theta([FKM, FKM], mesh=8),
+    "filled": lambda: w90conn.compute_theta(models.random_model(0, 1, 1), occupied=1),
+    "info": lambda: w90conn.describe(FKM),
+    "connection": lambda: w90conn.compute_connection(FKM, path="GXL", ingredients=True),
+    "points": lambda: w90conn.compute_connection(FKM, mesh=2, occupied=4, ingredients=True),
+    "compare": lambda: w90conn.compare(FKM, mesh=6, meshes=(4, 6)),
+    "export": lambda: w90conn.export_tb(FKM, "x_tb.dat", mesh=4),
+    "polarization": lambda: w90conn.compute_polarization(w90conn.ssh()),
+    "sweep": lambda: w90conn.compute_sweep([fu_kane_mele(b) for b in (0, 0.5, 1)], mesh=8),
+    "pump": lambda: w90conn.compute_pump(fu_kane_mele, np.linspace(0, 1, 5), mesh=6),
+}
+
+
+@functools.cache
+def computed(kind):
+    return TASKS[kind]()
+
+
+@pytest.mark.parametrize("kind", TASKS)
+def test_a_result_comes_back_whole(kind):
+    result = computed(kind)
+    result.save("r.h5")
+    loaded = w90conn.load_result("r.h5")
+    assert type(loaded) is type(result)
+    np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(result))
+    assert json.loads(json.dumps(loaded.to_dict(), allow_nan=False)) == result.to_dict()
+
+
+@pytest.mark.parametrize("kind", TASKS)
+def test_every_figure_has_labelled_axes_and_fits_a_column(kind):
+    figures = w90conn.plot_result(computed(kind))
+    assert figures
+    for figure in figures.values():
+        figure.savefig("figure.png", dpi=50)
+        assert figure.get_figwidth() == 3.4
+        assert any(axes.get_xlabel() for axes in figure.axes)
+        assert all(axes.get_ylabel() or axes.get_xlabel() for axes in figure.axes)
+
+
+def test_plain_h5py_reads_the_documented_layout():
+    computed("theta").save("r.h5")
+    with h5py.File("r.h5") as file:
+        assert dict(file.attrs) == {
+            "format": "w90conn result",
+            "format_version": 1,
+            "program_version": w90conn.__version__,
+            "command": "theta",
+        }
+        assert (file["theta"][()], file["theta"].attrs["unit"]) == (computed("theta").theta, "rad")
+        assert json.loads(file["settings"][()])["tol"] == 1e-4
+        assert file["trial/coefficients"].shape == (1, 4, 2)
+
+
+def test_a_result_of_format_1_opens_whole():
+    result = w90conn.load_result(DATA / "result_v1.h5")
+    assert result.theta == pytest.approx(0.6628194, abs=result.theta_error)
+    with h5py.File(DATA / "result_v1.h5") as file:
+        assert all(getattr(result, name) is not None for name in file)
+    again = w90conn.compute_theta(fu_kane_mele(np.pi / 2), trial=DATA / "result_v1.h5", mesh=4)
+    assert again.min_singular_value == pytest.approx(result.min_singular_value, abs=1e-6)
+
+
+def test_a_checkpoint_of_format_1_opens_whole():
+    entries = Checkpoint(DATA / "checkpoint_v1.h5").stored.values()
+    assert sorted(map(sorted, entries)) == [
+        ["cells", "max_link_phase", "minima", "trial", "trial_cells"],
+        ["cells", "minima"],
+        ["done", "value"],
+    ]
+
+
+def test_files_that_are_not_results_are_refused():
+    shutil.copy(DATA / "result_v1.h5", "new.h5")
+    with h5py.File("new.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    Path("cut.h5").write_bytes((DATA / "result_v1.h5").read_bytes()[:3000])
+    for name, problem in (
+        ("new.h5", "upgrade"),
+        ("cut.h5", "damaged"),
+        ("none.h5", "no such"),
+        (DATA / "checkpoint_v1.h5", "not a"),
+    ):
+        with pytest.raises(w90conn.InputError, match=problem):
+            w90conn.load_result(name)

@@ -1,0 +1,184 @@
+"""Hard insulators are solved, and everything else is refused with its cause."""
+
+import models
+import numpy as np
+import pytest
+import stress
+from support import KRAMERS_PAIR, angle_between
+
+from w90conn import InputError, Trial, UndefinedError, compute_theta, fu_kane_mele
+from w90conn.arrays import mesh_axes, product_points
+from w90conn.geometry.connection import solve_bands
+from w90conn.model.builtin import PAULI
+from w90conn.model.fields import PointFields
+from w90conn.zone import cells, certificate
+from w90conn.zone.integrands import theta_density
+
+ONES = np.ones(3)
+HIDDEN = np.array([0.2113, 0.6571, 0.9037])
+
+
+def refusal(model, **options):
+    with pytest.raises(UndefinedError) as caught:
+        compute_theta(model, **options)
+    return caught.value
+
+
+@pytest.mark.parametrize("seed", [0, 4, 7, 9, 13, 20, 22])
+def test_some_of_the_stress_insulators(seed):
+    outcome = stress.run_case(models.insulator(seed))
+    assert outcome.verdict == "solved"
+    assert outcome.true_error <= outcome.estimate <= 1e-4
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_some_of_the_undefined_cases(seed):
+    assert stress.run_case(models.undefined(seed)).verdict == "refused"
+
+
+@pytest.mark.parametrize(("mass", "theta"), [(-2.0, np.pi), (0.0, 0.0)])
+def test_multi_cell_trials_where_no_constant_one_exists(mass, theta):
+    result = compute_theta(models.hopf(mass))
+    assert len(result.trial.cells) > 1
+    assert angle_between(result.theta, theta) < result.theta_error
+
+
+def chern_layer(sign, mass=1.0):
+    def hamiltonian(k):
+        return np.tensordot(
+            [np.sin(k[0]), sign * np.sin(k[1]), mass - np.cos(k[0]) - np.cos(k[1])], PAULI, 1
+        )
+
+    return models.from_function(hamiltonian, 1)
+
+
+def test_opposite_chern_numbers_cancel():
+    model = models.direct_sum(chern_layer(1), models.boost(chern_layer(-1, 1.8), HIDDEN))
+    assert abs(compute_theta(model, occupied=2).theta) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        np.eye(3),
+        [[0, 1, 0], [1, 0, 0], [0, 0, 1]],
+        [[1, 0, 3], [0, 1, -2], [0, 0, 1]],
+        [[0, 0, 1], [1, 2, 0], [0, -1, 1]],
+    ],
+)
+def test_chern_numbers_are_those_of_the_users_axes(axes):
+    model = models.relabel_axes(chern_layer(1), np.array(axes))
+    fields = PointFields(model).at(product_points(mesh_axes((24, 24, 24))))
+    integral = 2 * np.pi * np.einsum("kcnn->c", solve_bands(fields, 1).curvature).real / 24**3
+    error = refusal(model)
+    assert error.code == "chern-number"
+    np.testing.assert_allclose(error.details["chern_numbers"], integral, atol=0.05)
+
+
+def test_a_node_between_mesh_points_is_located():
+    error = refusal(models.boost(models.dirac(0, ONES, ONES), HIDDEN), occupied=2, mesh=8)
+    assert error.code == "gap-closes"
+    assert (
+        angle_between(2 * np.pi * np.array(error.details["kpoint"]), 2 * np.pi * HIDDEN).max()
+        < 1e-4
+    )
+
+
+def test_a_tiny_pocket_of_bands_that_do_not_mix_is_found():
+    assert (
+        refusal(models.boost(models.dirac(-1e-3, ONES, 0 * ONES), HIDDEN), occupied=2).code
+        == "gap-closes"
+    )
+
+
+def test_every_minimum_of_the_gap_is_listed():
+    places = [HIDDEN, HIDDEN[::-1], np.array([0.5, 0.1, 0.3])]
+    blocks = [
+        models.boost(models.dirac(m, ONES, ONES), k)
+        for m, k in zip((0.03, 0.04, 0.05), places, strict=True)
+    ]
+    result = compute_theta(models.direct_sum(*blocks), occupied=6, mesh=4)
+    np.testing.assert_allclose(result.gap_minima[:3], [0.06, 0.08, 0.1], atol=1e-6)
+    np.testing.assert_allclose(result.gap_minima_kpoints[:3] % 1, places, atol=1e-4)
+
+
+def hidden_vortex():
+    """A narrow inversion, and trial orbitals that ignore it but for a small admixture."""
+    trial = np.array([[0, 0], [0, 0], [1, 0], [0, 1]]) + 0.1j * np.array(
+        [[1, 0], [0, -0.3], [0, 0], [0, 0]]
+    )
+    inverted = models.boost(models.dirac(-0.03, ONES, ONES), HIDDEN)
+    return inverted, Trial.constant(trial)
+
+
+@pytest.mark.parametrize("mesh", [None, 12])
+def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
+    model, trial = hidden_vortex()
+    plain_sums = [theta_density(model, trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)]
+    assert np.abs(plain_sums).max() < 0.3, "without a certificate this would pass for θ ≈ 0"
+    error = refusal(model, trial=trial, mesh=mesh)
+    assert error.code == "gauge-vortex"
+    assert "--trial auto" in str(error)
+
+
+def test_link_phases_catch_a_vortex_on_their_own(monkeypatch):
+    """With the first two tests of the certificate blinded, the third must still refuse."""
+    real = certificate.probe_gauge
+    monkeypatch.setattr(certificate, "probe_gauge", lambda *a: 0 * real(*a) + np.eye(7)[0])
+    model, trial = hidden_vortex()
+    assert refusal(model, trial=trial).code.startswith("gauge")
+
+
+@pytest.mark.parametrize(
+    "trial",
+    [
+        KRAMERS_PAIR,
+        Trial.constant(np.array([[1, -1, 0, 0], [0, 0, 1, -1]]).T),
+        Trial.constant(np.ones((4, 2))),
+    ],
+    ids=["time-reversal symmetric", "as printed in the paper", "dependent"],
+)
+def test_singular_trials_are_refused(trial):
+    assert refusal(fu_kane_mele(np.pi), trial=trial, mesh=7).code.startswith("gauge")
+
+
+def test_a_trial_that_vanishes_by_itself_is_refused():
+    places = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0)])
+    trial = Trial(places, np.ones((3, 1, 1), complex))
+    assert refusal(models.random_model(0, 1, 1), occupied=1, trial=trial).code == "gauge-vortex"
+
+
+def test_a_mesh_that_outgrows_its_limit_is_a_refusal(monkeypatch):
+    monkeypatch.setattr(cells, "_SMALLEST_HALF_WIDTH", 0.01)
+    assert "too small to resolve" in str(refusal(models.dirac(0.01, ONES, ONES), occupied=2))
+
+
+@pytest.mark.parametrize("mesh", [1, 2, 5, 12, 24])
+def test_a_mesh_that_misses_the_inversion_says_so(mesh):
+    result = compute_theta(hidden_vortex()[0], mesh=mesh)
+    assert angle_between(result.theta, np.pi) < result.theta_error
+    assert not result.converged
+
+
+@pytest.mark.parametrize("limit", [1, 500, 70_000])
+def test_the_limit_on_points_holds_and_so_does_the_error_bar(limit):
+    result = compute_theta(fu_kane_mele(np.pi), tol=1e-10, max_points=limit)
+    assert result.n_kpoints <= limit
+    assert not result.converged
+    assert angle_between(result.theta, np.pi) < result.theta_error
+
+
+def test_an_impossible_tolerance_ends():
+    assert not compute_theta(models.random_model(1, 2, 1, 0.01), occupied=1, tol=1e-30).converged
+
+
+def test_overlapping_bands_need_occupied_and_warn():
+    drift = [(r, 1.5 * np.eye(4)) for r in models.AXES]
+    dirac = models.dirac(-1, ONES, ONES)
+    model = models.from_terms(list(zip(dirac.rvectors, dirac.hamiltonian, strict=True)) + drift)
+    with pytest.raises(InputError, match="direct gaps only above band 2"):
+        compute_theta(model)
+    result = compute_theta(model, occupied=2)
+    assert result.indirect_gap < 0
+    assert any("overlap in energy" in warning for warning in result.warnings)
+    assert angle_between(result.theta, np.pi) < 1e-4

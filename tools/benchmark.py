@@ -1,0 +1,346 @@
+"""Measure the figures of docs/performance.md. Run it on an otherwise idle machine.
+
+    python tools/benchmark.py [SECTION ...] [--seed SEEDNAME]
+
+Each ratio is taken within one run, on one core unless it is about scaling. The floor is
+numpy.linalg.eigh on the same H(k). --seed adds a run of your own, and a supercell of it
+with about 180 functions.
+"""
+
+from __future__ import annotations
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+import contextlib
+import io
+import json
+import logging
+import lzma
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import models
+import numpy as np
+
+import w90conn
+from w90conn import formats
+from w90conn.arrays import mesh_axes
+from w90conn.driver.session import on_root
+from w90conn.formats.tb import Tb, write_tb
+from w90conn.model.compact import make_compact
+from w90conn.model.fields import MeshFields
+from w90conn.zone.integrands import theta_density
+from w90conn.zone.uniform import block_axes, mesh_tasks
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+AFM, INSB = str(EXAMPLES / "afm_plus/afm_plus"), str(EXAMPLES / "insb_ti/insb_ti")
+FKM = str(EXAMPLES / "fkm/fkm_pi")
+PROGRAM = [sys.executable, "-m", "w90conn"]
+AFM_TB = [AFM, "--source", "tb", "--occupied", "8"]
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def command(*words: object, launcher: tuple[str, ...] = ()) -> tuple[float, float, dict]:
+    """Wall time, peak memory in MB, and JSON of one whole command."""
+    line = [*launcher, *PROGRAM, *map(str, words), "--json", "-o", "result.h5"]
+    # A child inherits its parent's peak memory, so a small process stands in between.
+    meter = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+    )
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", meter, *line], text=True).splitlines()
+    return time.perf_counter() - start, float(output[1]), json.loads(output[0])
+
+
+def floor(model: w90conn.Model, mesh: int) -> float:
+    """Seconds of eigh for each point of the mesh."""
+    batches = [f.hamiltonian.copy() for f in MeshFields(model).over(mesh_axes((mesh,) * 3))]
+    return seconds(lambda: [np.linalg.eigh(h) for h in batches], 3) / mesh**3
+
+
+def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) -> None:
+    """Tasks of a real mesh, each timed beside its own floor, since the machine's speed drifts."""
+    model = make_compact(model).model
+    trial = w90conn.Trial.constant(np.random.default_rng(0).normal(size=(model.n_wann, n_occupied)))
+    density, fields, pairs = theta_density(model, trial), MeshFields(model), []
+    for task in mesh_tasks((mesh,) * 3, model.n_wann)[:12]:
+        axes = block_axes((mesh,) * 3, task)
+        h = np.concatenate([f.hamiltonian for f in fields.over(axes)])
+        pairs.append(
+            (seconds(partial(density, axes)) / len(h), seconds(partial(np.linalg.eigh, h)) / len(h))
+        )
+    cost, least = np.transpose(pairs)
+    print(
+        f"one more k-point, {name} ({model.n_wann} functions): {1e6 * np.median(cost):.0f} "
+        f"µs, {np.median(cost / least):.2f} × floor"
+    )
+
+
+def kernel(seed: str | None) -> None:
+    afm = w90conn.load_model(AFM, source="tb")
+    one_more_point("afm_plus", afm, 8, 64)
+    large = models.supercell(afm, (11, 1, 1))
+    one_more_point("its supercell", large, 88, 12)
+    points = w90conn.Model.from_arrays(
+        large.lattice, large.rvectors, large.hamiltonian, centres=large.centres
+    )
+    one_more_point("its supercell, centres only", points, 88, 12)
+    if seed:
+        model, count = w90conn.load_model(seed), w90conn.describe(seed).n_occupied
+        one_more_point(Path(seed).name, model, count, 32)
+        copies = max(1, round(90 / model.n_wann))
+        one_more_point(
+            "its supercell", models.supercell(model, (copies, 2, 1)), 2 * copies * count, 12
+        )
+
+
+def fkm(seed: str | None) -> None:
+    trial, model = EXAMPLES / "fkm/paper_trial.txt", w90conn.load_model(FKM)
+    job = partial(w90conn.compute_theta, FKM, trial=trial, mesh=50, threads=1)
+    ratios = [(t := seconds(job), t / floor(model, 50) / 50**3) for _ in range(5)]
+    cost, ratio = np.median(ratios, axis=0)
+    wall, memory, _ = command(FKM, "--trial", trial, "--mesh", 50, "--threads", 1)
+    print(
+        f"Fu–Kane–Mele, 50³, reading and certificate included: {cost:.2f} s, {ratio:.2f} × "
+        f"floor; as a command {wall:.2f} s, {memory:.0f} MB"
+    )
+
+
+def unpacked(*suffixes: str) -> None:
+    for suffix in suffixes:
+        Path(f"afm_plus{suffix}").write_bytes(
+            lzma.decompress(Path(f"{AFM}{suffix}.xz").read_bytes())
+        )
+
+
+def marginal(run: Callable[[int], object], small: int, large: int) -> float:
+    return (seconds(partial(run, large), 2) - seconds(partial(run, small), 2)) / (
+        large**3 - small**3
+    )
+
+
+def rivals(seed: str | None) -> None:
+    """Anomalous Hall integrals of the same model, without symmetry or refinement."""
+    import wannierberri as wb
+
+    model = w90conn.load_model(AFM, source="tb")
+    system = w90conn.to_wannierberri(model)
+
+    def berri(n: int) -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            calculators = {"ahc": wb.calculators.static.AHC(Efermi=np.array([6.05]), tetra=False)}
+            wb.run(
+                system,
+                wb.Grid(system, NKdiv=n // 8, NKFFT=8),
+                calculators,
+                parallel=False,
+                use_irred_kpt=False,
+                symmetrize=False,
+                adpt_num_iter=0,
+            )
+
+    def postw90(n: int) -> None:
+        settings = (
+            f"berry = true\nberry_task = ahc\nberry_kmesh = {n}\nfermi_energy = "
+            "6.05\ntransl_inv = true\n"
+        )
+        Path("afm_plus.win").write_text(settings + Path(f"{AFM}.win").read_text())
+        subprocess.run(["postw90.x", "afm_plus"], check=True, capture_output=True)
+
+    def ours(n: int) -> None:
+        w90conn.compute_theta(model, occupied=8, mesh=n, threads=1)
+
+    unpacked(".chk", ".eig", ".mmn")
+    for name, rival in (("WannierBerri", berri), ("postw90.x", postw90)):
+        if name == "postw90.x" and not shutil.which(name):
+            continue
+        theirs, cost = marginal(rival, 8, 24), marginal(ours, 16, 48)
+        whole = seconds(partial(rival, 48 if rival is berri else 32)) / seconds(
+            partial(ours, 48 if rival is berri else 32)
+        )
+        print(
+            f"{name}: {1e6 * theirs:.0f} µs a k-point against {1e6 * cost:.0f}: "
+            f"{theirs / cost:.1f} × ; whole job on {48 if rival is berri else 32}³: {whole:.1f} ×"
+        )
+
+
+def readers(seed: str | None) -> None:
+    from wannierberri.system import System_R
+    from wannierberri.w90files import WannierData
+
+    unpacked(".mmn", "_tb.dat", ".nnkp")
+    shutil.copy(f"{AFM}.win", ".")
+    with contextlib.redirect_stdout(io.StringIO()):
+        theirs = (
+            seconds(lambda: WannierData.from_w90_files("afm_plus", files=["win", "mmn"]), 3),
+            seconds(lambda: System_R.from_tb_dat(tb_file="afm_plus_tb.dat", berry=True), 3),
+        )
+    tb = formats.read_tb("afm_plus_tb.dat")
+    for copies in (1, 10):
+        rvectors = np.vstack([tb.rvectors + (20 * i, 0, 0) for i in range(copies)])
+        tiled = (
+            np.concatenate([x] * copies) for x in (tb.degeneracies, tb.hamiltonian, tb.position)
+        )
+        write_tb(f"{copies}_tb.dat", Tb("", tb.lattice, rvectors, *tiled))
+        write_mmn(Path("afm_plus.mmn"), Path(f"{copies}.mmn"), copies)
+    for suffix, reader, rival in (
+        (".mmn", formats.read_mmn, theirs[0]),
+        ("_tb.dat", formats.read_tb, theirs[1]),
+    ):
+        own, one, ten = (
+            seconds(partial(reader, f"{stem}{suffix}"), 3) for stem in ("afm_plus", 1, 10)
+        )
+        print(
+            f"reading {suffix}: {own:.2f} s, WannierBerri {rival:.2f} s; ten times the size "
+            f"takes {ten / one:.1f} times as long"
+        )
+
+
+def write_mmn(source: Path, target: Path, copies: int) -> None:
+    """The same links over and over, under new k-point numbers."""
+    comment, header, *lines = source.read_text().splitlines(keepends=True)
+    n_bands, n_kpts, n_links = map(int, header.split())
+    with target.open("w") as file:
+        file.write(f"{comment}{n_bands} {copies * n_kpts} {n_links}\n")
+        for copy in range(copies):
+            for start in range(0, len(lines), n_bands**2 + 1):
+                k, rest = lines[start].split(maxsplit=1)
+                file.writelines(
+                    [f"{int(k) + copy * n_kpts} {rest}", *lines[start + 1 : start + 1 + n_bands**2]]
+                )
+
+
+def diagonalise(seed: int) -> float:
+    h = np.random.default_rng(seed).normal(size=(256, 16, 16, 2)) @ (1, 1j)
+    return seconds(lambda: [np.linalg.eigh(h) for _ in range(100)])
+
+
+def eigh_in_processes(count: int) -> float:
+    with ProcessPoolExecutor(count) as pool:
+        return max(pool.map(diagonalise, range(count)))
+
+
+def scaling(seed: str | None) -> None:
+    mpiexec = shutil.which(
+        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
+    job = (*AFM_TB, "--mesh", 64)
+    ways = {"1 core": ((), 1), "2 threads": ((), 2)} | (
+        {"2 ranks": ((mpiexec, "-n", "2"), 1)} if mpiexec else {}
+    )
+    times = np.array(
+        [
+            [command(*job, "--threads", n, launcher=how)[0] for how, n in ways.values()]
+            for _ in range(3)
+        ]
+    )
+    alone, together = np.median([[eigh_in_processes(n) for n in (1, 2)] for _ in range(7)], axis=0)
+    print(
+        f"this machine: two processes that only call eigh do {2 * alone / together:.2f} × the work"
+    )
+    for name, column in zip(ways, times.T, strict=True):
+        print(
+            f"afm_plus on 64³, whole command, {name}: {np.median(column):.1f} s, "
+            f"{np.median(times[:, 0] / column):.2f} ×"
+        )
+
+
+def serial(seed: str | None) -> None:
+    """The time outside the driver's tasks, which no number of ranks shortens."""
+    from w90conn.driver import workers
+
+    inside, original = [0.0], workers.Threads.results
+
+    def timed(self, job, tasks):
+        def run(task):
+            start = time.perf_counter()
+            result = job(task)
+            inside[0] += (time.perf_counter() - start) * (len(tasks) > 1)
+            return result
+
+        return original(self, run, tasks)
+
+    workers.Threads.results = timed
+    total = seconds(lambda: w90conn.compute_theta(AFM, source="tb", mesh=64, threads=1))
+    workers.Threads.results = original
+    start_up = seconds(
+        lambda: subprocess.run([sys.executable, "-c", "import w90conn.api"], check=True), 3
+    )
+    print(
+        f"afm_plus on 64³: {start_up:.2f} s of start-up and {total - inside[0]:.2f} s of "
+        f"serial work in {total + start_up:.1f} s"
+    )
+
+
+def memory(seed: str | None) -> None:
+    small, large = (command(*AFM_TB, "--mesh", n, "--threads", 1)[1] for n in (50, 110))
+    print(f"memory, afm_plus: {small:.0f} MB on 50³, {large:.0f} MB on 110³")
+
+
+def start(seed: str | None) -> None:
+    print(
+        f"--help: {seconds(lambda: subprocess.run([*PROGRAM, '--help'], check=True, capture_output=True), 5):.2f} s"
+    )
+
+
+def report(name: str, *words: object) -> None:
+    wall, peak, result = command(*words)
+    print(
+        f"{name}: θ − π = {result['theta'] - np.pi:.1e} ± {result['theta_error']:.1e}, "
+        f"{result['n_kpoints']} k-points, {wall:.0f} s, {peak:.0f} MB"
+    )
+
+
+def topological(seed: str | None) -> None:
+    report("fkm_pi at --tol 1e-8", FKM, "--tol", 1e-8)
+    report("insb_ti", INSB)
+    if seed:
+        report(Path(seed).name, seed)
+
+
+def supercell(seed: str | None) -> None:
+    w90conn.export_tb(
+        models.supercell(w90conn.load_model(INSB), (2, 2, 2)), "large_tb.dat", functions="all"
+    )
+    report("insb_ti in a 2×2×2 supercell, 128 functions", "large", "--occupied", 64)
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (kernel, fkm, rivals, readers, scaling, serial, memory, start, topological, supercell)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default all"
+    )
+    parser.add_argument("--seed", type=os.path.abspath)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)}")
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for section in arguments.sections or SECTIONS:
+            on_root(None, partial(SECTIONS[section], arguments.seed))

@@ -1,0 +1,112 @@
+"""Run generated crystals whose answer is known, with no hints, and count the outcomes.
+
+    python tools/stress.py [--insulators 120] [--undefined 40] [--first 0] [--tol 1e-4]
+
+Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
+"""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+import time
+from dataclasses import dataclass
+
+import models
+import numpy as np
+
+import w90conn
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: str  # solved, unsolved, refused or WRONG
+    true_error: float = np.nan
+    estimate: float = np.nan
+    n_kpoints: int = 0
+    note: str = ""
+
+
+def run_case(case: models.Case, tol: float = 1e-4) -> Outcome:
+    try:
+        result = w90conn.compute_theta(case.model, occupied=case.n_occupied, tol=tol)
+    except w90conn.UndefinedError as error:
+        verdict = (
+            "refused" if error.code == case.refusal else "WRONG" if case.refusal else "unsolved"
+        )
+        return Outcome(verdict, note=error.code)
+    if case.theta is None:
+        return Outcome("WRONG", note=f"gave θ = {result.theta}")
+    true_error = abs((result.theta - case.theta + np.pi) % (2 * np.pi) - np.pi)
+    verdict = (
+        "WRONG"
+        if true_error > 3 * result.theta_error
+        else "solved"
+        if result.converged
+        else "unsolved"
+    )
+    return Outcome(verdict, true_error, result.theta_error, result.n_kpoints)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--insulators", type=int, default=120)
+    parser.add_argument("--undefined", type=int, default=40)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--tol", type=float, default=1e-4)
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+
+    def run(make, count: int) -> list[Outcome]:
+        outcomes = []
+        for seed in range(arguments.first, arguments.first + count):
+            case, start = make(seed), time.perf_counter()
+            outcomes.append(x := run_case(case, arguments.tol))
+            figures = (
+                x.note
+                or f"off by {x.true_error:.1e}, estimate {x.estimate:.1e}, {x.n_kpoints} k-points"
+            )
+            print(
+                f"{seed:4d} {case.kind:<10} N={case.model.n_wann:<3} {x.verdict:<8} {figures}"
+                f", {time.perf_counter() - start:.1f} s  {', '.join(case.dressing)}",
+                flush=True,
+            )
+        return outcomes
+
+    insulators, undefined = (
+        run(models.insulator, arguments.insulators),
+        run(models.undefined, arguments.undefined),
+    )
+    solved = [x for x in insulators if x.verdict == "solved"]
+    ratios = np.array([x.true_error / x.estimate for x in solved])
+    wrong = sum(x.verdict == "WRONG" for x in insulators + undefined)
+    print(f"\nwrong answers: {wrong}")
+    print(f"insulators solved: {len(solved)} of {len(insulators)}")
+    print(
+        "undefined cases refused with their cause: "
+        f"{sum(x.verdict == 'refused' for x in undefined)} of {len(undefined)}"
+    )
+    if solved:
+        print(
+            f"true error within the estimate: {(ratios <= 1).sum()}; within three times it: "
+            f"{(ratios <= 3).sum()}"
+        )
+        print(
+            f"true error over estimate: median {np.median(ratios):.3f}, largest {ratios.max():.2f}"
+        )
+        print(
+            f"k-points: median {np.median([x.n_kpoints for x in solved]):.0f}, largest "
+            f"{max(x.n_kpoints for x in solved)}"
+        )
+    return int(
+        wrong > 0
+        or len(solved) < 0.98 * len(insulators)
+        or (ratios <= 1).sum() < 0.95 * len(solved)
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())
