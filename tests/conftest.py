@@ -36,7 +36,7 @@ def _one_blas_thread():
 
 @pytest.fixture
 def example(tmp_path):
-    """Copy an example's files with these suffixes (default: all), unpacked; returns the seedname."""
+    """Unpack an example's files with these suffixes (default: all); returns the seedname."""
 
     def copy(name, *suffixes):
         for source in EXAMPLES.glob(f"*/{name}[._]*"):

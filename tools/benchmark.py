@@ -297,9 +297,8 @@ def memory(seed: str | None) -> None:
 
 
 def start(seed: str | None) -> None:
-    print(
-        f"--help: {seconds(lambda: subprocess.run([*PROGRAM, '--help'], check=True, capture_output=True), 5):.2f} s"
-    )
+    job = partial(subprocess.run, [*PROGRAM, "--help"], check=True, capture_output=True)
+    print(f"--help: {seconds(job, 5):.2f} s")
 
 
 def report(name: str, *words: object) -> None:

@@ -91,7 +91,8 @@ from functools import partial
 
 world = MPI.COMM_WORLD
 half = world.Split(world.rank // 2)
-theta = w90conn.compute_theta(w90conn.fu_kane_mele(1 + world.rank // 2), occupied=2, mesh=24, comm=half).theta
+model = w90conn.fu_kane_mele(1 + world.rank // 2)
+theta = w90conn.compute_theta(model, occupied=2, mesh=24, comm=half).theta
 
 def inspect(array, task):
     return world.rank, array.flags.writeable, float(array[task])

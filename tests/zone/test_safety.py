@@ -165,7 +165,7 @@ def test_the_limit_on_points_holds_and_so_does_the_error_bar(limit):
     result = compute_theta(fu_kane_mele(np.pi), tol=1e-10, max_points=limit)
     assert result.n_kpoints <= limit
     assert not result.converged
-    assert angle_between(result.theta, np.pi) < result.theta_error
+    assert angle_between(result.theta, np.pi) <= result.theta_error
 
 
 def test_an_impossible_tolerance_ends():

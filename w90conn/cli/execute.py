@@ -67,9 +67,8 @@ def execute(
         print(f"w90conn: error [{trouble.code}]: {trouble}", file=sys.stderr)
         return trouble.exit_status
     if failed:
-        advice = (
-            "use a finer --mesh, or none" if options.get("mesh") else "raise --max-points or --tol"
-        )
+        on_a_mesh = options.get("mesh") or options.get("method") == "finite-difference"
+        advice = "use a finer --mesh" if on_a_mesh else "raise --max-points or --tol"
         print(
             "w90conn: warning: the tolerance was not reached; this is the best estimate "
             f"({advice})",

@@ -220,7 +220,10 @@ def _connection(result: ConnectionResult) -> Iterator[str]:
         f"trial {result.settings['trial']}; at these points {gap}σ_min "
         f"{result.min_singular_value:.3f}",
     )
-    yield from _entry("method", result.method)
+    yield from _entry(
+        "method",
+        result.method + f", from the {result.difference_from}" * bool(result.difference_from),
+    )
     traces = np.einsum("kcnn->kc", result.connection).real
     rows = [
         _numbers([*k, sigma[-1]], "9.4f") + _numbers(trace, "12.6f")

@@ -123,7 +123,7 @@ def read_printed(inputs: Inputs, kind: str) -> Printed:
         kind, comment, lattice, rvectors, degeneracies, hamiltonian, position, centres
     )
     if (
-        printed.from_a_mesh
+        degeneracies.max() > 1
         and win.mp_grid
         and not printed.fills(win.mp_grid)
         and not _already_spread(inputs)

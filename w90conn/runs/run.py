@@ -212,7 +212,8 @@ class Route:
             rvectors, terms = spread_by_wsvec(inputs, self.source, wsvec, rvectors, terms)
         elif not wsvec and data.from_a_mesh and inputs.win.use_ws_distance:
             warn(
-                f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no mp_grid in "
+                f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no matching "
+                "mp_grid in "
                 f"{inputs.name('win')} to compute them from. A θ that no symmetry quantises "
                 "can be off by tens of percent"
             )

@@ -8,16 +8,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, dagger, pieces
+from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.defaults import COMPARE_MESHES
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.text import PathName
 from w90conn.geometry.connection import exact_connection
-from w90conn.geometry.differences import loewdin_frame
-from w90conn.model.fields import TrialSeries
 from w90conn.model.images import Images, fold, mesh_transform, nearest_images
-from w90conn.model.series import Series
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
@@ -30,7 +27,7 @@ from w90conn.tasks.settings import Options, Settings, parse_mesh
 from w90conn.tasks.theta import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.certificate import BadGauge
-from w90conn.zone.differences import Links
+from w90conn.zone.differences import Links, occupied_overlaps, projected_frames
 from w90conn.zone.integrands import InGauge, theta_density
 from w90conn.zone.uniform import fourier_coefficients
 
@@ -105,7 +102,8 @@ def compare(
         found: dict[str, Any] = {}
         links = Links(model, trial)
         if route and route.has_overlaps:
-            mesh, transform = route.ab_initio.mesh, _occupied_block(problem)
+            overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
+            mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
             found["difference_from"] = "mmn"
         else:
             mesh = settings.mesh or problem.run.win.mp_grid or _DEFAULT_MESH
@@ -160,30 +158,6 @@ def compare(
 
 def _centres(transform: Array) -> Array:
     return np.einsum("cnn->nc", transform[0, 0, 0]).real
-
-
-def _frames(problem: Problem, kpoints: Array) -> tuple[Array, Array]:
-    """The Löwdin frames (k, N, J) in the user's Wannier basis, and H between them."""
-    model = problem.run.model
-    series, trial = (
-        Series(model.rvectors, model.hamiltonian),
-        TrialSeries(problem.trial, model.centres),
-    )
-    frames, projected = [], []
-    for batch in pieces(kpoints, 64):
-        h = series.at(batch)
-        frames.append(loewdin_frame(h, trial.at(batch).value))
-        projected.append(dagger(frames[-1]) @ h @ frames[-1])
-    return np.concatenate(frames), np.concatenate(projected)
-
-
-def _occupied_block(problem: Problem) -> Array:
-    """What Wannier90 would write for the occupied bands alone, from the real overlaps."""
-    assert problem.run.route
-    overlaps = problem.run.route.ab_initio.overlaps
-    frames = _frames(problem, overlaps.indices / overlaps.stencil.mesh)[0]
-    blocks = dagger(frames)[:, None] @ overlaps.matrices @ frames[overlaps.neighbours]
-    return replace(overlaps, matrices=blocks).wannier90_transform()
 
 
 def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
@@ -317,7 +291,9 @@ def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
         problem_text = f"is not on the {mesh} mesh"
     else:
         indices = np.argwhere(np.ones(mesh))
-        ours = mesh_transform(_frames(problem, indices / mesh)[1], indices, mesh)
+        ours = mesh_transform(
+            projected_frames(model, problem.trial, indices / mesh)[1], indices, mesh
+        )
         apart = np.abs(ours - fold(other.rvectors, other.hamiltonian, mesh)).max()
         if apart <= _SAME_GAUGE:
             return fold(other.rvectors, other.position, mesh)

@@ -25,7 +25,7 @@ from w90conn.tasks.problem import Problem, Subject, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.zone.certificate import SINGULAR
-from w90conn.zone.differences import Links
+from w90conn.zone.differences import Links, occupied_overlaps
 from w90conn.zone.search import local_trial
 from w90conn.zone.spectrum import in_batches
 from w90conn.zone.uniform import mesh_values
@@ -44,6 +44,7 @@ class ConnectionResult(Result):
     command = "connection"
 
     method: str = "exact"
+    difference_from: str | None = None  # "mmn" or "model"
     n_kpoints: int = 0
     min_direct_gap: float | None = quantity("eV")
     min_singular_value: float = quantity()
@@ -112,7 +113,7 @@ def compute_connection(
             found[name] = (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
         found |= _check_points(problem, points, found["energies"], found["singular_values"], trial)
         if settings.mesh and method != "exact":
-            found["connection"] = _differences(problem, trial, settings.mesh, method)
+            found |= _differences(problem, trial, settings.mesh, method)
         return ConnectionResult(
             **problem.occupied_fields(),
             **found,
@@ -248,16 +249,26 @@ def _check_points(
     }
 
 
-def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> Array:
-    model, j = problem.run.model, problem.n_occupied
-    links = Links(model, trial)
-    if method == "wannier90":
-        integrand = links.integrand(
-            links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
-        )
+def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> dict[str, Any]:
+    """Wannier90's scheme takes the real overlaps on their own mesh; its Hermitian part is kept."""
+    model, route, j = problem.run.model, problem.run.route, problem.n_occupied
+    real = method == "wannier90" and route and route.has_overlaps and route.ab_initio.mesh == mesh
+    if real and route:
+        overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
+        in_mesh_order = np.lexsort((overlaps.indices % mesh).T[::-1])
+        values = overlaps.stencil.connection(overlaps.matrices)[in_mesh_order]
     else:
-        integrand = links.integrand(links.paper_connection, 3 * j * j, mesh)
-    values = mesh_values(problem.driver, integrand, mesh, "finite differences").reshape(-1, 3, j, j)
-    return (
+        links = Links(model, trial)
+        if method == "wannier90":
+            integrand = links.integrand(
+                links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
+            )
+        else:
+            integrand = links.integrand(links.paper_connection, 3 * j * j, mesh)
+        values = mesh_values(problem.driver, integrand, mesh, "finite differences").reshape(
+            -1, 3, j, j
+        )
+    values = (
         (values + dagger(values)) / 2 if method == "wannier90" else cartesian(values, model.lattice)
     )
+    return {"connection": values, "difference_from": "mmn" if real else "model"}

@@ -67,6 +67,8 @@ def compute_polarization(
                 "no .win file tells the spin: counting one electron a band; give "
                 "--spin-degeneracy 2 for two"
             )
+        if run.spin == "one channel":
+            warn("this is one spin channel of a collinear run; add the other's polarization")
         degeneracy = spin_degeneracy or (2 if run.spin == "degenerate" else 1)
         centres, integral = exact_centres(problem)
         wilson, wilson_error = _wilson_phases(problem, integral.value[:3])

@@ -3,17 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, Mesh
+from w90conn.arrays import LAST, NEXT, Array, Mesh, dagger, pieces
 from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.differences import link_logarithm, link_overlap, loewdin_frame
 from w90conn.geometry.links import wrap
 from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres
 from w90conn.model.model import Model, Trial
+from w90conn.model.overlaps import Overlaps
+from w90conn.model.series import Series
 from w90conn.model.stencil import Stencil
 from w90conn.zone.integrands import handedness, varying_axes
+
+
+def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:
+    """The Löwdin frames (k, N, J) in the Wannier basis, and H between them."""
+    series, orbitals = (
+        Series(model.rvectors, model.hamiltonian),
+        Series(-trial.cells, trial.coefficients),
+    )
+    frames, projected = [], []
+    for batch in pieces(kpoints, 64):
+        h = series.at(batch)
+        frames.append(loewdin_frame(h, orbitals.at(batch)))
+        projected.append(dagger(frames[-1]) @ h @ frames[-1])
+    return np.concatenate(frames), np.concatenate(projected)
+
+
+def occupied_overlaps(model: Model, trial: Trial, overlaps: Overlaps) -> Overlaps:
+    """The real overlaps of the occupied bands alone, in the projection gauge."""
+    frames = projected_frames(model, trial, overlaps.indices / overlaps.stencil.mesh)[0]
+    blocks = dagger(frames)[:, None] @ overlaps.matrices @ frames[overlaps.neighbours]
+    return replace(overlaps, matrices=blocks)
 
 
 class Links:

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from w90conn.arrays import Array, format_vector, pieces
 from w90conn.driver.core import Driver, task_points
-from w90conn.errors import UndefinedError
+from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.probes import GRADIENT, VALUE
 from w90conn.model.compact import Compact
 from w90conn.model.fields import PointFields, batch_size
@@ -22,6 +22,8 @@ Probe = Callable[[Array], Array]
 # A gap below this fraction of the typical hopping (about 1e-4 eV in a real crystal) is
 # closed: that is the noise that six printed decimals leave in a band.
 _CLOSED_GAP = 4e-5
+# The product of the typical hopping lengths along the axes, in cells; real runs have about 1.
+_LONGEST_RANGES = 2000
 
 
 class Spectrum:
@@ -30,6 +32,12 @@ class Spectrum:
     def __init__(self, compact: Compact, driver: Driver) -> None:
         self.compact, self.driver = compact, driver
         model = compact.model
+        if np.maximum(1, compact.ranges).prod() > _LONGEST_RANGES:
+            raise InputError(
+                f"the hoppings reach over {format_vector(compact.ranges, 0)} cells, too far to "
+                "survey the zone; use better localised Wannier functions",
+                "unsupported-run",
+            )
         self.n_wann = model.n_wann
         self.fields = PointFields(model, compact.points)
         self.dispersive = np.asarray(model.rvectors.any(axis=0))
