@@ -21,7 +21,7 @@ from w90conn.plots import STYLE
 # paper prints B↑ − B↓ for the second orbital, which is singular.
 KRAMERS = w90conn.Trial.constant(np.array([[1, 0, -1, 0], [0, 1, 0, -1]]).T / np.sqrt(2))
 BROKEN = w90conn.Trial.constant(np.array([[1, -1, 0, 0], [0, 0, 1, 1]]).T / np.sqrt(2))
-WINDOW = 0.06 * np.pi
+WINDOW = 0.2 * np.pi
 CHAIN = {"trial": "wannier:1", "occupied": 1}
 
 
@@ -119,7 +119,7 @@ def main() -> None:
     with matplotlib.style.context(STYLE):
         figures = {
             "ssh_connection": ssh_connection(),
-            "theta_cycle": cycle(24, 8) if arguments.quick else cycle(50, 24),
+            "theta_cycle": cycle(30, 8) if arguments.quick else cycle(50, 24),
             "convergence": convergence(
                 [10, 20, 30] if arguments.quick else [10, 20, 30, 40, 50, 60]
             ),

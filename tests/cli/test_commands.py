@@ -89,6 +89,7 @@ def test_trial_files_and_earlier_results(cli, example):
         (["--tol", "nan"], "--tol"),
         (["--mesh", "0"], "--mesh"),
         (["--mesh", "4", "4"], "--mesh"),
+        (["--mesh", "9999"], "at most"),
         (["--mesh", "4.5"], "--mesh"),
         (["--occupied", "0"], "--occupied"),
         (["--occupied", "5"], "only 4"),

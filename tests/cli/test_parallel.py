@@ -85,11 +85,14 @@ def test_an_error_ends_all_ranks_with_one_message(words, status):
 SCRIPT = """
 import numpy as np, w90conn
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.session import on_root, open_driver
 from functools import partial
 
 world = MPI.COMM_WORLD
+# As if ranks 1 and 2 were on a second node.
+pkl5.Intracomm.Split_type = lambda self, kind, key: self.Split(min(self.rank, 1), key)
 half = world.Split(world.rank // 2)
 model = w90conn.fu_kane_mele(1 + world.rank // 2)
 theta = w90conn.compute_theta(model, occupied=2, mesh=24, comm=half).theta

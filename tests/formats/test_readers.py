@@ -328,6 +328,7 @@ def test_win_syntax():
         ("num_wann = four", "line 1"),
         ("num_wann = 4\n\nnum_wann = 5", "line 3: num_wann is given twice"),
         ("begin kpoints\n0 0 0", "end kpoints"),
+        ("! nothing", "no settings"),
         ("spinors = maybe", "true or false"),
         ("begin unit_cell_cart\n1 0 0\n0 1 0\nend unit_cell_cart", "three independent"),
     ],

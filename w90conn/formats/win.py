@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.errors import InputError
 from w90conn.formats.text import PathName, TextFile, open_text, strip_comment
 
 BOHR = 0.52917720859  # Å; CODATA 2006, which Wannier90 3.1 uses
@@ -119,6 +120,10 @@ class _Entries:
                 self.blocks[block].append((file.line_number, text))
             elif keyword := _KEYWORD.fullmatch(text.lower()):
                 self.keywords.setdefault(keyword[1], []).append((file.line_number, keyword[2]))
+        if not (self.keywords or self.blocks):
+            raise InputError(
+                f"{file.path}: holds no settings; restore it, or remove it", "bad-file"
+            )
         if block:
             raise file.error(f"the file ends before 'end {block}'")
 

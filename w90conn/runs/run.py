@@ -96,7 +96,8 @@ class Route:
         if self.source != "mmn":
             data.check_hamiltonian(self.source, self.printed.rvectors, self.printed.hamiltonian)
         elif not reindexes_hamiltonian(inputs):
-            for kind in [kind for kind in ("tb", "hr") if inputs.has(kind)][:1]:
+            kind = "tb" if inputs.has("tb") else "hr"
+            if inputs.has(kind):
                 data.check_hamiltonian(kind, *read_hamiltonian(inputs, kind))
         return data
 
@@ -126,18 +127,7 @@ class Route:
                 "missing-file",
             )
         assemble = self._from_overlaps if self.source in ("mmn", "amn") else self._from_printed
-        lattice, rvectors, hamiltonian, position, centres, images = assemble(
-            positions, tolerance, shared
-        )
-        try:
-            if position is None:
-                model = Model.from_arrays(lattice, rvectors, hamiltonian, centres=centres)
-            else:
-                model = Model.from_arrays(lattice, rvectors, hamiltonian, position=position)
-        except InputError as error:
-            raise InputError(
-                f"{self.inputs.name(self.source)}: {error}; write it again", "bad-file"
-            ) from None
+        model, images = assemble(positions, tolerance, shared)
         symbols, atoms = self.inputs.win.symbols, self.inputs.win.atoms_cart
         if atoms is None and self.source == "hr" and self.printed.position is None:
             listed = self.inputs.read("centres", read_centres)
@@ -146,27 +136,44 @@ class Route:
             model = replace(model, symbols=symbols, atoms_cart=atoms)
         return Run(model, self.source, positions, images, self)
 
+    def _model(
+        self,
+        lattice: Array,
+        rvectors: Array,
+        hamiltonian: Array,
+        position: Array | None,
+        centres: Array,
+    ) -> Model:
+        given = {"centres": centres} if position is None else {"position": position}
+        try:
+            return Model.from_arrays(lattice, rvectors, hamiltonian, **given)
+        except InputError as error:
+            name = self.inputs.name(self.source)
+            raise InputError(f"{name}: {error}; write it again", "bad-file") from None
+
     def _images(
         self,
         lattice: Array,
         mesh: Mesh,
         centres: Array,
-        own: bool,
-        tolerance: float,
+        tolerance: float | None,
         shared: Images | None,
     ) -> Images:
+        """The shared images if they suit; else ties within ``tolerance``, or Wannier90's own."""
         if shared and shared.mesh == mesh and shared.centres.shape == centres.shape:
             moves = centres - shared.centres
             if np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() < _SAME_CENTRES:
                 return shared
-        if own:
+        if tolerance is None:
             kind = self.ab_initio.origin if self.source == "mmn" else self.source
             return wannier90_images(
                 self.inputs, kind, lattice, mesh, centres, listed=self.source != "amn"
             )
         return nearest_images(lattice, mesh, centres, tolerance)
 
-    def _from_overlaps(self, positions: str, tolerance: float, shared: Images | None) -> _Parts:
+    def _from_overlaps(
+        self, positions: str, tolerance: float, shared: Images | None
+    ) -> tuple[Model, Images | None]:
         data, atoms = self.ab_initio, self.inputs.win.atoms_cart
         overlaps, position = data.overlaps, None
         if positions == "wannier90":
@@ -174,36 +181,36 @@ class Route:
             centres = (
                 data.chk.centres if data.chk else np.einsum("cnn->nc", transform[0, 0, 0]).real
             )
-            images = self._images(data.lattice, data.mesh, centres, True, tolerance, shared)
+            images = self._images(data.lattice, data.mesh, centres, None, shared)
             position = images.unfold(transform)
             self._warn_if_far(data.lattice, data.mesh, overlaps.centres(data.lattice, np.zeros(3)))
         else:
             centres = overlaps.centres(
                 data.lattice, np.zeros(3) if atoms is None else atoms.mean(axis=0)
             )
-            images = self._images(data.lattice, data.mesh, centres, False, tolerance, shared)
+            images = self._images(data.lattice, data.mesh, centres, tolerance, shared)
             if positions == "equivariant":
                 position = overlaps.equivariant_position(data.lattice, centres, images)
-        return (
-            data.lattice,
-            images.rvectors,
-            images.unfold(data.hamiltonian),
-            position,
-            centres,
-            images,
-        )
+        hamiltonian = images.unfold(data.hamiltonian)
+        return self._model(data.lattice, images.rvectors, hamiltonian, position, centres), images
 
-    def _from_printed(self, positions: str, tolerance: float, shared: Images | None) -> _Parts:
+    def _from_printed(
+        self, positions: str, tolerance: float, shared: Images | None
+    ) -> tuple[Model, Images | None]:
         inputs, data, mesh = self.inputs, self.printed, self.inputs.win.mp_grid
         rvectors, terms, images = data.rvectors, data.hamiltonian[:, None], None
         if positions == "wannier90" and data.position is not None:
             terms = np.concatenate([terms, data.position], axis=1)
         wsvec = None if data.folded else listed_images(inputs)
         if data.folded or (wsvec and wsvec.applied):
-            pass
+            pass  # the file holds the final terms
         elif mesh and data.fills(mesh) and (wsvec or data.from_a_mesh):
             images = self._images(
-                data.lattice, mesh, data.centres, positions == "wannier90", tolerance, shared
+                data.lattice,
+                mesh,
+                data.centres,
+                None if positions == "wannier90" else tolerance,
+                shared,
             )
             rvectors, terms = images.rvectors, images.unfold(fold(rvectors, terms, mesh))
             if positions == "wannier90":
@@ -213,12 +220,11 @@ class Route:
         elif not wsvec and data.from_a_mesh and inputs.win.use_ws_distance:
             warn(
                 f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no matching "
-                "mp_grid in "
-                f"{inputs.name('win')} to compute them from. A θ that no symmetry quantises "
-                "can be off by tens of percent"
+                f"mp_grid in {inputs.name('win')} to compute them from. A θ that no symmetry "
+                "quantises can be off by tens of percent"
             )
         position = terms[:, 1:] if terms.shape[1] > 1 else None
-        return data.lattice, rvectors, terms[:, 0], position, data.centres, images
+        return self._model(data.lattice, rvectors, terms[:, 0], position, data.centres), images
 
     def _warn_if_far(self, lattice: Array, mesh: Mesh, centres: Array) -> None:
         atoms = self.inputs.win.atoms_cart
@@ -229,9 +235,6 @@ class Route:
                 "centres can jump and its position matrix is poor; keep the .mmn, .eig and "
                 ".chk files and use --positions equivariant"
             )
-
-
-_Parts = tuple[Array, Array, Array, Array | None, Array, Images | None]
 
 
 def _best_source(inputs: Inputs, positions: str | None) -> str:

@@ -17,18 +17,19 @@ from w90conn.tasks.problem import Problem
 from w90conn.zone.integrands import Integrand
 
 _PATH_POINTS = 240
-_SEGMENTS = 6  # of ASE's path; more do not fit a figure
+_SEGMENTS = 5  # of ASE's path; more do not fit a figure
 _SLICE_POINTS = 41
 
 
-def band_path(problem: Problem, beyond: Array | None = None) -> KPath:
-    """The run's own path or ASE's, continued from Γ through the point ``beyond``."""
+def band_path(problem: Problem, through: Array | None = None) -> KPath:
+    """The run's own path or ASE's; it starts with a line to Γ ``through`` a point off it."""
     lattice = problem.run.model.lattice
     segments = list(problem.run.win.kpoint_path or special_segments(lattice)[:_SEGMENTS])
-    if beyond is not None and not any(np.allclose(beyond, s[1], atol=1e-3) for s in segments):
-        segments.append(("G", np.zeros(3), "k*", beyond))
-        if (size := np.abs(beyond).max()) < 0.25:
-            segments.append(("k*", beyond, "", beyond * 0.3 / (size + 1e-9)))
+    corners = [np.zeros(3), *(s[i] for s in segments for i in (1, 3))]
+    if through is not None and not any(np.allclose(through, k, atol=1e-3) for k in corners):
+        segments.insert(0, ("k*", through, "G", np.zeros(3)))
+        if (size := np.abs(through).max()) < 0.25:
+            segments.insert(0, ("", through * 0.3 / size, "k*", through))
     return sample_path(lattice, segments, _PATH_POINTS)
 
 

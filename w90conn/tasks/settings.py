@@ -17,7 +17,7 @@ from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
 
-_LARGEST_MESH = 10_000  # along one axis
+_LARGEST_MESH = 10**10  # points
 
 
 class Options(TypedDict, total=False):
@@ -88,8 +88,8 @@ class Settings:
 
 def parse_mesh(mesh: Any) -> Mesh:
     counts = [_whole("mesh", n) for n in np.atleast_1d(mesh)]
-    if len(counts) not in (1, 3) or max(counts) > _LARGEST_MESH:
-        raise InputError(f"--mesh takes one number or three, each at most {_LARGEST_MESH}")
+    if len(counts) not in (1, 3) or math.prod(counts) ** (3 // len(counts)) > _LARGEST_MESH:
+        raise InputError(f"--mesh takes one number or three, for at most {_LARGEST_MESH:.0e} points")
     return as_mesh(counts * (3 // len(counts)))
 
 
