@@ -89,7 +89,9 @@ class Settings:
 def parse_mesh(mesh: Any) -> Mesh:
     counts = [_whole("mesh", n) for n in np.atleast_1d(mesh)]
     if len(counts) not in (1, 3) or math.prod(counts) ** (3 // len(counts)) > _LARGEST_MESH:
-        raise InputError(f"--mesh takes one number or three, for at most {_LARGEST_MESH:.0e} points")
+        raise InputError(
+            f"--mesh takes one number or three, for at most {_LARGEST_MESH:.0e} points"
+        )
     return as_mesh(counts * (3 // len(counts)))
 
 

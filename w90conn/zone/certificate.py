@@ -201,7 +201,7 @@ def _fit_to_trial(cells: Cells, trial: Trial) -> tuple[Array, Array]:
 def _link_phases(spectrum: Spectrum, frame: Frame, cells: Cells) -> Array:
     """Cells are grouped into compact blocks, within which they share corners."""
     table = np.hstack([cells.centres, cells.halves])
-    groups, size = [np.arange(len(cells))], max(128, min(1024, task_points(spectrum.n_wann)))
+    groups, size = [np.arange(len(cells))], max(128, min(1024, 4 * task_points(spectrum.n_wann)))
     while len(groups[0]) > size:
         groups = [half for group in groups for half in _halve(group, cells.centres[group])]
     phases = np.empty((len(cells), 12))
