@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import models
 import numpy as np
 import pytest
@@ -71,6 +73,13 @@ def test_relabelling_undoes_far_cells_and_shear(seed):
         for m, k in ((compact.model, kpoint), (disguised, compact.user_kpoint(kpoint)))
     ]
     np.testing.assert_allclose(*energies, atol=1e-9)
+
+
+def test_functions_coupled_by_rounding_alone_stay_where_they_are():
+    model = models.random_model(0, 2, 1)
+    compact = make_compact(replace(model, hamiltonian=model.hamiltonian * (np.eye(2) + 1e-15)))
+    assert not compact.shifts.any()
+    assert compact.ranges.max() < 2
 
 
 @pytest.mark.parametrize(("name", "beta"), [("fkm_pi", np.pi), ("fkm_half_pi", np.pi / 2)])

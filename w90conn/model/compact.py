@@ -67,11 +67,12 @@ def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array
     Also returns the Laplacian of that sum, and the 3 × 3 matrix Σ |H|² d dᵀ that is left.
     """
     strength = np.abs(hamiltonian) ** 2
+    metric = np.einsum("r,ra,rb->ab", strength.sum(axis=(1, 2)), rvectors, rvectors)
+    # A function's hoppings to its own copies pull both ways, and would leave only rounding.
+    np.einsum("rnn->rn", strength)[:] = 0
     pairs = strength.sum(axis=0)
-    np.fill_diagonal(pairs, 0)
     laplacian = np.diag(pairs.sum(axis=1)) - pairs
     points = np.linalg.lstsq(laplacian, strength.sum(axis=2).T @ rvectors, rcond=1e-10)[0]
-    metric = np.einsum("r,ra,rb->ab", strength.sum(axis=(1, 2)), rvectors, rvectors)
     return points, laplacian, metric - 2 * points.T @ laplacian @ points
 
 
