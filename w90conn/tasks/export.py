@@ -9,14 +9,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn import __version__
-from w90conn.arrays import Array, as_mesh, dagger
+from w90conn.arrays import LAST, NEXT, Array, as_mesh, dagger
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.formats.atomic import check_writable
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
-from w90conn.geometry.connection import project, solve_bands
+from w90conn.geometry.connection import chern_simons_form, project, solve_bands, wedge
+from w90conn.geometry.links import wrap
 from w90conn.geometry.probes import RATES
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.model.images import nearest_images
@@ -27,7 +28,7 @@ from w90conn.tasks.connection import LARGEST_RESULT, cartesian
 from w90conn.tasks.problem import Problem, Subject, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.zone.integrands import InGauge
+from w90conn.zone.integrands import InGauge, handedness, theta_density
 from w90conn.zone.uniform import mesh_values
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
@@ -45,6 +46,7 @@ class ExportResult(CertifiedResult):
     n_rvectors: int = 0
     mesh: Array | None = quantity()
     tail: float | None = quantity("eV or Å")
+    theta_shift: float | None = quantity("rad")  # θ of the written functions less the model's
     centres: Array = quantity("Å")
     decay: Array = quantity("Å, eV, Å", in_json=False)  # |R|, and the largest H and r there
 
@@ -132,11 +134,11 @@ def _hamiltonian_and_connection(fields: Fields, trial: TrialFields) -> Array:
 
 
 def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
-    """Transform on a mesh that grows until the functions have decayed within its supercell."""
+    """Transform on a mesh that grows until the functions decay within it, and carry θ."""
     compact, settings, j = problem.compact, problem.settings, problem.n_occupied
     lattice = compact.model.lattice
     integrand = InGauge(compact.model, problem.gauge.trial, _hamiltonian_and_connection, 4 * j * j)
-    limit = min(settings.max_points / 2, LARGEST_RESULT / (6 * 16 * integrand.n_components))
+    limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
     # A mesh that steps over a narrow feature would show no tail at all.
     counts = np.where(
         integrand.varies, settings.mesh or 8 + 2 * problem.gauge.cells.rows[:, RATES].max(axis=0), 1
@@ -152,7 +154,12 @@ def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
         )
     elif counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
         raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
-    n_points = 0
+    theta = (
+        None
+        if settings.mesh
+        else problem.integrate(theta_density(compact.model, problem.gauge.trial))
+    )
+    n_points, shift = 0, 0.0
     while True:
         mesh = as_mesh(counts)
         values = mesh_values(problem.driver, integrand, mesh, "occupied functions").reshape(
@@ -160,6 +167,11 @@ def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
         )
         n_points += int(np.prod(mesh))
         transform = np.fft.fftn(values, axes=(0, 1, 2), norm="forward")
+        if theta:
+            carried = handedness(lattice) * _carried_theta(
+                values[..., 1:, :, :], transform[..., 1:, :, :]
+            )
+            shift = float(wrap(carried - theta.value)[0])
         transform[..., 1:, :, :] = cartesian(transform[..., 1:, :, :], lattice)
         centres = np.einsum("cnn->nc", transform[0, 0, 0, 1:]).real
         images = nearest_images(lattice, mesh, centres, settings.tie_tolerance)
@@ -168,8 +180,9 @@ def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
             np.array([_tail(sizes, centres @ np.linalg.inv(lattice), mu) for mu in range(3)])
             * integrand.varies
         )
-        counts = np.where(tails > settings.tol, np.ceil(1.4 * counts), counts)
-        if settings.mesh or tails.max() <= settings.tol or counts.prod() > limit:
+        short = (tails > settings.tol) | (integrand.varies & (abs(shift) > settings.tol))
+        counts = np.where(short, np.ceil(1.3 * counts), counts)
+        if settings.mesh or not short.any() or counts.prod() > limit:
             break
     terms = images.unfold(transform)
     terms[home_index(images.rvectors), 1:] += compact.origin[:, None, None] * np.eye(j)
@@ -178,13 +191,25 @@ def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
     model = Model.from_arrays(
         problem.run.model.lattice, rvectors, terms[kept, 0], position=terms[kept, 1:]
     )
-    converged = bool(tails.max() <= settings.tol and not missed)
+    converged = not (short.any() or missed)
     return model, {
         "mesh": np.array(mesh),
         "tail": float(tails.max()),
+        "theta_shift": shift if theta else None,
         "n_kpoints": n_points,
         "converged": converged,
     }
+
+
+def _carried_theta(connection: Array, transform: Array) -> float:
+    """θ of the Fourier series through a connection on a mesh, for a right-handed cell."""
+    orders = np.stack(
+        np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in connection.shape[:3]), indexing="ij"), 3
+    )
+    curl = np.cross(1j * orders[..., None, None], transform, axis=3)
+    a = connection.reshape(-1, *connection.shape[3:])
+    curvature = np.fft.ifftn(curl, axes=(0, 1, 2), norm="forward").reshape(a.shape)
+    return float(chern_simons_form(a, curvature - wedge(a[:, NEXT], a[:, LAST])).mean())
 
 
 def _tail(sizes: Array, centres: Array, mu: int) -> float:
