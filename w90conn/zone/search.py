@@ -8,8 +8,6 @@ its symmetry, and annealing lets the optimiser find a way to break it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg import qr
 
@@ -37,27 +35,23 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     """Certified trial orbitals; the same for the same ``seed``, independent for another."""
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
-    rng = np.random.default_rng(seed)
-    poor, worst = [], np.zeros(3)
-    for trial, sigma, worst in _candidates(spectrum, survey, rng, scramble=bool(seed)):
-        log.debug("trial orbitals on %d cells: σ_min %.3f", len(trial.cells), sigma)
-        if sigma > _GOOD:
-            try:
-                return certify(spectrum, survey, trial)
-            except BadGauge as error:
-                worst[:] = error.kpoint
-        elif sigma > _HOPELESS:
-            poor.append((sigma, trial))
+    search, poor = _Search(spectrum, survey, seed), []
+    for attempt in range(len(_REACHES)):
+        sigma = search.attempt(attempt)
+        log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
+        if sigma > _GOOD and (gauge := search.certified(search.trial)):
+            return gauge
+        if _HOPELESS < sigma <= _GOOD:
+            poor.append((sigma, search.trial))
+        search.learn()
     for _, trial in sorted(poor, key=lambda entry: -entry[0])[:3]:
-        try:
-            return certify(spectrum, survey, trial)
-        except BadGauge as error:
-            worst = error.kpoint
+        if gauge := search.certified(trial):
+            return gauge
     raise spectrum.refusal(
         f"no smooth gauge was found in {len(_REACHES)} attempts; the last was singular at {{k}}. "
         "Give trial orbitals of your own with --trial",
         "no-gauge",
-        worst,
+        search.worst,
     )
 
 
@@ -68,46 +62,62 @@ def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
     return _anneal(samples, _first_guess(samples, rng))
 
 
-def _candidates(
-    spectrum: Spectrum, survey: Survey, rng: np.random.Generator, *, scramble: bool
-) -> Iterator[tuple[Trial, float, Array]]:
-    """Optimised trial orbitals, with the lowest σ_min found off the mesh and its place.
+class _Search:
+    """The sampled points, the current trial orbitals, and the k-point where they are worst."""
 
-    The caller may overwrite that place with a worse one. The next attempt adds points
-    around it, and mixes in the states that were missing there.
-    """
-    cells, j = survey.cells, survey.n_occupied
-    kpoints = cells.centres[rng.permutation(len(cells))[:_SAMPLES]]
-    samples = Samples(spectrum, j, np.vstack([kpoints, survey.minima.centres]))
-    trial = (
-        Trial.constant(_noise(rng, spectrum.n_wann, j)) if scramble else _first_guess(samples, rng)
-    )
-    for attempt, reach in enumerate(_REACHES):
+    def __init__(self, spectrum: Spectrum, survey: Survey, seed: int) -> None:
+        self.spectrum, self.survey, self.cells = spectrum, survey, survey.cells
+        self.rng, self.independent = np.random.default_rng(seed), bool(seed)
+        kpoints = self.cells.centres[self.rng.permutation(len(self.cells))[:_SAMPLES]]
+        self.samples = Samples(
+            spectrum, survey.n_occupied, np.vstack([kpoints, survey.minima.centres])
+        )
+        self.worst = kpoints[0]
+        if self.independent:
+            self.trial = Trial.constant(_noise(self.rng, spectrum.n_wann, survey.n_occupied))
+        else:
+            self.trial = _first_guess(self.samples, self.rng)
+
+    def attempt(self, number: int) -> float:
+        """Optimise the trial orbitals; returns the lowest σ_min found off the mesh."""
+        spectrum, samples, rng, trial = self.spectrum, self.samples, self.rng, self.trial
+        reach = _REACHES[number]
         if reach > np.abs(trial.cells).max() and spectrum.dispersive.any():
             trial = _widen(trial, reach, spectrum.dispersive)
             samples.add(rng.random((6 * len(trial.cells), 3)))
-        if reach and attempt % 3 != 0:
+        if reach and number % 3:  # every third attempt carries on from the last
             trial = _anneal(samples, _rebuild(samples, trial, rng), first=1)
         else:
             trial = _anneal(samples, trial)
-        trial = Trial(
-            trial.cells, polar(trial.coefficients.reshape(-1, j)).reshape(-1, spectrum.n_wann, j)
-        )
-        sigma = samples.smallest_singular_values(trial)
-        if scramble:
+        shape = trial.coefficients.shape
+        columns = polar(trial.coefficients.reshape(-1, shape[2]))
+        sigma = samples.smallest_singular_values(Trial(trial.cells, columns.reshape(shape)))
+        if self.independent:
             # Searches from different starts often end at one optimum, which would verify nothing.
-            step = polar(_noise(rng, len(trial.cells) * spectrum.n_wann, j))
-            step *= 0.25 * sigma.min() / np.sqrt(len(trial.cells))
-            trial = Trial(trial.cells, trial.coefficients + step.reshape(trial.coefficients.shape))
-        probe = Frame(spectrum.fields, trial).probe
+            columns += 0.25 * sigma.min() / np.sqrt(shape[0]) * polar(_noise(rng, *columns.shape))
+        self.trial = Trial(trial.cells, columns.reshape(shape))
+
+        probe = Frame(spectrum.fields, self.trial).probe
         starts = samples.kpoints[np.argsort(sigma, kind="stable")[:_DESCENTS]]
-        lows = spectrum.minimise(probe, starts, cells.halves[[cells.holding(k) for k in starts]])
+        steps = self.cells.halves[[self.cells.holding(k) for k in starts]]
+        lows = spectrum.minimise(probe, starts, steps)
         values = probe(lows)[:, VALUE]
-        worst = lows[values.argmin()]
-        yield trial, float(values.min()), worst
-        spread = 3 * cells.halves[cells.holding(worst)]
-        samples.add(np.vstack([lows, worst + spread * rng.normal(size=(60, 3))]))
-        trial = _mix_in_missing_states(samples, trial, worst, rng)
+        self.worst = lows[values.argmin()]
+        return float(values.min())
+
+    def certified(self, trial: Trial) -> Gauge | None:
+        try:
+            return certify(self.spectrum, self.survey, trial)
+        except BadGauge as error:
+            self.worst = error.kpoint
+            return None
+
+    def learn(self) -> None:
+        """Add points around the worst place, and mix in the states that were missing there."""
+        spread = 3 * self.cells.halves[self.cells.holding(self.worst)]
+        offsets = np.vstack([np.zeros(3), self.rng.normal(size=(60, 3))])
+        self.samples.add(self.worst + spread * offsets)
+        self.trial = _mix_in_missing_states(self.samples, self.trial, self.worst, self.rng)
 
 
 def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
