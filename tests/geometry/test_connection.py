@@ -77,7 +77,7 @@ def test_curvature_is_the_covariant_curl_of_the_connection(case):
 def test_connection_equals_the_papers_final_equation(case):
     result = exact(*case)
     s = result.overlap[0]
-    root = sqrtm(dagger(s) @ s)
+    root = sqrtm(dagger(s) @ s).astype(complex)
     inverse = np.linalg.inv(root)
     for mu in range(3):
         x = dagger(s) @ (

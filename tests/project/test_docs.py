@@ -22,7 +22,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-def sessions():
+def transcripts():
     """A page's commands run in order in one folder; the examples stand alone."""
     for page in PAGES:
         found = blocks(page, "console")
@@ -54,7 +54,7 @@ def _examples(_scratch):
     shutil.copytree(EXAMPLES, "examples", ignore=shutil.ignore_patterns("*.w90conn.*"))
 
 
-@pytest.mark.parametrize("text", list(sessions()))
+@pytest.mark.parametrize("text", list(transcripts()))
 def test_commands(text):
     environment = os.environ | {"PATH": PATH, "PYTHONIOENCODING": "utf-8"}
     for step in re.split(r"^\$ ", text, flags=re.M)[1:]:

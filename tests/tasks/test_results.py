@@ -10,11 +10,10 @@ import h5py
 import models
 import numpy as np
 import pytest
-from support import ROOT
+from support import EXAMPLES, ROOT
 
 import w90conn
 from w90conn import fu_kane_mele
-from w90conn.driver.checkpoint import Checkpoint
 
 DATA = ROOT / "tests/data"
 FKM = fu_kane_mele(1.0)
@@ -82,13 +81,14 @@ def test_a_result_of_format_1_opens_whole():
     assert again.min_singular_value == pytest.approx(result.min_singular_value, abs=1e-6)
 
 
-def test_a_checkpoint_of_format_1_opens_whole():
-    entries = Checkpoint(DATA / "checkpoint_v1.h5").stored.values()
-    assert sorted(map(sorted, entries)) == [
-        ["cells", "max_link_phase", "minima", "trial", "trial_cells"],
-        ["cells", "minima"],
-        ["done", "value"],
-    ]
+def test_a_checkpoint_of_format_1_resumes():
+    """It holds a survey, a gauge, and the first task of an integral."""
+    shutil.copy(DATA / "checkpoint_v1.h5", "checkpoint")
+    steps = []
+    options = {"occupied": 2, "mesh": 50, "progress": lambda *step: steps.append(step)}
+    result = w90conn.compute_theta(EXAMPLES / "fkm/fkm_pi", checkpoint="checkpoint", **options)
+    assert steps[0][:2] == ("integrating", 1)
+    assert result.theta == pytest.approx(np.pi, abs=1e-5)
 
 
 def test_files_that_are_not_results_are_refused():

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from w90conn import __version__
 from w90conn.arrays import Array
-from w90conn.driver.checkpoint import Checkpoint, Entry
+from w90conn.driver.checkpoint import FORMAT_VERSION, Checkpoint, Entry
 from w90conn.driver.workers import Job, Workers
 
 # Called with a label, the tasks done and the tasks in all.
@@ -36,7 +35,7 @@ class Driver:
         self.workers = workers
         self.checkpoint = checkpoint or Checkpoint(None)
         self.progress = progress or (lambda label, done, total: None)
-        self._history = hashlib.sha256(__version__.encode())
+        self._history = hashlib.sha256(str(FORMAT_VERSION).encode())
 
     def declare(self, *facts: Any) -> str:
         """Record what the coming work depends on; returns a digest of all facts so far."""
