@@ -30,3 +30,8 @@ def gather_points(x: Array) -> Array:
     gaps = np.diff(ranked, axis=0, append=ranked[:1] + 1)
     widest = gaps.argmax(axis=0), np.arange(3)
     return -np.floor(x - ranked[widest] - gaps[widest] / 2)
+
+
+def cartesian(reduced: Array, lattice: Array) -> Array:
+    """Vectors of matrices (..., 3, m, n), from lattice components to x, y, z."""
+    return np.einsum("...amn,ac->...cmn", reduced, lattice)

@@ -102,7 +102,7 @@ class Model:
     @property
     def centres(self) -> Array:
         """Wannier centres, shape (n_wann, 3), Cartesian, in Å."""
-        return np.einsum("cnn->nc", self.position[home_index(self.rvectors)]).real
+        return centres_of(self.position[home_index(self.rvectors)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +134,11 @@ class Trial:
 def home_index(rvectors: Array) -> int:
     """The place of R = 0 in a list of lattice vectors."""
     return int(np.flatnonzero(~rvectors.any(axis=1))[0])
+
+
+def centres_of(position: Array) -> Array:
+    """The centres (N, 3) on the diagonal of the position matrix (3, N, N) at R = 0."""
+    return np.einsum("cnn->nc", position).real
 
 
 def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:

@@ -16,7 +16,7 @@ from w90conn.formats.tb import read_tb
 from w90conn.formats.wsvec import Wsvec, read_wsvec
 from w90conn.model.compact import hopping_positions
 from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wigner_seitz_images
-from w90conn.model.model import home_index
+from w90conn.model.model import centres_of, home_index
 from w90conn.runs.inputs import Inputs
 
 # In the first line of a _tb.dat that this program wrote.
@@ -118,7 +118,7 @@ def read_printed(inputs: Inputs, kind: str) -> Printed:
         centres = _listed_centres(inputs, lattice, rvectors, hamiltonian)
     else:
         position /= degeneracies[:, None, None, None]
-        centres = np.einsum("cnn->nc", position[home_index(rvectors)]).real.copy()
+        centres = centres_of(position[home_index(rvectors)]).copy()
     printed = Printed(
         kind, comment, lattice, rvectors, degeneracies, hamiltonian, position, centres
     )

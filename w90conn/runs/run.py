@@ -13,7 +13,7 @@ from w90conn.errors import InputError
 from w90conn.formats.centres import read_centres
 from w90conn.formats.win import Win
 from w90conn.model.images import Images, fold, nearest_images
-from w90conn.model.model import Model
+from w90conn.model.model import Model, centres_of
 from w90conn.notes import warn
 from w90conn.runs.abinitio import AbInitio, gauge_file
 from w90conn.runs.inputs import Inputs
@@ -178,9 +178,7 @@ class Route:
         overlaps, position = data.overlaps, None
         if positions == "wannier90":
             transform = overlaps.wannier90_transform()
-            centres = (
-                data.chk.centres if data.chk else np.einsum("cnn->nc", transform[0, 0, 0]).real
-            )
+            centres = data.chk.centres if data.chk else centres_of(transform[0, 0, 0])
             images = self._images(data.lattice, data.mesh, centres, None, shared)
             position = images.unfold(transform)
             self._warn_if_far(data.lattice, data.mesh, overlaps.centres(data.lattice, np.zeros(3)))

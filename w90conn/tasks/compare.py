@@ -15,11 +15,12 @@ from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.text import PathName
 from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images, fold, mesh_transform, nearest_images
+from w90conn.model.lattice import cartesian
+from w90conn.model.model import centres_of, home_index
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.printed import read_printed
-from w90conn.tasks.connection import cartesian
 from w90conn.tasks.polarization import exact_centres
 from w90conn.tasks.problem import Problem, Subject, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
@@ -157,7 +158,7 @@ def compare(
 
 
 def _centres(transform: Array) -> Array:
-    return np.einsum("cnn->nc", transform[0, 0, 0]).real
+    return centres_of(transform[0, 0, 0])
 
 
 def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
@@ -188,7 +189,7 @@ def _exact_position(problem: Problem, images: Images, centres: Array) -> tuple[A
     while True:
         current = on(counts)
         # The centres are known independently, and show a mesh that misses a narrow feature.
-        home = np.einsum("cnn->nc", current[~images.rvectors.any(axis=1)][0]).real
+        home = centres_of(current[home_index(images.rvectors)])
         error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
         previous, counts = current, np.ceil(1.4 * counts)
         if (

@@ -16,6 +16,7 @@ from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.kpoints import read_kpoints
 from w90conn.geometry.connection import project, solve_bands
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
+from w90conn.model.lattice import cartesian
 from w90conn.model.model import Trial
 from w90conn.model.paths import sample_path, special_segments
 from w90conn.model.stencil import choose_stencil
@@ -214,11 +215,6 @@ def _evaluate(
             "interband": cartesian(bands.interband, lattice),
         }
     return np.hstack([values[name].reshape(len(kpoints), -1) for name in names])
-
-
-def cartesian(reduced: Array, lattice: Array) -> Array:
-    """Vectors of matrices (..., 3, m, n), from lattice components to x, y, z."""
-    return np.einsum("...amn,ac->...cmn", reduced, lattice)
 
 
 def _check_points(

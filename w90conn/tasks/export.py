@@ -21,10 +21,11 @@ from w90conn.geometry.links import wrap
 from w90conn.geometry.probes import RATES
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.model.images import nearest_images
-from w90conn.model.model import Model, home_index
+from w90conn.model.lattice import cartesian
+from w90conn.model.model import Model, centres_of, home_index
 from w90conn.notes import warn
 from w90conn.runs.printed import FOLDED_MARK, OCCUPIED_MARK
-from w90conn.tasks.connection import LARGEST_RESULT, cartesian
+from w90conn.tasks.connection import LARGEST_RESULT
 from w90conn.tasks.problem import Problem, Subject, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
@@ -173,7 +174,7 @@ def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
             )
             shift = float(wrap(carried - theta.value)[0])
         transform[..., 1:, :, :] = cartesian(transform[..., 1:, :, :], lattice)
-        centres = np.einsum("cnn->nc", transform[0, 0, 0, 1:]).real
+        centres = centres_of(transform[0, 0, 0, 1:])
         images = nearest_images(lattice, mesh, centres, settings.tie_tolerance)
         sizes = np.abs(transform).max(axis=3)
         tails = (

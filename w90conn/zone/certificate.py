@@ -4,7 +4,7 @@ An integral can converge well in a gauge that has a vortex line, and it is then 
 Three independent tests must all pass:
 
 1. the mesh is refined until, to first order, S cannot turn singular in any cell;
-2. σ_min is minimised off the mesh from every local minimum on it;
+2. σ_min is minimised off the mesh from the lowest local minima on it;
 3. det S winds around no face of any cell, and every link phase is small.
 """
 
@@ -23,7 +23,7 @@ from w90conn.geometry.probes import probe_gauge
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial
 from w90conn.zone.cells import MAX_CELLS, Cells, Refinement, bisect
-from w90conn.zone.spectrum import Probe, Spectrum, in_batches
+from w90conn.zone.spectrum import Spectrum, in_batches
 from w90conn.zone.survey import Survey
 
 # σ_min below this, for trial orbitals of unit norm, is a singular gauge.
@@ -165,9 +165,8 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = M
         error.kpoint = kpoint
         return error
 
-    probe: Probe = frame.probe
     floor = SINGULAR * float(trial.norms.max())
-    refinement = Refinement(spectrum, probe, floor, refuse, "certifying the gauge", max_cells)
+    refinement = Refinement(spectrum, frame.probe, floor, refuse, "certifying the gauge", max_cells)
     refinement.run(*_fit_to_trial(survey.cells, trial))
     largest, unchecked = 0.0, 0
     for _ in range(_MAX_LINK_ROUNDS):
