@@ -15,8 +15,8 @@ from w90conn.tasks.compare import CompareResult, compare
 from w90conn.tasks.connection import ConnectionResult, compute_connection
 from w90conn.tasks.export import ExportResult, export_tb
 from w90conn.tasks.info import InfoResult, describe
+from w90conn.tasks.loading import load_model
 from w90conn.tasks.polarization import PolarizationResult, compute_polarization
-from w90conn.tasks.problem import load_model
 from w90conn.tasks.pump import PumpResult, compute_pump
 from w90conn.tasks.result import Result, load_result
 from w90conn.tasks.sweep import SweepResult, compute_sweep

@@ -59,3 +59,13 @@ def pieces(items: Array, size: int) -> list[Array]:
 
 def format_vector(vector: Any, digits: int = 5) -> str:
     return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.{digits}f}" for x in vector) + ")"
+
+
+def format_mesh(mesh: Any) -> str:
+    return "×".join(map(str, mesh))
+
+
+def format_ranges(marked: Array) -> str:
+    """The places of the true entries, counted from 1, as in ``2-4, 7``."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    return ", ".join(f"{a + 1}-{b}" if b > a + 1 else str(b) for a, b in edges)

@@ -9,6 +9,7 @@ TIE_TOLERANCE = 1e-3
 
 SOURCES = ("auto", "mmn", "tb", "hr", "amn")
 POSITIONS = ("equivariant", "wannier90", "centres")
+SPINS = ("spinors", "degenerate", "channel", "up", "down")
 THETA_METHODS = ("exact", "finite-difference")
 CONNECTION_METHODS = (*THETA_METHODS, "wannier90")
 COMPARE_MESHES = (8, 12, 16, 24)

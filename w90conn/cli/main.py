@@ -16,7 +16,14 @@ import click
 
 from w90conn import __version__, defaults
 from w90conn.cli.console import prepare_streams
-from w90conn.cli.options import Numbers, join_lists, model_options, output_options, shared_options
+from w90conn.cli.options import (
+    Numbers,
+    join_lists,
+    model_options,
+    output_options,
+    repeated_options,
+    shared_options,
+)
 from w90conn.driver.launch import launched_as, world
 from w90conn.errors import W90ConnError
 
@@ -42,10 +49,21 @@ def cli() -> None:
     """
 
 
+def _warn_repeated(option: str) -> None:
+    print(
+        f"w90conn: warning: {option} is given more than once; the last one counts", file=sys.stderr
+    )
+
+
 def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arguments: Any) -> int:
     from w90conn import api
     from w90conn.cli.execute import execute, result_name
 
+    counts = options["occupied"]
+    if len(counts) > 1 and command != "sum":
+        _warn_repeated("--occupied")
+        counts = counts[-1:]
+    options["occupied"] = [count for group in counts for count in group] if counts else None
     default = result_name(seeds if isinstance(seeds, str) else seeds[0], command)
     task = partial(getattr(api, function), seeds, **arguments)
     return execute(task, options, None if command == "info" else default, [options.get("kpoints")])
@@ -160,7 +178,7 @@ def export(seed: str, **options: Any) -> int:
     "--spin-degeneracy",
     type=int,
     metavar="1|2",
-    help="Electrons a band (default: from the .win file).",
+    help="Electrons a band (default: 2 if the run is spin-degenerate, else 1).",
 )
 @shared_options
 def polarization(seed: str, **options: Any) -> int:
@@ -219,6 +237,9 @@ def run(arguments: list[str]) -> int:
     words = join_lists(arguments)
     if words and words[0] not in (*cli.commands, "-h", "--help", "--version"):
         words.insert(0, "theta")
+    if words and words[0] in cli.commands:
+        for option in repeated_options(cli.commands[words[0]], words):
+            _warn_repeated(option)
     try:
         with cli.make_context("w90conn", words) as context:
             status = int(cli.invoke(context))

@@ -45,6 +45,18 @@ def join_lists(arguments: list[str]) -> list[str]:
     return joined
 
 
+def repeated_options(command: click.Command, words: list[str]) -> list[str]:
+    """The options that take one value, and were given more than once."""
+    names = [word.partition("=")[0] for word in words]
+    return [
+        option.opts[-1]
+        for option in command.params
+        if isinstance(option, click.Option)
+        and not (option.is_flag or option.multiple)
+        and sum(map(names.count, option.opts)) > 1
+    ]
+
+
 def _is_number(word: str) -> bool:
     try:
         float(word.rstrip(","))
@@ -63,8 +75,19 @@ def _all_of(*decorators: Decorator) -> Decorator:
 
 
 model_options = _all_of(
-    click.option("--occupied", type=int, metavar="N", help="Number of occupied bands."),
+    click.option(
+        "--occupied",
+        type=Numbers(int),
+        multiple=True,
+        metavar="N[,N]",
+        help="Number of occupied bands; for two spin channels, one number each.",
+    ),
     click.option("--fermi", type=float, metavar="E", help="An energy in the gap, in eV."),
+    click.option(
+        "--spin",
+        type=click.Choice(defaults.SPINS),
+        help="What a band holds; up and down mean channel (default: from the files).",
+    ),
     click.option(
         "--source",
         type=click.Choice(defaults.SOURCES),

@@ -22,14 +22,14 @@ from w90conn.api import (
     SweepResult,
     ThetaResult,
 )
-from w90conn.arrays import format_vector
+from w90conn.arrays import format_mesh, format_vector
 from w90conn.tasks.result import CertifiedResult
 
 _WIDTH = 96
 _MOST_ROWS = 8
 _ERROR_NOTE = "The error is that of the k integral, not of the ab initio model"
 _SPIN = {
-    "degenerate": "no spinors: θ is for one spin, and the crystal's is twice that",
+    "degenerate": "degenerate; θ is for one spin",
     "one channel": "one channel of a collinear run",
     "both channels": "the sum of two channels",
 }
@@ -84,8 +84,8 @@ def _table(title: str, rows: list[str], most: int = _MOST_ROWS) -> Iterator[str]
         yield f"  … and {len(rows) - most} more, in the JSON and the result file"
 
 
-def _mesh(mesh: Any) -> str:
-    return "×".join(map(str, mesh))
+def _because(evidence: str | None) -> str:
+    return f" (from {evidence})" if evidence else ""
 
 
 def _model(result: Result) -> Iterator[str]:
@@ -104,7 +104,7 @@ def _model(result: Result) -> Iterator[str]:
             f"{result.occupied_from}",
         )
     if isinstance(result, ThetaResult | SweepResult) and result.spin in _SPIN:
-        yield from _entry("spin", _SPIN[result.spin])
+        yield from _entry("spin", _SPIN[result.spin] + _because(result.spin_from))
     if isinstance(result, CertifiedResult) and result.certificate_cells:
         gap = "none: every band of the model is occupied"
         if result.gap_minima_kpoints is not None:
@@ -124,7 +124,7 @@ def _model(result: Result) -> Iterator[str]:
 
 def _integral(result: CertifiedResult, mesh: Any) -> list[str]:
     how = (
-        f"uniform {_mesh(mesh)} mesh"
+        f"uniform {format_mesh(mesh)} mesh"
         if mesh is not None
         else f"adaptive, tolerance {result.settings['tol']:g}"
     )
@@ -165,6 +165,14 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"  θ = {_with_error(result.theta, result.theta_error)} rad"
     yield f"    = {_with_error(result.theta_over_pi, result.theta_error / np.pi)} π"
     yield f"  α = {_with_error(result.alpha, result.alpha_error)} ps/m"
+    if result.theta_times_height is not None and result.theta_times_height_error:
+        product = _with_error(result.theta_times_height, result.theta_times_height_error)
+        yield f"  θ·c = {product} Å"
+        yield ""
+        yield from _note(
+            "This is a layer: θ and α scale with its vacuum, and θ·c does not. The cell's height "
+            f"is c = {result.layer_height:.4f} Å."
+        )
     yield ""
     yield f"  {_ERROR_NOTE} (see 'w90conn compare')."
     if result.mesh is not None and not result.converged and result.method == "exact":
@@ -178,10 +186,10 @@ def _theta(result: ThetaResult) -> Iterator[str]:
 def _info(result: InfoResult) -> Iterator[str]:
     unread = [Path(name).name for name in result.files_found if name not in result.files]
     yield from _entry("also found", ", ".join(unread))
-    mesh = "unknown" if result.mp_grid is None else _mesh(result.mp_grid)
+    mesh = "unknown" if result.mp_grid is None else format_mesh(result.mp_grid)
     yield from _entry("mesh", f"{mesh}; {result.n_rvectors} lattice vectors in the model")
     yield from _entry("atoms", " ".join(result.symbols))
-    yield from _entry("spin", result.spin)
+    yield from _entry("spin", result.spin + _because(result.spin_from))
     yield from _entry(
         "bands", f"{result.band_ranges.min():.3f} to {result.band_ranges.max():.3f} eV"
     )
@@ -242,7 +250,7 @@ def _compare(result: CompareResult) -> Iterator[str]:
         "the occupied block of the .mmn file" if result.difference_from == "mmn" else "the model"
     )
     yield from _entry(
-        "finite d.", f"Wannier90's scheme on {_mesh(result.difference_mesh)}, from {origin}"
+        "finite d.", f"Wannier90's scheme on {format_mesh(result.difference_mesh)}, from {origin}"
     )
     columns = [result.centres_exact, result.centres_finite_difference]
     title = f"{'centres (Å): exact':<34}{'finite differences':<30}"
@@ -265,7 +273,7 @@ def _compare(result: CompareResult) -> Iterator[str]:
         5,
     )
     rows = [
-        f"{_mesh(mesh):>12}{np.abs(centres - result.centres_exact).max():16.1e}{theta:14.6f}"
+        f"{format_mesh(mesh):>12}{np.abs(centres - result.centres_exact).max():16.1e}{theta:14.6f}"
         f"{abs(theta - result.theta):12.1e}"
         for mesh, centres, theta in zip(
             result.series_meshes, result.series_centres, result.series_theta, strict=True
@@ -320,7 +328,7 @@ def _export(result: ExportResult) -> Iterator[str]:
     if result.mesh is not None:
         yield from _entry(
             "mesh",
-            f"{_mesh(result.mesh)}; elements at its edge are below {result.tail:.1e} eV or Å",
+            f"{format_mesh(result.mesh)}; elements at its edge are below {result.tail:.1e} eV or Å",
         )
 
 
@@ -332,6 +340,7 @@ def _polarization(result: PolarizationResult) -> Iterator[str]:
         f"{result.spin_degeneracy} electron{'s' * (result.spin_degeneracy - 1)} a band (spin "
         f"degeneracy {result.spin_degeneracy})",
     )
+    yield from _entry("", result.spin + _because(result.spin_from))
     yield from _table(
         "centres (Å)", [f"{n:4d}{_numbers(x)}" for n, x in enumerate(result.centres, 1)]
     )

@@ -4,16 +4,33 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.errors import InputError
+from w90conn.formats.projections import Projection, parse_projections
 from w90conn.formats.text import PathName, TextFile, open_text, strip_comment
 
 BOHR = 0.52917720859  # Å; CODATA 2006, which Wannier90 3.1 uses
 _KEYWORD = re.compile(r"([a-z_][a-z_0-9]*)\s*[=:]?\s*(.*)")
 _BLOCK = re.compile(r"(begin|end)[\s=:]*([a-z_0-9]+)", re.IGNORECASE)
+
+_FLAGS = (
+    "spinors", "gamma_only", "use_ws_distance", "translate_home_cell", "transport", "bands_plot",
+    "dis_froz_proj", "use_bloch_phases", "site_symmetry", "cp_pp", "guiding_centres",
+    "write_ndegen_applied", "transl_inv_full", "skip_b1_tests", "kmesh_shell_from_file",
+    "higher_order_nearest_shells",
+)  # fmt: skip
+_REALS = (
+    "fermi_energy", "dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max", "dis_proj_min",
+    "dis_proj_max", "ws_distance_tol", "kmesh_tol", "scissors_shift",
+)  # fmt: skip
+_COUNTS = (
+    "num_wann", "num_bands", "dis_spheres_first_wann", "higher_order_n", "num_elec_per_state",
+    "num_valence_bands",
+)  # fmt: skip
 
 _Line = tuple[int, str]
 PathSegment = tuple[str, Array, str, Array]
@@ -47,6 +64,32 @@ class Win:
     bands_plot_mode: str | None = None
     ws_distance_tol: float = 1e-5
     kmesh_tol: float = 1e-6
+    projections: tuple[Projection, ...] = ()
+    dis_spheres: Array | None = None  # (spheres, 4): a reduced k-point, and a radius in 1/Å
+    dis_spheres_first_wann: int = 1
+    dis_froz_proj: bool = False
+    dis_proj_min: float = 0.01
+    dis_proj_max: float = 0.95
+    use_bloch_phases: bool = False
+    site_symmetry: bool = False
+    cp_pp: bool = False
+    guiding_centres: bool = False
+    bands_plot: bool = False
+    ws_search_size: int = 2
+    write_ndegen_applied: bool = False
+    transl_inv_full: bool = False
+    shell_list: tuple[int, ...] = ()
+    skip_b1_tests: bool = False
+    kmesh_shell_from_file: bool = False
+    higher_order_n: int = 1
+    higher_order_nearest_shells: bool = False
+    num_elec_per_state: int | None = None
+    num_valence_bands: int | None = None
+    scissors_shift: float | None = None
+
+    @property
+    def disentangles(self) -> bool:
+        return (self.num_bands or 0) > (self.num_wann or 0)
 
 
 def read_win(path: PathName) -> Win:
@@ -56,31 +99,30 @@ def read_win(path: PathName) -> Win:
         lattice = entries.lattice()
         symbols, atoms = entries.atoms(lattice)
         mesh = entries.integers("mp_grid", 3)
+        flags = {name: entries.flag(name, default=getattr(Win, name)) for name in _FLAGS}
+        flags["kmesh_shell_from_file"] |= "kmesh_degen" in (entries.word("devel_flag") or "")
+        reals = {name: x for name in _REALS if (x := entries.real(name)) is not None}
+        counts = {name: n for name in _COUNTS if (n := entries.integer(name))}
+        if total := entries.integer("total_bands", least=0):
+            counts["num_bands"] = total - len(entries.ranges("exclude_bands"))
+        settings: dict[str, Any] = flags | reals | counts
+        search_size = re.findall(r"\d+", entries.word("ws_search_size") or "")
         return Win(
-            num_wann=entries.integer("num_wann"),
-            num_bands=entries.integer("num_bands"),
+            **settings,
             mp_grid=as_mesh(mesh) if mesh else None,
             lattice=lattice,
             symbols=symbols,
             atoms_cart=atoms,
             kpoints=entries.kpoints(),
             kpoint_path=entries.path(),
-            fermi_energy=entries.real("fermi_energy"),
-            dis_win_min=entries.real("dis_win_min"),
-            dis_win_max=entries.real("dis_win_max"),
-            dis_froz_min=entries.real("dis_froz_min"),
-            dis_froz_max=entries.real("dis_froz_max"),
-            dis_spheres_num=entries.integer("dis_spheres_num", least=0),
+            projections=entries.projections(lattice, symbols, atoms, spinors=flags["spinors"]),
             select_projections=entries.ranges("select_projections"),
-            spinors=entries.flag("spinors", default=False),
+            dis_spheres_num=entries.integer("dis_spheres_num", least=0),
+            dis_spheres=entries.spheres(),
             spin=entries.word("spin"),
-            gamma_only=entries.flag("gamma_only", default=False),
-            use_ws_distance=entries.flag("use_ws_distance", default=True),
-            translate_home_cell=entries.flag("translate_home_cell", default=False),
-            transport=entries.flag("transport", default=False),
             bands_plot_mode=entries.word("bands_plot_mode"),
-            ws_distance_tol=entries.real("ws_distance_tol") or Win.ws_distance_tol,
-            kmesh_tol=entries.real("kmesh_tol") or Win.kmesh_tol,
+            shell_list=entries.ranges("shell_list"),
+            ws_search_size=min(map(int, search_size), default=Win.ws_search_size),
         )
 
 
@@ -202,6 +244,20 @@ class _Entries:
             ends = self._numbers((number, " ".join(words[1:4] + words[5:8])), "a path segment", 6)
             segments.append((words[0], np.array(ends[:3]), words[4], np.array(ends[3:])))
         return tuple(segments)
+
+    def spheres(self) -> Array | None:
+        rows = [self._numbers(line, "a sphere", 4) for line in self.blocks.get("dis_spheres", [])]
+        return np.array(rows) if rows else None
+
+    def projections(
+        self, lattice: Array | None, symbols: tuple[str, ...], atoms: Array | None, *, spinors: bool
+    ) -> tuple[Projection, ...]:
+        if lattice is None or "projections" not in self.blocks:
+            return ()
+        scale, lines = self._lengths("projections")
+        listed = [] if atoms is None else list(zip(symbols, atoms, strict=True))
+        texts = [text for _, text in lines]
+        return parse_projections(texts, lattice, listed, spinors=spinors, length_unit=scale)
 
     def _lengths(self, block: str) -> tuple[float, list[_Line]]:
         lines = self.blocks[block]

@@ -36,6 +36,26 @@ def fold(rvectors: Array, terms: Array, mesh: Mesh) -> Array:
     return transform
 
 
+def covers(rvectors: Array, degeneracies: Array, mesh: Mesh) -> bool:
+    """Whether the R-vectors with their degeneracies cover the mesh's supercell once."""
+    if np.prod(mesh, dtype=float) > len(rvectors):
+        return False
+    return bool(np.allclose(fold(rvectors, 1 / degeneracies, mesh), 1))
+
+
+def covered_mesh(rvectors: Array, degeneracies: Array) -> Mesh | None:
+    """The ab initio mesh that left these R-vectors, if there is exactly one."""
+    total = (1 / degeneracies).sum()
+    count = round(total)
+    if abs(total - count) > 1e-6:
+        return None
+    divisors = [n for n in range(1, count + 1) if count % n == 0]
+    meshes = [(a, b, count // (a * b)) for a in divisors for b in divisors if count % (a * b) == 0]
+    spans = np.ptp(rvectors, axis=0) + 1
+    found = [m for m in meshes if (spans >= m).all() and covers(rvectors, degeneracies, m)]
+    return found[0] if len(found) == 1 else None
+
+
 def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
     """(1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
     ordered = np.empty((*mesh, *values.shape[1:]), complex)

@@ -6,6 +6,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
@@ -99,16 +100,19 @@ def from_tbmodels(model: Any) -> Model:
 def to_atoms(model: Model) -> Atoms:
     """The structure as ``ase.Atoms``; empty, with the cell, if the files list no atoms."""
     from ase import Atoms
-    from ase.data import atomic_numbers
-
-    def element(label: str) -> str:
-        """Labels such as Fe1 or Mn_up name their element first."""
-        letters = re.split("[^A-Za-z]", label)[0].capitalize()
-        return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")
 
     return Atoms(
-        [element(label) for label in model.symbols], model.atoms_cart, cell=model.lattice, pbc=True
+        [element_of(label) for label in model.symbols],
+        model.atoms_cart,
+        cell=model.lattice,
+        pbc=True,
     )
+
+
+def element_of(label: str) -> str:
+    """Labels such as Fe1 or Mn_up name their element first; X if there is none."""
+    letters = re.split("[^A-Za-z]", label)[0].capitalize()
+    return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")
 
 
 def _from_half(lattice: Any, reduced: Any, blocks: dict[tuple[int, ...], Array]) -> Model:

@@ -15,6 +15,26 @@ def reducing_matrix(vectors: Array) -> Array:
     return np.asarray(minkowski_reduce(vectors / np.abs(vectors).max())[1], int)
 
 
+def reduce_cell(vectors: Array) -> Array:
+    """The shortest vectors that span the same lattice."""
+    return reducing_matrix(vectors) @ vectors
+
+
+def shortest_images(vectors: Array, cell: Array) -> Array:
+    """Each Cartesian vector (..., 3), moved by the lattice of ``cell`` to be shortest.
+
+    ``cell`` must be reduced, as by :func:`reduce_cell`.
+    """
+    near = vectors - np.rint(vectors @ np.linalg.inv(cell)) @ cell
+    moves = NEIGHBOUR_CELLS @ cell
+    return near + moves[(2 * near @ moves.T + (moves**2).sum(axis=1)).argmin(axis=-1)]
+
+
+def periodic_distances(vectors: Array, cell: Array) -> Array:
+    """The lengths of :func:`shortest_images`."""
+    return np.linalg.norm(shortest_images(vectors, cell), axis=-1)
+
+
 def integer_inverse(matrix: Array) -> Array:
     return np.rint(np.linalg.inv(matrix)).astype(int)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -23,11 +23,19 @@ class Overlaps:
     neighbours: Array  # (k, b)
     matrices: Array  # (k, b, N, N)
 
-    def wannier90_transform(self) -> Array:
-        """r as in ``_tb.dat``, before images; shape (*mesh, 3, N, N)."""
+    def wannier90_transform(self, centres: Array | None = None) -> Array:
+        """r as in ``_tb.dat``, before images; shape (*mesh, 3, N, N).
+
+        With ``centres`` the logarithm on the diagonal is taken about them, and cannot jump.
+        """
         return mesh_transform(
-            self.stencil.connection(self.matrices), self.indices, self.stencil.mesh
+            self.stencil.connection(self.matrices, centres), self.indices, self.stencil.mesh
         )
+
+    def about(self, origin: Array) -> Overlaps:
+        """The overlaps of the same crystal, with ``origin`` as the origin of positions."""
+        phases = np.exp(1j * self.stencil.vectors @ origin)
+        return replace(self, matrices=self.matrices * phases[:, None, None])
 
     def equivariant_position(self, lattice: Array, centres: Array, images: Images) -> Array:
         """r_mn(R) = τ_m δ_mn δ_R0 + i Σ_b w_b b exp[i b·(τ_m + τ_n − R)/2] M_b,mn(R).

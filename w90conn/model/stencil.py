@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,15 +25,18 @@ class Stencil:
     vectors: Array  # (b, 3), Cartesian, 1/Å
     weights: Array  # (b,), Å²
 
-    def connection(self, overlaps: Array) -> Array:
+    def connection(self, overlaps: Array, centres: Array | None = None) -> Array:
         """From M (k, b, N, N) to the matrix (k, 3, N, N) whose transform is ``_tb.dat``.
 
-        i Σ w b M off the diagonal, and −Σ w b Im ln M_nn on it, on the principal branch.
+        i Σ w b M off the diagonal, and −Σ w b Im ln M_nn on it. The logarithm is on the
+        principal branch, or on the one that suits ``centres`` (N, 3).
         """
         weighted = (self.weights[:, None] * self.vectors).T
         result = 1j * np.einsum("cb,kbmn->kcmn", weighted, overlaps, optimize=True)
         diagonal = np.arange(overlaps.shape[-1])
-        result[..., diagonal, diagonal] = -weighted @ np.angle(overlaps[..., diagonal, diagonal])
+        guide = 0 if centres is None else self.vectors @ centres.T
+        phases = np.angle(overlaps[..., diagonal, diagonal] * np.exp(1j * guide)) - guide
+        result[..., diagonal, diagonal] = -weighted @ phases
         return result
 
 
@@ -50,15 +55,34 @@ def weigh_steps(
     return None
 
 
-def choose_stencil(lattice: Array, mesh: Mesh) -> Stencil:
+def higher_order(stencil: Stencil, order: int) -> Stencil:
+    """The neighbours b, 2b, … of ``higher_order_n``; mb has the weight w_b m⁻² Π j²/(j² − m²)."""
+    multiples = range(1, order + 1)
+    factors = [
+        math.prod(j**2 / (j**2 - m**2) for j in multiples if j != m) / m**2 for m in multiples
+    ]
+    return Stencil(
+        stencil.mesh,
+        np.vstack([m * stencil.steps for m in multiples]),
+        np.vstack([m * stencil.vectors for m in multiples]),
+        np.outer(factors, stencil.weights).ravel(),
+    )
+
+
+def listed_shells(
+    lattice: Array, mesh: Mesh, numbers: Sequence[int], tolerance: float
+) -> Stencil | None:
+    """The shells of ``shell_list``, counted from 1; None if they make no gradient."""
+    steps = _nearby_steps(lattice, mesh)
+    shells = _shells(steps / mesh @ reciprocal(lattice), tolerance)
+    chosen = shells[:, [n - 1 for n in numbers if n <= shells.shape[1]]].any(axis=1)
+    return weigh_steps(lattice, mesh, steps[chosen], tolerance) if chosen.any() else None
+
+
+def choose_stencil(lattice: Array, mesh: Mesh, tolerance: float = SHELL_TOLERANCE) -> Stencil:
     """The nearest shells that make a gradient, skipping parallel and redundant ones."""
-    unit = reciprocal(lattice) / np.array(mesh)[:, None]
-    basis = reducing_matrix(unit)
-    lengths = np.linalg.norm(basis @ unit, axis=1)
-    spans = np.minimum(12, np.ceil(2.1 * lengths.max() / lengths)).astype(int)
-    steps = product_points([np.arange(-n, n + 1) for n in spans]) @ basis
-    steps = steps[steps.any(axis=1)]
-    vectors, shells = steps @ unit, _shells(steps @ unit, SHELL_TOLERANCE)
+    unit, steps = reciprocal(lattice) / np.array(mesh)[:, None], _nearby_steps(lattice, mesh)
+    vectors, shells = steps @ unit, _shells(steps @ unit, tolerance)
     taken: list[int] = []
     for shell in range(shells.shape[1]):
         known, new = steps[shells[:, taken].any(axis=1)], steps[shells[:, shell] > 0]
@@ -71,10 +95,21 @@ def choose_stencil(lattice: Array, mesh: Mesh) -> Stencil:
                 used = shells[:, taken].any(axis=1)
                 return Stencil(mesh, steps[used], vectors[used], weights[used])
     # Six independent pairs always suffice.
+    basis = reducing_matrix(unit)
     pairs = np.vstack([basis, basis + np.roll(basis, 1, axis=0)])
     steps = np.vstack([pairs, -pairs])
     weights = np.linalg.lstsq(_moments(steps @ unit), np.eye(3)[_PAIRS], rcond=None)[0]
     return Stencil(mesh, steps, steps @ unit, weights)
+
+
+def _nearby_steps(lattice: Array, mesh: Mesh) -> Array:
+    """All steps up to about twice the longest of the three shortest independent ones."""
+    unit = reciprocal(lattice) / np.array(mesh)[:, None]
+    basis = reducing_matrix(unit)
+    lengths = np.linalg.norm(basis @ unit, axis=1)
+    spans = np.minimum(12, np.ceil(2.1 * lengths.max() / lengths)).astype(int)
+    steps = product_points([np.arange(-n, n + 1) for n in spans]) @ basis
+    return steps[steps.any(axis=1)]
 
 
 def _shells(vectors: Array, tolerance: float) -> Array:

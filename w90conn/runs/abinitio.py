@@ -7,25 +7,32 @@ from itertools import count
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
 from w90conn.errors import InputError
 from w90conn.formats.amn import read_amn
 from w90conn.formats.chk import Chk, read_chk, read_chk_fmt
 from w90conn.formats.eig import read_eig
 from w90conn.formats.mmn import Mmn, read_mmn
 from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.text import LIMITS
 from w90conn.formats.umat import read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images
 from w90conn.model.model import Trial
 from w90conn.model.overlaps import Overlaps
 from w90conn.model.stencil import weigh_steps
 from w90conn.runs.inputs import Inputs
-from w90conn.runs.projection import outer_window, projection_gauge
+from w90conn.runs.keywords import check_keywords
+from w90conn.runs.projection import projection_gauge
+from w90conn.runs.windows import Windows, band_windows
 
 _UNITARITY = 1e-5  # the U files have ten decimals
 _HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
+_BAND_TOLERANCE = 1e-3  # eV; the rounding of all its terms together
 # ⟨|M_nn|⟩ averaged over k is near 1 for localised functions, and near 0 for random phases.
 _LEAST_COHERENCE = 0.2
+# The same at one k-point, relative to the size of M there. Real runs on meshes from 2³ up have
+# at least 0.8 everywhere.
+_LEAST_LIKENESS = 0.5
 
 
 def gauge_file(inputs: Inputs) -> str | None:
@@ -33,8 +40,8 @@ def gauge_file(inputs: Inputs) -> str | None:
     for kind in ("chk", "chk.fmt"):
         if inputs.has(kind):
             return kind
-    spare_bands = (inputs.win.num_bands or 0) > (inputs.win.num_wann or 0)
-    return "u" if inputs.has("u", "win") and (inputs.has("u_dis") or not spare_bands) else None
+    complete = inputs.has("u_dis") or not inputs.win.disentangles
+    return "u" if inputs.has("u", "win") and complete else None
 
 
 class AbInitio:
@@ -42,7 +49,9 @@ class AbInitio:
 
     def __init__(self, inputs: Inputs, origin: str) -> None:
         self.inputs, self.origin, win = inputs, origin, inputs.win
+        check_keywords(inputs, "amn" if origin == "amn" else "mmn")
         self.chk: Chk | None = None
+        self._hamiltonian_agrees = False
         self._kpoint_lists: list[Array] = []
         if origin.startswith("chk"):
             chk = self.chk = inputs.read(
@@ -57,7 +66,7 @@ class AbInitio:
         else:
             self.lattice = inputs.need("unit_cell_cart", win.lattice)
             self.mesh = inputs.need("mp_grid", win.mp_grid)
-            self.indices = self._add_kpoints("win", inputs.need("kpoints block", win.kpoints))
+            self.indices = self._add_kpoints("win", self._listed_kpoints())
         self._reference = origin if self.chk else "win"
         if inputs.has("nnkp"):
             nnkp = inputs.read("nnkp", read_nnkp)
@@ -87,13 +96,22 @@ class AbInitio:
         values = dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
         return mesh_transform(values, self.indices, self.mesh)
 
-    def check_hamiltonian(self, kind: str, rvectors: Array, terms: Array) -> None:
-        """H rebuilt from the energies and the gauge must be the one that Wannier90 wrote."""
+    def check_hamiltonian(
+        self, kind: str, rvectors: Array, degeneracies: Array, terms: Array
+    ) -> None:
+        """H rebuilt from the energies and the gauge must be the one that Wannier90 wrote.
+
+        ``terms`` are divided by their degeneracies.
+        """
         self.inputs.agree(kind, self.origin, "num_wann", terms.shape[-1], self.gauge.shape[2])
-        apart = np.abs(fold(rvectors, terms, self.mesh) - self.hamiltonian).max()
-        if apart > _HAMILTONIAN_TOLERANCE:
+        theirs = fold(rvectors, terms, self.mesh)
+        listed = self.hamiltonian[tuple((rvectors % self.mesh).T)] / degeneracies[:, None, None]
+        apart = min(np.abs(theirs - self.hamiltonian).max(), np.abs(terms - listed).max())
+        # Functions that were moved to other cells, by any program, leave the bands as they are.
+        if apart > _HAMILTONIAN_TOLERANCE and _bands_differ(theirs, self.hamiltonian):
             what = f"H(R), rebuilt with {self.inputs.name('eig')} (by {apart:.2g} eV)"
             raise self.inputs.mismatch(kind, self.origin, what)
+        self._hamiltonian_agrees = apart <= _HAMILTONIAN_TOLERANCE
 
     @cached_property
     def projections(self) -> Array:
@@ -119,7 +137,8 @@ class AbInitio:
             )
         stencil = weigh_steps(self.lattice, self.mesh, steps, inputs.win.kmesh_tol)
         if stencil is None or not np.array_equal(steps, -steps[::-1]):
-            raise self._bad_mmn("has neighbours that give no gradient in this cell")
+            cause = " ('skip_b1_tests = true' lets that pass)" * inputs.win.skip_b1_tests
+            raise self._bad_mmn(f"has neighbours that give no gradient in this cell{cause}")
         for k, (links, ends) in enumerate(zip(mmn.overlaps, mmn.neighbours, strict=True)):
             back = mmn.overlaps[ends, np.arange(len(steps))[::-1]]
             if np.abs(links - dagger(back)).max() > 0.02:
@@ -131,6 +150,8 @@ class AbInitio:
             raise inputs.mismatch("mmn", self.origin, "the overlaps")
         if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
             raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
+        if self.origin == "u" and not self._hamiltonian_agrees:
+            self._check_smooth(diagonal, mmn.overlaps)
         return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
 
     def trial(self, columns: Array, centres: Array, tolerance: float) -> Trial:
@@ -145,6 +166,48 @@ class AbInitio:
         own = centres[row] - ((np.transpose(cell) + half) % self.mesh - half) @ self.lattice
         images = nearest_images(self.lattice, self.mesh, centres, tolerance, own)
         return Trial(-images.rvectors, images.unfold(transform))
+
+    def _check_smooth(self, diagonal: Array, overlaps: Array) -> None:
+        """In a Wannier gauge M_nn(k, b) is nearly the same at every k; on wrong bands it is not."""
+        phases = np.exp(-1j * np.angle(diagonal.mean(axis=0)))
+        sizes = np.linalg.norm(overlaps, axis=(2, 3)) * np.sqrt(overlaps.shape[2])
+        likeness = (diagonal * phases).real.sum(axis=(1, 2)) / sizes.sum(axis=1)
+        if likeness.min() < _LEAST_LIKENESS:
+            gauge = "u_dis" if self.inputs.win.disentangles else "u"
+            raise InputError(
+                f"{self.inputs.name(gauge)}: with the windows of {self.inputs.name('win')}, this "
+                f"gauge does not suit {self.inputs.name('mmn')} at k-point "
+                f"{likeness.argmin() + 1}; restore the .win file that Wannier90 ran with, or "
+                "keep the .chk file",
+                "mismatch",
+            )
+
+    def _listed_kpoints(self) -> Array:
+        """Version 4 needs no kpoints block, and then takes the mesh in this order."""
+        if self.inputs.win.kpoints is not None:
+            return self.inputs.win.kpoints
+        if self.inputs.has("nnkp"):
+            return self.inputs.read("nnkp", read_nnkp).kpoints
+        if self.origin == "u":
+            return self.inputs.read("u", read_u).kpoints
+        if np.prod(self.mesh, dtype=float) > LIMITS["k-points"]:
+            raise self.inputs.unsupported("mp_grid has too many k-points; correct it")
+        return product_points(mesh_axes(self.mesh))
+
+    def _selected_projections(self) -> Array:
+        inputs = self.inputs
+        n_wann, n_proj = inputs.need("num_wann", inputs.win.num_wann), self.projections.shape[2]
+        chosen = np.array(inputs.win.select_projections or range(1, n_proj + 1)) - 1
+        if len(chosen) != n_wann or chosen.max() >= n_proj:
+            what = f"the projections ({n_proj} for num_wann = {n_wann}; see select_projections)"
+            raise inputs.mismatch("amn", "win", what)
+        return self.projections[:, :, chosen]
+
+    def _windows(self, n_wann: int) -> Windows:
+        kpoints = self._kpoint_lists[0] / self.mesh
+        return band_windows(
+            self.inputs, self.lattice, kpoints, self.energies, n_wann, self._selected_projections
+        )
 
     def _add_kpoints(self, kind: str, kpoints: Array) -> Array:
         if self._kpoint_lists:
@@ -166,12 +229,8 @@ class AbInitio:
                 return self.chk.u
             return _unpack(self.chk.u_dis, self.chk.window) @ self.chk.u
         if self.origin == "amn":
-            n_wann, n_proj = inputs.need("num_wann", inputs.win.num_wann), self.projections.shape[2]
-            chosen = np.array(inputs.win.select_projections or range(1, n_proj + 1)) - 1
-            if len(chosen) != n_wann or chosen.max() >= n_proj:
-                what = f"the projections ({n_proj} for num_wann = {n_wann}; see select_projections)"
-                raise inputs.mismatch("amn", "win", what)
-            return projection_gauge(inputs, self.energies, self.projections[:, :, chosen])
+            chosen = self._selected_projections()
+            return projection_gauge(inputs, self._windows(chosen.shape[2]), chosen)
 
         u = inputs.read("u", read_u, keep=False)
         self._add_kpoints("u", u.kpoints)
@@ -182,15 +241,21 @@ class AbInitio:
         u_dis = inputs.read("u_dis", read_u, keep=False)
         inputs.agree("u_dis", "eig", "the sizes", u_dis.matrices.shape, (n_kpts, n_bands, n_wann))
         self._add_kpoints("u_dis", u_dis.kpoints)
-        window, used = (
-            outer_window(inputs, self.energies, n_wann),
-            np.abs(u_dis.matrices).max(axis=2) > 1e-8,
-        )
+        window, used = self._windows(n_wann).outer, np.abs(u_dis.matrices).max(axis=2) > 1e-8
+        outer = "the outer window (dis_win_min, dis_win_max)"
         if not (used & ~window).any():  # rows are band indices, in some versions or by chance
-            return u_dis.matrices @ u.matrices
-        if (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
-            raise inputs.mismatch("u_dis", "win", "the outer window (dis_win_min, dis_win_max)")
-        return _unpack(u_dis.matrices, window) @ u.matrices
+            subspace = u_dis.matrices
+        elif (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
+            raise inputs.mismatch("u_dis", "win", outer)
+        else:
+            subspace = _unpack(u_dis.matrices, window)
+        # Wannier90 chooses U_dis to make H diagonal. If that holds at some k-points and fails
+        # at others, their rows were given to the wrong bands.
+        within = dagger(subspace) @ (self.energies[:, :, None] * subspace)
+        mixed = np.abs(within * (1 - np.eye(n_wann))).max(axis=(1, 2)) > _HAMILTONIAN_TOLERANCE
+        if mixed.any() and (~mixed & (used.sum(axis=1) > n_wann)).any():
+            raise inputs.mismatch("u_dis", "win", f"{outer} at k-point {mixed.argmax() + 1}")
+        return subspace @ u.matrices
 
     def _order_links(self, mmn: Mmn) -> Array:
         """Sort the links of every k-point alike, in place; returns their steps (b, 3).
@@ -214,6 +279,14 @@ class AbInitio:
         self, problem: str, remedy: str = "write it again from this run's .nnkp"
     ) -> InputError:
         return InputError(f"{self.inputs.name('mmn')}: {problem}; {remedy}", "unsupported-run")
+
+
+def _bands_differ(first: Array, second: Array) -> bool:
+    """Compare two transforms of H, (*mesh, N, N), by their eigenvalues on the mesh."""
+    ours, theirs = (
+        np.linalg.eigvalsh(np.fft.ifftn(x, axes=(0, 1, 2), norm="forward")) for x in (first, second)
+    )
+    return bool(np.abs(ours - theirs).max() > _BAND_TOLERANCE)
 
 
 def _unpack(rows: Array, window: Array) -> Array:

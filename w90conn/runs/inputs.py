@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.formats.centres import read_centres
 from w90conn.formats.seed import Seed, find_seed, fingerprint
 from w90conn.formats.text import PathName
 from w90conn.formats.win import Win, read_win
@@ -97,6 +99,16 @@ class Inputs:
         if win.mp_grid and win.kpoints is not None:
             self.mesh_indices("win", win.kpoints, win.mp_grid)
         return win
+
+    @cached_property
+    def atoms(self) -> tuple[tuple[str, ...], Array]:
+        """Labels and positions (Å), from ``.win`` or else ``_centres.xyz``; perhaps none."""
+        if self.win.atoms_cart is not None:
+            return self.win.symbols, self.win.atoms_cart
+        with suppress(InputError):
+            listed = self.read("centres", read_centres)
+            return listed.symbols, listed.atoms_cart
+        return (), np.zeros((0, 3))
 
     def mesh_indices(self, kind: str, kpoints: Array, mesh: Mesh) -> Array:
         """The k-points in mesh steps; they must fill a mesh through Γ."""

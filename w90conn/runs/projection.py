@@ -7,33 +7,21 @@ import numpy as np
 from w90conn.arrays import Array, dagger, polar
 from w90conn.errors import InputError
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.windows import Windows
 
 _SMALLEST_PROJECTION = 1e-6
 
 
-def outer_window(inputs: Inputs, energies: Array, n_wann: int) -> Array:
-    """Which bands (k, band) take part. Without spare bands the window is not used."""
-    if energies.shape[1] == n_wann:
-        return np.ones(energies.shape, bool)
-    return _between(energies, inputs.win.dis_win_min, inputs.win.dis_win_max)
-
-
-def projection_gauge(inputs: Inputs, energies: Array, projections: Array) -> Array:
+def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Array:
     """V (k, band, wannier), as with ``num_iter = 0`` and ``dis_num_iter = 0``.
 
     At each k the subspace holds the frozen bands, and those combinations of the other
     bands in the window that lie most within the span of the projections. The projections
     are then orthonormalised in it.
     """
-    win, n_wann = inputs.win, projections.shape[2]
-    if win.dis_spheres_num:
-        raise inputs.unsupported("dis_spheres_num is set; run wannier90.x and keep its .chk file")
-    inside = outer_window(inputs, energies, n_wann)
-    frozen = np.zeros_like(inside)
-    if win.dis_froz_max is not None and energies.shape[1] > n_wann:
-        frozen = inside & _between(energies, win.dis_froz_min, win.dis_froz_max)
+    n_wann = projections.shape[2]
     gauge = np.zeros_like(projections)
-    for k, (a, window, fixed) in enumerate(zip(projections, inside, frozen, strict=True)):
+    for k, (a, window, fixed) in enumerate(zip(projections, *windows, strict=True)):
         if window.sum() < n_wann:
             raise inputs.unsupported(
                 f"the outer window holds {window.sum()} bands at k-point {k + 1}, fewer than "
@@ -59,9 +47,3 @@ def projection_gauge(inputs: Inputs, energies: Array, projections: Array) -> Arr
             )
         gauge[k, window] = subspace @ polar(overlap)
     return gauge
-
-
-def _between(energies: Array, low: float | None, high: float | None) -> Array:
-    return (energies >= (-np.inf if low is None else low)) & (
-        energies <= (np.inf if high is None else high)
-    )

@@ -11,18 +11,21 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.defaults import COMPARE_MESHES
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError, UndefinedError
+from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.geometry.connection import exact_connection
-from w90conn.model.images import Images, fold, mesh_transform, nearest_images
+from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
 from w90conn.model.lattice import cartesian
 from w90conn.model.model import centres_of, home_index
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.printed import read_printed
+from w90conn.runs.route import ImageRule
+from w90conn.runs.run import build_run
+from w90conn.tasks.loading import Subject
 from w90conn.tasks.polarization import exact_centres
-from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, parse_mesh
 from w90conn.tasks.theta import finite_difference_theta
@@ -261,13 +264,17 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
     )
     for scheme in route.schemes if route else ():
         if route and scheme != problem.run.positions:
-            other = Problem(problem.driver, settings, route.build(scheme, settings.tie_tolerance))
             try:
+                other = Problem(
+                    problem.driver,
+                    settings,
+                    build_run(route, scheme, ImageRule(settings.tie_tolerance)),
+                )
                 try:
                     gauge = other.certify(problem.trial)
                 except BadGauge:
                     gauge = other.find_gauge()
-            except UndefinedError as error:
+            except W90ConnError as error:
                 warn(f"with --positions {scheme}, {error}")
                 continue
             integral = other.integrate(theta_density(other.compact.model, gauge.trial), gauge.cells)
@@ -288,7 +295,7 @@ def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
         problem_text = f"has {count} functions, not the {problem.n_occupied} occupied ones"
     elif not np.allclose(other.lattice, model.lattice, atol=1e-3):
         problem_text = "is for another cell"
-    elif not other.fills(mesh):
+    elif not covers(other.rvectors, other.degeneracies, mesh):
         problem_text = f"is not on the {mesh} mesh"
     else:
         indices = np.argwhere(np.ones(mesh))

@@ -22,7 +22,8 @@ from w90conn.model.paths import sample_path, special_segments
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
 from w90conn.tasks.diagnostics import path_fields
-from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.loading import Subject
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.zone.certificate import SINGULAR

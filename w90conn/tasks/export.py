@@ -26,7 +26,8 @@ from w90conn.model.model import Model, centres_of, home_index
 from w90conn.notes import warn
 from w90conn.runs.printed import FOLDED_MARK, OCCUPIED_MARK
 from w90conn.tasks.connection import LARGEST_RESULT
-from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.loading import Subject
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.zone.integrands import InGauge, handedness, theta_density

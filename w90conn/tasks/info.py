@@ -12,10 +12,11 @@ from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
 from w90conn.notes import warn
 from w90conn.tasks.diagnostics import band_path, path_fields
-from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.tasks.loading import Subject
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
-from w90conn.zone.occupation import Bands
+from w90conn.zone.gaps import BandRanges
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +46,7 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
 
     def work(driver: Driver, settings: Settings) -> InfoResult:
         problem = Problem.load(driver, settings, subject)
-        run, bands, path = problem.run, Bands(problem.spectrum), band_path(problem)
+        run, bands, path = problem.run, BandRanges(problem.spectrum), band_path(problem)
         found: dict[str, Any]
         try:
             found = problem.occupied_fields()

@@ -14,7 +14,10 @@ from w90conn.geometry.connection import exact_connection
 from w90conn.geometry.probes import RATES
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.notes import warn
-from w90conn.tasks.problem import Problem, Subject, run_task
+from w90conn.runs.run import Run
+from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
+from w90conn.tasks.loading import Subject
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.units import C_PER_M2, principal
@@ -53,8 +56,7 @@ def compute_polarization(
 ) -> PolarizationResult:
     """Berry phases by the single-point connection and by Wilson loops, and what follows.
 
-    ``spin_degeneracy`` defaults to 2 for a run whose ``.win`` shows neither spinors nor a
-    spin channel, and to 1 otherwise.
+    ``spin_degeneracy`` defaults to 2 for a spin-degenerate run, and to 1 otherwise.
     """
 
     def work(driver: Driver, settings: Settings) -> PolarizationResult:
@@ -62,14 +64,7 @@ def compute_polarization(
             raise InputError("--spin-degeneracy must be 1 or 2")
         problem = Problem.load(driver, settings, subject, keep_axes=True)
         run, lattice = problem.run, problem.run.model.lattice
-        if spin_degeneracy is None and run.spin == "unknown" and run.route:
-            warn(
-                "no .win file tells the spin: counting one electron a band; give "
-                "--spin-degeneracy 2 for two"
-            )
-        if run.spin == "one channel":
-            warn("this is one spin channel of a collinear run; add the other's polarization")
-        degeneracy = spin_degeneracy or (2 if run.spin == "degenerate" else 1)
+        degeneracy = _electrons_per_band(run, spin_degeneracy)
         centres, integral = exact_centres(problem)
         wilson, wilson_error = _wilson_phases(problem, integral.value[:3])
 
@@ -95,6 +90,20 @@ def compute_polarization(
         )
 
     return run_task(options, work, "polarization", spin_degeneracy)
+
+
+def _electrons_per_band(run: Run, stated: int | None) -> int:
+    by_spin = 2 if run.spin.kind == DEGENERATE else 1
+    if stated not in (None, by_spin) and run.spin.evidence == "--spin":
+        raise InputError(f"--spin-degeneracy {stated} contradicts --spin; give only one of them")
+    if stated is None and run.spin.kind == UNKNOWN and run.route:
+        warn(
+            "no .win file tells the spin: counting one electron a band; give --spin degenerate "
+            "for two"
+        )
+    if run.spin.kind == ONE_CHANNEL and stated != 2:
+        warn("this is one spin channel of a collinear run; add the other's polarization")
+    return stated or by_spin
 
 
 def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, Integral]:

@@ -14,29 +14,26 @@ from w90conn import defaults
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.session import on_root, open_driver
-from w90conn.errors import InputError
-from w90conn.formats.text import PathName
 from w90conn.model.compact import make_compact
-from w90conn.model.images import Images
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Trial
 from w90conn.notes import collect_warnings, warn
-from w90conn.runs.inputs import Inputs
-from w90conn.runs.run import Route, Run
+from w90conn.runs.run import Run
+from w90conn.tasks.filling import Filling, find_filling
+from w90conn.tasks.loading import Subject, load_run
 from w90conn.tasks.result import Result
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.trials import given_trial
 from w90conn.zone.adaptive import integrate_adaptive
 from w90conn.zone.cells import MAX_CELLS, Cells
 from w90conn.zone.certificate import Gauge, certify
+from w90conn.zone.gaps import indirect_gap
 from w90conn.zone.integrands import Integral, Integrand
-from w90conn.zone.occupation import choose_occupied, indirect_gap
 from w90conn.zone.search import find_gauge
 from w90conn.zone.spectrum import Spectrum
 from w90conn.zone.survey import Survey, survey_zone
 from w90conn.zone.uniform import integrate_uniform
 
 R = TypeVar("R", bound=Result)
-Subject = PathName | Model
 
 # Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.
 _DOUBTFUL_GAP = 5e-3
@@ -60,44 +57,6 @@ def run_task(options: Options, work: Callable[[Driver, Settings], R], *facts: An
     return on_root(options.get("comm"), on_rank_zero)
 
 
-def load_run(
-    subject: Subject, settings: Settings, driver: Driver | None = None, shared: Images | None = None
-) -> Run:
-    if isinstance(subject, Model):
-        if settings.positions == "centres":
-            points = Model.from_arrays(
-                subject.lattice, subject.rvectors, subject.hamiltonian, centres=subject.centres
-            )
-            return Run(points, positions="centres")
-        if settings.positions or settings.source != "auto":
-            raise InputError("source and positions choose among files; pass them to load_model")
-        return Run(subject)
-    route = Route(
-        Inputs(subject, driver.progress if driver else None), settings.source, settings.positions
-    )
-    run = route.build(settings.positions, settings.tie_tolerance, shared)
-    if run.positions == "centres":
-        warn(
-            "the position matrix is taken as the Wannier centres alone, so a θ that no symmetry "
-            "quantises is only rough"
-            + "; set 'write_tb = true', or keep the .mmn file"
-            * (len(route.schemes) == 1)
-        )
-    return run
-
-
-def load_model(
-    seedname: PathName,
-    *,
-    source: str = "auto",
-    positions: str | None = None,
-    tie_tolerance: float = defaults.TIE_TOLERANCE,
-) -> Model:
-    """The interpolated model of a Wannier90 run, by the same routes as the commands."""
-    options = Options(source=source, positions=positions, tie_tolerance=tie_tolerance)
-    return load_run(seedname, Settings.from_options(options)).model
-
-
 class Problem:
     """One model with its occupied bands. Each step is taken when it is first needed."""
 
@@ -119,24 +78,13 @@ class Problem:
     def load(
         cls, driver: Driver, settings: Settings, subject: Subject, *, keep_axes: bool = False
     ) -> Problem:
-        return cls(driver, settings, load_run(subject, settings, driver), keep_axes=keep_axes)
+        return cls(
+            driver, settings, load_run(subject, settings, driver.progress), keep_axes=keep_axes
+        )
 
     @cached_property
-    def occupation(self) -> tuple[int, str]:
-        """The number of occupied bands, and the evidence for it."""
-        settings, run = self.settings, self.run
-        if settings.occupied is not None:
-            count, evidence = settings.occupied, "--occupied"
-        elif settings.fermi is None and run.stated_occupied:
-            count, evidence = run.stated_occupied, "the header of the exported file"
-        else:
-            return choose_occupied(self.spectrum, run.name, run.win, settings.fermi)
-        if count > run.model.n_wann:
-            raise InputError(
-                f"{run.name}: {count} occupied bands ({evidence}), but the model has only "
-                f"{run.model.n_wann}"
-            )
-        return count, evidence
+    def occupation(self) -> Filling:
+        return find_filling(self.run, self.settings, self.spectrum)
 
     @property
     def n_occupied(self) -> int:
@@ -191,7 +139,8 @@ class Problem:
             "seedname": run.name,
             "source": run.source,
             "positions": run.positions,
-            "spin": run.spin,
+            "spin": run.spin.kind,
+            "spin_from": run.spin.evidence,
             "n_wann": run.model.n_wann,
             "lattice": run.model.lattice,
             "files": run.files,

@@ -33,6 +33,7 @@ class Result:
     source: str
     positions: str
     spin: str
+    spin_from: str | None = None
     n_wann: int
     n_occupied: int | None = None
     occupied_from: str | None = None

@@ -26,8 +26,9 @@ class Options(TypedDict, total=False):
     source: str
     positions: str | None
     tie_tolerance: float
-    occupied: int | None
+    occupied: int | Sequence[int] | None
     fermi: float | None
+    spin: str | None
     trial: PathName | Trial
     tol: float
     mesh: int | Sequence[int] | None
@@ -46,8 +47,9 @@ class Settings:
     source: str = "auto"
     positions: str | None = None
     tie_tolerance: float = defaults.TIE_TOLERANCE
-    occupied: int | None = None
+    occupied: int | tuple[int, ...] | None = None  # two counts for two spin channels
     fermi: float | None = None
+    spin: str | None = None
     trial: PathName | Trial = "auto"
     tol: float = defaults.TOLERANCE
     mesh: Mesh | None = None
@@ -58,7 +60,12 @@ class Settings:
         if unknown := set(options) - set(Options.__annotations__):
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given: dict[str, Any] = dict(options)
-        for name in ("occupied", "max_points", "threads"):
+        if given.get("occupied") is not None:
+            counts = tuple(_whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
+            if len(counts) not in (1, 2):
+                raise InputError("--occupied takes one count, or one for each of two spin channels")
+            given["occupied"] = counts[0] if len(counts) == 1 else counts
+        for name in ("max_points", "threads"):
             if given.get(name) is not None:
                 given[name] = _whole(name, given[name])
         if given.get("mesh") is not None:
@@ -68,6 +75,7 @@ class Settings:
         )
         require_choice("source", settings.source, defaults.SOURCES)
         require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
+        require_choice("spin", settings.spin or defaults.SPINS[0], defaults.SPINS)
         if not 0 < settings.tol < math.inf:
             raise InputError(f"--tol must be a positive number, not {settings.tol}")
         if not 0 <= settings.tie_tolerance <= 0.5:
@@ -82,7 +90,7 @@ class Settings:
         """As plain values, for the record."""
         plain = {f.name: getattr(self, f.name) for f in fields(self)}
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
-        plain["mesh"] = self.mesh and list(self.mesh)
+        plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}
         return {name: x.item() if isinstance(x, np.generic) else x for name, x in plain.items()}
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
-from w90conn.model.images import nearest_images
 from w90conn.model.model import Trial
 from w90conn.notes import warn
-from w90conn.tasks.problem import Problem, Subject, load_run, run_task
+from w90conn.runs.route import ImageRule
+from w90conn.tasks.loading import Subject, load_run
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
@@ -72,13 +73,9 @@ def compute_sweep(
         results: list[ThetaResult] = []
         images, same_trial, same_images = None, [], []
         for subject in subjects:
-            run = load_run(subject, settings, driver, images)
-            if not results and run.route and run.images and run.positions == "wannier90":
-                # Wannier90 breaks ties by the noise in one run's centres, which suits no other run.
-                tied = nearest_images(
-                    run.model.lattice, run.images.mesh, run.images.centres, settings.tie_tolerance
-                )
-                run = run.route.build(run.positions, settings.tie_tolerance, tied)
+            # Wannier90 breaks ties by the noise in one run's centres, which suits no other run.
+            rule = ImageRule(settings.tie_tolerance, images, always_tolerant=True)
+            run = load_run(subject, settings, driver.progress, rule)
             images = images if results else run.images
             same_images.append(run.images is images)
             if not same_images[-1]:
@@ -129,6 +126,7 @@ def compute_sweep(
             source=first.source,
             positions=first.positions,
             spin=first.spin,
+            spin_from=first.spin_from,
             n_wann=first.n_wann,
             n_occupied=first.n_occupied,
             occupied_from=first.occupied_from,

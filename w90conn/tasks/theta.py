@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,10 +13,13 @@ from w90conn.arrays import Array, Mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.links import wrap
+from w90conn.model.compact import make_compact
+from w90conn.model.vacuum import find_extent
 from w90conn.notes import warn
-from w90conn.runs.run import Run
+from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.tasks.diagnostics import bands_and_slice
-from w90conn.tasks.problem import Problem, Subject, load_run, run_task
+from w90conn.tasks.loading import Subject, load_channels
+from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.units import PS_PER_M, principal
@@ -26,6 +29,7 @@ from w90conn.zone.integrands import Integral, theta_density
 from w90conn.zone.uniform import mesh_mean, mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
+_SYMMETRY_NOISE = 1e-6  # rad; what the rounding in Wannier90's files can leave of θ = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +50,10 @@ class ThetaResult(CertifiedResult):
     verify_error: float | None = quantity("rad")
     verify_difference: float | None = quantity("rad")
     channels: tuple[ThetaResult, ...] | None = None  # the terms of a sum over spin channels
+    dimensions: int = 3  # 2 for a layer or a slab in vacuum, 1 for a chain, 0 for a molecule
+    layer_height: float | None = quantity("Å")  # c, the height of a layer's cell
+    theta_times_height: float | None = quantity("rad Å")
+    theta_times_height_error: float | None = quantity("rad Å")
     convergence: Array | None = quantity("k-points, rad, rad", in_json=False)
     path_distances: Array | None = quantity("1/Å", in_json=False)
     path_labels: tuple[str, ...] | None = quantity(in_json=False)
@@ -89,18 +97,19 @@ def compute_theta(
             raise InputError(
                 "give one seedname, or two spin channels to add; for a series, use 'sweep'"
             )
-        each = replace(settings, tol=settings.tol / len(subjects))
-        runs = [load_run(item, each, driver) for item in subjects]  # type: ignore[arg-type]
-        if len(runs) == 2:
-            _check_channels(runs)
-        elif runs[0].spin == "one channel":
+        if len(subjects) == 2:
+            problems = [
+                Problem(driver, own, run, keep_axes=method != "exact")
+                for own, run in load_channels(subjects, settings, driver.progress)  # type: ignore[arg-type]
+            ]
+            return _add_channels([solve_theta(x, method, verify) for x in problems], settings)
+        problem = Problem.load(driver, settings, subjects[0], keep_axes=method != "exact")  # type: ignore[arg-type]
+        if problem.run.spin.kind == ONE_CHANNEL:
             warn(
                 "this is θ of one spin channel of a collinear run; 'w90conn theta UP DOWN' "
                 "adds the two"
             )
-        problems = (Problem(driver, each, run, keep_axes=method != "exact") for run in runs)
-        results = [solve_theta(problem, method, verify) for problem in problems]
-        return results[0] if len(results) == 1 else _add_channels(results, settings)
+        return solve_theta(problem, method, verify)
 
     return run_task(options, work, "theta", method, verify)
 
@@ -129,6 +138,7 @@ def solve_theta(problem: Problem, method: str = "exact", verify: bool = False) -
     return ThetaResult(
         **found,
         **angle_fields(principal(theta), error),
+        **_physical_limits(problem, principal(theta), error),
         **bands_and_slice(problem, density),
         converged=error <= settings.tol,
         n_kpoints=n_points,
@@ -180,18 +190,37 @@ def _verify(problem: Problem, first: Integral) -> dict[str, Any]:
     }
 
 
-def _check_channels(runs: Sequence[Run]) -> None:
-    names = " and ".join(run.name for run in runs)
-    if any(run.spin == "spinors" for run in runs):
-        raise InputError(
-            f"{names}: a run with spinors holds both spins already; for a series, use 'sweep'"
+def _physical_limits(problem: Problem, theta: float, error: float) -> dict[str, Any]:
+    """Say where θ is not the response of a crystal in three dimensions."""
+    run, spin = problem.run, problem.run.spin
+    if spin.kind in (DEGENERATE, ONE_CHANNEL) and abs(theta) > max(error, _SYMMETRY_NOISE):
+        kind = "a spin-degenerate run" if spin.kind == DEGENERATE else "one collinear spin channel"
+        warn(
+            f"{kind} has time reversal, which forces θ = 0, so the {theta:.2g} rad found here is "
+            "the model's error and not a property of the crystal. Use a finer ab initio mesh; or, "
+            "if the run does have spinors, give --spin spinors"
         )
-    if not np.allclose(runs[0].model.lattice, runs[1].model.lattice, atol=1e-3):
-        raise InputError(
-            f"{names}: the cells differ, so these are not two channels of one crystal; for a "
-            "series, use 'sweep'",
-            "mismatch",
+    dimensions, height = find_extent(run.model, make_compact(run.model).model)
+    if height is not None:
+        warn(
+            "the structure is a layer or a slab, so θ scales with its vacuum, as 1/c. What belongs "
+            f"to the layer is θ·c = {theta * height:.4g} Å, for the height c = {height:.4g} Å"
         )
+    elif dimensions < 3:
+        shape = "chain" if dimensions else "molecule"
+        warn(f"the structure is a {shape}, so θ scales with the vacuum around it")
+    return _layer_fields(dimensions, height, theta, error)
+
+
+def _layer_fields(
+    dimensions: int, height: float | None, theta: float, error: float
+) -> dict[str, Any]:
+    return {
+        "dimensions": dimensions,
+        "layer_height": height,
+        "theta_times_height": height and theta * height,
+        "theta_times_height_error": height and min(error, np.pi) * height,
+    }
 
 
 def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResult:
@@ -200,6 +229,7 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     gaps = [gap for channel in channels if (gap := channel.min_direct_gap) is not None]
     return ThetaResult(
         **angle_fields(principal(up.theta + down.theta), error),
+        **_layer_fields(up.dimensions, up.layer_height, principal(up.theta + down.theta), error),
         seedname=f"{up.seedname} + {down.seedname}",
         source=_joined(up.source, down.source),
         positions=_joined(up.positions, down.positions),

@@ -1,162 +1,91 @@
-"""The gaps of a model, and which of them lies above the occupied bands."""
+"""Which of a model's gaps lies above the occupied bands."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
 from w90conn.errors import InputError, UndefinedError
-from w90conn.formats.win import Win
-from w90conn.geometry.probes import MIDGAP, VALUE, probe_band
 from w90conn.notes import warn
-from w90conn.zone.spectrum import Spectrum, at_points
-from w90conn.zone.survey import Survey, survey_zone
+from w90conn.zone.gaps import BandRanges, Gap
+from w90conn.zone.survey import survey_zone
 
 FROZEN_REACH = 4.0  # eV: how far below dis_froz_max the top of the gap may lie
 # DFT codes put the Fermi level on a band edge of their own mesh, which interpolation overshoots.
 FERMI_SLACK = 0.15  # eV
+# A Fermi level further than this above the last band (eV) is not in the gap of a usual insulator.
+_WIDEST_GAP = 5.0
+_ASK = "give --occupied N or --fermi E"
 
 
 @dataclass(frozen=True)
-class Gap:
-    """Between band ``n_below`` and the next, in eV. ``top < bottom`` if they overlap."""
+class Clues:
+    """What a run says about its filling, apart from the bands themselves."""
 
-    n_below: int
-    bottom: float
-    top: float
-    direct: float  # the least on the mesh
-    is_open: bool
-
-    def __str__(self) -> str:
-        return f"above band {self.n_below} ({self.bottom:.3f} to {self.top:.3f} eV)"
+    name: str
+    typed: bool  # written by hand, so that it holds no deep bands by accident
+    disentangled: bool
+    frozen_max: float | None = None
+    # The numbers of bands that the electrons of the atoms and projections may fill.
+    filled: frozenset[float] = frozenset()
 
 
-class Bands:
-    """Energies on a mesh through Γ, with the band edges refined off it."""
+def infer_occupied(bands: BandRanges, clues: Clues) -> tuple[int, str]:
+    """The number of occupied bands and the evidence for it, when no Fermi level is known."""
+    gaps = sorted(bands.gaps + bands.touching, key=lambda gap: gap.n_below)
+    frozen, only = _below_frozen_top(gaps, clues), gaps[0] if len(gaps) == 1 else None
+    counted = [gap for gap in [*gaps, bands.above_all] if gap.n_below in clues.filled]
+    if not _tops_are_true(bands, clues):
+        counted = [gap for gap in counted if gap != bands.above_all]
 
-    def __init__(self, spectrum: Spectrum) -> None:
-        self.spectrum = spectrum
-        counts = 6 * np.ceil(1.6 * spectrum.compact.ranges).clip(1, None)
-        mesh = as_mesh(np.where(spectrum.dispersive, counts, 1))
-        self.kpoints, self.step = product_points(mesh_axes(mesh)), 0.5 / np.array(mesh)
-        self.energies = spectrum.energies(self.kpoints)
-        self.direct = np.diff(self.energies, axis=1)
-        self.lowest, self.highest = self.energies.min(axis=0), self.energies.max(axis=0)
-        # Open gaps, and bands that just touch, as in a semimetal.
-        closed = spectrum.closed_gap
-        apart = (self.lowest[1:] - self.highest[:-1] > -closed) & (
-            self.direct.max(axis=0) > 100 * closed
+    def at_zero(gap: Gap) -> bool:
+        return gap.bottom - FERMI_SLACK <= 0 <= gap.top + FERMI_SLACK
+
+    def at_half(gap: Gap) -> bool:
+        return 2 * gap.n_below == len(bands.highest)
+
+    # Both signs together mark a lattice model, whose atoms are only placeholders.
+    plain = frozen or only
+    certain = plain is not None and at_zero(plain) and at_half(plain)
+    if frozen and (certain or frozen in counted or not clues.filled):
+        return _inferred(frozen, f"the highest gap below dis_froz_max = {clues.frozen_max:g} eV")
+    if only and certain:
+        return _inferred(only, "the model's only gap")
+    if len(counted) == 1:
+        return _inferred(counted[0], "the electron count of the atoms and projections")
+    unopposed = not clues.filled and clues.frozen_max is None
+    if only and unopposed and (clues.typed or at_zero(only) or at_half(only)):
+        return _inferred(only, "the model's only gap")
+
+    problem = f"cannot tell which of the {len(bands.highest)} bands are occupied"
+    if clues.filled and not counted:
+        counts = " or ".join(f"{count:g}" for count in sorted(clues.filled))
+        problem = (
+            f"the electrons of the atoms and projections fill {counts} bands, and no gap lies "
+            "there, as in a metal"
         )
-        candidates = [self._refined(int(n)) for n in np.flatnonzero(apart) + 1]
-        self.gaps = [gap for gap in candidates if gap.is_open]
-        self.touching = [gap for gap in candidates if abs(gap.top - gap.bottom) <= closed]
-
-    @property
-    def overlapping(self) -> list[Gap]:
-        """Bands that keep a clear direct gap on the mesh, but overlap in energy."""
-        known = {gap.n_below for gap in self.gaps + self.touching}
-        return [
-            Gap(n + 1, self.highest[n], self.lowest[n + 1], least, False)
-            for n, least in enumerate(self.direct.min(axis=0))
-            if least > 0.02 and n + 1 not in known
-        ]
-
-    def describe(self) -> str:
-        parts = [f"gaps: {', '.join(map(str, self.gaps))}" if self.gaps else "the model has no gap"]
-        for label, gaps in (("bands touch", self.touching), ("direct gaps only", self.overlapping)):
-            if gaps:
-                parts.append(
-                    f"{label} above band {', '.join(str(gap.n_below) for gap in gaps[:12])}"
-                )
-        return "; ".join(parts)
-
-    def _refined(self, n_below: int) -> Gap:
-        edges = self.energies[:, n_below - 1 : n_below + 1]
-        steps = np.broadcast_to(self.step, self.kpoints.shape)
-        bottom, top = band_edges(self.spectrum, n_below, self.kpoints, edges, steps)
-        direct = float(self.direct[:, n_below - 1].min())
-        return Gap(n_below, bottom, top, direct, top - bottom > self.spectrum.closed_gap)
-
-
-def band_edges(
-    spectrum: Spectrum, n_below: int, kpoints: Array, energies: Array, steps: Array
-) -> tuple[float, float]:
-    """The top of band ``n_below`` and the bottom of the next, refined from samples (k, 2)."""
-    edges = []
-    for side, sign in enumerate((-1, 1)):
-        values = sign * energies[:, side]
-        zero = sign * (values.min() - np.ptp(values) - 1e-3)
-        probe = partial(at_points, spectrum.fields, probe_band, (n_below - 1 + side, sign, zero))
-        best = np.argsort(values, kind="stable")[:2]
-        found = spectrum.minimise(
-            probe, kpoints[best] + steps[best] * (0.1, 0.07, 0.03), steps[best]
-        )
-        edges.append(float(sign * min(values.min(), probe(found)[:, VALUE].min() + sign * zero)))
-    return edges[0], edges[1]
-
-
-def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:
-    """Negative if the occupied and empty bands overlap in energy."""
-    cells = survey.cells + survey.minima
-    energies = cells.rows[:, [MIDGAP]] + np.outer(cells.values, (-0.5, 0.5))
-    bottom, top = band_edges(spectrum, survey.n_occupied, cells.centres, energies, cells.halves)
-    return top - bottom
-
-
-def choose_occupied(
-    spectrum: Spectrum, name: str, win: Win, fermi: float | None
-) -> tuple[int, str]:
-    """The number of occupied bands and the evidence for it, when the user gave no number."""
-    bands = Bands(spectrum)
-    if fermi is not None:
-        return _below_fermi(bands, fermi, "--fermi")
-    if win.fermi_energy is not None:
-        return _below_fermi(bands, win.fermi_energy, "fermi_energy")
-
-    candidates = sorted(bands.gaps + bands.touching, key=lambda gap: gap.n_below)
-    rivals: list[Gap] = []
-    if (limit := win.dis_froz_max) is not None:
-
-        def near(gap: Gap) -> bool:
-            return gap.bottom <= limit + FERMI_SLACK and gap.top >= limit - FROZEN_REACH
-
-        if found := list(filter(near, candidates)):
-            return _inferred(found[-1], f"the highest gap below dis_froz_max = {limit:g} eV")
-        rivals = list(filter(near, bands.overlapping))
-    if len(candidates) == 1 and not rivals:
-        isolated = win.num_wann is not None and win.num_bands in (None, win.num_wann)
-        hint = f" (--occupied {spectrum.n_wann} if the run holds valence bands only)" * isolated
-        return _inferred(candidates[0], "the model's only gap", hint)
+    hint = f" (--occupied {len(bands.highest)} if the run holds valence bands only)"
+    valence_only = unopposed and not (clues.disentangled or clues.typed)
     raise InputError(
-        f"{name}: cannot tell which of the {spectrum.n_wann} bands are occupied "
-        f"({bands.describe()}); give --occupied N or --fermi E",
-        "occupation",
+        f"{clues.name}: {problem} ({bands.describe()}); {_ASK}{hint * valence_only}", "occupation"
     )
 
 
-def _inferred(gap: Gap, evidence: str, hint: str = "") -> tuple[int, str]:
-    warn(
-        f"{gap.n_below} occupied bands inferred from {evidence}, {gap.bottom:.3f} to "
-        f"{gap.top:.3f} eV; give --occupied N to be sure{hint}"
-    )
-    return gap.n_below, evidence
-
-
-def _below_fermi(bands: Bands, fermi: float, keyword: str) -> tuple[int, str]:
+def occupied_below(bands: BandRanges, clues: Clues, fermi: float, keyword: str) -> tuple[int, str]:
+    """The number of bands below a Fermi level, which must lie in a gap or at its edge."""
     evidence = f"{keyword} = {fermi:g} eV"
-    above_all = Gap(len(bands.highest), float(bands.highest[-1]), np.inf, np.inf, True)
-    gap = min([*bands.gaps, above_all], key=lambda gap: max(gap.bottom - fermi, fermi - gap.top))
-    outside = max(gap.bottom - fermi, fermi - gap.top)
+    remedy = f"({bands.describe()}); give --occupied N, or --fermi E in a gap"
+    gap = min([*bands.gaps, bands.above_all], key=lambda gap: gap.distance_from(fermi))
+    outside = gap.distance_from(fermi)
     at_a_node = any(abs(node.top - fermi) < outside for node in bands.touching)
     if outside <= FERMI_SLACK and not at_a_node:
         if outside > 1e-3:
             warn(f"{evidence} lies {outside:.3f} eV inside a band; taking the nearest gap, {gap}")
+        if gap == bands.above_all:
+            _check_all_filled(bands, clues, fermi, evidence, remedy)
         return gap.n_below, evidence
     n_below = int(np.bincount((bands.energies < fermi).sum(axis=1)).argmax())
-    remedy = f"({bands.describe()}); give --occupied N, or --fermi E in a gap"
     if fermi < bands.lowest[0]:
         raise InputError(f"{evidence} lies below all bands {remedy}", "occupation")
     if 0 < n_below < len(bands.highest):
@@ -167,3 +96,45 @@ def _below_fermi(bands: Bands, fermi: float, keyword: str) -> tuple[int, str]:
                 f"{evidence} lies in no gap {remedy}. There, {error}", error.code, error.details
             ) from None
     raise InputError(f"{evidence} lies inside the bands, as in a metal {remedy}", "occupation")
+
+
+def _below_frozen_top(gaps: list[Gap], clues: Clues) -> Gap | None:
+    limit = clues.frozen_max
+    if limit is None:
+        return None
+    near = [x for x in gaps if x.bottom <= limit + FERMI_SLACK and x.top >= limit - FROZEN_REACH]
+    return near[-1] if near else None
+
+
+def _tops_are_true(bands: BandRanges, clues: Clues) -> bool:
+    """Above the frozen window, disentangled bands are mixtures and not bands of the crystal."""
+    limit = -np.inf if clues.frozen_max is None else clues.frozen_max
+    return not clues.disentangled or bands.highest[-1] <= limit + FERMI_SLACK
+
+
+def _check_all_filled(
+    bands: BandRanges, clues: Clues, fermi: float, evidence: str, remedy: str
+) -> None:
+    count = len(bands.highest)
+    far_above = fermi > bands.highest[-1] + _WIDEST_GAP
+    opposed = bool(clues.filled) and count not in clues.filled
+    if not _tops_are_true(bands, clues) and (far_above or opposed or clues.frozen_max is not None):
+        raise InputError(
+            f"{evidence} lies above all {count} bands, but the run is disentangled, so its upper "
+            f"bands are not those of the crystal {remedy}",
+            "occupation",
+        )
+    if far_above or opposed or not _tops_are_true(bands, clues):
+        warn(
+            f"{evidence} lies above all {count} bands, so all are taken as occupied; that is right "
+            "only if the run holds valence bands alone"
+        )
+
+
+def _inferred(gap: Gap, evidence: str) -> tuple[int, str]:
+    edges = f"{gap.bottom:.3f} to {gap.top:.3f} eV" if np.isfinite(gap.top) else "all of the model"
+    warn(
+        f"{gap.n_below} occupied bands inferred from {evidence}, {edges}; give --occupied N to be "
+        "sure"
+    )
+    return gap.n_below, evidence

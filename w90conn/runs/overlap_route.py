@@ -1,0 +1,91 @@
+"""The model from the energies, a gauge and the overlaps on the ab initio mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.errors import InputError
+from w90conn.model.branches import position_loss
+from w90conn.model.images import Images
+from w90conn.model.lattice import periodic_distances, reduce_cell
+from w90conn.model.model import Model, centres_of
+from w90conn.notes import warn
+from w90conn.runs.abinitio import AbInitio
+from w90conn.runs.images import ListedImages, wannier90_images
+from w90conn.runs.jumps import SAME_CENTRE
+from w90conn.runs.keywords import moves_functions
+from w90conn.runs.printed import read_terms
+from w90conn.runs.route import SPOILING_LOSS, ImageRule, Route, warn_if_poor
+
+
+class OverlapRoute(Route):
+    """The routes mmn and amn. The overlaps fix the centres, so no listed centre is needed."""
+
+    @property
+    def schemes(self) -> list[str]:
+        return ["equivariant", "wannier90", "centres"]
+
+    @property
+    def disentangles(self) -> bool:
+        _, n_bands, n_wann = self.ab_initio.gauge.shape
+        return n_bands > n_wann
+
+    def _check_against_printed(self, data: AbInitio) -> None:
+        kind = "tb" if self.inputs.has("tb") else "hr"
+        if self.inputs.has(kind) and not moves_functions(self.inputs.win):
+            terms = read_terms(self.inputs, kind)
+            weighted = terms.hamiltonian / terms.degeneracies[:, None, None]
+            data.check_hamiltonian(kind, terms.rvectors, terms.degeneracies, weighted)
+
+    def _assemble(self, positions: str, rule: ImageRule) -> tuple[Model, Images]:
+        data, atoms = self.ab_initio, self.inputs.atoms[1]
+        lattice, position = data.lattice, None
+        centres = data.overlaps.centres(lattice, atoms.mean(axis=0) if len(atoms) else np.zeros(3))
+        if positions == "wannier90":
+            transform, centres = self._wannier90_transform(centres)
+        images = rule.own_choice(lattice, data.mesh, centres, positions)
+        if images is None:
+            listed = None
+            if self.source == "mmn":
+                listed = ListedImages.read(
+                    self.inputs, data.origin, lattice, data.mesh, len(centres)
+                )
+            images = wannier90_images(
+                self.inputs, lattice, data.mesh, centres, data.hamiltonian, listed
+            )
+        if positions == "wannier90":
+            position = images.unfold(transform)
+        elif positions == "equivariant":
+            position = data.overlaps.equivariant_position(lattice, centres, images)
+        hamiltonian = images.unfold(data.hamiltonian)
+        return self._model(lattice, images.rvectors, hamiltonian, position, centres), images
+
+    def _wannier90_transform(self, centres: Array) -> tuple[Array, Array]:
+        """Wannier90's r on the mesh and its centres; about the crystal's middle if need be."""
+        overlaps, lattice = self.ab_initio.overlaps, self.ab_initio.lattice
+        stencil = overlaps.stencil
+        transform = overlaps.wannier90_transform()
+        printed = centres_of(transform[0, 0, 0])
+        spread = periodic_distances(printed - centres, reduce_cell(np.diag(stencil.mesh) @ lattice))
+        rigid = np.ptp(printed - centres, axis=0).max() < SAME_CENTRE
+        loss = position_loss(stencil, centres)
+        if loss < SPOILING_LOSS:
+            warn_if_poor(loss)
+            if rigid and spread.max() < SAME_CENTRE:
+                return transform, printed
+            return overlaps.wannier90_transform(centres), centres
+        middle = centres.mean(axis=0)
+        if position_loss(stencil, centres - middle) >= SPOILING_LOSS:
+            raise InputError(
+                f"{self.inputs.name('mmn')}: the Wannier centres fill so much of this mesh's "
+                "supercell that Wannier90's position matrix is spoiled; leave out --positions",
+                "bad-centres",
+            )
+        warn(
+            "the crystal is so far from the origin, for this mesh, that Wannier90's position "
+            "matrix is spoiled; its formula is taken about the middle of the crystal instead"
+        )
+        transform = overlaps.about(middle).wannier90_transform(centres - middle)
+        np.einsum("cnn->nc", transform[0, 0, 0])[:] += middle
+        return transform, centres

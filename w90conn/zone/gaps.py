@@ -1,0 +1,104 @@
+"""The energy ranges of a model's bands, and the gaps between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
+from w90conn.geometry.probes import MIDGAP, VALUE, probe_band
+from w90conn.zone.spectrum import Spectrum, at_points
+from w90conn.zone.survey import Survey
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Between band ``n_below`` and the next, in eV. ``top < bottom`` if they overlap."""
+
+    n_below: int
+    bottom: float
+    top: float
+    direct: float  # the least on the mesh
+    is_open: bool
+
+    def distance_from(self, energy: float) -> float:
+        """Negative for an energy inside the gap."""
+        return max(self.bottom - energy, energy - self.top)
+
+    def __str__(self) -> str:
+        return f"above band {self.n_below} ({self.bottom:.3f} to {self.top:.3f} eV)"
+
+
+class BandRanges:
+    """Energies on a mesh through Γ, with the band edges refined off it."""
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        counts = 6 * np.ceil(1.6 * spectrum.compact.ranges).clip(1, None)
+        mesh = as_mesh(np.where(spectrum.dispersive, counts, 1))
+        self.kpoints, self.step = product_points(mesh_axes(mesh)), 0.5 / np.array(mesh)
+        self.energies = spectrum.energies(self.kpoints)
+        self.direct = np.diff(self.energies, axis=1)
+        self.lowest, self.highest = self.energies.min(axis=0), self.energies.max(axis=0)
+        # Open gaps, and bands that just touch, as in a semimetal.
+        closed = spectrum.closed_gap
+        apart = (self.lowest[1:] - self.highest[:-1] > -closed) & (
+            self.direct.max(axis=0) > 100 * closed
+        )
+        candidates = [self._refined(int(n)) for n in np.flatnonzero(apart) + 1]
+        self.gaps = [gap for gap in candidates if gap.is_open]
+        self.touching = [gap for gap in candidates if abs(gap.top - gap.bottom) <= closed]
+        self.above_all = Gap(spectrum.n_wann, float(self.highest[-1]), np.inf, np.inf, True)
+
+    @property
+    def overlapping(self) -> list[Gap]:
+        """Bands that keep a clear direct gap on the mesh, but overlap in energy."""
+        known = {gap.n_below for gap in self.gaps + self.touching}
+        return [
+            Gap(n + 1, self.highest[n], self.lowest[n + 1], least, False)
+            for n, least in enumerate(self.direct.min(axis=0))
+            if least > 0.02 and n + 1 not in known
+        ]
+
+    def describe(self) -> str:
+        parts = [f"gaps: {', '.join(map(str, self.gaps))}" if self.gaps else "the model has no gap"]
+        for label, gaps in (("bands touch", self.touching), ("direct gaps only", self.overlapping)):
+            if gaps:
+                parts.append(
+                    f"{label} above band {', '.join(str(gap.n_below) for gap in gaps[:12])}"
+                )
+        return "; ".join(parts)
+
+    def _refined(self, n_below: int) -> Gap:
+        edges = self.energies[:, n_below - 1 : n_below + 1]
+        steps = np.broadcast_to(self.step, self.kpoints.shape)
+        bottom, top = band_edges(self.spectrum, n_below, self.kpoints, edges, steps)
+        direct = float(self.direct[:, n_below - 1].min())
+        return Gap(n_below, bottom, top, direct, top - bottom > self.spectrum.closed_gap)
+
+
+def band_edges(
+    spectrum: Spectrum, n_below: int, kpoints: Array, energies: Array, steps: Array
+) -> tuple[float, float]:
+    """The top of band ``n_below`` and the bottom of the next, refined from samples (k, 2)."""
+    edges = []
+    for side, sign in enumerate((-1, 1)):
+        values = sign * energies[:, side]
+        zero = sign * (values.min() - np.ptp(values) - 1e-3)
+        probe = partial(at_points, spectrum.fields, probe_band, (n_below - 1 + side, sign, zero))
+        best = np.argsort(values, kind="stable")[:2]
+        found = spectrum.minimise(
+            probe, kpoints[best] + steps[best] * (0.1, 0.07, 0.03), steps[best]
+        )
+        edges.append(float(sign * min(values.min(), probe(found)[:, VALUE].min() + sign * zero)))
+    return edges[0], edges[1]
+
+
+def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:
+    """Negative if the occupied and empty bands overlap in energy."""
+    cells = survey.cells + survey.minima
+    energies = cells.rows[:, [MIDGAP]] + np.outer(cells.values, (-0.5, 0.5))
+    bottom, top = band_edges(spectrum, survey.n_occupied, cells.centres, energies, cells.halves)
+    return top - bottom
