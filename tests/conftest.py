@@ -3,10 +3,11 @@ import lzma
 import os
 import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support import EXAMPLES
+from support import CASES, EXAMPLES
 from threadpoolctl import threadpool_limits
 
 from w90conn.cli.main import run
@@ -49,6 +50,18 @@ def example(tmp_path):
                 else:
                     shutil.copyfile(source, tmp_path / source.name)
         return name
+
+    return copy
+
+
+@pytest.fixture
+def case(tmp_path):
+    """Copy a folder of tests/data/cases, less the files with these endings; returns its path."""
+
+    def copy(name, *without):
+        patterns = [f"*{ending}*" for ending in without]
+        shutil.copytree(CASES / name, name, ignore=shutil.ignore_patterns(*patterns))
+        return Path(name)
 
     return copy
 

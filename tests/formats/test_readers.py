@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import EXAMPLES, edit, needs, write_amn, write_eig, write_mmn
+from support import EXAMPLES, edit, needs
+from wannier import write_amn, write_eig, write_mmn
 
 from w90conn import InputError, formats
 from w90conn.formats.columns import fixed_width_table

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, TB_FILES, assert_same_terms, edit, save_model, set_keywords, write_mmn
+from support import EXAMPLES, TB_FILES, assert_same_terms, edit, save_model
+from wannier import set_keywords, write_mmn
 
 from w90conn import (
     InputError,
@@ -187,7 +188,15 @@ FAULTS = [
     (MMN_FILES, removed(".eig"), "gaas.eig: is missing"),
     (U_FILES, removed("_u_dis.mat"), "write_u_matrices"),
     (TB_FILES, keywords(gamma_only="true"), "gamma_only"),
-    (TB_FILES, keywords(bands_plot_mode="cut"), "bands_plot_mode"),
+    (TB_FILES, keywords(bands_plot_mode="cut", bands_plot="true"), "bands_plot_mode"),
+    (TB_FILES, keywords(transport="true"), "transport = true"),
+    (TB_FILES, keywords(shell_list=9999, skip_b1_tests="true"), "skip_b1_tests"),
+    (MMN_FILES, keywords(cp_pp="true"), "cp_pp"),
+    (MMN_FILES, keywords(higher_order_nearest_shells="true"), "higher_order_nearest_shells"),
+    (AMN_FILES, keywords(use_bloch_phases="true"), "use_bloch_phases"),
+    (AMN_FILES, keywords(site_symmetry="true"), "site_symmetry"),
+    (U_FILES, keywords(dis_froz_proj="true"), "dis_froz_proj"),
+    (U_FILES, keywords(dis_spheres_num=1), "dis_spheres block"),
     (TB_FILES, keywords(num_wann=6), "num_wann"),
     (TB_FILES, changed(".win", "2.800000000000", "2.81"), "the cell"),
     (TB_FILES, changed(".win", r"(?s)mp_grid.*end kpoints", "mp_grid = 4 4 2"), "the mesh"),

@@ -5,23 +5,14 @@ from pathlib import Path
 import models
 import numpy as np
 import pytest
-from support import (
-    assert_same_terms,
-    needs,
-    point_like,
-    run_from_model,
-    set_keywords,
-    wannier90,
-    write_amn,
-    write_eig,
-    write_mmn,
-)
+from support import assert_same_terms, needs, point_like
+from wannier import run_from_model, set_keywords, wannier90, write_amn, write_eig, write_mmn
 
 import w90conn
 from w90conn import formats, load_model
 from w90conn.model.images import fold
 from w90conn.runs.inputs import Inputs
-from w90conn.runs.run import Route
+from w90conn.runs.run import open_route
 
 pytestmark = needs("wannier90.x")
 PRINTED = 3e-7  # _tb.dat has eight digits
@@ -29,7 +20,7 @@ PRINTED = 3e-7  # _tb.dat has eight digits
 
 def assert_reproduced(seed):
     """The raw numbers of _tb.dat, then the whole model, from the checkpoint and the U files."""
-    tb, data = formats.read_tb(f"{seed}_tb.dat"), Route(Inputs(seed), "mmn").ab_initio
+    tb, data = formats.read_tb(f"{seed}_tb.dat"), open_route(Inputs(seed), "mmn").ab_initio
     cells = tuple((tb.rvectors % data.mesh).T)
     np.testing.assert_allclose(
         data.overlaps.wannier90_transform()[cells], tb.position, atol=PRINTED
@@ -75,7 +66,10 @@ def test_with_excluded_bands(gaas):
 
 @pytest.mark.parametrize("mesh", [(3, 4, 5), (5, 2, 1)])
 def test_on_a_triclinic_cell_and_a_non_cubic_mesh(mesh):
-    model = point_like(models.random_model(2, 6, 3))
+    crystal = models.random_model(2, 6, 3)
+    # Near the origin, where Wannier90's own centres and position matrix are sound.
+    arrays = crystal.lattice, crystal.rvectors, crystal.hamiltonian
+    model = w90conn.Model.from_arrays(*arrays, centres=crystal.centres / 5)
     options = {"num_iter": 20, "dis_num_iter": 20, "write_u_matrices": "true"}
     assert_reproduced(run_from_model("x", model, mesh, np.eye(6, 3), 6, **options))
 

@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import models
 import numpy as np
 import pytest
-from support import TB_FILES, set_keywords
+from support import TB_FILES, edit
+from wannier import set_keywords
 
 from w90conn import InputError, UndefinedError, compute_theta, describe
 
@@ -23,10 +26,54 @@ def test_the_order_of_evidence(gaas):
     assert chosen(fermi=5.5, occupied=8) == (8, "--occupied", False)
 
 
-def test_the_largest_gap_is_never_taken(gaas):
+def test_without_a_frozen_window_the_electrons_decide_and_never_the_largest_gap(gaas):
     set_keywords(gaas, dis_froz_max=None)
+    result = describe(gaas)
+    assert (result.n_occupied, "electron count" in result.occupied_from) == (4, True)
+    Path("gaas.win").unlink()
     with pytest.raises(InputError, match=r"above band 1 .* above band 4 .*--occupied"):
         compute_theta(gaas)
+
+
+def test_num_valence_bands(gaas):
+    set_keywords(gaas, num_valence_bands=1, scissors_shift=0.5)
+    result = describe(gaas)
+    assert (result.n_occupied, result.occupied_from) == (1, "num_valence_bands")
+    assert "scissors_shift" in result.warnings[0]
+
+
+def test_a_valence_only_run_is_full(example):
+    seed = example("gaas_val", *TB_FILES)
+    assert describe(seed).n_occupied == 4
+    edit("gaas_val.win", r"(?s)begin projections.*end projections", "")
+    assert describe(seed).n_occupied == 4
+    Path("gaas_val.win").unlink()
+    with pytest.raises(InputError, match="--occupied 4 if the run holds valence bands only"):
+        compute_theta(seed)
+
+
+def test_a_metal_with_a_deep_gap_gets_no_number(case):
+    with pytest.raises(InputError, match="cannot tell"):
+        compute_theta(case("metal_deep_gap"))
+
+
+@pytest.mark.parametrize("frozen", [None, 0.5])
+def test_the_electrons_overrule_a_deep_gap_at_zero_energy(example, frozen):
+    """As in lead: one s band lies apart, and the p bands are partly filled."""
+    seed = example("gaas_val", *TB_FILES)
+    edit("gaas_val.win", r"(?s)(begin projections).*(end projections)", r"\1\nPb:sp3\n\2")
+    edit("gaas_val.win", r"^Ga .*\nAs", "Pb")
+    set_keywords(seed, dis_froz_max=frozen)
+    with pytest.raises(InputError, match="fill 2 bands, and no gap lies there"):
+        compute_theta(seed)
+
+
+def test_a_fermi_level_above_all_bands(gaas, example):
+    with pytest.raises(InputError, match=r"above all 8 bands.*disentangled"):
+        compute_theta(gaas, fermi=50)
+    valence = example("gaas_val", *TB_FILES)
+    assert describe(valence, fermi=5.5).warnings == ()
+    assert "all are taken as occupied" in describe(valence, fermi=50).warnings[0]
 
 
 def test_a_fermi_level_on_a_band_edge_is_accepted_with_a_warning(gaas):

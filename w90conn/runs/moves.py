@@ -65,6 +65,13 @@ def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodi
         # centres that lie in the home cell, as if translate_home_cell had put them there.
         wrapped = terms.position is None and not np.floor(listed @ np.linalg.inv(lattice)).any()
         coarse = np.array(evidence.mesh) < (3 if wrapped and inputs.win.kpoints is None else 4)
+        if not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels) and {2, 3} & {
+            *(evidence.mesh or ())
+        }:
+            raise evidence.refusal(
+                f"the centres had jumped, and another program rewrote {inputs.name(terms.kind)}; "
+                "on this mesh the hoppings cannot tell in which cells it left the functions"
+            )
         moves = moves[~(np.rint(moves @ np.linalg.inv(lattice)) % evidence.mesh)[:, coarse].any(1)]
     best = bonds.shortest(centres[:, None], moves)
     steps = np.rint((best - centres) @ np.linalg.inv(lattice))

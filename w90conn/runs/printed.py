@@ -110,23 +110,26 @@ def _from_wannier90(comment: str, degeneracies: Array) -> bool:
 def _positions_beside(inputs: Inputs, hr: Hr) -> tuple[Array | None, Array, str]:
     """The position matrix that goes with ``_hr.dat``, if any; the centres; and their file."""
     n_wann = hr.hamiltonian.shape[-1]
-    if not inputs.has("r"):
-        centres = inputs.read("centres", read_centres).centres
-        inputs.agree("centres", "hr", "num_wann", len(centres), n_wann)
-        return None, centres, "centres"
-    r = inputs.read("r", read_r, keep=False)
-    inputs.agree("r", "hr", "num_wann", r.position.shape[-1], n_wann)
-    rewritten = not _from_wannier90(hr.comment, hr.degeneracies) and not r.rvectors.any(1).all()
-    if not (np.array_equal(r.rvectors, hr.rvectors) or rewritten):
-        raise inputs.mismatch("r", "hr", "the lattice vectors R")
-    centres = centres_of(r.position[home_index(r.rvectors)]).copy()
-    if np.array_equal(r.rvectors, hr.rvectors) and "tbmodels" not in hr.comment.lower():
-        return r.position, centres, "r"
-    warn(
-        f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was not, so "
-        "only the centres are taken from it"
-    )
-    return None, centres, "r"
+    r = inputs.read("r", read_r, keep=False) if inputs.has("r") else None
+    if r is not None:
+        inputs.agree("r", "hr", "num_wann", r.position.shape[-1], n_wann)
+        same_cells = np.array_equal(r.rvectors, hr.rvectors)
+        if r.rvectors.any(axis=1).all() or (
+            not same_cells and _from_wannier90(hr.comment, hr.degeneracies)
+        ):
+            raise inputs.mismatch("r", "hr", "the lattice vectors R")
+        centres = centres_of(r.position[home_index(r.rvectors)]).copy()
+        if same_cells and "tbmodels" not in hr.comment.lower():
+            return r.position, centres, "r"
+        warn(
+            f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
+            "not, so its position matrix is not used"
+        )
+        if not inputs.has("centres"):
+            return None, centres, "r"
+    centres = inputs.read("centres", read_centres).centres
+    inputs.agree("centres", "hr", "num_wann", len(centres), n_wann)
+    return None, centres, "centres"
 
 
 def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:

@@ -51,7 +51,10 @@ def run_task(options: Options, work: Callable[[Driver, Settings], R], *facts: An
             collect_warnings() as warnings,
             open_driver(options.get("threads"), checkpoint, options.get("progress")) as driver,
         ):
-            driver.declare(settings.describe(), *facts)
+            described = settings.describe()
+            if settings.spin is None:  # checkpoints from before this option have no such key
+                del described["spin"]
+            driver.declare(described, *facts)
             return replace(work(driver, settings), warnings=tuple(warnings))
 
     return on_root(options.get("comm"), on_rank_zero)

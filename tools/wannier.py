@@ -1,0 +1,105 @@
+"""Playing the DFT code for a tight-binding model, and running the real Wannier90 on it."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from w90conn.arrays import dagger, mesh_axes, product_points
+from w90conn.formats import read_nnkp
+from w90conn.model.series import Series
+
+
+def set_keywords(seed, **keywords):
+    """Set keywords in the .win file; None removes one."""
+    path = Path(f"{seed}.win")
+    kept = [x for x in path.read_text().splitlines() if x.split("=")[0].strip() not in keywords]
+    added = [f"{key} = {value}" for key, value in keywords.items() if value is not None]
+    path.write_text("\n".join(added + kept) + "\n")
+
+
+def write_rows(file, layout, *columns):
+    np.savetxt(file, np.column_stack([np.ravel(c) for c in columns]), layout, delimiter="")
+
+
+def write_eig(path, energies):
+    k, band = np.indices(energies.shape) + 1
+    write_rows(path, ["%5d", "%5d", "%18.12f"], band, k, energies)
+
+
+def write_amn(path, amn):
+    k, n, m = np.indices(amn.swapaxes(1, 2).shape) + 1
+    values = amn.swapaxes(1, 2)
+    with open(path, "w") as file:
+        file.write(f"comment\n{amn.shape[1]} {amn.shape[0]} {amn.shape[2]}\n")
+        write_rows(file, ["%5d"] * 3 + ["%18.12f"] * 2, m, n, k, values.real, values.imag)
+
+
+def write_mmn(path, neighbours, shifts, overlaps):
+    with open(path, "w") as file:
+        file.write(f"comment\n{overlaps.shape[2]} {overlaps.shape[0]} {overlaps.shape[1]}\n")
+        for k, b in np.ndindex(neighbours.shape):
+            file.write(("%5d" * 5 + "\n") % (k + 1, neighbours[k, b] + 1, *shifts[k, b]))
+            write_rows(file, ["%18.12f"] * 2, overlaps[k, b].T.real, overlaps[k, b].T.imag)
+
+
+def wannier90(seed, *flags):
+    # In its own folder, since Wannier90 cuts a seedname at 50 characters.
+    command = ["wannier90.x", *flags, Path(seed).name]
+    subprocess.run(command, check=True, capture_output=True, cwd=Path(seed).parent)
+    log = "".join(path.read_text() for path in Path(seed).parent.glob(f"{Path(seed).name}.w[eo]*"))
+    if "Exiting...." in log:
+        raise RuntimeError(f"Wannier90 stopped on {seed}: {log[-300:]}")
+
+
+def run_from_model(seed, model, mesh, trial, n_bands, *, projections=False, **keywords):
+    """Write a model of point-like orbitals as a DFT code would, and run Wannier90.
+
+    With ``projections``, the .win file lists an s orbital at each centre; else 'random'.
+    """
+
+    def block(name, rows, label=""):
+        lines = (label + "".join(f"{x:18.12f}" for x in row) + "\n" for row in rows)
+        return f"begin {name}\n{''.join(lines)}end {name}\n"
+
+    kpoints = product_points(mesh_axes(mesh))
+    atoms = model.atoms_cart if len(model.atoms_cart) else model.centres.mean(axis=0)[None]
+    sites = ["c={:.10f},{:.10f},{:.10f}:s".format(*x) for x in model.centres[: trial.shape[1]]]
+    Path(f"{seed}.win").write_text(
+        block("unit_cell_cart", model.lattice)
+        + block("atoms_cart", atoms, "H")
+        + block("kpoints", kpoints)
+        + "\n".join(
+            ["begin projections", *(sites if projections else ["random"]), "end projections\n"]
+        )
+    )
+    sizes = {"num_wann": trial.shape[1], "num_bands": n_bands, "mp_grid": "{} {} {}".format(*mesh)}
+    set_keywords(seed, **sizes | {"num_iter": 0, "write_tb": "true"} | keywords)
+    wannier90(seed, "-pp")
+    links = read_nnkp(f"{seed}.nnkp")
+    energies, states = np.linalg.eigh(Series(model.rvectors, model.hamiltonian).at(kpoints))
+    states = states[..., :n_bands]
+    steps = kpoints[links.neighbours] + links.shifts - kpoints[:, None]
+    phases = np.exp(-2j * np.pi * steps @ (model.centres @ np.linalg.inv(model.lattice)).T)
+    overlaps = dagger(states)[:, None] @ (phases[..., None] * states[links.neighbours])
+    write_eig(f"{seed}.eig", energies[:, :n_bands])
+    write_amn(f"{seed}.amn", dagger(states) @ trial)
+    write_mmn(f"{seed}.mmn", links.neighbours, links.shifts, overlaps)
+    wannier90(seed)
+    return seed
+
+
+def write_hr(path, model, comment="a model"):
+    """All degeneracies are 1, as programs other than Wannier90 write them."""
+    r, n, m = np.indices(model.hamiltonian.shape)
+    values = model.hamiltonian[r, m, n]
+    with open(path, "w") as file:
+        file.write(f"{comment}\n{model.n_wann}\n{len(model.rvectors)}\n")
+        file.write("    1\n" * len(model.rvectors))
+        columns = (*model.rvectors[r].transpose(3, 0, 1, 2), m + 1, n + 1, values.real, values.imag)
+        write_rows(file, ["%5d"] * 5 + ["%16.10f"] * 2, *columns)
+
+
+def write_centres(path, centres):
+    rows = "".join(f"X {x:.8f} {y:.8f} {z:.8f}\n" for x, y, z in centres)
+    Path(path).write_text(f"{len(centres)}\ncentres\n{rows}")
