@@ -169,7 +169,7 @@ def theta_of(model: Model, **options: object) -> float:
 def subsets() -> Iterator[tuple[str, ...]]:
     for source, count in product(SOURCES, range(len(EXTRAS) + 1)):
         yield from (source + extras for extras in combinations(EXTRAS, count))
-    yield from WITH_OVERLAPS
+    yield from (("_hr.dat", ".wout"), ("_tb.dat", ".wout"), *WITH_OVERLAPS)
     # Each function moved into the home cell, as by TBmodels, and with no word of it.
     for rewritten, extras in product(("TBmodels", "moved"), ((), ("_wsvec.dat", "_r.dat"))):
         yield (rewritten, ".win", "_centres.xyz", *extras)
@@ -189,7 +189,7 @@ def rewrite_hr(run: Path, path: Path, comment: str) -> None:
     hr, lattice = read_hr(f"{run}_hr.dat"), read_win(f"{run}.win").lattice
     weighted = hr.hamiltonian / hr.degeneracies[:, None, None]
     terms = spread_by_wsvec(
-        Inputs(run), "hr", read_wsvec(f"{run}_wsvec.dat"), hr.rvectors, weighted
+        Inputs.of(run), "hr", read_wsvec(f"{run}_wsvec.dat"), hr.rvectors, weighted
     )
     centres = read_centres(f"{run}_centres.xyz").centres
     cells = -np.floor(centres @ np.linalg.inv(lattice)).astype(int)
@@ -222,6 +222,12 @@ def read_all(case: Crystal, folder: Path) -> Iterator[tuple[tuple[str, ...], str
             if "ws_search_size" in str(error):
                 verdict = "refused"
             yield files, verdict or "WRONG", str(error).replace(str(folder), "")
+            continue
+        # Without the centres, only θ = 0 or π is claimed.
+        rough = any("taken from the hoppings" in text for text in warnings)
+        on_atoms = "_hr.dat" in files and not {"_r.dat", "_centres.xyz"} & set(files)
+        if rough or (on_atoms and not case.point_like):
+            yield files, "incomplete", ""
             continue
         verdict = "repaired" if any(" moved " in text for text in warnings) else "right"
         if case.point_like and same_crystal(model, truth, 1e-4):

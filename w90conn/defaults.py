@@ -7,7 +7,7 @@ CHECKPOINT_INTERVAL = 3.0  # seconds
 # noise of real centres and breaks symmetry; 1e-3 to 5e-3 Å keeps it.
 TIE_TOLERANCE = 1e-3
 
-SOURCES = ("auto", "mmn", "tb", "hr", "amn")
+SOURCES = ("auto", "mmn", "tb", "hr", "amn", "npz")
 POSITIONS = ("equivariant", "wannier90", "centres")
 SPINS = ("spinors", "degenerate", "channel", "up", "down")
 THETA_METHODS = ("exact", "finite-difference")

@@ -9,14 +9,15 @@ from contextvars import ContextVar
 
 log = logging.getLogger("w90conn")
 _collected: ContextVar[list[str]] = ContextVar("warnings")
-_muted: ContextVar[bool] = ContextVar("muted", default=False)
+_held: ContextVar[bool] = ContextVar("held", default=False)
 
 
 def warn(message: str) -> None:
     collected = _collected.get([])
-    if message not in collected and not _muted.get():
+    if message not in collected:
         collected.append(message)
-        log.warning("%s", message)
+        if not _held.get():
+            log.warning("%s", message)
 
 
 @contextmanager
@@ -30,10 +31,11 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """For a look at files whose warnings do not concern the result."""
-    token = _muted.set(True)
+def hold_warnings() -> Iterator[list[str]]:
+    """For an attempt that may be given up: its warnings count only if they are raised again."""
+    token = _held.set(True)
     try:
-        yield
+        with collect_warnings() as held:
+            yield held
     finally:
-        _muted.reset(token)
+        _held.reset(token)

@@ -3,10 +3,12 @@
 import bz2
 import dataclasses
 import gzip
+import io
 import lzma
 import re
 import struct
 import subprocess
+import tarfile
 import tracemalloc
 from pathlib import Path
 
@@ -14,11 +16,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import EXAMPLES, edit, needs
+from support import CASES, EXAMPLES, edit, needs
 from wannier import write_amn, write_eig, write_mmn
 
 from w90conn import InputError, formats
+from w90conn.formats.centres import read_centre_list
 from w90conn.formats.columns import fixed_width_table
+from w90conn.formats.structure import read_structure
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import fortran_floats
 
@@ -34,11 +38,26 @@ TEXT_READERS = {
     "_r.dat": formats.read_r,
     "_wsvec.dat": formats.read_wsvec,
     "_centres.xyz": formats.read_centres,
+    ".wout": formats.read_wout,
+    "wt.in": formats.read_wt_in,
+    "centres.txt": read_centre_list,
+    "POSCAR": lambda path: read_structure(Path(path).rename("sample.vasp")),
+}
+TYPED = {
+    "centres.txt": b"# written by hand\n0.5 0.25 -1.0\n1.5 0.75 -2.0\n",
+    "POSCAR": b"written\n1.0\n3.0 0.0 0.0\n0.0 3.0 0.0\n0.0 0.0 4.0\nH\n1\nDirect\n0.5 0.25 0.0\n",
 }
 READERS = TEXT_READERS | {".chk": formats.read_chk}
 
 
 def original(suffix):
+    if suffix in TYPED:
+        return TYPED[suffix]
+    if suffix == "wt.in":
+        centres = b"WANNIER_CENTRES ! written here\nCartesian\n" + b"0.5 0.25 0.125\n" * 4
+        return (CASES / "hr_with_wt_in/wt.in").read_bytes() + centres
+    if suffix == ".wout":
+        return lzma.decompress((CASES / "hr_and_wout/x.wout.xz").read_bytes())
     plain = EXAMPLES / f"gaas_val/gaas_val{suffix}"
     return (
         plain.read_bytes() if plain.exists() else lzma.decompress(Path(f"{plain}.xz").read_bytes())
@@ -53,7 +72,11 @@ def parse(suffix, data):
 def content(parsed):
     if not dataclasses.is_dataclass(parsed):
         return parsed
-    return {name: x for name, x in dataclasses.asdict(parsed).items() if name != "comment"}
+    return {
+        name: x
+        for name, x in dataclasses.asdict(parsed).items()
+        if name not in ("comment", "hr_file", "projections")
+    }
 
 
 def after_comment(change):
@@ -62,6 +85,16 @@ def after_comment(change):
         return comment + b"\n" + change(rest)
 
     return apply
+
+
+def tarred(files):
+    stream = io.BytesIO()
+    with tarfile.open(fileobj=stream, mode="w:gz") as archive:
+        for name, data in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return stream.getvalue()
 
 
 SAVED_AS = {
@@ -85,13 +118,18 @@ SAVED_AS = {
     "gzip": gzip.compress,
     "bzip2": bz2.compress,
     "xz": lambda data: lzma.compress(data, preset=0),
+    "tar": lambda data: tarred({"folder/._x": b"macOS", "folder/x": data}),
 }
+# ASE's readers have a syntax of their own, and must get a format from the name.
+NOT_FOR_ASE = ("D exponents", "touching signs", "gzip", "bzip2", "xz", "tar")
 
 
 @pytest.mark.parametrize("suffix", TEXT_READERS)
 def test_every_way_of_saving_gives_the_clean_result(suffix):
     clean = content(parse(suffix, original(suffix)))
     for name, change in SAVED_AS.items():
+        if suffix == "POSCAR" and name in NOT_FOR_ASE:
+            continue
         np.testing.assert_equal(
             content(parse(suffix, change(original(suffix)))), clean, err_msg=name
         )
@@ -219,6 +257,40 @@ def test_a_truncated_archive_is_refused():
         parse(".mmn", gzip.compress(original(".mmn"))[:5000])
 
 
+def test_an_archive_must_hold_one_file_of_a_sane_size():
+    sample = original("_hr.dat")
+    with pytest.raises(InputError, match="exactly one file"):
+        parse("_hr.dat", tarred({"a": sample, "b": sample}))
+    with pytest.raises(InputError, match="cannot be read"):
+        parse("_hr.dat", tarred({"a": sample})[:2000])
+    boast = tarfile.TarInfo("../x")
+    boast.size = 2**40
+    with pytest.raises(InputError, match="64 GiB"):
+        parse("_hr.dat", gzip.compress(boast.tobuf(tarfile.GNU_FORMAT)))
+    assert [path.name for path in Path().iterdir()] == ["sample"]
+
+
+@given(st.integers(0, 1000), sizes, st.booleans(), st.booleans())
+def test_wt_in_round_trips(seed, n_atoms, bohr, direct):
+    rng, unit = np.random.default_rng(seed), 0.52917720859 if bohr else 1
+    lattice, atoms = 4 * np.eye(3) + rng.random((3, 3)), rng.random((n_atoms, 3))
+
+    def rows(values, label=""):
+        return "".join(label + "{} {} {} ! a row\n".format(*row) for row in values)
+
+    kind, listed = ("Direct", atoms) if direct else ("Cartesian", atoms @ lattice / unit)
+    text = (
+        f"&TB_FILE Hrfile='a b!.dat' /\n&system\n numoccupied= 3, E_FERMI=-1.5d0/\n"
+        f"LATTICE\n{'Bohr' if bohr else 'Angstrom'}\n{rows(lattice / unit)}"
+        f"ATOM_POSITIONS\n{n_atoms}\n{kind}\n{rows(listed, 'Bi ')}PROJECTORS\n{n_atoms}*3\n"
+        f"WANNIER_CENTERS\n{kind}\n{rows(listed)}KPATH_BULK\n1\n"
+    )
+    wt = parse("wt.in", text.encode())
+    assert (wt.hr_file, wt.num_occupied, wt.fermi_energy) == ("a b!.dat", 3, -1.5)
+    assert wt.projectors == (3,) * n_atoms
+    np.testing.assert_allclose([wt.atoms_cart, wt.centres], [atoms @ lattice] * 2)
+
+
 @pytest.mark.parametrize("word", ["NaN", "Infinity", "************"])
 def test_a_bad_number_is_refused_with_its_line(word):
     lines = original(".mmn").decode().splitlines()
@@ -227,7 +299,7 @@ def test_a_bad_number_is_refused_with_its_line(word):
         parse(".mmn", "\n".join(lines).encode())
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda data: tarred({"x": data})])
 @pytest.mark.parametrize(
     ("suffix", "header"),
     [

@@ -149,7 +149,7 @@ def test_a_spoiled_position_matrix_is_not_used():
     assert compute_theta(seed, positions="wannier90").theta == pytest.approx(
         at_origin.theta, abs=2e-4
     )
-    set_keywords(seed, transl_inv_full="true")
+    set_keywords(mixed_slab(0), transl_inv_full="true")
     with pytest.raises(InputError, match="transl_inv_full"):
         load_model(seed, source="tb", positions="wannier90")
 

@@ -8,6 +8,7 @@ from support import TB_FILES, assert_same_terms, edit, needs
 from wannier import set_keywords, wannier90
 
 from w90conn import InputError, compute_theta, formats, load_model
+from w90conn.runs.inputs import Inputs
 
 
 @pytest.mark.parametrize(
@@ -88,5 +89,7 @@ def test_projections_are_listed_as_the_real_program_lists_them(example, lines):
     text = Path("gaas.nnkp").read_text().split("begin projections")[1].split("end")[0]
     theirs = np.array(text.split()[1:], float).reshape(8, -1)
     win = formats.read_win("gaas.win")
-    ours = [[*p.centre @ np.linalg.inv(win.lattice), p.ell, p.mr] for p in win.projections]
+    ours = [
+        [*p.centre @ np.linalg.inv(win.lattice), p.ell, p.mr] for p in Inputs.of(seed).projections
+    ]
     np.testing.assert_allclose(ours, theirs[:, :5], atol=1e-4)

@@ -183,8 +183,7 @@ def cut_wsvec():
 
 FAULTS = [
     (TB_FILES, removed("_tb.dat"), "gaas_tb.dat: is missing.*write_tb"),
-    (CENTRES_FILES, removed("_centres.xyz"), "write_rmn.*write_xyz"),
-    (HR_FILES, removed(".win"), "gaas.win: is missing"),
+    (U_FILES, removed(".win"), "gaas.win: is missing"),
     (MMN_FILES, removed(".eig"), "gaas.eig: is missing"),
     (U_FILES, removed("_u_dis.mat"), "write_u_matrices"),
     (TB_FILES, keywords(gamma_only="true"), "gamma_only"),

@@ -20,7 +20,7 @@ PRINTED = 3e-7  # _tb.dat has eight digits
 
 def assert_reproduced(seed):
     """The raw numbers of _tb.dat, then the whole model, from the checkpoint and the U files."""
-    tb, data = formats.read_tb(f"{seed}_tb.dat"), open_route(Inputs(seed), "mmn").ab_initio
+    tb, data = formats.read_tb(f"{seed}_tb.dat"), open_route(Inputs.of(seed), "mmn").ab_initio
     cells = tuple((tb.rvectors % data.mesh).T)
     np.testing.assert_allclose(
         data.overlaps.wannier90_transform()[cells], tb.position, atol=PRINTED

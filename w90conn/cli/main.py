@@ -58,15 +58,19 @@ def _warn_repeated(option: str) -> None:
 def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arguments: Any) -> int:
     from w90conn import api
     from w90conn.cli.execute import execute, result_name
+    from w90conn.formats.seed import find_seed
 
     counts = options["occupied"]
     if len(counts) > 1 and command != "sum":
         _warn_repeated("--occupied")
         counts = counts[-1:]
     options["occupied"] = [count for group in counts for count in group] if counts else None
-    default = result_name(seeds if isinstance(seeds, str) else seeds[0], command)
+    names = [seeds] if isinstance(seeds, str) else seeds
+    default = result_name(names[0], command)
     task = partial(getattr(api, function), seeds, **arguments)
-    return execute(task, options, None if command == "info" else default, [options.get("kpoints")])
+    inputs = [options.get(name) for name in ("kpoints", "structure", "centres")]
+    inputs += [str(x) for seed in names for x in find_seed(seed).files.values()]
+    return execute(task, options, None if command == "info" else default, inputs)
 
 
 @cli.command()

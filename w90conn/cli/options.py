@@ -100,6 +100,14 @@ model_options = _all_of(
         help="Position matrix (default: the best that the source allows).",
     ),
     click.option(
+        "--structure", metavar="FILE", help="The cell and atoms, in a file that ASE reads."
+    ),
+    click.option(
+        "--centres",
+        metavar="FILE",
+        help="The Wannier centres: x y z in Å, an .xyz file, or a .wout.",
+    ),
+    click.option(
         "--tie-tolerance",
         type=float,
         metavar="Å",

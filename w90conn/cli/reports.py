@@ -23,12 +23,13 @@ from w90conn.api import (
     ThetaResult,
 )
 from w90conn.arrays import format_mesh, format_vector
-from w90conn.tasks.result import CertifiedResult
+from w90conn.tasks.result import UNKNOWN_CELL, CertifiedResult
 
 _WIDTH = 96
 _MOST_ROWS = 8
 _ERROR_NOTE = "The error is that of the k integral, not of the ab initio model"
 _SPIN = {
+    "spinors": "spinors",
     "degenerate": "degenerate; θ is for one spin",
     "one channel": "one channel of a collinear run",
     "both channels": "the sum of two channels",
@@ -97,6 +98,9 @@ def _model(result: Result) -> Iterator[str]:
         "model",
         f"{result.n_wann} Wannier functions; source {result.source}, positions {result.positions}",
     )
+    if result.cell_from:
+        cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
+        yield from _entry("cell", f"{cell}; centres from {result.centres_from}")
     if result.occupied_from:
         yield from _entry(
             "occupied",
@@ -165,6 +169,11 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"  θ = {_with_error(result.theta, result.theta_error)} rad"
     yield f"    = {_with_error(result.theta_over_pi, result.theta_error / np.pi)} π"
     yield f"  α = {_with_error(result.alpha, result.alpha_error)} ps/m"
+    if result.cell_from == UNKNOWN_CELL:
+        yield ""
+        yield from _note(
+            "The cell is unknown. That tells 0 from π, but not the sign or the size of any other θ."
+        )
     if result.theta_times_height is not None and result.theta_times_height_error:
         product = _with_error(result.theta_times_height, result.theta_times_height_error)
         yield f"  θ·c = {product} Å"

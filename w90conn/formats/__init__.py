@@ -14,7 +14,9 @@ from w90conn.formats.r import read_r
 from w90conn.formats.tb import read_tb
 from w90conn.formats.umat import read_u
 from w90conn.formats.win import read_win
+from w90conn.formats.wout import read_wout
 from w90conn.formats.wsvec import read_wsvec
+from w90conn.formats.wt import read_wt_in
 
 __all__ = [
     "read_amn",
@@ -29,5 +31,7 @@ __all__ = [
     "read_tb",
     "read_u",
     "read_win",
+    "read_wout",
     "read_wsvec",
+    "read_wt_in",
 ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.formats.text import PathName, open_text
+from w90conn.formats.text import PathName, open_text, strip_comment
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +21,34 @@ class Centres:
 
 def read_centres(path: PathName) -> Centres:
     with open_text(path, "write it again with 'write_xyz = true' in the .win file") as file:
-        (count,) = file.integers("the number of entries", 1)
+        count = file.leading(file.line("the number of entries"), "the number of entries", 1)[0]
         file.comment()
         labels, rows = [], []
-        for entry in range(1, count + 1):
-            label, *words = file.line(f"entry {entry} of {count}").split()
+        while (line := file.next_line()) is not None:
+            label, *words = line.split()
             labels.append(label.capitalize())
             rows.append(file.parse(" ".join(words), "a position", 3))
-        file.end()
+        # Older versions count the centres, but not the atoms that follow them.
+        if count not in (len(labels), labels.count("X")):
+            raise file.error(f"the file has {len(labels)} entries, and announces {count:g}")
         if "X" not in labels:
             raise file.error("there are no Wannier centres (rows labelled X)")
     is_centre, positions = np.array(labels) == "X", np.array(rows)
     symbols = tuple(label for label in labels if label != "X")
     return Centres(positions[is_centre], symbols, positions[~is_centre])
+
+
+def read_centre_list(path: PathName) -> Array:
+    """Centres (N, 3) in Å: an ``.xyz`` file, or just three Cartesian coordinates a line."""
+    with open_text(path, "give x y z in Å, one Wannier function a line") as file:
+        rows: list[list[float]] = []
+        for line in file:
+            words = strip_comment(line).replace(",", " ").split()
+            if len(words) == 1 and not rows:
+                return read_centres(path).centres
+            if words:
+                labelled = len(words) == 4 and words[0][0].isalpha()
+                rows.append(file.parse(" ".join(words[labelled:]), "a centre", 3))
+        if not rows:
+            raise file.error("there are no centres")
+    return np.array(rows)

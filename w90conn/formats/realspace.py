@@ -7,18 +7,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.formats.text import LARGEST_CELL, TextFile, complex_columns
+from w90conn.formats.fortran import list_input
+from w90conn.formats.text import LARGEST_CELL, TextFile, complex_columns, strip_comment
 
 
 def read_degeneracies(file: TextFile, count: int) -> Array:
-    values: list[int] = []
+    """As in Fortran's list input, the rest of the last line is passed over."""
+    values: list[float] = []
     while len(values) < count:
-        values += file.integers("the degeneracies")
-        if len(values) > count or min(values[-15:]) < 1:
+        line = strip_comment(file.line("the degeneracies"))
+        found = list_input(line, count + 15) or file.parse(line, "the degeneracies")
+        # A matrix element here would mean that degeneracies are missing.
+        if not all(x.is_integer() and 1 <= x <= LARGEST_CELL for x in found):
             raise file.error(f"expected {count} positive degeneracies")
-    if min(values) < 1:
-        raise file.error("a degeneracy is not positive")
-    return np.array(values)
+        values += found
+    return np.array(values[:count], int)
 
 
 def index_matrices(file: TextFile, table: Array, n_wann: int) -> Array:

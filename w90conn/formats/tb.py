@@ -21,7 +21,7 @@ class Tb:
     rvectors: Array  # (R, 3)
     degeneracies: Array  # (R,)
     hamiltonian: Array  # (R, N, N), eV
-    position: Array  # (R, 3, N, N), Å
+    position: Array | None  # (R, 3, N, N), Å; None if the file has no position blocks
 
 
 def read_tb(path: PathName) -> Tb:
@@ -35,15 +35,19 @@ def read_tb(path: PathName) -> Tb:
             raise file.error("the lattice vectors are not independent")
         (n_wann,) = file.counts("Wannier functions")
         (n_rvectors,) = file.counts("lattice vectors")
-        file.promise(12 * n_rvectors * n_wann**2)
+        file.promise(4 * n_rvectors * n_wann**2)
         degeneracies = read_degeneracies(file, n_rvectors)
         rvectors: dict[tuple[int, ...], None] = {}
-        hamiltonian, position = [], []
+        hamiltonian: list[Array] = []
+        position: list[Array] = []
         for _ in range(n_rvectors):
             add_rvector(file, rvectors, file.integers("a lattice vector R", 3))
             hamiltonian.append(index_matrices(file, file.table("H(R)", n_wann**2, 4), n_wann)[0])
         for rvector in rvectors:
-            if tuple(file.integers("a lattice vector R", 3)) != rvector:
+            line = file.line("a lattice vector R") if position else file.next_line()
+            if line is None:
+                break
+            if tuple(file.parse(line, "a lattice vector R", 3)) != rvector:
                 raise file.error(f"expected the position block of R = {rvector}")
             position.append(index_matrices(file, file.table("r(R)", n_wann**2, 8), n_wann))
         file.end()
@@ -53,7 +57,7 @@ def read_tb(path: PathName) -> Tb:
         np.array(list(rvectors)),
         degeneracies,
         np.array(hamiltonian),
-        np.array(position),
+        np.array(position) if position else None,
     )
 
 
@@ -66,7 +70,8 @@ def write_tb(path: PathName, tb: Tb) -> None:
         file.write(f"{n_wann:12d}\n{len(tb.rvectors):12d}\n")
         for start in range(0, len(tb.degeneracies), 15):
             np.savetxt(file, tb.degeneracies[None, start : start + 15], "%4d")
-        for blocks in (tb.hamiltonian[:, None], tb.position):
+        positions = [] if tb.position is None else [tb.position]
+        for blocks in (tb.hamiltonian[:, None], *positions):
             layout = ("%5d%5d  " + " %18.11E" * 2 * blocks.shape[1] + "\n") * n_wann**2
             for rvector, block in zip(tb.rvectors, blocks, strict=True):
                 values = np.ascontiguousarray(block[:, rows, columns].T, complex).view(float)

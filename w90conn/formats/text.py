@@ -9,9 +9,10 @@ import io
 import lzma
 import math
 import re
+import tarfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import islice, pairwise
 from os import PathLike
 from pathlib import Path
@@ -21,7 +22,9 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
+from w90conn.formats.archive import is_tar, only_file
 from w90conn.formats.columns import fixed_width_table
+from w90conn.formats.fortran import list_input
 
 PathName = str | PathLike[str]
 
@@ -29,6 +32,7 @@ PathName = str | PathLike[str]
 LIMITS = {
     "Wannier functions": 5_000,
     "projections": 20_000,
+    "atoms": 20_000,
     "bands": 20_000,
     "k-points": 2_000_000,
     "neighbours": 200,
@@ -49,19 +53,20 @@ _FRACTION = re.compile(r"\.(\S*)\s*$")
 
 @contextmanager
 def open_bytes(path: PathName) -> Iterator[IO[bytes]]:
-    """Open a file, decompressing it if its first bytes say so."""
+    """Open a file. Its first bytes say whether it is compressed, and whether it is an archive."""
     try:
         with open(path, "rb") as raw:
             start = raw.peek(8)
             codec = next((c for m, c in _DECOMPRESSORS.items() if start.startswith(m)), None)
-            if codec is None:
-                yield raw
-            else:
-                with codec.open(raw) as stream:
-                    yield stream
+            with nullcontext(raw) if codec is None else codec.open(raw) as stream:
+                packed = raw.seekable() and is_tar(stream.read(512))
+                if raw.seekable():
+                    stream.seek(0)
+                with only_file(stream) if packed else nullcontext(stream) as content:
+                    yield content
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the name", "missing-file") from None
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, UnicodeError) as error:
+    except (OSError, EOFError, lzma.LZMAError, zlib.error, tarfile.TarError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
             f"{path}: cannot be read ({reason}); check it, or copy it again", "bad-file"
@@ -164,9 +169,12 @@ class TextFile:
     def counts(self, *names: str, extra: bool = False) -> list[int]:
         """A header line of counts, each within its entry in ``LIMITS``."""
         what = "the number of " + ", ".join(names)
-        values = self.parse(self.line(what), what, None if extra else len(names))
-        if len(values) < len(names):
-            raise self.error(f"expected {what}")
+        line = self.line(what)
+        # Words may follow, as in "4 ! num_wann"; a further number means another kind of line.
+        values = list_input(strip_comment(line), len(names) + 1)
+        if len(values) < len(names) or (len(values) > len(names) and not extra):
+            values = self.parse(line, what, len(names))
+        values = self._finite(values[: len(names)], what)
         return [self.within_limit(name, value) for name, value in zip(names, values, strict=False)]
 
     def within_limit(self, name: str, value: float) -> int:
@@ -179,7 +187,7 @@ class TextFile:
 
         The size of a compressed file says nothing, so readers never allocate from a header.
         """
-        plain = isinstance(cast(io.TextIOWrapper, self._stream).buffer, io.BufferedReader)
+        plain = type(cast(io.TextIOWrapper, self._stream).buffer) is io.BufferedReader
         size = self.path.stat().st_size
         if plain and size < n_numbers:
             raise self.error(
@@ -210,10 +218,13 @@ class TextFile:
         while lines := list(islice(self._stream, _BLOCK_LINES)):
             yield lines
 
+    def next_line(self) -> str | None:
+        """The next line that is not blank, or None at the end of the file."""
+        return next((line for line in self if line.strip("\x1a \t\n")), None)
+
     def end(self) -> None:
-        for line in self:
-            if line.strip("\x1a \t\n"):
-                raise self.error("there is more data than the header announces")
+        if self.next_line() is not None:
+            raise self.error("there is more data than the header announces")
 
     def parse(
         self, line: str, what: str, count: int | None = None, widths: Sequence[int] = ()
@@ -232,6 +243,14 @@ class TextFile:
         if not values or (count is not None and len(values) != count):
             shape = f" ({count} number{'s' * (count > 1)})" if count else ""
             raise self.error(f"expected {what}{shape}, found {' '.join(line.split())[:60]!r}")
+        return self._finite(values, what)
+
+    def leading(self, text: str, what: str, count: int) -> list[float]:
+        """The first numbers in the current line, read as Fortran's list input."""
+        values = list_input(text, count)
+        return self._finite(values, what) if len(values) == count else self.parse(text, what, count)
+
+    def _finite(self, values: list[float], what: str) -> list[float]:
         if not all(math.fabs(value) < LARGEST_NUMBER for value in values):
             raise self.error(f"a number in {what} is not finite, or is absurdly large")
         return values

@@ -16,6 +16,12 @@ from w90conn.arrays import Array, Mesh, product_points
 from w90conn.model.images import fold
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
 
+# Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
+# raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
+# crystal; two equally short bonds give 1.
+DECISIVE = 1.4
+# A factor below this says nothing.
+UNDECIDED = 1.1
 # A bond counts if its |H|² is at least this part of the strongest of either function.
 _STRONG = 1e-3
 # Places closer than this (Å) are one site: the functions on it move together.
@@ -129,6 +135,21 @@ class Bonds:
                     least = min(least, self.stretch(centres + site[:, None] * step, centres))
             seen |= site
         return least
+
+    def misplaced(self, centres: Array, cell: Array) -> Array:
+        """Marks the functions of two sites that would have far shorter bonds if they swapped."""
+        same = periodic_distances(centres - centres[:, None], reduce_cell(cell)) < SAME_PLACE
+        moves = self.translations(cell)
+        places = _Places(self, [centres[np.unique(same.argmax(axis=1))]] * len(centres), moves)
+        for n in np.unique(same.argmax(axis=1)):
+            wanted = places.best(n, centres, np.flatnonzero(~same[n]))
+            other = periodic_distances(centres - wanted, reduce_cell(cell)).argmin()
+            if not same[n, other]:
+                swapped = centres.copy()
+                swapped[same[n]], swapped[same[other]] = centres[other], centres[n]
+                if self.stretch(centres, self.shortest(swapped[:, None], moves)) > DECISIVE:
+                    return same[n] | same[other]
+        return np.zeros(len(centres), bool)
 
     def _products(self, centres: Array) -> Array:
         phases = np.exp(1j * self.waves @ centres.T)

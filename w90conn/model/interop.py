@@ -18,8 +18,24 @@ if TYPE_CHECKING:
 
 def from_wannierberri(system: Any) -> Model:
     """From a ``System_R``; without its ``AA`` matrix the orbitals are point-like."""
-    rvectors, centres = np.asarray(system.rvec.iRvec), np.asarray(system.wannier_centers_cart)
-    arguments = system.real_lattice, rvectors, system.get_R_mat("Ham")
+    remedy = "give a System_R of WannierBerri 26.11 or later, with its 'Ham' matrix"
+    if hasattr(system, "system_up"):
+        raise InputError(
+            f"a system with its spin-orbit coupling kept apart cannot be taken; {remedy}"
+        )
+    try:
+        rvectors, centres = (
+            np.asarray(system.rvec.iRvec),
+            np.asarray(system.wannier_centers_cart, float),
+        )
+        arguments = system.real_lattice, rvectors, system.get_R_mat("Ham")
+    except (AttributeError, KeyError, TypeError, ValueError):
+        kind = type(system).__name__
+        raise InputError(f"this {kind} has no Hamiltonian in real space; {remedy}") from None
+    if getattr(system, "is_phonon", False):
+        raise InputError(f"this system holds force constants, not a Hamiltonian; {remedy}")
+    if rvectors.any(axis=-1).all() or centres.shape != (np.shape(arguments[2])[-1], 3):
+        raise InputError(f"this system lacks its Wannier centres, or the terms at R = 0; {remedy}")
     if not system.has_R_mat("AA"):
         return Model.from_arrays(*arguments, centres=centres)
     position = np.moveaxis(system.get_R_mat("AA"), 3, 1).astype(complex)

@@ -45,8 +45,20 @@ def weigh_steps(
 ) -> Stencil | None:
     """One weight for each shell of equal length; None if no weights make a gradient.
 
-    Where rounding has merged or split shells, each b gets a weight of its own.
+    Where rounding has merged or split shells, each b gets a weight of its own. Steps b, 2b, …
+    get the weights of :func:`higher_order`.
     """
+    # b and mb are parallel; b itself is the shortest step of its line.
+    parallel = ~np.cross(steps[:, None], steps).any(axis=2)
+    sizes = np.abs(steps).sum(axis=1)
+    first = sizes == np.where(parallel, sizes, sizes.max()).min(axis=1)
+    order = len(steps) // max(1, int(first.sum()))
+    if order > 1 and (base := weigh_steps(lattice, mesh, steps[first], tolerance)):
+        full = higher_order(base, order)
+        same = (steps[:, None] == full.steps).all(axis=2)
+        if same.any(axis=1).all():
+            place = same.argmax(axis=1)
+            return Stencil(mesh, steps, full.vectors[place], full.weights[place])
     vectors = steps / mesh @ reciprocal(lattice)
     for groups in (_shells(vectors, tolerance), np.eye(len(steps))):
         weights = _solve(vectors, groups)

@@ -19,7 +19,8 @@ from w90conn.formats.umat import read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images
 from w90conn.model.model import Trial
 from w90conn.model.overlaps import Overlaps
-from w90conn.model.stencil import weigh_steps
+from w90conn.model.stencil import Stencil, weigh_steps
+from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.keywords import check_keywords
 from w90conn.runs.projection import projection_gauge
@@ -27,6 +28,7 @@ from w90conn.runs.windows import Windows, band_windows
 
 _UNITARITY = 1e-5  # the U files have ten decimals
 _HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
+_SAME_FUNCTIONS = 1e-4  # Å for centres, Å² for spreads
 _BAND_TOLERANCE = 1e-3  # eV; the rounding of all its terms together
 # ⟨|M_nn|⟩ averaged over k is near 1 for localised functions, and near 0 for random phases.
 _LEAST_COHERENCE = 0.2
@@ -68,8 +70,7 @@ class AbInitio:
             self.mesh = inputs.need("mp_grid", win.mp_grid)
             self.indices = self._add_kpoints("win", self._listed_kpoints())
         self._reference = origin if self.chk else "win"
-        if inputs.has("nnkp"):
-            nnkp = inputs.read("nnkp", read_nnkp)
+        if nnkp := inputs.read_if_sound("nnkp", read_nnkp):
             inputs.agree_on_lattice("nnkp", self._reference, nnkp.lattice, self.lattice)
             self._add_kpoints("nnkp", nnkp.kpoints)
 
@@ -130,11 +131,6 @@ class AbInitio:
 
         mmn = inputs.read("mmn", partial(read_mmn, gauge=self.gauge, progress=progress), keep=False)
         steps = self._order_links(mmn)
-        multiples = ~np.cross(steps[:, None], steps).any(axis=2)
-        if multiples.sum(axis=1).max() > 2:
-            raise self._bad_mmn(
-                "has higher-order neighbours", "set 'higher_order_n = 1' and write it again"
-            )
         stencil = weigh_steps(self.lattice, self.mesh, steps, inputs.win.kmesh_tol)
         if stencil is None or not np.array_equal(steps, -steps[::-1]):
             cause = " ('skip_b1_tests = true' lets that pass)" * inputs.win.skip_b1_tests
@@ -147,7 +143,7 @@ class AbInitio:
                 )
         diagonal = np.einsum("kbnn->kbn", mmn.overlaps)
         if self.chk and abs(np.mean(np.abs(diagonal) ** 2) - self.chk.diagonal_weight) > 1e-5:
-            raise inputs.mismatch("mmn", self.origin, "the overlaps")
+            self._check_without_stored_overlaps(self.chk, stencil, mmn.overlaps)
         if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
             raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
         if self.origin == "u" and not self._hamiltonian_agrees:
@@ -166,6 +162,20 @@ class AbInitio:
         own = centres[row] - ((np.transpose(cell) + half) % self.mesh - half) @ self.lattice
         images = nearest_images(self.lattice, self.mesh, centres, tolerance, own)
         return Trial(-images.rvectors, images.unfold(transform))
+
+    def _check_without_stored_overlaps(self, chk: Chk, stencil: Stencil, overlaps: Array) -> None:
+        """If only its copy of M is bad, U and ``.mmn`` still give the checkpoint's spreads."""
+        diagonal = np.einsum("kbnn->kbn", overlaps)
+        phases = np.angle(diagonal * np.exp(1j * stencil.vectors @ chk.centres.T))
+        moves = (stencil.weights[:, None] * stencil.vectors).T @ phases.mean(axis=0)
+        spreads = stencil.weights @ (1 - np.abs(diagonal) ** 2 + phases**2).mean(axis=0)
+        if max(np.abs(moves).max(), np.abs(spreads - chk.spreads).max()) > _SAME_FUNCTIONS:
+            raise self.inputs.mismatch("mmn", self.origin, "the overlaps")
+        warn(
+            f"the copy of the overlaps in {self.inputs.name(self.origin)} is not that of "
+            f"{self.inputs.name('mmn')}. It is not used: with its gauge, the .mmn file gives back "
+            "its centres and spreads"
+        )
 
     def _check_smooth(self, diagonal: Array, overlaps: Array) -> None:
         """In a Wannier gauge M_nn(k, b) is nearly the same at every k; on wrong bands it is not."""
@@ -186,8 +196,8 @@ class AbInitio:
         """Version 4 needs no kpoints block, and then takes the mesh in this order."""
         if self.inputs.win.kpoints is not None:
             return self.inputs.win.kpoints
-        if self.inputs.has("nnkp"):
-            return self.inputs.read("nnkp", read_nnkp).kpoints
+        if nnkp := self.inputs.read_if_sound("nnkp", read_nnkp):
+            return nnkp.kpoints
         if self.origin == "u":
             return self.inputs.read("u", read_u).kpoints
         if np.prod(self.mesh, dtype=float) > LIMITS["k-points"]:

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, format_ranges
+from w90conn.model.bonds import DECISIVE
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.stencil import Stencil
 from w90conn.notes import warn
-from w90conn.runs.evidence import DECISIVE, Evidence
+from w90conn.runs.evidence import Evidence
 from w90conn.runs.jumps import SAME_CENTRE, undo_jumps
 from w90conn.runs.keywords import run_stencil
+from w90conn.runs.listed import HOPPINGS
 from w90conn.runs.moves import before_translation, match_hoppings
 
 # No chemical bond, nor a van der Waals contact, is half this long (Å).
@@ -38,8 +40,9 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
     the listed centres without deciding on others.
     """
     inputs, terms, mesh = evidence.inputs, evidence.terms, evidence.mesh
-    if terms.folded or (terms.kind == "tb" and not terms.from_wannier90 and not terms.mesh):
-        return SoundCentres(terms.centres)  # one program wrote H and r together
+    typed = terms.centres_kind == "tb" and not (terms.from_ab_initio or terms.mesh)
+    if typed or terms.centres_kind == HOPPINGS or (terms.folded and terms.position is not None):
+        return SoundCentres(terms.centres)
     name, win = inputs.name(terms.centres_kind), inputs.win
     stencil = run_stencil(inputs, terms.lattice, mesh) if mesh else None
     listed = terms.centres
@@ -47,7 +50,7 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
         listed = before_translation(evidence, stencil)
 
     centres, diagonal = listed, None
-    if stencil:
+    if stencil and not terms.on_atoms:
         found = undo_jumps(evidence, stencil, listed)
         if (jumped := _differ(found.centres, listed)).any():
             centres, diagonal = found.centres, found.diagonal
@@ -89,6 +92,8 @@ def _check_the_rest(
             f"functions {m + 1} and {n + 1} are strongly coupled, but their centres lie "
             f"{length:.1f} Å apart, so these centres do not belong to these hoppings"
         )
+    if terms.on_atoms or terms.centres_kind == "given centres":
+        return  # these are not meant to be the run's own centres
     for kind, record in evidence.records.items():
         if all(periodic_distances(record - x, cell).max() > _OTHER_CENTRES for x in earlier):
             if bonds.stretch(centres, record) > DECISIVE and inputs.win.guiding_centres:

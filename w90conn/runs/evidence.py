@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -15,16 +14,11 @@ from w90conn.formats.chk import read_chk, read_chk_fmt
 from w90conn.model.bonds import Bonds
 from w90conn.runs.images import ListedImages
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.listed import spinor_orders
 from w90conn.runs.printed import PrintedTerms
 
 # A function ends this close (Å) to its projection: at most, it moves to the middle of a bond.
 PROJECTION_REACH = 1.5
-# Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
-# raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
-# crystal; two equally short bonds give 1.
-DECISIVE = 1.4
-# A factor below this says nothing.
-UNDECIDED = 1.1
 
 
 class Evidence:
@@ -38,17 +32,13 @@ class Evidence:
     @cached_property
     def projection_orders(self) -> list[Array]:
         """The centre of each function's own projection, for each order that codes use."""
-        win = self.inputs.win
-        centres = np.reshape([projection.centre for projection in win.projections], (-1, 3))
-        orders = [centres, np.vstack([centres[::2], centres[1::2]])][: 1 + win.spinors]
-        if win.select_projections and max(win.select_projections) <= len(centres):
-            orders = [order[np.array(win.select_projections) - 1] for order in orders]
-        return [order for order in orders if len(order) == self.n_wann]
+        centres = np.reshape([projection.centre for projection in self.inputs.projections], (-1, 3))
+        return spinor_orders(centres) if len(centres) == self.n_wann else []
 
     @cached_property
     def sites(self) -> Array:
         """The atoms and the projections' centres, where the run lists them."""
-        return np.vstack([self.inputs.atoms[1], *self.projection_orders])
+        return np.vstack([self.inputs.crystal.atoms_cart, *self.projection_orders])
 
     @cached_property
     def listed_images(self) -> ListedImages | None:
@@ -76,17 +66,19 @@ class Evidence:
         }
 
     def _read_records(self) -> Iterator[tuple[str, Array]]:
-        """These files are not needed on this route, so a damaged one is passed over."""
-        inputs = self.inputs
-        if self.terms.centres_kind != "centres" and inputs.has("centres"):
-            with suppress(InputError):
-                yield "centres", inputs.read("centres", read_centres).centres
-                if not inputs.win.translate_home_cell:
-                    return
-        for kind, reader in (("chk", read_chk), ("chk.fmt", read_chk_fmt)):
-            if inputs.has(kind) and (inputs.win.guiding_centres or inputs.win.translate_home_cell):
-                with suppress(InputError):
-                    yield kind, inputs.read(kind, reader, keep=False).centres
+        inputs, own = self.inputs, self.terms.centres_kind
+        if own != "centres" and (listed := inputs.read_if_sound("centres", read_centres)):
+            yield "centres", listed.centres
+            if not inputs.win.translate_home_cell:
+                return
+        wout = None if own == "wout" else inputs.wout
+        if wout and wout.centres is not None and np.allclose(wout.lattice, self.lattice, atol=1e-3):
+            yield "wout", wout.centres
+            return
+        if inputs.win.guiding_centres or inputs.win.translate_home_cell:
+            for kind, reader in (("chk", read_chk), ("chk.fmt", read_chk_fmt)):
+                if chk := inputs.read_if_sound(kind, reader, keep=False):
+                    yield kind, chk.centres
 
     def refusal(self, problem: str, code: str = "bad-centres") -> InputError:
         return InputError(

@@ -24,9 +24,9 @@ _TOLERABLE_STRETCH = 1.2
 
 
 def listed_images(inputs: Inputs) -> Wsvec | None:
-    if not inputs.has("wsvec") or moves_functions(inputs.win):
+    if moves_functions(inputs.win):
         return None
-    return inputs.read("wsvec", read_wsvec)
+    return inputs.read_if_sound("wsvec", read_wsvec)
 
 
 def images_are_applied(inputs: Inputs) -> bool:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, format_ranges
-from w90conn.model.bonds import SAME_PLACE
+from w90conn.model.bonds import DECISIVE, SAME_PLACE, UNDECIDED
 from w90conn.model.branches import Branches, Candidates
 from w90conn.model.images import fold
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.stencil import Stencil
-from w90conn.runs.evidence import DECISIVE, PROJECTION_REACH, UNDECIDED, Evidence
+from w90conn.runs.evidence import PROJECTION_REACH, Evidence
 
 SAME_CENTRE = 0.02  # Å; files of one run agree to their six decimals
 _USUAL_OFFSET = 1.0  # Å; how far from its atom a hybrid orbital is centred
@@ -51,7 +51,8 @@ class _Choice:
     def __init__(self, evidence: Evidence, branches: Branches, printed: Array) -> None:
         self.evidence, self.branches, self.printed = evidence, branches, printed
         terms, mesh = evidence.terms, evidence.mesh
-        if terms.position is not None and mesh and not evidence.inputs.win.transl_inv_full:
+        principal = terms.from_wannier90 and not evidence.inputs.win.transl_inv_full
+        if terms.position is not None and mesh and principal:
             diagonal = fold(terms.rvectors, np.einsum("rcnn->rnc", terms.position), mesh)
             values = np.fft.ifftn(diagonal, axes=(0, 1, 2), norm="forward").real
             self.all = [
@@ -107,18 +108,19 @@ class _Choice:
             gain = margin = 1  # another program may have moved the functions in H(R) as well
         expected = self.branches.may_jump(sites, _USUAL_OFFSET)
         trusted = self._include_printed([x.centres for x in self.all]) and not expected
+        # The hoppings would always prefer the place nearer to the neighbours, right or not.
+        small_jump = any(
+            np.tril(self.distances(x[:, None], x) < PROJECTION_REACH, -1).any() for x in options
+        )
         if trusted and self._include_printed(self.left):
-            small_jump = any(
-                (self.distances(x[1:], x[0]) < PROJECTION_REACH).any() for x in options
-            )
             if gain < UNDECIDED and (len(sites) or not small_jump):
                 return self._gathered(self.printed), "the hoppings"
-            decided = gain > DECISIVE or gain < UNDECIDED
+            decided = gain > DECISIVE
         elif trusted and gain < 1 / UNDECIDED:  # the functions are not at the listed atoms
             return self._gathered(self.printed), "the hoppings"
         else:
             decided = gain > UNDECIDED or not trusted
-        if not decided or margin < UNDECIDED:
+        if not decided or small_jump or margin < UNDECIDED:
             unsure = np.array([len(found.centres) > 1 for found in self.all])
             raise self.evidence.refusal(
                 f"the centres of functions {format_ranges(unsure)} may have jumped to another "
@@ -137,7 +139,7 @@ class _Choice:
         close = bonds.shortest(centres[:, None], bonds.translations(supercell))
         if self.evidence.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
             return centres
-        atoms = self.evidence.inputs.atoms[1]
+        atoms = self.evidence.inputs.crystal.atoms_cart
         middle = close.mean(axis=0) - (atoms.mean(axis=0) if len(atoms) else centres[0])
         return close - middle + shortest_images(middle, supercell)
 
@@ -145,7 +147,8 @@ class _Choice:
         """A list of centres may be guided already, and does not show a function on the cut."""
         places = self.branches.candidates(printed[None]).centres
         win = self.evidence.inputs.win
-        if win.guiding_centres or win.kpoints is None:  # the second is not the run's own .win
+        own = self.evidence.terms.centres_kind in ("centres", "wout") and win.kpoints is not None
+        if win.guiding_centres or not own:
             places = np.vstack([printed, places])
         sites = self.evidence.sites
         if len(sites) and self.distances(places[:, None], sites).min() > PROJECTION_REACH:

@@ -12,7 +12,7 @@ from w90conn.formats.nnkp import read_nnkp
 from w90conn.formats.win import Win
 from w90conn.model.stencil import Stencil, choose_stencil, higher_order, listed_shells, weigh_steps
 from w90conn.notes import warn
-from w90conn.runs.inputs import Inputs
+from w90conn.runs.inputs import Inputs, UnusableRun
 
 
 def moves_functions(win: Win) -> str | None:
@@ -22,15 +22,30 @@ def moves_functions(win: Win) -> str | None:
     return "transport = true" if win.transport else None
 
 
+def _check_kind_of_model(inputs: Inputs) -> None:
+    if inputs.wt and inputs.wt.other_kind:
+        raise UnusableRun(
+            f"{inputs.name('wt')}: with {inputs.wt.other_kind} the file is no plain Hamiltonian of "
+            "orthonormal orbitals in Wannier90's layout, and only those can be read",
+            "unsupported-run",
+        )
+
+
 def check_keywords(inputs: Inputs, source: str) -> None:
     """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
     win = inputs.win
+    _check_kind_of_model(inputs)
     if win.scissors_shift:
         warn(
             f"scissors_shift = {win.scissors_shift:g} eV acts only in postw90, and is not applied; "
             "it would leave the occupied states, and so θ, as they are"
         )
-    if source in ("tb", "hr"):
+    if (wt := inputs.wt) and wt.fields:
+        warn(
+            f"{inputs.name('wt')} sets {' and '.join(wt.fields)}, with which WannierTools changes "
+            "H. w90conn does not apply that: the result is for the Hamiltonian as it is in the file"
+        )
+    if source in ("tb", "hr", "npz"):
         if setting := moves_functions(win):
             raise inputs.unsupported(
                 f"with '{setting}', H(R) and r(R) are written for different cells; remove that "

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.arrays import Array, format_ranges
-from w90conn.model.bonds import Bonds
+from w90conn.model.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.model.branches import Branches
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.stencil import Stencil
 from w90conn.notes import warn
-from w90conn.runs.evidence import DECISIVE, PROJECTION_REACH, UNDECIDED, Evidence
+from w90conn.runs.evidence import PROJECTION_REACH, Evidence
 from w90conn.runs.jumps import SAME_CENTRE
 
 
@@ -48,14 +48,17 @@ def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodi
     """
     terms, lattice, inputs = evidence.terms, evidence.lattice, evidence.inputs
     images = evidence.listed_images
-    if inputs.has("win") and (terms.kind == "tb" or (images and images.suit(centres))):
+    one_file = terms.centres_kind == terms.kind
+    if one_file and not terms.from_wannier90:
+        return centres
+    if inputs.has("win") and (one_file or (images and images.suit(centres))):
         return centres  # Wannier90 wrote both, and no keyword moved either
     bonds = _bonds(evidence, centres, periodic=periodic)
     if terms.from_tbmodels:
         home = centres - np.floor(listed @ np.linalg.inv(lattice)) @ lattice
         centres = home if bonds.stretch(centres, home) > 1 else centres
     moves = bonds.translations(lattice)
-    if images and terms.position is None and not images.suit(centres):
+    if images and terms.position is None and not terms.on_atoms and not images.suit(centres):
         unmoved = images.choose([centres[:1], *(centres[1:, None] + moves)])
         if unmoved is not None and bonds.stretch(centres, unmoved) > 1 - 1e-6:
             return unmoved

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from pathlib import Path
+
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
+from w90conn.formats.hr import Hr, read_hr
+from w90conn.formats.tb import Tb, read_tb
 from w90conn.model.branches import position_loss
 from w90conn.model.images import Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
@@ -15,8 +20,7 @@ from w90conn.runs.abinitio import AbInitio
 from w90conn.runs.images import ListedImages, wannier90_images
 from w90conn.runs.jumps import SAME_CENTRE
 from w90conn.runs.keywords import moves_functions
-from w90conn.runs.printed import read_terms
-from w90conn.runs.route import SPOILING_LOSS, ImageRule, Route, warn_if_poor
+from w90conn.runs.route import SPOILING_LOSS, ImageRule, Origins, Route, warn_if_poor
 
 
 class OverlapRoute(Route):
@@ -27,19 +31,29 @@ class OverlapRoute(Route):
         return ["equivariant", "wannier90", "centres"]
 
     @property
+    def origins(self) -> Origins:
+        data = self.ab_initio
+        return Origins(self.inputs.short_name(data.origin if data.chk else "win"), "the overlaps")
+
+    @property
     def disentangles(self) -> bool:
         _, n_bands, n_wann = self.ab_initio.gauge.shape
         return n_bands > n_wann
 
     def _check_against_printed(self, data: AbInitio) -> None:
-        kind = "tb" if self.inputs.has("tb") else "hr"
-        if self.inputs.has(kind) and not moves_functions(self.inputs.win):
-            terms = read_terms(self.inputs, kind)
+        inputs = self.inputs
+        kind = "tb" if inputs.has("tb") else "hr"
+        reader: Callable[[Path], Tb | Hr] = read_tb if kind == "tb" else read_hr
+        if not moves_functions(inputs.win) and (
+            terms := inputs.read_if_sound(kind, reader, keep=False)
+        ):
             weighted = terms.hamiltonian / terms.degeneracies[:, None, None]
             data.check_hamiltonian(kind, terms.rvectors, terms.degeneracies, weighted)
 
     def _assemble(self, positions: str, rule: ImageRule) -> tuple[Model, Images]:
-        data, atoms = self.ab_initio, self.inputs.atoms[1]
+        data = self.ab_initio
+        self.inputs.adopt_axes(data.origin, data.lattice)
+        atoms = self.inputs.crystal.atoms_cart
         lattice, position = data.lattice, None
         centres = data.overlaps.centres(lattice, atoms.mean(axis=0) if len(atoms) else np.zeros(3))
         if positions == "wannier90":

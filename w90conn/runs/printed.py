@@ -9,17 +9,20 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
-from w90conn.formats.centres import read_centres
 from w90conn.formats.hr import Hr, read_hr
+from w90conn.formats.npz import read_npz_system, system_files
 from w90conn.formats.r import read_r
+from w90conn.formats.seed import fingerprint
 from w90conn.formats.tb import Tb, read_tb
 from w90conn.formats.text import LIMITS
 from w90conn.model.images import covered_mesh, covers, fold
 from w90conn.model.model import centres_of, home_index
 from w90conn.notes import warn
+from w90conn.runs.bare import centres_from_hoppings
 from w90conn.runs.images import images_are_applied, listed_images
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.keywords import check_keywords
+from w90conn.runs.listed import HOPPINGS, Hoppings, ListedCentres, listed_centres
 
 # In the first line of a _tb.dat that this program wrote.
 FOLDED_MARK = "images folded in"
@@ -31,7 +34,7 @@ _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE
 class PrintedTerms:
     """The terms of ``_tb.dat``, or of ``_hr.dat`` and ``_r.dat``, divided by their degeneracies."""
 
-    kind: str  # tb or hr
+    kind: str  # tb, hr or npz
     comment: str
     lattice: Array
     rvectors: Array
@@ -39,9 +42,12 @@ class PrintedTerms:
     hamiltonian: Array
     position: Array | None
     centres: Array  # as listed, not yet checked
-    centres_kind: str  # the file that lists them
+    centres_kind: str  # the file that lists them, or HOPPINGS
+    on_atoms: bool  # whether they are only the places of the atoms or projections
+    lattice_kind: str | None  # the file with the cell; None if it is unknown, and a cube stands in
     # The ab initio mesh, if these are the terms of its supercell and still need their images.
     mesh: Mesh | None
+    has_images: bool = False  # whether they were given their images as they were read
 
     @property
     def folded(self) -> bool:
@@ -58,14 +64,22 @@ class PrintedTerms:
         return _from_wannier90(self.comment, self.degeneracies)
 
     @property
+    def from_ab_initio(self) -> bool:
+        """Whether the file was written by a program that works on ab initio runs."""
+        return self.from_wannier90 or "berri" in self.comment.lower()
+
+    @property
     def from_tbmodels(self) -> bool:
         return "tbmodels" in self.comment.lower()
 
 
 def read_terms(inputs: Inputs, kind: str) -> Tb | Hr:
-    if kind == "tb":
-        return inputs.read("tb", read_tb, keep=False)
-    return inputs.read("hr", read_hr, keep=False)
+    if kind == "hr":
+        return inputs.read("hr", read_hr, keep=False)
+    if kind == "npz" and inputs.has("npz"):
+        files = system_files(inputs.seed.files["npz"].parent)
+        inputs.fingerprints |= {str(path): fingerprint(path) for path in files}
+    return inputs.read(kind, read_tb if kind == "tb" else read_npz_system, keep=False)
 
 
 def read_printed(inputs: Inputs, kind: str) -> PrintedTerms:
@@ -77,27 +91,35 @@ def read_printed(inputs: Inputs, kind: str) -> PrintedTerms:
         raise InputError(f"{inputs.name(kind)}: has no block for R = 0; write it again", "bad-file")
     hamiltonian /= degeneracies[:, None, None]
 
-    position: Array | None
-    if isinstance(data, Tb):
-        inputs.agree_on_lattice("tb", "win", data.lattice, win.lattice)
-        lattice, position, centres_kind = data.lattice, data.position, "tb"
-        centres = centres_of(position[home_index(rvectors)]).copy()
-    else:
-        lattice = inputs.need("unit_cell_cart", win.lattice)
-        position, centres, centres_kind = _positions_beside(inputs, data)
+    position, lattice, lattice_kind = _position_matrix(inputs, kind, data)
     if position is not None:
         position /= degeneracies[:, None, None, None]
+    hoppings = Hoppings(
+        kind, lattice, rvectors, degeneracies, hamiltonian, _mesh_of(inputs, kind, data)
+    )
+    if position is not None and not inputs.has("given centres"):
+        centres = centres_of(position[home_index(rvectors)]).copy()
+        listed: ListedCentres | None = ListedCentres(centres, "r" if kind == "hr" else kind)
+    else:
+        position, listed = None, listed_centres(inputs, hoppings) if lattice_kind else None
+    has_images = False
+    if listed is None:
+        hoppings, centres = centres_from_hoppings(inputs, hoppings, cell_known=bool(lattice_kind))
+        listed, has_images = ListedCentres(centres, HOPPINGS), hoppings.mesh is None
     return PrintedTerms(
         kind=kind,
         comment=data.comment,
         lattice=lattice,
-        rvectors=rvectors,
-        degeneracies=degeneracies,
-        hamiltonian=hamiltonian,
+        rvectors=hoppings.rvectors,
+        degeneracies=hoppings.degeneracies,
+        hamiltonian=hoppings.hamiltonian,
         position=position,
-        centres=centres,
-        centres_kind=centres_kind,
-        mesh=_mesh_of(inputs, kind, data),
+        centres=listed.centres,
+        centres_kind=listed.kind,
+        on_atoms=listed.on_atoms,
+        lattice_kind=lattice_kind,
+        mesh=hoppings.mesh,
+        has_images=has_images,
     )
 
 
@@ -107,29 +129,34 @@ def _from_wannier90(comment: str, degeneracies: Array) -> bool:
     )
 
 
-def _positions_beside(inputs: Inputs, hr: Hr) -> tuple[Array | None, Array, str]:
-    """The position matrix that goes with ``_hr.dat``, if any; the centres; and their file."""
-    n_wann = hr.hamiltonian.shape[-1]
-    r = inputs.read("r", read_r, keep=False) if inputs.has("r") else None
+def _position_matrix(
+    inputs: Inputs, kind: str, data: Tb | Hr
+) -> tuple[Array | None, Array, str | None]:
+    """The position matrix that goes with these terms, if any; the cell; and the cell's file."""
+    crystal = inputs.crystal
+    if isinstance(data, Tb):
+        inputs.agree_on_lattice(kind, "win", data.lattice, inputs.win.lattice)
+        if inputs.has("structure"):
+            inputs.turn("structure", crystal.lattice, kind, data.lattice)
+        inputs.adopt_axes(kind, data.lattice)
+        return data.position, data.lattice, kind
+    if crystal.lattice is None:
+        if inputs.has("given centres"):
+            raise InputError("--centres needs the cell too; give --structure FILE", "missing-file")
+        return None, np.eye(3), None
+    r = inputs.read_if_sound("r", read_r, keep=False)
     if r is not None:
-        inputs.agree("r", "hr", "num_wann", r.position.shape[-1], n_wann)
-        same_cells = np.array_equal(r.rvectors, hr.rvectors)
-        if r.rvectors.any(axis=1).all() or (
-            not same_cells and _from_wannier90(hr.comment, hr.degeneracies)
-        ):
+        inputs.agree("r", "hr", "num_wann", r.position.shape[-1], data.hamiltonian.shape[-1])
+        same_cells = np.array_equal(r.rvectors, data.rvectors)
+        if same_cells and "tbmodels" not in data.comment.lower():
+            return r.position, crystal.lattice, crystal.lattice_kind
+        if _from_wannier90(data.comment, data.degeneracies):
             raise inputs.mismatch("r", "hr", "the lattice vectors R")
-        centres = centres_of(r.position[home_index(r.rvectors)]).copy()
-        if same_cells and "tbmodels" not in hr.comment.lower():
-            return r.position, centres, "r"
         warn(
             f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
             "not, so its position matrix is not used"
         )
-        if not inputs.has("centres"):
-            return None, centres, "r"
-    centres = inputs.read("centres", read_centres).centres
-    inputs.agree("centres", "hr", "num_wann", len(centres), n_wann)
-    return None, centres, "centres"
+    return None, crystal.lattice, crystal.lattice_kind
 
 
 def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:

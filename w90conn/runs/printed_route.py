@@ -22,14 +22,15 @@ from w90conn.runs.images import (
     spread_by_wsvec,
     wannier90_images,
 )
+from w90conn.runs.listed import HOPPINGS
 from w90conn.runs.printed import PrintedTerms, read_printed
-from w90conn.runs.route import SPOILING_LOSS, USE_OVERLAPS, ImageRule, Route, warn_if_poor
+from w90conn.runs.route import SPOILING_LOSS, USE_OVERLAPS, ImageRule, Origins, Route, warn_if_poor
 
 _PRINTED_ZERO = 1e-5  # Å; an off-diagonal r below this is that of point-like orbitals
 
 
 class PrintedRoute(Route):
-    """The routes tb and hr."""
+    """The routes tb, hr and npz."""
 
     @cached_property
     def printed(self) -> PrintedTerms:
@@ -41,15 +42,36 @@ class PrintedRoute(Route):
         return ["wannier90", "centres"] if usable else ["centres"]
 
     @property
+    def origins(self) -> Origins:
+        terms, name = self.printed, self.inputs.short_name
+        centres = "the hoppings" if terms.centres_kind == HOPPINGS else name(terms.centres_kind)
+        if terms.on_atoms:
+            centres = (
+                f"the {'projectors' if terms.centres_kind == 'wt' else 'projections'} in {centres}"
+            )
+        return Origins(terms.lattice_kind and name(terms.lattice_kind), centres)
+
+    @property
     def is_typed(self) -> bool:
         terms = self.printed
-        return not (terms.folded or terms.from_wannier90 or self._evidence.mesh)
+        return not (terms.folded or terms.from_ab_initio or self._evidence.mesh)
 
     @property
     def stated_occupied(self) -> int | None:
         return self.printed.n_occupied
 
     def centres_only_warning(self) -> str:
+        if self.printed.lattice_kind is None:
+            return (
+                "the cell is unknown, and the positions of the functions are taken from the "
+                "hoppings. That tells θ = 0 from π, but leaves the sign and the size of any other "
+                "θ unknown; give --structure FILE for the cell, and --centres FILE"
+            )
+        if self.printed.centres_kind == HOPPINGS:
+            return (
+                "the Wannier centres are unknown, and are taken from the hoppings. That tells "
+                "θ = 0 from π, but any other θ is only rough; give the centres with --centres FILE"
+            )
         if self._spoiled:
             return (
                 f"{self._spoiled}, so only the centres are used. θ = 0 or π stays right, but any "
@@ -82,7 +104,8 @@ class PrintedRoute(Route):
     def _loss(self) -> float:
         """What the distance from the origin costs the printed off-diagonal elements."""
         position, sound = self.printed.position, self._sound
-        if position is None or sound.stencil is None or self.inputs.win.transl_inv_full:
+        wannier90s = self.printed.from_wannier90 and not self.inputs.win.transl_inv_full
+        if position is None or sound.stencil is None or not wannier90s:
             return 0.0
         largest = (np.abs(position).max(axis=(0, 1)) * (1 - np.eye(len(sound.centres)))).max()
         return position_loss(sound.stencil, sound.centres) if largest > _PRINTED_ZERO else 0.0
@@ -96,8 +119,8 @@ class PrintedRoute(Route):
         matrix = f"{self.inputs.name(terms.centres_kind)}: the position matrix"
         if sound.moved:
             return f"{matrix} has its functions in other cells than H(R)"
-        if win.transl_inv_full and sound.diagonal is not None:
-            return f"{matrix} of 'transl_inv_full = true' was taken about centres that had jumped"
+        if sound.diagonal is not None and (win.transl_inv_full or not terms.from_wannier90):
+            return f"{matrix} was taken about centres that had jumped"
         if win.transl_inv_full and win.use_ws_distance and not images_are_applied(self.inputs):
             return f"{matrix} of 'transl_inv_full = true' needs 'write_ndegen_applied = true'"
         if self._loss >= SPOILING_LOSS:
@@ -148,7 +171,7 @@ class PrintedRoute(Route):
 
     def _without_a_mesh(self, terms: Array) -> tuple[Array, Array]:
         inputs, data = self.inputs, self.printed
-        if data.folded or images_are_applied(inputs):
+        if data.folded or data.has_images or images_are_applied(inputs):
             return data.rvectors, terms
         wsvec = listed_images(inputs)
         if wsvec and not data.from_wannier90 and not lists_these(wsvec, data.rvectors):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,8 +51,15 @@ class ImageRule:
         return nearest_images(lattice, mesh, centres, self.tolerance)
 
 
+class Origins(NamedTuple):
+    """Where the cell and the centres come from, in words. ``cell`` is None if it is unknown."""
+
+    cell: str | None
+    centres: str
+
+
 class Route(ABC):
-    """One way through the files: ``source`` is mmn, tb, hr or amn."""
+    """One way through the files: ``source`` is mmn, tb, hr, amn or npz."""
 
     def __init__(self, inputs: Inputs, source: str) -> None:
         self.inputs, self.source = inputs, source
@@ -60,6 +68,10 @@ class Route(ABC):
     @abstractmethod
     def schemes(self) -> list[str]:
         """The position schemes of this route, best first."""
+
+    @property
+    @abstractmethod
+    def origins(self) -> Origins: ...
 
     @property
     def is_typed(self) -> bool:
@@ -104,8 +116,12 @@ class Route(ABC):
             raise self._no_such_positions(positions)
         chosen = positions or self.schemes[0]
         model, images = self._assemble(chosen, rule)
-        symbols, atoms = self.inputs.atoms
-        return replace(model, symbols=symbols, atoms_cart=atoms), chosen, images
+        crystal = self.inputs.crystal
+        return (
+            replace(model, symbols=crystal.symbols, atoms_cart=crystal.atoms_cart),
+            chosen,
+            images,
+        )
 
     def centres_only_warning(self) -> str:
         return (

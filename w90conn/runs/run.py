@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from w90conn.errors import InputError
 from w90conn.formats.win import Win
 from w90conn.model.images import Images
 from w90conn.model.model import Model
-from w90conn.notes import warn
+from w90conn.notes import hold_warnings, warn
 from w90conn.runs.abinitio import gauge_file
-from w90conn.runs.inputs import Inputs
+from w90conn.runs.inputs import Inputs, UnusableRun
 from w90conn.runs.overlap_route import OverlapRoute
 from w90conn.runs.printed_route import PrintedRoute
-from w90conn.runs.route import ImageRule, Route
+from w90conn.runs.route import ImageRule, Origins, Route
 from w90conn.runs.spin import Spin
 
 
@@ -36,18 +37,53 @@ class Run:
         return self.route.inputs.win if self.route else Win()
 
     @property
+    def origins(self) -> Origins:
+        return self.route.origins if self.route else Origins("the model", "the model")
+
+    @property
     def files(self) -> dict[str, str]:
         """The files read so far, with their SHA-256."""
         return dict(self.route.inputs.fingerprints) if self.route else {}
 
 
 def open_run(inputs: Inputs, source: str, positions: str | None, rule: ImageRule) -> Run:
-    """The model by this route, or for ``auto`` by the best."""
-    route = open_route(inputs, _best_source(inputs, positions) if source == "auto" else source)
-    run = build_run(route, positions, rule)
-    if run.positions == "centres":
-        warn(route.centres_only_warning())
-    return run
+    """The model by this route; or, for ``auto``, by the best one that is sound.
+
+    A route that is unsupported, or has a damaged file, gives way to the next with a warning.
+    Files that contradict each other do not: there is no telling which of them is right.
+    """
+    inputs.win  # noqa: B018  (if it cannot be read, no route knows what its files mean)
+    if inputs.has("given centres") and (
+        source in ("mmn", "amn") or positions not in (None, "centres")
+    ):
+        raise InputError(
+            "--centres replaces the position matrix; leave out --source and --positions"
+        )
+    failures: list[tuple[str, InputError]] = []
+    for name, left_out in _routes(inputs, positions) if source == "auto" else [(source, ())]:
+        try:
+            with hold_warnings() as warnings:
+                route = open_route(inputs.without(*left_out), name)
+                run = build_run(route, positions, rule)
+        except InputError as error:
+            if isinstance(error, UnusableRun) or error.code == "mismatch":
+                raise
+            failures.append((name, error))
+            continue
+        if (
+            failures
+            and failures[0][1].code == "bad-centres"
+            and route.origins.centres == "the hoppings"
+        ):
+            break
+        for failed, reason in failures:
+            warn(f"the {name} route is taken, because the {failed} route failed: {reason}")
+        for message in warnings:
+            warn(message)
+        if run.positions == "centres":
+            warn(route.centres_only_warning())
+        return run
+    raise failures[0][1]
 
 
 def open_route(inputs: Inputs, source: str) -> Route:
@@ -59,20 +95,30 @@ def build_run(route: Route, positions: str | None, rule: ImageRule) -> Run:
     return Run(model, route.source, chosen, images, route)
 
 
-def _best_source(inputs: Inputs, positions: str | None) -> str:
-    available = {
-        "mmn": inputs.has("eig", "mmn") and gauge_file(inputs) is not None,
-        "tb": inputs.has("tb"),
-        "hr": inputs.has("hr", "r") or (inputs.has("hr", "centres") and positions != "wannier90"),
-        "amn": inputs.has("win", "amn", "eig", "mmn"),
-    }
-    order = ["mmn", "amn", "tb", "hr"] if positions == "equivariant" else list(available)
-    for source in order:
-        if available[source]:
-            return source
+def _routes(inputs: Inputs, positions: str | None) -> list[tuple[str, tuple[str, ...]]]:
+    """The routes that have all their files, best first, each with the files to pass over."""
+    overlaps = inputs.has("eig", "mmn") and not inputs.has("given centres")
+    gauges = ("chk", "chk.fmt", "u")
+    mmn = [
+        ("mmn", gauges[:i])
+        for i, kind in enumerate(gauges)
+        if overlaps and gauge_file(inputs.without(*gauges[:i])) == kind
+    ]
+    amn = [("amn", ())] * (overlaps and inputs.has("win", "amn"))
+    printed = [(kind, ()) for kind in ("tb", "npz") if inputs.has(kind)]
+    hr = [("hr", ())] * inputs.has("hr")
+    # A position matrix from the projections' gauge is better than none.
+    hr_is_good = inputs.has("r") or (inputs.has("centres") and positions != "wannier90")
+    routes: list[tuple[str, tuple[str, ...]]]
+    if positions in (None, "wannier90", "centres"):
+        routes = [*mmn, *printed, *hr, *amn] if hr_is_good else [*mmn, *printed, *amn, *hr]
+    else:
+        routes = [*mmn, *amn, *printed, *hr]
+    if routes:
+        return routes
     # No route is complete. The one that was begun will name the file that it lacks.
-    if inputs.has("hr"):
-        return "hr"
-    if inputs.has("chk") or inputs.has("chk.fmt") or inputs.has("u"):
-        return "mmn"
-    return "amn" if inputs.has("amn") else "mmn" if inputs.has("mmn") else "tb"
+    if inputs.has("given centres"):
+        return [("hr", ())]
+    if any(map(inputs.has, gauges)):
+        return [("mmn", ())]
+    return [("amn" if inputs.has("amn") else "mmn" if inputs.has("mmn") else "tb", ())]

@@ -50,6 +50,8 @@ def find_spin(inputs: Inputs, stated: str | None) -> Spin:
         return stated_spin(stated)
     if win.spinors:
         return Spin(SPINORS, "spinors = true")
+    if inputs.wt and inputs.wt.soc and not stated:
+        return Spin(SPINORS, "wt.in's SOC = 1")
     sibling = next(_siblings(inputs), None)
     if stated:
         return Spin(ONE_CHANNEL, "--spin", sibling)
@@ -63,7 +65,8 @@ def find_spin(inputs: Inputs, stated: str | None) -> Spin:
         warn(f"{name} is taken as one spin channel, from its name alone; --spin states otherwise")
         return Spin(ONE_CHANNEL, "the seedname alone")
     if not inputs.has("win"):
-        return Spin()
+        spinless = inputs.wt and inputs.wt.soc is False
+        return Spin(DEGENERATE, "wt.in's SOC = 0") if spinless else Spin()
     if doubtful := bool(_UP_OR_DOWN.search(name) or _ONE_OR_TWO.search(name)):
         warn(
             f"{name} is taken as spin-degenerate: no keyword and no second run of the same crystal "
@@ -83,7 +86,7 @@ def same_crystal(first: Win, second: Win) -> bool:
 def _siblings(inputs: Inputs) -> Iterator[str]:
     for name in _opposite_names(Path(inputs.seed.name)):
         with suppress(InputError):
-            other = Inputs(name)
+            other = Inputs.of(name)
             if same_crystal(inputs.win, other.win) and not other.win.spinors:
                 yield other.seed.name
 

@@ -102,6 +102,7 @@ def compare(
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
         problem = Problem.load(driver, settings, subject, keep_axes=True)
+        problem.require_cell()
         model, route, trial = problem.run.model, problem.run.route, problem.trial
         found: dict[str, Any] = {}
         links = Links(model, trial)
@@ -284,7 +285,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
 
 def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
     """The other run's position matrix on the mesh, once its H(R) shows the gauge to be ours."""
-    inputs, model = Inputs(seedname), problem.run.model
+    inputs, model = Inputs.of(seedname), problem.run.model
     other = read_printed(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
     name = inputs.name(other.kind)
     if other.position is None:

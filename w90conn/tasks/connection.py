@@ -95,6 +95,7 @@ def compute_connection(
         if method != "exact" and not settings.mesh:
             raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
         problem = Problem.load(driver, settings, subject)
+        problem.require_cell()
         model, j = problem.run.model, problem.n_occupied
         shapes = _shapes(model.n_wann, j, ingredients)
         sizes = [int(np.prod(shape)) for shape in shapes.values()]

@@ -65,6 +65,7 @@ def export_tb(
     def work(driver: Driver, settings: Settings) -> ExportResult:
         require_choice("functions", functions, ("occupied", "all"))
         problem = Problem.load(driver, settings, subject)
+        problem.require_cell()
         _check_destination(Path(path), problem)
         comment = f"w90conn {__version__}, {FOLDED_MARK}"
         found: dict[str, Any]

@@ -10,7 +10,7 @@ from w90conn.arrays import Array, pieces, product_points
 from w90conn.errors import InputError
 from w90conn.model.model import Model
 from w90conn.model.series import Series
-from w90conn.notes import muted
+from w90conn.notes import hold_warnings, warn
 from w90conn.runs.electrons import electron_counts
 from w90conn.runs.run import Run
 from w90conn.runs.spin import ONE_CHANNEL, SPINORS, UNKNOWN
@@ -30,8 +30,8 @@ class Filling(NamedTuple):
 
 
 def find_filling(run: Run, settings: Settings, spectrum: Spectrum) -> Filling:
-    win, n_wann = run.win, run.model.n_wann
-    if stated := _stated(run, settings):
+    n_wann = run.model.n_wann
+    if stated := _stated(run, settings, spectrum):
         if stated.n_occupied > n_wann:
             raise InputError(
                 f"{run.name}: {stated.n_occupied} occupied bands ({stated.evidence}), but the "
@@ -39,16 +39,12 @@ def find_filling(run: Run, settings: Settings, spectrum: Spectrum) -> Filling:
             )
         return stated
     bands = BandRanges(spectrum)
-    fermi, keyword = (
-        (win.fermi_energy, "fermi_energy")
-        if settings.fermi is None
-        else (settings.fermi, "--fermi")
-    )
+    fermi, keyword = _fermi_level(run, settings)
     clues = Clues(
         name=run.name,
         typed=run.route is None or run.route.is_typed,
         disentangled=run.route is not None and run.route.disentangles,
-        frozen_max=win.dis_froz_max,
+        frozen_max=run.route.inputs.frozen_max if run.route else None,
         filled=_filled_bands(run, bands, with_sibling=fermi is None),
     )
     if fermi is None:
@@ -56,7 +52,16 @@ def find_filling(run: Run, settings: Settings, spectrum: Spectrum) -> Filling:
     return Filling(*occupied_below(bands, clues, fermi, keyword))
 
 
-def _stated(run: Run, settings: Settings) -> Filling | None:
+def _fermi_level(run: Run, settings: Settings) -> tuple[float | None, str]:
+    wt = run.route.inputs.wt if run.route else None
+    if settings.fermi is not None:
+        return settings.fermi, "--fermi"
+    if run.win.fermi_energy is None and wt:
+        return wt.fermi_energy, "wt.in's E_FERMI"
+    return run.win.fermi_energy, "fermi_energy"
+
+
+def _stated(run: Run, settings: Settings, spectrum: Spectrum) -> Filling | None:
     if isinstance(settings.occupied, tuple):
         raise InputError(
             "--occupied has two counts, which is for 'w90conn theta UP DOWN'; give one"
@@ -65,6 +70,16 @@ def _stated(run: Run, settings: Settings) -> Filling | None:
         return Filling(settings.occupied, "--occupied")
     if settings.fermi is None and run.route and run.route.stated_occupied:
         return Filling(run.route.stated_occupied, "the header of the exported file")
+    wt = run.route.inputs.wt if run.route and settings.fermi is None else None
+    if wt and wt.num_occupied:
+        if wt.fermi_energy is not None:
+            below = np.median((spectrum.energies(_sample_mesh(3)) < wt.fermi_energy).sum(axis=1))
+            if below != wt.num_occupied:
+                warn(
+                    f"wt.in has NumOccupied = {wt.num_occupied}, which is used, but about "
+                    f"{below:g} bands lie below its E_FERMI = {wt.fermi_energy:g} eV"
+                )
+        return Filling(wt.num_occupied, "wt.in's NumOccupied")
     if settings.fermi is None and run.win.fermi_energy is None and run.win.num_valence_bands:
         return Filling(run.win.num_valence_bands, "num_valence_bands")
     return None
@@ -72,12 +87,12 @@ def _stated(run: Run, settings: Settings) -> Filling | None:
 
 def _filled_bands(run: Run, bands: BandRanges, *, with_sibling: bool) -> frozenset[float]:
     """The numbers of bands that the run's electrons may fill; empty if nothing tells."""
-    spin, win = run.spin, run.win
+    spin = run.spin
     if spin.kind == UNKNOWN or run.route is None or run.route.is_typed:
         return frozenset()
-    projections = win.projections
-    if win.select_projections and max(win.select_projections) <= len(projections):
-        projections = tuple(projections[n - 1] for n in win.select_projections)
+    if run.route.inputs.crystal.atoms_kind == "wt":  # it lists only the atoms with projectors
+        return frozenset()
+    projections = run.route.inputs.projections
     counts = electron_counts(run.model, projections, spinors=spin.kind == SPINORS)
     if spin.kind == SPINORS:
         return counts
@@ -90,9 +105,14 @@ def _filled_bands(run: Run, bands: BandRanges, *, with_sibling: bool) -> frozens
     return halves
 
 
+def _sample_mesh(divisions: int) -> Array:
+    """Shifted off the points of high symmetry, where bands are not typical."""
+    return product_points([(np.arange(divisions) + 0.37) / divisions] * 3)
+
+
 def _sibling_model(run: Run) -> Model | None:
     try:
-        with muted():
+        with hold_warnings():
             return load_run(run.spin.sibling, Settings()).model if run.spin.sibling else None
     except InputError:
         return None
@@ -100,7 +120,7 @@ def _sibling_model(run: Run) -> Model | None:
 
 def _shares(own: Model, other: Model, counts: frozenset[int]) -> frozenset[float]:
     """The bands of one channel that are filled when both share one Fermi level."""
-    kpoints = product_points([(np.arange(_FILLING_MESH) + 0.37) / _FILLING_MESH] * 3)
+    kpoints = _sample_mesh(_FILLING_MESH)
 
     def levels(model: Model) -> Array:
         series = Series(model.rvectors, model.hamiltonian)

@@ -76,7 +76,12 @@ def _without_spin(
 ) -> Run:
     if not isinstance(subject, Model):
         rule = rule or ImageRule(settings.tie_tolerance)
-        return open_run(Inputs(subject, progress), settings.source, settings.positions, rule)
+        inputs = Inputs.of(
+            subject, progress, structure=settings.structure, centres=settings.centres
+        )
+        return open_run(inputs, settings.source, settings.positions, rule)
+    if settings.structure or settings.centres:
+        raise InputError("structure and centres complete a run's files; a Model has its own")
     if settings.positions == "centres":
         points = Model.from_arrays(
             subject.lattice, subject.rvectors, subject.hamiltonian, centres=subject.centres
@@ -93,7 +98,15 @@ def load_model(
     source: str = "auto",
     positions: str | None = None,
     tie_tolerance: float = defaults.TIE_TOLERANCE,
+    structure: PathName | None = None,
+    centres: PathName | None = None,
 ) -> Model:
     """The interpolated model of a Wannier90 run, by the same routes as the commands."""
-    options = Options(source=source, positions=positions, tie_tolerance=tie_tolerance)
+    options = Options(
+        source=source,
+        positions=positions,
+        tie_tolerance=tie_tolerance,
+        structure=structure,
+        centres=centres,
+    )
     return _without_spin(seedname, Settings.from_options(options), None).model

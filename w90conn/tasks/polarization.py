@@ -63,6 +63,7 @@ def compute_polarization(
         if spin_degeneracy not in (None, 1, 2):
             raise InputError("--spin-degeneracy must be 1 or 2")
         problem = Problem.load(driver, settings, subject, keep_axes=True)
+        problem.require_cell()
         run, lattice = problem.run, problem.run.model.lattice
         degeneracy = _electrons_per_band(run, spin_degeneracy)
         centres, integral = exact_centres(problem)

@@ -14,13 +14,14 @@ from w90conn import defaults
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.session import on_root, open_driver
+from w90conn.errors import InputError
 from w90conn.model.compact import make_compact
 from w90conn.model.model import Trial
 from w90conn.notes import collect_warnings, warn
 from w90conn.runs.run import Run
 from w90conn.tasks.filling import Filling, find_filling
 from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.result import Result
+from w90conn.tasks.result import UNKNOWN_CELL, Result
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.trials import given_trial
 from w90conn.zone.adaptive import integrate_adaptive
@@ -51,9 +52,9 @@ def run_task(options: Options, work: Callable[[Driver, Settings], R], *facts: An
             collect_warnings() as warnings,
             open_driver(options.get("threads"), checkpoint, options.get("progress")) as driver,
         ):
-            described = settings.describe()
-            if settings.spin is None:  # checkpoints from before this option have no such key
-                del described["spin"]
+            # Checkpoints from before these options have no such keys.
+            newer = ("spin", "structure", "centres")
+            described = {k: x for k, x in settings.describe().items() if x or k not in newer}
             driver.declare(described, *facts)
             return replace(work(driver, settings), warnings=tuple(warnings))
 
@@ -84,6 +85,14 @@ class Problem:
         return cls(
             driver, settings, load_run(subject, settings, driver.progress), keep_axes=keep_axes
         )
+
+    def require_cell(self) -> None:
+        if self.run.origins.cell is None:
+            raise InputError(
+                f"{self.run.name}: the cell is unknown, so lengths have no meaning and only θ can "
+                "be had; give the cell with --structure FILE, and the centres with --centres FILE",
+                "missing-file",
+            )
 
     @cached_property
     def occupation(self) -> Filling:
@@ -144,6 +153,8 @@ class Problem:
             "positions": run.positions,
             "spin": run.spin.kind,
             "spin_from": run.spin.evidence,
+            "cell_from": run.origins.cell or UNKNOWN_CELL,
+            "centres_from": run.origins.centres,
             "n_wann": run.model.n_wann,
             "lattice": run.model.lattice,
             "files": run.files,

@@ -15,6 +15,7 @@ from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
 
 FORMAT, FORMAT_VERSION = "w90conn result", 1
+UNKNOWN_CELL = "unknown"
 _KINDS: dict[str, type[Result]] = {}
 
 
@@ -34,6 +35,8 @@ class Result:
     positions: str
     spin: str
     spin_from: str | None = None
+    cell_from: str | None = None  # "unknown" if ``lattice`` is only a cube that stands in
+    centres_from: str | None = None
     n_wann: int
     n_occupied: int | None = None
     occupied_from: str | None = None

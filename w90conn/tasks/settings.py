@@ -25,6 +25,8 @@ class Options(TypedDict, total=False):
 
     source: str
     positions: str | None
+    structure: PathName | None
+    centres: PathName | None
     tie_tolerance: float
     occupied: int | Sequence[int] | None
     fermi: float | None
@@ -46,6 +48,8 @@ class Settings:
 
     source: str = "auto"
     positions: str | None = None
+    structure: PathName | None = None
+    centres: PathName | None = None
     tie_tolerance: float = defaults.TIE_TOLERANCE
     occupied: int | tuple[int, ...] | None = None  # two counts for two spin channels
     fermi: float | None = None
@@ -90,6 +94,7 @@ class Settings:
         """As plain values, for the record."""
         plain = {f.name: getattr(self, f.name) for f in fields(self)}
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
+        plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
         plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}
         return {name: x.item() if isinstance(x, np.generic) else x for name, x in plain.items()}
 

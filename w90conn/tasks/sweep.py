@@ -127,6 +127,8 @@ def compute_sweep(
             positions=first.positions,
             spin=first.spin,
             spin_from=first.spin_from,
+            cell_from=first.cell_from,
+            centres_from=first.centres_from,
             n_wann=first.n_wann,
             n_occupied=first.n_occupied,
             occupied_from=first.occupied_from,

@@ -201,13 +201,15 @@ def _physical_limits(problem: Problem, theta: float, error: float) -> dict[str, 
             "if the run does have spinors, give --spin spinors"
         )
     dimensions, height = find_extent(run.model, make_compact(run.model).model)
+    if run.origins.cell is None:
+        height = None
     if height is not None:
         warn(
             "the structure is a layer or a slab, so θ scales with its vacuum, as 1/c. What belongs "
             f"to the layer is θ·c = {theta * height:.4g} Å, for the height c = {height:.4g} Å"
         )
     elif dimensions < 3:
-        shape = "chain" if dimensions else "molecule"
+        shape = ("molecule", "chain", "layer")[dimensions]
         warn(f"the structure is a {shape}, so θ scales with the vacuum around it")
     return _layer_fields(dimensions, height, theta, error)
 
@@ -234,6 +236,8 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
         source=_joined(up.source, down.source),
         positions=_joined(up.positions, down.positions),
         spin="both channels",
+        cell_from=_joined(str(up.cell_from), str(down.cell_from)),
+        centres_from=_joined(str(up.centres_from), str(down.centres_from)),
         n_wann=up.n_wann + down.n_wann,
         n_occupied=sum(channel.n_occupied or 0 for channel in channels),
         lattice=up.lattice,

@@ -8,7 +8,7 @@ import numpy as np
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.formats.trial import read_trial
-from w90conn.formats.win import parse_ranges
+from w90conn.formats.win_entries import parse_ranges
 from w90conn.model.model import Trial
 from w90conn.runs.run import Run
 from w90conn.tasks.result import load_result

@@ -1,0 +1,115 @@
+"""A system that WannierBerri saved: a folder of ``.npz`` files. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.errors import InputError
+from w90conn.formats.tb import Tb
+from w90conn.formats.text import LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
+
+HAMILTONIAN_FILE = "_XX_R_Ham.npz"
+_POSITION_FILE = "_XX_R_AA.npz"
+_OTHER_FILES = ("real_lattice.npz", "iRvec.npz", "wannier_centers_cart.npz")
+_LARGEST_ARRAY = 2**33  # bytes
+_REMEDY = "save the system again with System_R.to_npz"
+
+
+def system_files(folder: Path) -> list[Path]:
+    """Those that are read, as far as they exist."""
+    paths = (folder / name for name in (HAMILTONIAN_FILE, _POSITION_FILE, *_OTHER_FILES))
+    return [path for path in paths if path.is_file()]
+
+
+def read_npz_system(path: PathName) -> Tb:
+    """From the folder or any file in it. The position matrix includes the centres.
+
+    Without WannierBerri's ``AA`` matrix it holds the centres alone.
+    """
+    folder = Path(path) if Path(path).is_dir() else Path(path).parent
+    lattice, rvectors, centres = (_array(folder / name) for name in _OTHER_FILES)
+    n_r, n_wann = len(rvectors), len(centres)
+
+    def require(good: object, name: str, problem: str) -> None:
+        if not good:
+            raise InputError(f"{folder / name}: {problem}; {_REMEDY}", "bad-file")
+
+    real = not any(map(np.iscomplexobj, (lattice, rvectors, centres)))
+    require(
+        real and lattice.shape == (3, 3) and np.linalg.det(lattice),
+        _OTHER_FILES[0],
+        "holds no cell",
+    )
+    whole = (
+        rvectors.shape[1:] == (3,) and np.isin(rvectors, range(-LARGEST_CELL, LARGEST_CELL)).all()
+    )
+    require(
+        whole and not rvectors.any(axis=1).all(), _OTHER_FILES[1], "holds no list of R with 0 in it"
+    )
+    fits = centres.shape[1:] == (3,) and 0 < n_wann <= LIMITS["Wannier functions"]
+    require(fits, _OTHER_FILES[2], "holds no list of centres")
+
+    def matrices(name: str, *components: int) -> Array:
+        values = _array(folder / name).astype(complex)
+        if values.shape != (n_r, n_wann, n_wann, *components) and values.ndim > 2:
+            values = np.moveaxis(values, 2, 0)  # older releases put R third
+        require(
+            values.shape == (n_r, n_wann, n_wann, *components),
+            name,
+            f"does not hold {n_r} matrices of {n_wann} functions",
+        )
+        return values
+
+    hamiltonian = matrices(HAMILTONIAN_FILE)
+    if (folder / _POSITION_FILE).is_file():
+        position = np.moveaxis(matrices(_POSITION_FILE, 3), 3, 1).copy()
+    else:
+        position = np.zeros((n_r, 3, n_wann, n_wann), complex)
+    # Releases differ in whether AA has the centres on its diagonal or has them taken out.
+    np.einsum("cnn->nc", position[rvectors.any(axis=1).argmin()])[:] = centres
+    ones = np.ones(n_r, int)
+    return Tb(
+        "saved by wannier-berri", lattice * 1.0, rvectors.astype(int), ones, hamiltonian, position
+    )
+
+
+def _array(path: Path) -> Array:
+    """The first array in the file, after a look at the size that it announces."""
+    if not path.is_file():
+        raise InputError(f"{path}: is missing; {_REMEDY}", "missing-file")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in ("arr_0.npy", "iRvec.npy") if name in archive.namelist()]
+            with archive.open(names[0]) as stream:
+                first = np.lib.format.read_magic(stream)[0] == 1
+                header = (
+                    np.lib.format.read_array_header_1_0
+                    if first
+                    else np.lib.format.read_array_header_2_0
+                )
+                shape, _, dtype = header(stream)
+            size = np.prod(shape, dtype=float) * dtype.itemsize
+            if dtype.kind not in "iufc" or not shape:
+                raise ValueError("it holds no array of numbers, and pickles are not read")
+            if size > min(_LARGEST_ARRAY, archive.getinfo(names[0]).file_size):
+                raise ValueError("it announces more than it holds, or more than 8 GiB")
+            with archive.open(names[0]) as stream:
+                values = np.lib.format.read_array(stream, allow_pickle=False)
+        if not (np.abs(values) < LARGEST_NUMBER).all():
+            raise ValueError("a number is not finite")
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        IndexError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"{path}: cannot be read ({error}); {_REMEDY}", "bad-file") from None
+    return values

@@ -1,0 +1,74 @@
+"""Positions for a Hamiltonian that comes with nothing else: those that its hoppings suggest.
+
+They are not the Wannier centres. But they have the symmetry of the hoppings, and θ = 0 or π
+needs no more than that.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from w90conn.arrays import Array
+from w90conn.model.bonds import DECISIVE, UNDECIDED
+from w90conn.model.compact import hopping_positions
+from w90conn.model.images import fold
+from w90conn.runs.images import images_are_applied, listed_images, lists_these, spread_by_wsvec
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.listed import Hoppings
+
+# Functions this close, in cells, are put on one site, as the two of a Kramers pair must be.
+_ONE_SITE = 0.1
+_WIDEST_SITE = 0.3
+
+
+def centres_from_hoppings(
+    inputs: Inputs, hoppings: Hoppings, *, cell_known: bool
+) -> tuple[Hoppings, Array]:
+    """The centres, and the terms with any images that can be had without them."""
+    wsvec = None if images_are_applied(inputs) else listed_images(inputs)
+    if wsvec and wsvec.use_ws_distance and lists_these(wsvec, hoppings.rvectors):
+        rvectors, terms = spread_by_wsvec(
+            inputs, hoppings.kind, wsvec, hoppings.rvectors, hoppings.hamiltonian
+        )
+        ones = np.ones(len(rvectors), int)
+        hoppings = hoppings._replace(
+            rvectors=rvectors, degeneracies=ones, hamiltonian=terms, mesh=None
+        )
+    elif hoppings.mesh:
+        hoppings = _gathered(hoppings)
+    points, laplacian, left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)
+    # If it hardly lengthens the hoppings, all functions are on one atom, in some mixed basis.
+    cells = np.rint(points - points[0])
+    excess = 2 * np.trace((points - cells).T @ laplacian @ (points - cells))
+    points = cells if excess < (UNDECIDED - 1) * np.trace(left) else _on_sites(points)
+    return hoppings if cell_known else hoppings._replace(mesh=None), points @ hoppings.lattice
+
+
+def _gathered(hoppings: Hoppings) -> Hoppings:
+    """With all functions in one cell, if they were so far apart that the mesh folds them."""
+    mesh, origin = hoppings.mesh, np.zeros((hoppings.hamiltonian.shape[-1], 3))
+    bonds = hoppings.bonds(origin)
+    best = bonds.shortest(origin[:, None], bonds.translations(hoppings.lattice))
+    cells = np.rint(best @ np.linalg.inv(hoppings.lattice)).astype(int) * (np.array(mesh) > 3)
+    if mesh is None or bonds.stretch(origin, cells @ hoppings.lattice) < DECISIVE:
+        return hoppings
+    # H'_mn(R) = H_mn(R − c_n + c_m), if function n was in cell c_n.
+    source = (hoppings.rvectors[:, None, None] + cells[:, None] - cells) % mesh
+    rows, columns = np.indices(source.shape[1:3])
+    terms = fold(hoppings.rvectors, hoppings.hamiltonian, mesh)[
+        *np.moveaxis(source, 3, 0), rows, columns
+    ]
+    return hoppings._replace(hamiltonian=terms / hoppings.degeneracies[:, None, None])
+
+
+def _on_sites(points: Array) -> Array:
+    """Reduced positions, with each cluster of them drawn into its mean."""
+    apart = (points - points[:, None] + 0.5) % 1 - 0.5
+    _, site = connected_components(np.abs(apart).max(axis=2) < _ONE_SITE, directed=False)
+    together = site == site[:, None]
+    steps = (apart * together[:, :, None]).sum(axis=1) / together.sum(axis=1)[:, None]
+    # A chain of functions that leads round the cell has no middle.
+    widths = (np.abs(apart).max(axis=2) * together).max(axis=1)
+    compact = (widths * together).max(axis=1) < _WIDEST_SITE
+    return points + steps * compact[:, None]
