@@ -39,8 +39,8 @@ from w90conn.driver.session import on_root
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.model.compact import make_compact
 from w90conn.model.fields import MeshFields
-from w90conn.zone.integrands import theta_density
-from w90conn.zone.uniform import block_axes, mesh_tasks
+from w90conn.zone.integration.integrands import theta_density
+from w90conn.zone.integration.uniform import block_axes, mesh_tasks
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 AFM, INSB = str(EXAMPLES / "afm_plus/afm_plus"), str(EXAMPLES / "insb_ti/insb_ti")

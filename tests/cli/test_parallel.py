@@ -18,7 +18,7 @@ import pytest
 from support import EXAMPLES, PATH, PROGRAM, TB_FILES, needs, save_model
 
 import w90conn
-from w90conn.zone import integrands
+from w90conn.zone.integration import integrands
 
 mpi = needs("mpiexec", "mpi4py")
 CHECKPOINT = Path("fkm_pi.w90conn.h5.checkpoint")

@@ -13,8 +13,8 @@ from w90conn.arrays import LAST, NEXT, dagger, mesh_axes, polar
 from w90conn.geometry.connection import chern_simons_form, project, solve_bands
 from w90conn.geometry.probes import GRADIENT, VALUE, probe_gap
 from w90conn.model.fields import PointFields
-from w90conn.zone.certificate import Frame
-from w90conn.zone.integrands import InGauge, handedness, theta_density
+from w90conn.zone.gauge.certificate import Frame
+from w90conn.zone.integration.integrands import InGauge, handedness, theta_density
 
 STEP = 1e-5
 

@@ -11,8 +11,9 @@ from w90conn.arrays import mesh_axes, product_points
 from w90conn.geometry.connection import solve_bands
 from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
-from w90conn.zone import cells, certificate
-from w90conn.zone.integrands import theta_density
+from w90conn.zone.bands import cells
+from w90conn.zone.gauge import certificate
+from w90conn.zone.integration.integrands import theta_density
 
 ONES = np.ones(3)
 HIDDEN = np.array([0.2113, 0.6571, 0.9037])

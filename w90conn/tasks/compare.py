@@ -30,10 +30,10 @@ from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, parse_mesh
 from w90conn.tasks.theta import finite_difference_theta
 from w90conn.units import principal
-from w90conn.zone.certificate import BadGauge
-from w90conn.zone.differences import Links, occupied_overlaps, projected_frames
-from w90conn.zone.integrands import InGauge, theta_density
-from w90conn.zone.uniform import fourier_coefficients
+from w90conn.zone.gauge.certificate import BadGauge
+from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
+from w90conn.zone.integration.integrands import InGauge, theta_density
+from w90conn.zone.integration.uniform import fourier_coefficients
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much

@@ -26,11 +26,11 @@ from w90conn.tasks.loading import Subject
 from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.zone.certificate import SINGULAR
-from w90conn.zone.differences import Links, occupied_overlaps
-from w90conn.zone.search import local_trial
-from w90conn.zone.spectrum import in_batches
-from w90conn.zone.uniform import mesh_values
+from w90conn.zone.bands.spectrum import in_batches
+from w90conn.zone.gauge.certificate import SINGULAR
+from w90conn.zone.gauge.search import local_trial
+from w90conn.zone.integration.differences import Links, occupied_overlaps
+from w90conn.zone.integration.uniform import mesh_values
 
 LARGEST_RESULT = 2**33  # bytes held in memory for one result
 

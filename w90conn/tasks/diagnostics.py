@@ -14,7 +14,7 @@ from w90conn.model.fields import PointFields, TrialSeries
 from w90conn.model.lattice import reciprocal
 from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.tasks.problem import Problem
-from w90conn.zone.integrands import Integrand
+from w90conn.zone.integration.integrands import Integrand
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure

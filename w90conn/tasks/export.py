@@ -30,8 +30,8 @@ from w90conn.tasks.loading import Subject
 from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.zone.integrands import InGauge, handedness, theta_density
-from w90conn.zone.uniform import mesh_values
+from w90conn.zone.integration.integrands import InGauge, handedness, theta_density
+from w90conn.zone.integration.uniform import mesh_values
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
 

@@ -16,9 +16,9 @@ from w90conn.runs.run import Run
 from w90conn.runs.spin import ONE_CHANNEL, SPINORS, UNKNOWN
 from w90conn.tasks.loading import load_run
 from w90conn.tasks.settings import Settings
-from w90conn.zone.gaps import BandRanges
-from w90conn.zone.occupation import Clues, infer_occupied, occupied_below
-from w90conn.zone.spectrum import Spectrum
+from w90conn.zone.bands.gaps import BandRanges
+from w90conn.zone.bands.occupation import Clues, infer_occupied, occupied_below
+from w90conn.zone.bands.spectrum import Spectrum
 
 _FILLING_MESH = 6  # divisions of the mesh on which two spin channels are filled together
 _STRAY_FILLING = 0.15  # bands; what that mesh and the interpolation can move between channels

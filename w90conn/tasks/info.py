@@ -16,7 +16,7 @@ from w90conn.tasks.loading import Subject
 from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
-from w90conn.zone.gaps import BandRanges
+from w90conn.zone.bands.gaps import BandRanges
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -21,9 +21,9 @@ from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.units import C_PER_M2, principal
-from w90conn.zone.differences import Links
-from w90conn.zone.integrands import InGauge, Integral
-from w90conn.zone.uniform import mesh_mean, mesh_within
+from w90conn.zone.integration.differences import Links
+from w90conn.zone.integration.integrands import InGauge, Integral
+from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 
 _WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
 

@@ -24,15 +24,15 @@ from w90conn.tasks.loading import Subject, load_run
 from w90conn.tasks.result import UNKNOWN_CELL, Result
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.trials import given_trial
-from w90conn.zone.adaptive import integrate_adaptive
-from w90conn.zone.cells import MAX_CELLS, Cells
-from w90conn.zone.certificate import Gauge, certify
-from w90conn.zone.gaps import indirect_gap
-from w90conn.zone.integrands import Integral, Integrand
-from w90conn.zone.search import find_gauge
-from w90conn.zone.spectrum import Spectrum
-from w90conn.zone.survey import Survey, survey_zone
-from w90conn.zone.uniform import integrate_uniform
+from w90conn.zone.bands.cells import MAX_CELLS, Cells
+from w90conn.zone.bands.gaps import indirect_gap
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey, survey_zone
+from w90conn.zone.gauge.certificate import Gauge, certify
+from w90conn.zone.gauge.search import find_gauge
+from w90conn.zone.integration.adaptive import integrate_adaptive
+from w90conn.zone.integration.integrands import Integral, Integrand
+from w90conn.zone.integration.uniform import integrate_uniform
 
 R = TypeVar("R", bound=Result)
 

@@ -21,7 +21,7 @@ from w90conn.runs.run import Run
 from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
-from w90conn.zone.integrands import Integral, handedness
+from w90conn.zone.integration.integrands import Integral, handedness
 
 _STEP = 1e-4  # of the spacing of the parameter, for the central difference of the model
 

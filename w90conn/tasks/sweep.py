@@ -19,7 +19,7 @@ from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
-from w90conn.zone.certificate import BadGauge
+from w90conn.zone.gauge.certificate import BadGauge
 
 # A trial that has become this poor costs more k-points than a new search.
 _WORN_OUT = 0.15

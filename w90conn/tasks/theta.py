@@ -23,10 +23,10 @@ from w90conn.tasks.problem import Problem, run_task
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.units import PS_PER_M, principal
-from w90conn.zone.adaptive import integrate_adaptive
-from w90conn.zone.differences import Links
-from w90conn.zone.integrands import Integral, theta_density
-from w90conn.zone.uniform import mesh_mean, mesh_within
+from w90conn.zone.integration.adaptive import integrate_adaptive
+from w90conn.zone.integration.differences import Links
+from w90conn.zone.integration.integrands import Integral, theta_density
+from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 _SYMMETRY_NOISE = 1e-6  # rad; what the rounding in Wannier90's files can leave of θ = 0

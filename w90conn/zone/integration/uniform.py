@@ -10,8 +10,8 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, product_points
 from w90conn.driver.core import Driver, task_points
 from w90conn.geometry.probes import RATES
-from w90conn.zone.cells import Cells
-from w90conn.zone.integrands import ROUND_OFF, Integral, Integrand
+from w90conn.zone.bands.cells import Cells
+from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 
 
 def mesh_tasks(mesh: Mesh, n_wann: int) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from w90conn.errors import InputError, UndefinedError
 from w90conn.notes import warn
-from w90conn.zone.gaps import BandRanges, Gap
-from w90conn.zone.survey import survey_zone
+from w90conn.zone.bands.gaps import BandRanges, Gap
+from w90conn.zone.bands.survey import survey_zone
 
 FROZEN_REACH = 4.0  # eV: how far below dis_froz_max the top of the gap may lie
 # DFT codes put the Fermi level on a band edge of their own mesh, which interpolation overshoots.

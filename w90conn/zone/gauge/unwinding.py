@@ -16,10 +16,10 @@ from scipy.optimize import minimize
 from w90conn.arrays import LAST, NEXT, Array, dagger, product_points
 from w90conn.geometry.links import wrap
 from w90conn.model.model import Trial
-from w90conn.zone.cells import OFFSET
-from w90conn.zone.certificate import Frame
-from w90conn.zone.objective import Samples, cell_phases, trial_values
-from w90conn.zone.spectrum import Spectrum
+from w90conn.zone.bands.cells import OFFSET
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.gauge.certificate import Frame
+from w90conn.zone.gauge.objective import Samples, cell_phases, trial_values
 
 _POINTS_PER_RANGE = 12
 _LARGEST_FLUX = 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from w90conn.arrays import Array
-from w90conn.zone.integrands import Integrand
+from w90conn.zone.integration.integrands import Integrand
 
 CENTRE, HALVES, ORDERS = slice(0, 3), slice(3, 6), slice(6, 9)
 MIN_ORDER, MAX_ORDER = 8, 20

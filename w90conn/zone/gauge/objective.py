@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from w90conn.arrays import Array, dagger, polar
 from w90conn.model.fields import PointFields
 from w90conn.model.model import Trial
-from w90conn.zone.spectrum import Spectrum
+from w90conn.zone.bands.spectrum import Spectrum
 
 # A coefficient n cells from home costs (1 + _STIFFNESS n²) times its square, which keeps
 # multi-cell trial orbitals from varying between the sampled points.

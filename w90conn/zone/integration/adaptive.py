@@ -11,8 +11,8 @@ from w90conn.arrays import Array
 from w90conn.driver.checkpoint import Entry
 from w90conn.driver.core import Driver, task_points
 from w90conn.geometry.probes import RATES
-from w90conn.zone.cells import Cells, bisect
-from w90conn.zone.gauss import (
+from w90conn.zone.bands.cells import Cells, bisect
+from w90conn.zone.integration.gauss import (
     CENTRE,
     HALVES,
     MAX_ORDER,
@@ -22,8 +22,8 @@ from w90conn.zone.gauss import (
     assess,
     evaluate_slab,
 )
-from w90conn.zone.integrands import ROUND_OFF, Integral, Integrand
-from w90conn.zone.uniform import integrate_uniform, mesh_within
+from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
+from w90conn.zone.integration.uniform import integrate_uniform, mesh_within
 
 # No starting box is wider than twice this many local length scales, so that no feature
 # fits between its nodes.

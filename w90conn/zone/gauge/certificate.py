@@ -22,9 +22,9 @@ from w90conn.geometry.links import link_phases, wrap
 from w90conn.geometry.probes import probe_gauge
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial
-from w90conn.zone.cells import MAX_CELLS, Cells, Refinement, bisect
-from w90conn.zone.spectrum import Spectrum, in_batches
-from w90conn.zone.survey import Survey
+from w90conn.zone.bands.cells import MAX_CELLS, Cells, Refinement, bisect
+from w90conn.zone.bands.spectrum import Spectrum, in_batches
+from w90conn.zone.bands.survey import Survey
 
 # σ_min below this, for trial orbitals of unit norm, is a singular gauge.
 SINGULAR = 1e-4

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from w90conn.arrays import Array, product_points
 from w90conn.geometry.probes import RATES, VALUE
-from w90conn.zone.spectrum import Probe, Spectrum
+from w90conn.zone.bands.spectrum import Probe, Spectrum
 
 # The mesh starts here, so that no symmetry puts a stationary point on a cell's centre.
 OFFSET = np.array([0.0137, 0.0291, 0.0419])

@@ -14,8 +14,8 @@ from w90conn.geometry.links import link_phases, wrap
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
-from w90conn.zone.cells import OFFSET, Cells, Refinement, starting_mesh
-from w90conn.zone.spectrum import Spectrum, at_points
+from w90conn.zone.bands.cells import OFFSET, Cells, Refinement, starting_mesh
+from w90conn.zone.bands.spectrum import Spectrum, at_points
 
 _LARGEST_FLUX = 1.5  # through one plaquette; the sum is unambiguous well below π
 

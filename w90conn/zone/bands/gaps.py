@@ -9,8 +9,8 @@ import numpy as np
 
 from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
 from w90conn.geometry.probes import MIDGAP, VALUE, probe_band
-from w90conn.zone.spectrum import Spectrum, at_points
-from w90conn.zone.survey import Survey
+from w90conn.zone.bands.spectrum import Spectrum, at_points
+from w90conn.zone.bands.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from w90conn.arrays import Array, dagger, polar, product_points
 from w90conn.geometry.probes import VALUE
 from w90conn.model.model import Trial
 from w90conn.notes import log
-from w90conn.zone.certificate import BadGauge, Frame, Gauge, certify
-from w90conn.zone.objective import Samples, trial_values
-from w90conn.zone.spectrum import Spectrum
-from w90conn.zone.survey import Survey
-from w90conn.zone.unwinding import replace_last_orbital
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey
+from w90conn.zone.gauge.certificate import BadGauge, Frame, Gauge, certify
+from w90conn.zone.gauge.objective import Samples, trial_values
+from w90conn.zone.gauge.unwinding import replace_last_orbital
 
 # Softness, power and L-BFGS steps of each round of optimisation.
 _ANNEALING = ((0.1, 1, 40), (0.03, 2, 40), (0.003, 4, 40))

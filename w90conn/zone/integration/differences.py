@@ -16,7 +16,7 @@ from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import Overlaps
 from w90conn.model.series import Series
 from w90conn.model.stencil import Stencil
-from w90conn.zone.integrands import handedness, varying_axes
+from w90conn.zone.integration.integrands import handedness, varying_axes
 
 
 def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:

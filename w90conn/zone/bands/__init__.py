@@ -1,0 +1,1 @@
+"""Surveying the bands: gaps, the occupied bands, and where they change fast."""

@@ -1,0 +1,1 @@
+"""Finding trial orbitals with a smooth gauge, and certifying them."""

@@ -1,0 +1,1 @@
+"""Means over the zone, with their errors."""
