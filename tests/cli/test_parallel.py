@@ -18,7 +18,6 @@ import pytest
 from support import EXAMPLES, PATH, PROGRAM, TB_FILES, needs, save_model
 
 import w90conn
-from w90conn.zone.integration import integrands
 
 mpi = needs("mpiexec", "mpi4py")
 CHECKPOINT = Path("fkm_pi.w90conn.h5.checkpoint")
@@ -148,6 +147,51 @@ def test_a_slurm_batch_script_is_one_process(example):
     assert done.returncode == 0
 
 
+@mpi
+def test_ranks_with_different_commands_each_do_their_own():
+    for i, beta in enumerate((1.0, 2.0)):
+        save_model(w90conn.fu_kane_mele(beta), f"run{i}")
+    for ranks in (2, 3):
+        done = launch(
+            ranks, program=["sh", "-c", f"{' '.join(PROGRAM)} run$((PMI_RANK % 2)) --mesh 12"]
+        )
+        assert (done.returncode, done.stdout.count("θ =")) == (0, 2), done.stderr
+        for i, beta in enumerate((1.0, 2.0)):
+            expected = w90conn.compute_theta(w90conn.fu_kane_mele(beta), mesh=12).theta
+            assert w90conn.load_result(f"run{i}.w90conn.h5").theta == pytest.approx(expected)
+
+
+def on_rank_0_only(words, others="true"):
+    script = f"if [ $PMI_RANK = 0 ]; then exec {' '.join(PROGRAM)} {words}; else {others}; fi"
+    return ["sh", "-c", script]
+
+
+@mpi
+@pytest.mark.parametrize(
+    ("words", "variables"),
+    [("--version", {}), ("theta --help", {}), ("x --no-mpi", {}), ("x", {"W90CONN_NO_MPI": "1"})],
+)
+def test_a_command_on_one_rank_that_needs_no_mpi(words, variables):
+    save_model(w90conn.fu_kane_mele(1.0), "x")
+    done = launch(2, program=on_rank_0_only(words), env=os.environ | variables)
+    assert (done.returncode, "w90conn" in done.stdout) == (0, True)
+
+
+@mpi
+def test_a_lone_command_says_that_it_waits_and_sigterm_ends_it():
+    program = on_rank_0_only("x", others="sleep 100")
+    program[2] = "[ $PMI_RANK = 0 ] && echo $$ > pid; " + program[2]
+    with subprocess.Popen([*launcher(2), *program], stderr=subprocess.PIPE, text=True) as process:
+        assert "--no-mpi" in process.stderr.readline()
+        os.kill(int(Path("pid").read_text()), signal.SIGTERM)
+        assert process.wait(30) != 0
+
+
+def test_an_interactive_slurm_shell_is_one_process(example):
+    step = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40000"}
+    assert launch(0, example("fkm_pi"), "--mesh", 2, env=os.environ | step).returncode == 0
+
+
 @pytest.fixture(scope="module")
 def uninterrupted():
     return w90conn.compute_theta(EXAMPLES / "fkm/fkm_pi", mesh=100).theta
@@ -186,57 +230,11 @@ def stop_in_mid_run(ranks, number):
 def test_a_stopped_run_resumes_to_the_same_theta(example, uninterrupted, number, before, after):
     example("fkm_pi")
     status = stop_in_mid_run(before, number)
-    assert before or status == (-number if number == signal.SIGKILL else 128 + number)
+    assert status == (-number if number == signal.SIGKILL else 128 + number)
     done = launch(after, *LONG)
     assert "resuming" in done.stderr
     assert json.loads(done.stdout)["theta"] == uninterrupted
     assert not CHECKPOINT.exists()
-
-
-class Stop(KeyboardInterrupt):
-    pass
-
-
-def interrupted(model, **options):
-    """Leave a checkpoint from the middle of the second pass."""
-
-    def progress(label, done, total):
-        if label.endswith("pass 2") and done == 3:
-            raise Stop
-
-    with pytest.raises(Stop):
-        w90conn.compute_theta(model, checkpoint="c", progress=progress, threads=1, **options)
-
-
-def test_a_resumed_run_repeats_no_work(monkeypatch):
-    model = w90conn.fu_kane_mele(2.5)
-    whole = w90conn.compute_theta(model, tol=1e-6)
-    interrupted(model, tol=1e-6)
-    real, points = integrands.chern_simons_density, []
-    monkeypatch.setattr(
-        integrands, "chern_simons_density", lambda f, g: points.append(len(f[0])) or real(f, g)
-    )
-    labels = set()
-    resumed = w90conn.compute_theta(
-        model, tol=1e-6, checkpoint="c", progress=lambda label, *_: labels.add(label)
-    )
-    assert resumed.to_dict() == whole.to_dict()
-    assert not labels & {"surveying the gap", "finding trial orbitals", "integrating, pass 1"}
-    assert sum(points) < whole.n_kpoints - whole.convergence[0, 0]
-
-
-@pytest.mark.parametrize("change", ["model", "tolerance", "trial", "damage"])
-def test_a_foreign_checkpoint_is_never_used(caplog, change):
-    interrupted(w90conn.fu_kane_mele(2.5), tol=1e-6)
-    if change == "damage":
-        Path("c").write_bytes(Path("c").read_bytes()[:-2000])
-    model = w90conn.fu_kane_mele(2.5 + 1e-9 * (change == "model"))
-    options = {"tol": 2e-6 if change == "tolerance" else 1e-6}
-    if change == "trial":
-        options["trial"] = w90conn.Trial.constant(np.array([[1, 0, -1, 0], [0, 1, 0, -1]]).T)
-    with caplog.at_level("INFO", "w90conn"):
-        assert w90conn.compute_theta(model, checkpoint="c", **options).converged
-    assert "resuming" not in caplog.text
 
 
 def test_a_disk_that_takes_no_checkpoint_does_not_stop_the_run(example):

@@ -11,7 +11,7 @@ from support import point_like, random_trial
 import w90conn
 from w90conn.arrays import LAST, NEXT, dagger, mesh_axes, polar
 from w90conn.geometry.connection import chern_simons_form, project, solve_bands
-from w90conn.geometry.probes import GRADIENT, VALUE, probe_gap
+from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.zone.gauge.certificate import Frame
 from w90conn.zone.integration.integrands import InGauge, handedness, theta_density
@@ -111,9 +111,9 @@ def test_probe_gradients(seed):
         np.random.default_rng(seed).random(3)
         + np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]) * STEP
     )
-    for rows in (
+    for readings in (
         probe_gap(fields.at(kpoints), 2),
         Frame(fields, random_trial(model, 2)).probe(kpoints),
     ):
-        slope = (rows[1:4, VALUE] - rows[4:, VALUE]) / (4 * np.pi * STEP)
-        np.testing.assert_allclose(rows[0, GRADIENT], slope, atol=1e-6)
+        slope = (readings.values[1:4] - readings.values[4:]) / (4 * np.pi * STEP)
+        np.testing.assert_allclose(readings.gradients[0], slope, atol=1e-6)

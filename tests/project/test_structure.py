@@ -15,6 +15,7 @@ from w90conn.tasks.settings import Options
 LAYERS = [
     "errors",
     "arrays",
+    "tables",
     "notes",
     "defaults",
     "units",

@@ -81,14 +81,35 @@ def test_a_result_of_format_1_opens_whole():
     assert again.min_singular_value == pytest.approx(result.min_singular_value, abs=1e-6)
 
 
-def test_a_checkpoint_of_format_1_resumes():
-    """It holds a survey, a gauge, and the first task of an integral."""
-    shutil.copy(DATA / "checkpoint_v1.h5", "checkpoint")
+def resume(name, caplog, seed="fkm_pi"):
+    shutil.copy(DATA / name, "checkpoint")
     steps = []
     options = {"occupied": 2, "mesh": 50, "progress": lambda *step: steps.append(step)}
-    result = w90conn.compute_theta(EXAMPLES / "fkm/fkm_pi", checkpoint="checkpoint", **options)
+    with caplog.at_level("INFO", "w90conn"):
+        result = w90conn.compute_theta(EXAMPLES / "fkm" / seed, checkpoint="checkpoint", **options)
+    return result.theta, steps
+
+
+def test_a_checkpoint_of_format_1_resumes(caplog):
+    """It holds a survey, a gauge, and the first task of an integral."""
+    theta, steps = resume("checkpoint_v1.h5", caplog)
+    assert theta == pytest.approx(np.pi, abs=1e-5)
+    assert not {label for label, *_ in steps} & {"surveying the gap", "finding trial orbitals"}
+    assert "any integral is redone" in caplog.text
+    assert Path("checkpoint").read_bytes() == (DATA / "checkpoint_v1.h5").read_bytes()
+
+
+def test_a_checkpoint_of_format_1_for_another_model_does_no_harm(caplog):
+    theta, _ = resume("checkpoint_v1.h5", caplog, "fkm_half_pi")
+    assert theta == pytest.approx(0.6628194, abs=1e-5)
+    assert "no survey of this model" in caplog.text
+
+
+def test_a_checkpoint_of_format_2_resumes(caplog):
+    """It holds a survey, a gauge, and the first task of an integral."""
+    theta, steps = resume("checkpoint_v2.h5", caplog)
     assert steps[0][:2] == ("integrating", 1)
-    assert result.theta == pytest.approx(np.pi, abs=1e-5)
+    assert theta == pytest.approx(np.pi, abs=1e-5)
 
 
 def test_files_that_are_not_results_are_refused():

@@ -87,6 +87,32 @@ def test_the_exported_occupied_functions_carry_theta():
     np.testing.assert_allclose(w90conn.load_model("x").centres, centres, atol=1e-5)
 
 
+def test_an_export_that_misses_theta_is_marked():
+    model = fu_kane_mele(np.pi)
+    written = w90conn.export_tb(model, "x_tb.dat", mesh=8)
+    again = w90conn.compute_theta("x")
+    assert abs(written.theta_shift) > 0.1
+    assert again.theta == pytest.approx(np.pi + written.theta_shift, abs=3e-4)
+    assert "is off by" in written.warnings[-1]
+    assert "its θ is not the crystal's" in again.warnings[0]
+
+
+def test_a_chern_insulator_can_be_pumped():
+    def layer(k):
+        return np.tensordot(
+            [np.sin(k[0]), np.sin(k[1]), 1 - np.cos(k[0]) - np.cos(k[1])], models.PAULI, 1
+        )
+
+    def family(x):
+        return models.direct_sum(
+            models.dirac(0.5, np.ones(3), np.ones(3), x), models.from_function(layer, 1)
+        )
+
+    pumped = w90conn.compute_pump(family, np.linspace(0, 0.2, 5), occupied=3, mesh=20)
+    expected = models.dirac_theta(0.5, 0.2, np.ones(3), np.ones(3))
+    assert pumped.theta_change[-1] == pytest.approx(expected, abs=2e-3)
+
+
 def test_the_whole_model_is_exported_with_its_images(example):
     w90conn.export_tb(GAAS, "gaas_tb.dat", functions="all")
     example("gaas", ".win", "_wsvec.dat")

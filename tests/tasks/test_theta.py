@@ -156,6 +156,14 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
         compute_theta(model, verify=True)
 
 
+def test_verification_with_wide_error_bars_is_inconclusive(cli, example):
+    seed = example("fkm_pi")
+    outcome = cli(seed, "--mesh", 4, "--verify")
+    assert "inconclusive" in outcome.out
+    assert "verified" not in outcome.out
+    assert cli(seed, "--verify", "--json").json["verify_verdict"] == "verified"
+
+
 def test_results_repeat_exactly_on_any_number_of_threads():
     model = models.insulator(13).model
     assert (

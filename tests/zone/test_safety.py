@@ -6,9 +6,10 @@ import pytest
 import stress
 from support import KRAMERS_PAIR, angle_between
 
-from w90conn import InputError, Trial, UndefinedError, compute_theta, fu_kane_mele
+from w90conn import InputError, Model, Trial, UndefinedError, compute_theta, fu_kane_mele
 from w90conn.arrays import mesh_axes, product_points
 from w90conn.geometry.connection import solve_bands
+from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
 from w90conn.zone.bands import cells
@@ -125,7 +126,12 @@ def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
 def test_link_phases_catch_a_vortex_on_their_own(monkeypatch):
     """With the first two tests of the certificate blinded, the third must still refuse."""
     real = certificate.probe_gauge
-    monkeypatch.setattr(certificate, "probe_gauge", lambda *a: 0 * real(*a) + np.eye(7)[0])
+
+    def blind(*arguments):
+        found = real(*arguments)
+        return Readings(0 * found.values + 1, 0 * found.gradients, 0 * found.rates)
+
+    monkeypatch.setattr(certificate, "probe_gauge", blind)
     model, trial = hidden_vortex()
     assert refusal(model, trial=trial).code.startswith("gauge")
 
@@ -155,18 +161,45 @@ def test_a_mesh_that_outgrows_its_limit_is_a_refusal(monkeypatch):
 
 
 @pytest.mark.parametrize("mesh", [1, 2, 5, 12, 24])
-def test_a_mesh_that_misses_the_inversion_says_so(mesh):
+def test_a_mesh_that_misses_the_inversion_claims_nothing(mesh):
     result = compute_theta(hidden_vortex()[0], mesh=mesh)
-    assert angle_between(result.theta, np.pi) < result.theta_error
-    assert not result.converged
+    assert (result.theta_error, result.converged) == (np.pi, False)
 
 
-@pytest.mark.parametrize("limit", [1, 500, 70_000])
-def test_the_limit_on_points_holds_and_so_does_the_error_bar(limit):
-    result = compute_theta(fu_kane_mele(np.pi), tol=1e-10, max_points=limit)
+def test_a_mesh_that_just_resolves_the_inversion_has_an_error_bar_that_holds():
+    result = compute_theta(models.boost(models.dirac(-0.3, ONES, ONES), HIDDEN), mesh=32)
+    assert 1e-6 < angle_between(result.theta, np.pi) < result.theta_error < 1
+
+
+@pytest.mark.parametrize(
+    ("limit", "widest"), [(1, np.pi), (500, np.pi), (20_000, 0.5), (70_000, 0.01)]
+)
+def test_the_limit_on_points_holds_and_so_does_the_error_bar(limit, widest):
+    result = compute_theta(fu_kane_mele(np.pi), tol=1e-12, max_points=limit)
     assert result.n_kpoints <= limit
     assert not result.converged
-    assert angle_between(result.theta, np.pi) <= result.theta_error
+    if widest == np.pi:
+        assert result.theta_error == np.pi
+    else:
+        assert angle_between(result.theta, np.pi) <= result.theta_error < widest
+
+
+def test_a_narrow_feature_of_the_position_matrix_is_not_stepped_over():
+    """One filled band with 𝔸 = (sin 24x, cos 24x) across x: θ comes from r(R) alone."""
+    cells, amplitude = [(0, 0, 0), (24, 0, 0), (-24, 0, 0)], 0.02
+    position = amplitude / 2 * np.array([[0, 0, 0], [0, -1j, 1], [0, 1j, 1]])
+    # A second harmonic, whose product with the first is constant on a mesh of 16 or 32.
+    cells, position = [*cells, (8, 0, 0), (-8, 0, 0)], np.vstack([position, position[:0:-1]])
+    model = Model.from_arrays(
+        np.eye(3), cells, np.zeros((5, 1, 1)), position=position[..., None, None]
+    )
+    exact = compute_theta(model, occupied=1, mesh=(101, 1, 1)).theta
+    assert abs(exact) == pytest.approx(2 * np.pi**2 * amplitude**2 * (24 - 8))
+    result = compute_theta(model, occupied=1)
+    assert result.converged
+    assert result.theta == pytest.approx(exact, abs=1e-4)
+    coarse = compute_theta(model, occupied=1, mesh=16)
+    assert 0.01 < abs(coarse.theta - exact) < coarse.theta_error < np.pi
 
 
 def test_an_impossible_tolerance_ends():

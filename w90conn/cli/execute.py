@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import os
 import sys
@@ -13,10 +14,12 @@ from typing import Any
 from w90conn import api
 from w90conn.cli.console import Console
 from w90conn.cli.reports import report
+from w90conn.driver.checkpoint import Checkpoint
 from w90conn.errors import InputError
 from w90conn.formats.atomic import atomic_path, check_writable
 from w90conn.formats.seed import find_seed, split_suffix
 from w90conn.plots import require_matplotlib
+from w90conn.tasks.result import save_result
 
 NOT_CONVERGED = 4
 
@@ -32,19 +35,24 @@ def execute(
     task: Callable[..., api.Result],
     options: dict[str, Any],
     default_output: str | None,
-    inputs: Sequence[str | None] = (),
+    inputs: Sequence[str | None],
+    seednames: Sequence[str],
 ) -> int:
     """Run ``task(**options)``, less the options about output. ``inputs`` must survive it."""
     as_json, plot, quiet = (options.pop(name) for name in ("as_json", "plot", "quiet"))
     output = options.pop("output") or default_output
     if plot:
         require_matplotlib()
+    checkpoint = Checkpoint(None)
     if output:
         trial = options.get("trial", "")
         check_destination(output, [*inputs, None if trial.endswith(".h5") else trial])
-        options["checkpoint"] = f"{output}.checkpoint"
+        earlier = [Path(output), *(path for name in seednames for path in _earlier_work(name))]
+        checkpoint = Checkpoint(
+            Path(f"{output}.checkpoint"), options["checkpoint_interval"], earlier
+        )
     with Console(quiet=quiet) as console:
-        result = task(**options, progress=console.progress)
+        result = task(**options, checkpoint=checkpoint, progress=console.progress)
 
     # A mesh was asked for as it is, so it misses a tolerance only if one was given.
     failed = not result.converged and (not options.get("mesh") or options.get("tol") is not None)
@@ -52,13 +60,17 @@ def execute(
     trouble = None
     try:
         if output:
-            result.save(output)
+            save_result(result, output, checkpoint)
             written.append(output)
         if plot:
             written += save_figures(result, output or result_name(result.seedname, result.command))
     except InputError as error:  # the numbers are still printed
         trouble = error
         result = replace(result, warnings=(*result.warnings, str(error)))
+    if failed or output not in written:
+        checkpoint.save()
+    else:
+        checkpoint.remove()
     if as_json:
         print(json.dumps(result.to_dict() | {"written": written}, allow_nan=False))
     else:
@@ -75,6 +87,14 @@ def execute(
             file=sys.stderr,
         )
     return NOT_CONVERGED if failed else 0
+
+
+def _earlier_work(seedname: str) -> list[Path]:
+    """The results and checkpoints that other commands and settings left for this run."""
+    folder, start = Path(seedname).parent, glob.escape(Path(seedname).name)
+    return sorted(
+        [*folder.glob(f"{start}.w90conn*.h5"), *folder.glob(f"{start}.w90conn*.checkpoint")]
+    )
 
 
 def check_destination(output: str, inputs: Sequence[str | None]) -> None:

@@ -24,7 +24,7 @@ from w90conn.cli.options import (
     repeated_options,
     shared_options,
 )
-from w90conn.driver.launch import launched_as, world
+from w90conn.driver.launch import colleagues, end_soon, launched_as
 from w90conn.errors import W90ConnError
 
 _BLAS_THREADS = (
@@ -69,8 +69,11 @@ def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arg
     default = result_name(names[0], command)
     task = partial(getattr(api, function), seeds, **arguments)
     inputs = [options.get(name) for name in ("kpoints", "structure", "centres")]
-    inputs += [str(x) for seed in names for x in find_seed(seed).files.values()]
-    return execute(task, options, None if command == "info" else default, inputs)
+    runs = [find_seed(name) for name in names]
+    inputs += [str(path) for run in runs for path in run.files.values()]
+    return execute(
+        task, options, None if command == "info" else default, inputs, [run.name for run in runs]
+    )
 
 
 @cli.command()
@@ -238,7 +241,7 @@ def plot(result: str, output: str | None, suffix: str | None) -> int:
 
 def run(arguments: list[str]) -> int:
     """Carry out a command line, and return the exit status."""
-    words = join_lists(arguments)
+    words = [word for word in join_lists(arguments) if word != "--no-mpi"]  # main() has seen it
     if words and words[0] not in (*cli.commands, "-h", "--help", "--version"):
         words.insert(0, "theta")
     if words and words[0] in cli.commands:
@@ -277,6 +280,7 @@ def _fail(error: W90ConnError, as_json: bool) -> int:
 
 
 def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    end_soon()
     raise KeyboardInterrupt(number)
 
 
@@ -287,22 +291,31 @@ def main() -> NoReturn:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     prepare_streams()
-    signal.signal(signal.SIGTERM, _terminate)
+    words = sys.argv[1:]
+    alone = not words or {"-h", "--help", "--version", "--no-mpi"} & set(words)
     try:
-        comm = world()
+        # Until MPI has started, the signals must end the process without Python's help.
+        interrupt = signal.signal(signal.SIGINT, signal.SIG_DFL)
+        comm = None if alone else colleagues((words, os.getcwd()))
     except W90ConnError as error:
         # The other ranks leave with status 0, lest the launcher kill rank 0 before it has spoken.
-        sys.exit(0 if launched_as()[0] else _fail(error, "--json" in sys.argv))
-    if comm is None:
-        sys.exit(run(sys.argv[1:]))
+        sys.exit(0 if launched_as()[0] else _fail(error, "--json" in words))
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        sys.exit(run(words) if comm is None else _run_together(comm, words))
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # MPI may wait for other ranks at exit
 
+
+def _run_together(comm: Any, words: list[str]) -> int:
     # All ranks import at once here; otherwise the others would do it while rank 0 waits.
     import w90conn.api  # noqa: F401
     from w90conn.driver.session import on_root
 
     try:
-        sys.exit(on_root(comm, partial(run, sys.argv[1:])))
+        return on_root(comm, partial(run, words))
     except Exception:
         if comm.rank:
-            sys.exit(1)
+            return 1
         raise

@@ -166,6 +166,9 @@ output_options = _all_of(
         show_default=True,
         help="Least time between checkpoints, in seconds.",
     ),
+    click.option(
+        "--no-mpi", is_flag=True, expose_value=False, help="Work alone, even under mpiexec or srun."
+    ),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress; warnings remain."),
 )
 

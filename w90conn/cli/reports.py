@@ -24,6 +24,7 @@ from w90conn.api import (
 )
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.tasks.result import UNKNOWN_CELL, CertifiedResult
+from w90conn.tasks.theta import INCONCLUSIVE
 
 _WIDTH = 96
 _MOST_ROWS = 8
@@ -147,11 +148,7 @@ def _theta(result: ThetaResult) -> Iterator[str]:
             "channel",
             f"{channel.seedname}: θ = {_with_error(channel.theta, channel.theta_error)} rad; "
             f"{channel.n_occupied} bands, σ_min {channel.min_singular_value:.3f}"
-            + (
-                f"; verified to {abs(channel.verify_difference):.1e}"
-                if channel.verify_difference is not None
-                else ""
-            ),
+            + (f"; {channel.verify_verdict}" if channel.verify_verdict else ""),
         )
     yield from _integral(result, result.settings["mesh"] if result.mesh is None else result.mesh)
     if result.theta_exact is not None:
@@ -161,10 +158,11 @@ def _theta(result: ThetaResult) -> Iterator[str]:
             f"{result.theta_exact:.6f} rad",
         )
     if result.verify_difference is not None:
-        yield from _entry(
-            "verified",
-            f"an independent gauge differs by {result.verify_difference:.1e} rad, modulo 2π",
-        )
+        agreement = f"an independent gauge differs by {result.verify_difference:.1e} rad, modulo 2π"
+        if result.verify_verdict == INCONCLUSIVE:
+            yield from _entry("verify", f"inconclusive: {agreement}, within wide error bars")
+        else:
+            yield from _entry("verified", agreement)
     yield ""
     yield f"  θ = {_with_error(result.theta, result.theta_error)} rad"
     yield f"    = {_with_error(result.theta_over_pi, result.theta_error / np.pi)} π"
@@ -338,6 +336,10 @@ def _export(result: ExportResult) -> Iterator[str]:
         yield from _entry(
             "mesh",
             f"{format_mesh(result.mesh)}; elements at its edge are below {result.tail:.1e} eV or Å",
+        )
+    if result.theta_shift is not None:
+        yield from _entry(
+            "θ", f"that of the written functions is off by {result.theta_shift:.1e} rad"
         )
 
 

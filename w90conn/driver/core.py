@@ -6,16 +6,20 @@ order, so every result is the same to the last bit on any number of threads and 
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TypeVar, TypeVarTuple, get_type_hints
 
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.driver.checkpoint import FORMAT_VERSION, Checkpoint, Entry
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.driver.keys import digest
+from w90conn.driver.records import Entry, from_entry, to_entry
 from w90conn.driver.workers import Job, Workers
 
+R = TypeVar("R")
+Inputs = TypeVarTuple("Inputs")
 # Called with a label, the tasks done and the tasks in all.
 Progress = Callable[[str, int, int], None]
 
@@ -26,6 +30,9 @@ def task_points(n_wann: int) -> int:
 
 
 class Driver:
+    # Who does the work changes no result, so a stage may take the driver as an input.
+    key = "driver"
+
     def __init__(
         self,
         workers: Workers,
@@ -35,17 +42,6 @@ class Driver:
         self.workers = workers
         self.checkpoint = checkpoint or Checkpoint(None)
         self.progress = progress or (lambda label, done, total: None)
-        self._history = hashlib.sha256(str(FORMAT_VERSION).encode())
-
-    def declare(self, *facts: Any) -> str:
-        """Record what the coming work depends on; returns a digest of all facts so far."""
-        for fact in facts:
-            if isinstance(fact, np.ndarray):
-                self._history.update(repr(fact.shape).encode())
-                self._history.update(np.ascontiguousarray(fact).data)
-            else:
-                self._history.update(repr(fact).encode())
-        return self._history.hexdigest()
 
     def each(self, job: Job, tasks: Sequence[Any], label: str = "", done: int = 0) -> Iterator[Any]:
         """Yield job(task) for all but the first ``done`` tasks, with no checkpoint."""
@@ -56,20 +52,51 @@ class Driver:
             if label:
                 self.progress(label, count, len(tasks))
 
-    def stage(self, label: str, compute: Callable[[], Entry]) -> Entry:
-        """The outcome of ``compute``, from the checkpoint if it got this far."""
-        key = self.declare(label)
-        entry = self.checkpoint.get(key)
-        if entry is None:
-            # What follows must find the same keys whether or not the stage is skipped.
-            history, earlier = self._history.copy(), set(self.checkpoint.entries)
-            entry = compute()
-            self._history = history
-            self.checkpoint.put(key, entry)
-            self.checkpoint.keep_only(earlier | {key})
+    def stage(
+        self,
+        function: Callable[[*Inputs], R],
+        *inputs: *Inputs,
+        instead: Callable[[], R | None] = lambda: None,
+    ) -> R:
+        """``function(*inputs)``, or its stored outcome if the same inputs were met before.
+
+        The function must depend on nothing else, and return a dataclass of arrays and numbers.
+        ``instead`` may offer an equally good outcome from elsewhere.
+        """
+        key = f"{function.__name__}-{digest(inputs)}"
+        if (entry := self.checkpoint.get(key, lasting=True)) is not None:
+            return from_entry(get_type_hints(function)["return"], entry)  # type: ignore[no-any-return]
+        earlier = self.checkpoint.passing_keys()
+        record = instead()
+        record = function(*inputs) if record is None else record
+        self.checkpoint.put(key, to_entry(record), lasting=True)
+        self.checkpoint.forget(self.checkpoint.passing_keys() - earlier)
+        if self.checkpoint.is_due():
+            self.checkpoint.save()
+        return record
+
+    @contextmanager
+    def growing(
+        self, key: str, snapshot: Callable[[], Entry | None], *, lasting: bool = False
+    ) -> Iterator[Callable[[], None]]:
+        """For work that is saved as it goes. Call what is yielded after each step.
+
+        ``snapshot`` is taken when a checkpoint is due, and when the work ends or is cut short.
+        """
+
+        def record() -> None:
+            if (entry := snapshot()) is not None:
+                self.checkpoint.put(key, entry, lasting=lasting)
+
+        def step() -> None:
             if self.checkpoint.is_due():
+                record()
                 self.checkpoint.save()
-        return entry
+
+        try:
+            yield step
+        finally:
+            record()
 
     def total(self, job: Job, tasks: Array, label: str) -> Array:
         """The sum of job(task) over the rows of ``tasks``; resumable."""
@@ -80,27 +107,23 @@ class Driver:
         return self._accumulate(job, tasks, label, add=False)
 
     def _accumulate(self, job: Job, tasks: Array, label: str, *, add: bool) -> Array:
-        key = self.declare(label, tasks)
+        key = f"tasks-{digest(job, tasks, add)}"
         saved = self.checkpoint.get(key)
-        # One tuple, replaced whole, so that an interrupt never sees half an update.
-        state: tuple[int, tuple[Array, ...]] = (
-            (int(saved["done"]), (saved["value"],)) if saved else (0, ())
-        )
-        start = state[0]
+        start = int(saved["done"]) if saved else 0
+        # Each part comes with the count of tasks up to it, and is added in one step, so that an
+        # interrupt never sees half an update.
+        parts: list[tuple[int, Array]] = [(start, saved["value"])] if saved else []
 
-        def record() -> None:
-            if state[0] > start:
-                self.checkpoint.put(
-                    key, {"done": np.array(state[0]), "value": np.concatenate(state[1])}
-                )
+        def snapshot() -> Entry | None:
+            if not parts or parts[-1][0] == start:
+                return None
+            return {"done": np.array(parts[-1][0]), "value": np.concatenate([x for _, x in parts])}
 
-        try:
-            for result in self.each(job, list(tasks), label, start):
-                done, parts = state
-                state = done + 1, (parts[0] + result,) if add and parts else (*parts, result)
-                if self.checkpoint.is_due():
-                    record()
-                    self.checkpoint.save()
-        finally:
-            record()
-        return np.concatenate(state[1])
+        with self.growing(key, snapshot) as step:
+            for done, result in enumerate(self.each(job, list(tasks), label, start), start + 1):
+                if add and parts:
+                    parts[0] = done, parts[0][1] + result
+                else:
+                    parts.append((done, result))
+                step()
+        return np.concatenate([values for _, values in parts])

@@ -26,6 +26,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from w90conn.arrays import Array
+from w90conn.driver.launch import end_soon
 from w90conn.driver.workers import LOOKAHEAD, Job, Threads, allowed_cores
 
 _SHARED_BYTES = 2**18
@@ -41,9 +42,13 @@ def _held_signals() -> Iterator[list[int]]:
         yield caught
         return
     numbers = (signal.SIGINT, signal.SIGTERM)
-    handlers = [
-        signal.signal(number, lambda number, frame: caught.append(number)) for number in numbers
-    ]
+
+    def note(number: int, frame: object) -> None:
+        caught.append(number)
+        if number == signal.SIGTERM:
+            end_soon()
+
+    handlers = [signal.signal(number, note) for number in numbers]
     try:
         yield caught
     finally:
@@ -77,7 +82,9 @@ class Team:
             while True:
                 kind, content = self._wait_for_message(0)
                 if kind == "stop":
-                    caught.clear()
+                    if caught:  # rank 0 has ended the work in good order
+                        caught.clear()
+                        signal.alarm(0)
                     self._free()
                     return content
                 if kind in ("share", "free"):

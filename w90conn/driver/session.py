@@ -66,13 +66,11 @@ def open_driver(
         workers = Threads(threads or len(allowed_cores()))
     try:
         yield Driver(workers, checkpoint, progress)
-    except W90ConnError:
-        checkpoint.discard()
+    except BaseException as error:
+        # A refusal would come again, so it starts no checkpoint; a full disk may be mended.
+        refusal = isinstance(error, W90ConnError) and error.code != "cannot-write"
+        if checkpoint.path or not refusal:
+            checkpoint.save()
         raise
-    except BaseException:
-        checkpoint.save()
-        raise
-    else:
-        checkpoint.discard()
     finally:
         workers.close()

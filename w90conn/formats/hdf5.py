@@ -29,16 +29,22 @@ def create_hdf5(path: PathName, kind: str, version: int) -> Iterator[h5py.File]:
         temporary.write_bytes(image.getbuffer())
 
 
+def kind_of_file(file: h5py.File) -> tuple[str, int]:
+    """The name of the format, and its version."""
+    return str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
+
+
 @contextmanager
-def open_hdf5(path: PathName, kind: str, newest: int) -> Iterator[h5py.File]:
-    """Open a file of this kind whose format version is at most ``newest``."""
+def open_hdf5(path: PathName, kind: str | None = None, newest: int = 0) -> Iterator[h5py.File]:
+    """Open any file; or one of this kind, whose format version is at most ``newest``."""
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file; check the name", "missing-file")
     try:
         with open(path, "rb") as stream, h5py.File(stream, "r") as file:
-            if str(file.attrs.get("format")) != kind:
+            found, version = kind_of_file(file)
+            if kind and found != kind:
                 raise InputError(f"{path}: is not a {kind} file; check the name", "bad-file")
-            if (version := int(file.attrs["format_version"])) > newest:
+            if kind and version > newest:
                 raise InputError(
                     f"{path}: has format version {version}, and this release reads up to "
                     f"{newest}; upgrade w90conn",
@@ -47,5 +53,6 @@ def open_hdf5(path: PathName, kind: str, newest: int) -> Iterator[h5py.File]:
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError):
         raise InputError(
-            f"{path}: is damaged, or is not a {kind} file; compute it again", "bad-file"
+            f"{path}: is damaged, or is not a {kind or 'w90conn'} file; compute it again",
+            "bad-file",
         ) from None

@@ -6,19 +6,36 @@ value cannot reach zero while Σ_μ |δ_μ| rate_μ < 1, so 1/rate is a local le
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from w90conn.arrays import Array, dagger
 from w90conn.geometry.connection import kubo
 from w90conn.model.fields import Fields, TrialFields
+from w90conn.tables import Table
 
-# Columns of a probe's result.
-VALUE, GRADIENT, RATES, MIDGAP = 0, slice(1, 4), slice(4, 7), 7
 _TINY = 1e-14
 
 
-def probe_gap(fields: Fields, n_occupied: int) -> Array:
-    """The direct gap; shape (k, 8).
+@dataclass(frozen=True, eq=False)
+class Readings(Table):
+    """What a probe finds at each of some k-points."""
+
+    values: Array  # (k,)
+    gradients: Array  # (k, 3), with respect to 2πk
+    rates: Array  # (k, 3)
+    midgap: Array | None = None  # (k,), eV; only from the probe of the gap
+
+    @property
+    def band_edges(self) -> Array:
+        """From the probe of the gap: the last occupied energy and the first empty one, (k, 2)."""
+        assert self.midgap is not None
+        return self.midgap[:, None] + np.outer(self.values, (-0.5, 0.5))
+
+
+def probe_gap(fields: Fields, n_occupied: int) -> Readings:
+    """The direct gap.
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. The rates
     are therefore the norms of |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notice an
@@ -33,18 +50,18 @@ def probe_gap(fields: Fields, n_occupied: int) -> Array:
     slopes -= (top + bottom)[..., None] / 2
     scale = (np.abs(energies - midgap[:, None]) + _TINY) ** -0.5
     velocity *= (scale[:, :, None] * scale[:, None, :])[:, None]
-    return np.column_stack([gap, bottom - top, _norm_bound(velocity), midgap])
+    return Readings(gap, bottom - top, _norm_bound(velocity), midgap)
 
 
-def probe_band(fields: Fields, band: int, sign: int, zero: float) -> Array:
-    """sign · (E − zero) for one band, without rates; shape (k, 4)."""
+def probe_band(fields: Fields, band: int, sign: int, zero: float) -> Readings:
+    """sign · (E − zero) for one band, with no rates."""
     energies, u = np.linalg.eigh(fields.hamiltonian)
     slope = np.einsum("km,kcmn,kn->kc", u[..., band].conj(), fields.velocity, u[..., band])
-    return sign * np.column_stack([energies[:, band] - zero, slope.real])
+    return Readings(sign * (energies[:, band] - zero), sign * slope.real, np.zeros(slope.shape))
 
 
-def probe_gauge(fields: Fields, trial: TrialFields, drift: Array) -> Array:
-    """σ_min of S; shape (k, 7).
+def probe_gauge(fields: Fields, trial: TrialFields, drift: Array) -> Readings:
+    """σ_min of S.
 
     With parallel-transported eigenstates ∂S = −iY, so the rates are the norms of Y S⁻¹.
     ``drift`` (3, J, J), the position matrix of the trial orbitals, generates a mere
@@ -60,7 +77,7 @@ def probe_gauge(fields: Fields, trial: TrialFields, drift: Array) -> Array:
     weakest = v[..., :1]
     slope = (dagger(s @ weakest)[:, None] @ y @ weakest[:, None])[..., 0, 0].imag / sigma[:, :1]
     rates = _norm_bound((y - s[:, None] @ drift) @ (v / sigma[:, None])[:, None])
-    return np.column_stack([sigma[:, 0], slope, rates])
+    return Readings(sigma[:, 0], slope, rates)
 
 
 def _norm_bound(x: Array) -> Array:

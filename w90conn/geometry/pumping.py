@@ -23,3 +23,19 @@ def pumping_density(
     occupied = bands.states[:, None, :, :n_occupied]
     mixed = wedge(bands.interband, along) - dagger(occupied) @ position_rate @ occupied
     return 4 * np.pi**2 * np.einsum("kcmn,kcnm->k", bands.curvature, mixed).real
+
+
+def difference_density(
+    centre_moves: Array, n_occupied: int, factor: float, here: Fields, before: Fields, after: Fields
+) -> Array:
+    """``factor`` times the density of the change of θ from ``before`` to ``after``, to first order.
+
+    ``centre_moves`` (N, 3) is the change of the centres that the fields have put into ∇.
+    """
+    position = centre_moves.T[:, :, None] * np.eye(len(centre_moves))
+    for sign, fields in ((-1, before), (1, after)):
+        if fields.position is not None:
+            position = position + sign * fields.position[:, :3]
+    return factor * pumping_density(
+        here, after.hamiltonian - before.hamiltonian, position, n_occupied
+    )

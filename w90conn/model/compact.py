@@ -7,7 +7,7 @@ hoppings alone, so they do not depend on the position matrix.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from w90conn.model.model import Model, Trial, home_index
 
 # New lattice vectors are taken only if they shorten the hoppings by this factor.
 _WORTH_RELABELLING = 0.97
+# A symmetric crystal has several equally short sets of axes. This small term with no symmetry
+# chooses among them, far above the rounding, which differs from one processor to the next.
+_TIE_BREAKER = 1e-7 * np.array([[3.0, 0.71, 0.37], [0.71, 4.3, 0.19], [0.37, 0.19, 5.9]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,12 @@ class Compact:
         kpoint = kpoint @ integer_inverse(self.basis).T
         return kpoint - np.ceil(np.round(kpoint, 6) - 0.5)
 
+    def in_user_axes(self) -> Compact:
+        """The same functions in the same cells, for a mesh that is given along the user's axes."""
+        model = with_axes(self.model, integer_inverse(self.basis))
+        points, axes = self.points @ self.basis, np.eye(3, dtype=int)
+        return Compact(model, axes, self.shifts, self.origin, points, _ranges(model, points))
+
     def user_trial(self, trial: Trial) -> Trial:
         return _move_rows(trial.cells @ self.basis, trial.coefficients, self.shifts)
 
@@ -43,10 +52,10 @@ class Compact:
         return Trial(moved.cells @ integer_inverse(self.basis), moved.coefficients)
 
 
-def make_compact(model: Model, *, keep_axes: bool = False) -> Compact:
-    """Bring the functions into one cell around the origin and, if allowed, reduce the cell."""
+def make_compact(model: Model) -> Compact:
+    """Bring the functions into one cell around the origin and reduce the cell."""
     points, laplacian, metric = hopping_positions(model.rvectors, model.hamiltonian)
-    to_new = np.eye(3, dtype=int) if keep_axes else _shortest_axes(metric).T
+    to_new = _shortest_axes(metric).T
     basis = integer_inverse(to_new)
 
     points = points @ to_new
@@ -59,6 +68,13 @@ def make_compact(model: Model, *, keep_axes: bool = False) -> Compact:
     np.einsum("cnn->nc", position[home_index(rvectors)])[:] = centres - origin
     new = Model(basis @ model.lattice, rvectors @ to_new, hamiltonian, position)
     return Compact(new, basis, shifts, origin, points, _ranges(new, points))
+
+
+def with_axes(model: Model, basis: Array) -> Model:
+    """The same model with the lattice vectors ``basis @ lattice``, for a unimodular basis."""
+    return replace(
+        model, lattice=basis @ model.lattice, rvectors=model.rvectors @ integer_inverse(basis)
+    )
 
 
 def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
@@ -78,9 +94,8 @@ def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array
 
 def _shortest_axes(metric: Array) -> Array:
     """The unimodular M that minimises the trace of M metric Mᵀ."""
-    values, vectors = np.linalg.eigh(metric)
-    if values[-1] > 1e-20:
-        matrix = reducing_matrix(vectors * np.sqrt(np.maximum(values, 1e-8 * values[-1])))
+    if np.trace(metric) > 1e-20:
+        matrix = reducing_matrix(np.linalg.cholesky(metric / np.trace(metric) + _TIE_BREAKER))
         if np.trace(matrix @ metric @ matrix.T) < _WORTH_RELABELLING * np.trace(metric):
             return matrix
     return np.eye(3, dtype=int)
@@ -118,7 +133,7 @@ def _ranges(model: Model, points: Array) -> Array:
         strength = np.abs(hoppings.ravel()) ** 2
         second += strength @ d2
         fourth += strength @ d2**2
-    return np.sqrt(fourth / (second + 1e-30))
+    return np.sqrt(fourth / (second + 1e-30)).round(6)  # meshes are sized by its ceiling
 
 
 def _move_rows(cells: Array, coefficients: Array, shifts: Array) -> Trial:

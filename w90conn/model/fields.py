@@ -60,6 +60,11 @@ def is_point_like(model: Model) -> bool:
     return bool(np.count_nonzero(model.position) == np.count_nonzero(diagonal))
 
 
+def split_centres(model: Model) -> Array:
+    """The centres (N, 3; reduced) that go into ∇ and not into the position matrix."""
+    return reduced_centres(model) * is_point_like(model)
+
+
 def _split_position(model: Model) -> tuple[Array, Array | None]:
     """The centres that go into ∇, and the Fourier terms (R, 6, N, N) of 𝔸 and its curl."""
     if is_point_like(model):

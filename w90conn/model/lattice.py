@@ -46,9 +46,10 @@ def reciprocal(lattice: Array) -> Array:
 
 def gather_points(x: Array) -> Array:
     """Whole shifts along each axis that bring reduced points into one compact cluster."""
+    x = x.round(6)  # so that equal gaps are equal on every processor
     ranked = np.sort(x % 1, axis=0)
     gaps = np.diff(ranked, axis=0, append=ranked[:1] + 1)
-    widest = gaps.argmax(axis=0), np.arange(3)
+    widest = gaps.round(7).argmax(axis=0), np.arange(3)
     return -np.floor(x - ranked[widest] - gaps[widest] / 2)
 
 

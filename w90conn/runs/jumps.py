@@ -19,7 +19,7 @@ from w90conn.model.stencil import Stencil
 from w90conn.runs.evidence import PROJECTION_REACH, Evidence
 
 SAME_CENTRE = 0.02  # Å; files of one run agree to their six decimals
-_USUAL_OFFSET = 1.0  # Å; how far from its atom a hybrid orbital is centred
+USUAL_OFFSET = 1.0  # Å; how far from its atom a hybrid orbital is centred
 _ATOM_REACH = 2.5  # Å; beyond the middle of any bond
 
 
@@ -106,7 +106,7 @@ class _Choice:
         gain, margin = bonds.stretch(self.printed, best), bonds.margin(best, options)
         if not terms.from_wannier90 and max(map(len, options)) > 1:
             gain = margin = 1  # another program may have moved the functions in H(R) as well
-        expected = self.branches.may_jump(sites, _USUAL_OFFSET)
+        expected = self.branches.may_jump(sites, USUAL_OFFSET)
         trusted = self._include_printed([x.centres for x in self.all]) and not expected
         # The hoppings would always prefer the place nearer to the neighbours, right or not.
         small_jump = any(

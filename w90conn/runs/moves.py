@@ -15,14 +15,18 @@ from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.stencil import Stencil
 from w90conn.notes import warn
 from w90conn.runs.evidence import PROJECTION_REACH, Evidence
-from w90conn.runs.jumps import SAME_CENTRE
+from w90conn.runs.jumps import SAME_CENTRE, USUAL_OFFSET
 
 
 def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
     """The centres as Wannier90 had them, before ``translate_home_cell`` wrapped them."""
     listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
-    guided = evidence.inputs.win.guiding_centres
-    printed = Branches(evidence.lattice, stencil).printed if stencil and not guided else np.asarray
+    branches = (
+        Branches(evidence.lattice, stencil)
+        if stencil and not evidence.inputs.win.guiding_centres
+        else None
+    )
+    printed = branches.printed if branches else np.asarray
     # The origin of a function is clear if it is much nearer than that of any copy.
     reach = min(PROJECTION_REACH, np.linalg.norm(cell, axis=1).min() / 3)
     for anchors in (*evidence.records.values(), *map(printed, evidence.projection_orders)):
@@ -32,12 +36,13 @@ def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
     bonds = _bonds(evidence, listed, periodic=evidence.terms.mesh is not None)
     moves = bonds.translations(cell)
     best = bonds.shortest(listed[:, None], moves)
-    may_jump = not np.allclose(printed(evidence.sites), evidence.sites, atol=SAME_CENTRE)
+    may_jump = branches is not None and branches.may_jump(evidence.sites, USUAL_OFFSET)
     if may_jump or bonds.margin(best, listed[:, None], moves) < UNDECIDED:
         raise evidence.refusal(
             "translate_home_cell moved the centres, and the run does not show from which cells"
         )
-    return best
+    offset = best.mean(axis=0) - (evidence.sites if len(evidence.sites) else listed).mean(axis=0)
+    return best - offset + shortest_images(offset, cell)
 
 
 def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodic: bool) -> Array:

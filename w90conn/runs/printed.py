@@ -27,6 +27,7 @@ from w90conn.runs.listed import HOPPINGS, Hoppings, ListedCentres, listed_centre
 # In the first line of a _tb.dat that this program wrote.
 FOLDED_MARK = "images folded in"
 OCCUPIED_MARK = "occupied bands: "
+MISSED_MARK = "theta missed by "
 _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
 
 
@@ -90,6 +91,12 @@ def read_printed(inputs: Inputs, kind: str) -> PrintedTerms:
     if rvectors.any(axis=1).all():
         raise InputError(f"{inputs.name(kind)}: has no block for R = 0; write it again", "bad-file")
     hamiltonian /= degeneracies[:, None, None]
+    if FOLDED_MARK in data.comment and MISSED_MARK in data.comment:
+        warn(
+            f"{inputs.name(kind)} was exported on too coarse a mesh: its θ is not the crystal's, "
+            f"but is off by {data.comment.partition(MISSED_MARK)[2]}. Export it again, "
+            "without --mesh"
+        )
 
     position, lattice, lattice_kind = _position_matrix(inputs, kind, data)
     if position is not None:

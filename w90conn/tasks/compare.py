@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -23,15 +23,17 @@ from w90conn.runs.inputs import Inputs
 from w90conn.runs.printed import read_printed
 from w90conn.runs.route import ImageRule
 from w90conn.runs.run import build_run
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
 from w90conn.tasks.polarization import exact_centres
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import certificate
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, parse_mesh
 from w90conn.tasks.theta import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
-from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
+from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
 from w90conn.zone.integration.integrands import InGauge, theta_density
 from w90conn.zone.integration.uniform import fourier_coefficients
 
@@ -101,15 +103,12 @@ def compare(
         sizes = sorted({parse_mesh(n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
-        problem = Problem.load(driver, settings, subject, keep_axes=True)
-        problem.require_cell()
+        problem = Problem.load_with_cell(driver, settings, subject)
         model, route, trial = problem.run.model, problem.run.route, problem.trial
-        found: dict[str, Any] = {}
         links = Links(model, trial)
         if route and route.has_overlaps:
             overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
             mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
-            found["difference_from"] = "mmn"
         else:
             mesh = settings.mesh or problem.run.win.mp_grid or _DEFAULT_MESH
             transform = _model_differences(problem, links, mesh, [np.arange(n) for n in mesh])
@@ -120,31 +119,34 @@ def compare(
         images = nearest_images(model.lattice, mesh, centres, settings.tie_tolerance)
         exact, position_error = _exact_position(problem, images, centres)
         differences = images.unfold(transform)
+        beside = _Against()
         if other is not None:
             theirs = images.unfold(other)
-            found |= {
+            beside = {
                 "against": str(against),
                 "centres_against": _centres(other),
                 "position_against": theirs,
                 "against_minus_exact": float(np.abs(theirs - exact).max()),
                 "against_minus_finite_difference": float(np.abs(theirs - differences).max()),
             }
-        theta = problem.integrate(theta_density(problem.compact.model, problem.gauge.trial))
+        theta = problem.integrate_in_gauge(theta_density)
         centres_error = (
             integral.error * float(np.linalg.norm(model.lattice, axis=1).max()) / (2 * np.pi)
         )
-        found |= _series(
+        series = _series(
             problem, links, mesh, sizes, (centres, centres_error), (theta.value[0], theta.error)
         )
         schemes = {
             problem.run.positions: [principal(theta.value[0]), theta.error]
         } | _other_schemes(problem)
         return CompareResult(
-            **problem.certified_fields(),
-            **found,
+            **certificate(problem),
+            **beside,
+            **series,
             **_shells(model.lattice, images, exact, differences),
             converged=max(theta.error, integral.error, position_error) <= settings.tol,
             n_kpoints=theta.n_points + integral.n_points,
+            difference_from="mmn" if route and route.has_overlaps else "model",
             difference_mesh=np.array(mesh),
             centres_exact=centres,
             centres_finite_difference=_centres(transform),
@@ -158,7 +160,30 @@ def compare(
             theta_by_positions=schemes,
         )
 
-    return run_task(options, work, "compare", tuple(meshes), against)
+    return run_task(work, options, [subject], tuple(meshes), against)
+
+
+class _Against(TypedDict, total=False):
+    against: str
+    centres_against: Array
+    position_against: Array
+    against_minus_exact: float
+    against_minus_finite_difference: float
+
+
+class _Shells(TypedDict):
+    shell_distances: Array
+    shell_exact: Array
+    shell_finite_difference: Array
+    shell_difference: Array
+
+
+class _Series(TypedDict):
+    series_meshes: Array
+    series_centres: Array
+    series_theta: Array
+    order_centres: float | None
+    order_theta: float | None
 
 
 def _centres(transform: Array) -> Array:
@@ -166,8 +191,8 @@ def _centres(transform: Array) -> Array:
 
 
 def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
-    j, stencil = problem.n_occupied, choose_stencil(links.lattice, mesh)
-    integrand = links.integrand(links.wannier90_connection, 3 * j * j, stencil)
+    j, stencil = problem.n_occupied, choose_stencil(links.model.lattice, mesh)
+    integrand = OnMesh(links, links.wannier90_connection, 3 * j * j, stencil)
     terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "finite differences")
     return terms.reshape(*terms.shape[:3], 3, j, j)
 
@@ -204,7 +229,7 @@ def _exact_position(problem: Problem, images: Images, centres: Array) -> tuple[A
             return current, error
 
 
-def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> dict[str, Any]:
+def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> _Shells:
     """A tied image holds only its share of a finite-difference element, and is left out."""
     centres = images.centres
     distances = np.linalg.norm(
@@ -215,16 +240,16 @@ def _shells(lattice: Array, images: Images, exact: Array, differences: Array) ->
     order = np.argsort(distances[used], kind="stable")
     ranked = distances[used][order]
     starts = np.flatnonzero(np.diff(np.rint(ranked / _SHELL_WIDTH), prepend=-1))
-    found = {"shell_distances": ranked[starts]}
-    for name, terms in (
-        ("exact", exact),
-        ("finite_difference", differences),
-        ("difference", differences - exact),
-    ):
-        found[f"shell_{name}"] = np.maximum.reduceat(
-            np.linalg.norm(terms, axis=1)[used][order], starts
-        )
-    return found
+
+    def largest(terms: Array) -> Array:
+        return np.maximum.reduceat(np.linalg.norm(terms, axis=1)[used][order], starts)
+
+    return _Shells(
+        shell_distances=ranked[starts],
+        shell_exact=largest(exact),
+        shell_finite_difference=largest(differences),
+        shell_difference=largest(differences - exact),
+    )
 
 
 def _series(
@@ -234,7 +259,7 @@ def _series(
     sizes: list[int],
     centres: tuple[Array, float],
     theta: tuple[float, float],
-) -> dict[str, Any]:
+) -> _Series:
     meshes = [as_mesh(np.maximum(1, np.rint(n * np.array(base) / max(base)))) for n in sizes]
     positions = np.array(
         [_centres(_model_differences(problem, links, m, [np.zeros(1)] * 3)) for m in meshes]
@@ -274,11 +299,11 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
                 try:
                     gauge = other.certify(problem.trial)
                 except BadGauge:
-                    gauge = other.find_gauge()
+                    gauge = other.independent_gauge()
             except W90ConnError as error:
                 warn(f"with --positions {scheme}, {error}")
                 continue
-            integral = other.integrate(theta_density(other.compact.model, gauge.trial), gauge.cells)
+            integral = other.integrate_in_gauge(theta_density, gauge)
             found[scheme] = [principal(integral.value[0]), integral.error]
     return found
 

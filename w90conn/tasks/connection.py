@@ -12,24 +12,27 @@ import numpy as np
 from w90conn import defaults
 from w90conn.arrays import Array, Mesh, dagger, format_vector, mesh_axes, pieces, product_points
 from w90conn.driver.core import Driver, task_points
+from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.kpoints import read_kpoints
 from w90conn.geometry.connection import project, solve_bands
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.lattice import cartesian
-from w90conn.model.model import Trial
+from w90conn.model.model import Model, Trial
 from w90conn.model.paths import sample_path, special_segments
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
-from w90conn.tasks.diagnostics import path_fields
+from w90conn.tasks.diagnostics import PathFields, path_fields
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
 from w90conn.zone.bands.spectrum import in_batches
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
-from w90conn.zone.integration.differences import Links, occupied_overlaps
+from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
 from w90conn.zone.integration.uniform import mesh_values
 
 LARGEST_RESULT = 2**33  # bytes held in memory for one result
@@ -94,39 +97,41 @@ def compute_connection(
             raise InputError("give only one of --kpoints, --path and --mesh")
         if method != "exact" and not settings.mesh:
             raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
-        problem = Problem.load(driver, settings, subject)
-        problem.require_cell()
+        problem = Problem.load_with_cell(driver, settings, subject)
         model, j = problem.run.model, problem.n_occupied
         shapes = _shapes(model.n_wann, j, ingredients)
-        sizes = [int(np.prod(shape)) for shape in shapes.values()]
-        points, found = _choose_points(problem, kpoints, path, path_points, 16 * sum(sizes))
+        size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
+        points, along_path = _choose_points(problem, kpoints, path, path_points, size)
         trial = problem.given_trial or _automatic_trial(problem, points)
-
-        fields = PointFields(model)
-        probe = partial(
-            _evaluate, fields, TrialSeries(trial, fields.centres), model.lattice, list(shapes)
+        values = _values_at(driver, _AtPoints(model, trial, shapes), points)
+        gap, sigma = _check_points(
+            problem, points, values["energies"], values["singular_values"], trial
         )
-        blocks = pieces(np.arange(len(points)), task_points(model.n_wann))
-        driver.declare(points, trial.coefficients)
-        job = partial(_on_points, probe, batch_size(model.n_wann), points)
-        rows = driver.gather(job, np.array([(b[0], b[-1] + 1) for b in blocks]), "connection")
-        for (name, shape), part in zip(
-            shapes.items(), np.split(rows, np.cumsum(sizes)[:-1], axis=1), strict=True
-        ):
-            found[name] = (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
-        found |= _check_points(problem, points, found["energies"], found["singular_values"], trial)
+        connection, difference_from = values["connection"], None
         if settings.mesh and method != "exact":
-            found |= _differences(problem, trial, settings.mesh, method)
+            connection, difference_from = _differences(problem, trial, settings.mesh, method)
         return ConnectionResult(
-            **problem.occupied_fields(),
-            **found,
+            **provenance(problem),
+            **along_path,
             trial=trial,
             method=method,
-            kpoints=points,
+            difference_from=difference_from,
             n_kpoints=len(points),
+            min_direct_gap=gap,
+            min_singular_value=sigma,
+            kpoints=points,
+            energies=values["energies"],
+            singular_values=values["singular_values"],
+            connection=connection,
+            curvature=values["curvature"],
+            eigenvectors=values.get("eigenvectors"),
+            overlap=values.get("overlap"),
+            overlap_empty=values.get("overlap_empty"),
+            trial_position=values.get("trial_position"),
+            interband=values.get("interband"),
         )
 
-    return run_task(options, work, "connection", method, ingredients)
+    return run_task(work, options, [subject], method, ingredients, path, path_points, kpoints)
 
 
 def _shapes(n: int, j: int, ingredients: bool) -> dict[str, tuple[int, ...]]:
@@ -148,7 +153,7 @@ def _shapes(n: int, j: int, ingredients: bool) -> dict[str, tuple[int, ...]]:
 
 def _choose_points(
     problem: Problem, kpoints: Any, path: str | None, path_points: int, point_bytes: int
-) -> tuple[Array, dict[str, Any]]:
+) -> tuple[Array, PathFields]:
     mesh, lattice = problem.settings.mesh, problem.run.model.lattice
     if isinstance(kpoints, str | PathLike):
         kpoints = read_kpoints(kpoints)
@@ -192,14 +197,37 @@ def _automatic_trial(problem: Problem, points: Array) -> Trial:
     return problem.compact.user_trial(own)
 
 
-def _on_points(probe: Any, size: int, points: Array, task: Array) -> Array:
-    return in_batches(probe, size, points[task[0] : task[1]])
+class _AtPoints:
+    """The quantities named in ``shapes`` at any k-points, flattened into one row for each."""
+
+    def __init__(self, model: Model, trial: Trial, shapes: dict[str, tuple[int, ...]]) -> None:
+        self.fields, self.lattice, self.shapes = PointFields(model), model.lattice, shapes
+        self.trial = TrialSeries(trial, self.fields.centres)
+        self.key = digest(model, trial, list(shapes))
+
+    def block(self, points: Array, span: Array) -> Array:
+        start, stop = span
+        rows = partial(_evaluate, self.fields, self.trial, self.lattice, list(self.shapes))
+        return in_batches(rows, batch_size(self.fields.n_wann), points[start:stop])
+
+
+def _values_at(driver: Driver, quantities: _AtPoints, points: Array) -> dict[str, Array]:
+    blocks = pieces(np.arange(len(points)), task_points(quantities.fields.n_wann))
+    spans = np.array([(block[0], block[-1] + 1) for block in blocks])
+    rows = driver.gather(partial(quantities.block, points), spans, "connection")
+    ends = np.cumsum([np.prod(shape) for shape in quantities.shapes.values()])
+    return {
+        name: (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
+        for (name, shape), part in zip(
+            quantities.shapes.items(), np.split(rows, ends[:-1], axis=1), strict=True
+        )
+    }
 
 
 def _evaluate(
     fields: PointFields, trial: TrialSeries, lattice: Array, names: list[str], kpoints: Array
 ) -> Array:
-    """One row a k-point. A singular point gives garbage quietly, and is refused afterwards."""
+    """A singular point gives garbage quietly, and is refused afterwards."""
     model, g = fields.at(kpoints), trial.at(kpoints)
     with np.errstate(all="ignore"):
         bands = solve_bands(model, g.value.shape[-1])
@@ -221,7 +249,8 @@ def _evaluate(
 
 def _check_points(
     problem: Problem, points: Array, energies: Array, sigma: Array, trial: Trial
-) -> dict[str, Any]:
+) -> tuple[float | None, float]:
+    """The smallest gap and singular value; raises UndefinedError where either vanishes."""
     j = problem.n_occupied
     gaps = energies[:, j] - energies[:, j - 1] if j < energies.shape[1] else None
 
@@ -241,13 +270,10 @@ def _check_points(
             "auto or others"
         )
         raise refuse(sigma[:, -1].argmin(), text, "gauge-singular")
-    return {
-        "min_direct_gap": None if gaps is None else float(gaps.min()),
-        "min_singular_value": float(sigma.min()),
-    }
+    return None if gaps is None else float(gaps.min()), float(sigma.min())
 
 
-def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> dict[str, Any]:
+def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> tuple[Array, str]:
     """Wannier90's scheme takes the real overlaps on their own mesh; its Hermitian part is kept."""
     model, route, j = problem.run.model, problem.run.route, problem.n_occupied
     real = method == "wannier90" and route and route.has_overlaps and route.ab_initio.mesh == mesh
@@ -258,15 +284,15 @@ def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> dic
     else:
         links = Links(model, trial)
         if method == "wannier90":
-            integrand = links.integrand(
-                links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
+            integrand = OnMesh(
+                links, links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
             )
         else:
-            integrand = links.integrand(links.paper_connection, 3 * j * j, mesh)
+            integrand = OnMesh(links, links.paper_connection, 3 * j * j, mesh)
         values = mesh_values(problem.driver, integrand, mesh, "finite differences").reshape(
             -1, 3, j, j
         )
     values = (
         (values + dagger(values)) / 2 if method == "wannier90" else cartesian(values, model.lattice)
     )
-    return {"connection": values, "difference_from": "mmn" if real else "model"}
+    return values, "mmn" if real else "model"

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from w90conn.arrays import Array, dagger, pieces
 from w90conn.driver.core import task_points
-from w90conn.geometry.probes import RATES
 from w90conn.model.fields import PointFields, TrialSeries
 from w90conn.model.lattice import reciprocal
 from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.tasks.problem import Problem
-from w90conn.zone.integration.integrands import Integrand
+from w90conn.zone.integration.integrands import theta_density
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
@@ -33,18 +32,33 @@ def band_path(problem: Problem, through: Array | None = None) -> KPath:
     return sample_path(lattice, segments, _PATH_POINTS)
 
 
-def path_fields(path: KPath) -> dict[str, Any]:
-    return {"path_distances": path.distances, "path_labels": path.labels, "path_ticks": path.ticks}
+class PathFields(TypedDict, total=False):
+    path_distances: Array
+    path_labels: tuple[str, ...]
+    path_ticks: Array
 
 
-def bands_and_slice(problem: Problem, density: Integrand) -> dict[str, Any]:
+class FigureFields(PathFields):
+    path_energies: Array
+    path_singular_values: Array
+    slice_centre: Array
+    slice_vectors: Array
+    slice_offsets: Array
+    slice_density: Array
+
+
+def path_fields(path: KPath) -> PathFields:
+    return PathFields(path_distances=path.distances, path_labels=path.labels, path_ticks=path.ticks)
+
+
+def bands_and_slice(problem: Problem) -> FigureFields:
     """Bands and σ_min along a path, and the density on a plane through the hardest point."""
     compact, cells, fields = problem.compact, problem.gauge.cells, problem.spectrum.fields
-    rates = cells.rows[:, RATES]
+    rates = cells.rates
     hardest = cells.centres[rates.sum(axis=1).argmax()]
     minima = problem.survey.minima
     if len(minima):
-        hardest = minima.centres[minima.rows[:, RATES].sum(axis=1).argmax()]
+        hardest = minima.centres[minima.rates.sum(axis=1).argmax()]
     path = band_path(problem, compact.user_kpoint(hardest))
     probe = partial(_bands_and_sigma, fields, TrialSeries(problem.gauge.trial, fields.centres))
     curves = problem.spectrum.evaluate(probe, path.kpoints @ compact.basis.T)
@@ -61,8 +75,10 @@ def bands_and_slice(problem: Problem, density: Integrand) -> dict[str, Any]:
             hardest[in_plane[1]] + offsets,
         )
         tasks.append(axes)
+    density = theta_density(compact.model, problem.gauge.trial)
     values = np.concatenate(list(problem.driver.each(density, tasks)))
-    return path_fields(path) | {
+    return {
+        **path_fields(path),
         "path_energies": curves[:, :-1],
         "path_singular_values": curves[:, -1],
         "slice_centre": compact.user_kpoint(hardest),

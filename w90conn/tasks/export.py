@@ -4,36 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 
 from w90conn import __version__
-from w90conn.arrays import LAST, NEXT, Array, as_mesh, dagger
+from w90conn.arrays import Array, format_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.formats.atomic import check_writable
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
-from w90conn.geometry.connection import chern_simons_form, project, solve_bands, wedge
-from w90conn.geometry.links import wrap
-from w90conn.geometry.probes import RATES
-from w90conn.model.fields import Fields, TrialFields
-from w90conn.model.images import nearest_images
-from w90conn.model.lattice import cartesian
-from w90conn.model.model import Model, centres_of, home_index
+from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.runs.printed import FOLDED_MARK, OCCUPIED_MARK
-from w90conn.tasks.connection import LARGEST_RESULT
+from w90conn.runs.printed import FOLDED_MARK, MISSED_MARK, OCCUPIED_MARK
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.occupied_model import occupied_model
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import certificate, provenance
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.zone.integration.integrands import InGauge, handedness, theta_density
-from w90conn.zone.integration.uniform import mesh_values
-
-_DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,49 +56,71 @@ def export_tb(
 
     def work(driver: Driver, settings: Settings) -> ExportResult:
         require_choice("functions", functions, ("occupied", "all"))
-        problem = Problem.load(driver, settings, subject)
-        problem.require_cell()
+        problem = Problem.load_with_cell(driver, settings, subject)
         _check_destination(Path(path), problem)
-        comment = f"w90conn {__version__}, {FOLDED_MARK}"
-        found: dict[str, Any]
-        if functions == "all":
-            model, found = problem.run.model, problem.provenance()
-            comment += f", positions {problem.run.positions}"
-            if (
-                problem.run.route
-                and problem.run.positions != "equivariant"
-                and not settings.positions
-            ):
-                warn(
-                    "there are no overlaps, so the position matrix is "
-                    f"'{problem.run.positions}', not the equivariant one"
-                )
-            if settings.occupied or settings.fermi is not None:
-                found = problem.occupied_fields()
-                comment += f", {OCCUPIED_MARK}{problem.n_occupied}"
-        else:
-            model, found = _occupied_model(problem)
-            found |= problem.certified_fields()
-            comment += f", exact positions, {OCCUPIED_MARK}{problem.n_occupied}"
-        ones = np.ones(len(model.rvectors), int)
-        write_tb(
-            path,
-            Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position),
-        )
-        sizes = [
-            np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)
-        ]
-        return ExportResult(
-            **found,
-            tb_file=str(path),
-            functions=functions,
-            n_functions=model.n_wann,
-            n_rvectors=len(model.rvectors),
-            centres=model.centres,
-            decay=np.column_stack([np.linalg.norm(model.rvectors @ model.lattice, axis=1), *sizes]),
-        )
+        return (_export_all if functions == "all" else _export_occupied)(problem, path)
 
-    return run_task(options, work, "export", functions)
+    return run_task(work, options, [subject], functions)
+
+
+class _Written(TypedDict):
+    tb_file: str
+    n_functions: int
+    n_rvectors: int
+    centres: Array
+    decay: Array
+
+
+def _export_all(problem: Problem, path: PathName) -> ExportResult:
+    run, settings = problem.run, problem.settings
+    if run.route and run.positions != "equivariant" and not settings.positions:
+        warn(
+            f"there are no overlaps, so the position matrix is '{run.positions}', not the "
+            "equivariant one"
+        )
+    stated = settings.occupied is not None or settings.fermi is not None
+    remarks = [f"positions {run.positions}"]
+    if stated:
+        remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
+    written = _write(path, run.model, remarks)
+    return ExportResult(**provenance(problem, with_filling=stated), **written, functions="all")
+
+
+def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
+    found = occupied_model(problem)
+    remarks = ["exact positions", f"{OCCUPIED_MARK}{problem.n_occupied}"]
+    if not found.carries_theta:
+        remarks.append(f"{MISSED_MARK}{found.theta_shift:.2g} rad")
+        warn(
+            f"θ of the written functions is off by {found.theta_shift:.2g} rad, because the "
+            f"{format_mesh(found.mesh)} mesh is too coarse for them; the file is marked so. Leave "
+            "out --mesh, or raise --max-points"
+        )
+    return ExportResult(
+        **certificate(problem),
+        **_write(path, found.model, remarks),
+        converged=found.converged,
+        n_kpoints=found.n_points,
+        mesh=np.array(found.mesh),
+        tail=found.tail,
+        theta_shift=found.theta_shift,
+    )
+
+
+def _write(path: PathName, model: Model, remarks: list[str]) -> _Written:
+    comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
+    ones = np.ones(len(model.rvectors), int)
+    write_tb(
+        path, Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position)
+    )
+    sizes = [np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)]
+    return _Written(
+        tb_file=str(path),
+        n_functions=model.n_wann,
+        n_rvectors=len(model.rvectors),
+        centres=model.centres,
+        decay=np.column_stack([np.linalg.norm(model.rvectors @ model.lattice, axis=1), *sizes]),
+    )
 
 
 def _check_destination(path: Path, problem: Problem) -> None:
@@ -126,98 +140,3 @@ def _check_destination(path: Path, problem: Problem) -> None:
                     "cannot-write",
                 )
     check_writable(path)
-
-
-def _hamiltonian_and_connection(fields: Fields, trial: TrialFields) -> Array:
-    j = trial.value.shape[-1]
-    bands = solve_bands(fields, j)
-    frame = project(fields, bands, trial)
-    hamiltonian = dagger(frame.rotation) @ (bands.energies[:, :j, None] * frame.rotation)
-    return np.concatenate([hamiltonian[:, None], frame.connection], axis=1)
-
-
-def _occupied_model(problem: Problem) -> tuple[Model, dict[str, Any]]:
-    """Transform on a mesh that grows until the functions decay within it, and carry θ."""
-    compact, settings, j = problem.compact, problem.settings, problem.n_occupied
-    lattice = compact.model.lattice
-    integrand = InGauge(compact.model, problem.gauge.trial, _hamiltonian_and_connection, 4 * j * j)
-    limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
-    # A mesh that steps over a narrow feature would show no tail at all.
-    counts = np.where(
-        integrand.varies, settings.mesh or 8 + 2 * problem.gauge.cells.rows[:, RATES].max(axis=0), 1
-    )
-    missed = not settings.mesh and counts.prod() > limit
-    if missed:
-        counts = np.maximum(
-            1,
-            counts
-            * np.where(
-                integrand.varies, (limit / counts.prod()) ** (1 / integrand.varies.sum()), 1
-            ),
-        )
-    elif counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
-        raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
-    theta = (
-        None
-        if settings.mesh
-        else problem.integrate(theta_density(compact.model, problem.gauge.trial))
-    )
-    n_points, shift = 0, 0.0
-    while True:
-        mesh = as_mesh(counts)
-        values = mesh_values(problem.driver, integrand, mesh, "occupied functions").reshape(
-            *mesh, 4, j, j
-        )
-        n_points += int(np.prod(mesh))
-        transform = np.fft.fftn(values, axes=(0, 1, 2), norm="forward")
-        if theta:
-            carried = handedness(lattice) * _carried_theta(
-                values[..., 1:, :, :], transform[..., 1:, :, :]
-            )
-            shift = float(wrap(carried - theta.value)[0])
-        transform[..., 1:, :, :] = cartesian(transform[..., 1:, :, :], lattice)
-        centres = centres_of(transform[0, 0, 0, 1:])
-        images = nearest_images(lattice, mesh, centres, settings.tie_tolerance)
-        sizes = np.abs(transform).max(axis=3)
-        tails = (
-            np.array([_tail(sizes, centres @ np.linalg.inv(lattice), mu) for mu in range(3)])
-            * integrand.varies
-        )
-        short = (tails > settings.tol) | (integrand.varies & (abs(shift) > settings.tol))
-        counts = np.where(short, np.ceil(1.3 * counts), counts)
-        if settings.mesh or not short.any() or counts.prod() > limit:
-            break
-    terms = images.unfold(transform)
-    terms[home_index(images.rvectors), 1:] += compact.origin[:, None, None] * np.eye(j)
-    kept = np.abs(terms).max(axis=(1, 2, 3)) > (0 if settings.mesh else _DROPPED * settings.tol)
-    rvectors = images.rvectors[kept] @ compact.basis
-    model = Model.from_arrays(
-        problem.run.model.lattice, rvectors, terms[kept, 0], position=terms[kept, 1:]
-    )
-    converged = not (short.any() or missed)
-    return model, {
-        "mesh": np.array(mesh),
-        "tail": float(tails.max()),
-        "theta_shift": shift if theta else None,
-        "n_kpoints": n_points,
-        "converged": converged,
-    }
-
-
-def _carried_theta(connection: Array, transform: Array) -> float:
-    """θ of the Fourier series through a connection on a mesh, for a right-handed cell."""
-    orders = np.stack(
-        np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in connection.shape[:3]), indexing="ij"), 3
-    )
-    curl = np.cross(1j * orders[..., None, None], transform, axis=3)
-    a = connection.reshape(-1, *connection.shape[3:])
-    curvature = np.fft.ifftn(curl, axes=(0, 1, 2), norm="forward").reshape(a.shape)
-    return float(chern_simons_form(a, curvature - wedge(a[:, NEXT], a[:, LAST])).mean())
-
-
-def _tail(sizes: Array, centres: Array, mu: int) -> float:
-    """The largest of ``sizes`` (*mesh, J, J) at half the supercell's length along ``mu``."""
-    n = sizes.shape[mu]
-    profile = np.moveaxis(sizes, mu, 0).max(axis=(1, 2))
-    apart = (np.arange(n)[:, None, None] + centres[:, mu] - centres[:, mu, None]) % n
-    return float(profile[np.abs(apart - n / 2) <= 1].max())

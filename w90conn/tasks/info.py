@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
 from w90conn.notes import warn
 from w90conn.tasks.diagnostics import band_path, path_fields
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.zone.bands.gaps import BandRanges
@@ -47,11 +49,10 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
     def work(driver: Driver, settings: Settings) -> InfoResult:
         problem = Problem.load(driver, settings, subject)
         run, bands, path = problem.run, BandRanges(problem.spectrum), band_path(problem)
-        found: dict[str, Any]
         try:
-            found = problem.occupied_fields()
+            found = provenance(problem)
         except W90ConnError as error:
-            found = problem.provenance()
+            found = provenance(problem, with_filling=False)
             warn(str(error))
         mesh = run.images.mesh if run.images else run.win.mp_grid
         return InfoResult(
@@ -70,4 +71,4 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
             path_energies=problem.spectrum.energies(path.kpoints @ problem.compact.basis.T),
         )
 
-    return run_task(options, work, "info")
+    return run_task(work, options, [subject])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -11,17 +12,18 @@ from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.geometry.connection import exact_connection
-from w90conn.geometry.probes import RATES
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.notes import warn
 from w90conn.runs.run import Run
 from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import certificate
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.units import C_PER_M2, principal
-from w90conn.zone.integration.differences import Links
+from w90conn.zone.integration.differences import Links, OnMesh
 from w90conn.zone.integration.integrands import InGauge, Integral
 from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 
@@ -62,25 +64,24 @@ def compute_polarization(
     def work(driver: Driver, settings: Settings) -> PolarizationResult:
         if spin_degeneracy not in (None, 1, 2):
             raise InputError("--spin-degeneracy must be 1 or 2")
-        problem = Problem.load(driver, settings, subject, keep_axes=True)
-        problem.require_cell()
+        problem = Problem.load_with_cell(driver, settings, subject)
         run, lattice = problem.run, problem.run.model.lattice
         degeneracy = _electrons_per_band(run, spin_degeneracy)
         centres, integral = exact_centres(problem)
-        wilson, wilson_error = _wilson_phases(problem, integral.value[:3])
+        wilson, wilson_error = _wilson_offsets(problem, centres)
 
-        periodic = problem.spectrum.dispersive
+        periodic = np.asarray(problem.compact.in_user_axes().model.rvectors.any(axis=0))
         phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
         phases = np.where(periodic, [principal(phase) for phase in phases], phases)
         dipole = -degeneracy * phases @ lattice / (2 * np.pi)
         per_volume = C_PER_M2 / abs(np.linalg.det(lattice))
         return PolarizationResult(
-            **problem.certified_fields(),
+            **certificate(problem),
             converged=integral.error <= settings.tol,
             n_kpoints=integral.n_points,
             berry_phases=phases,
             berry_phase_error=integral.error,
-            berry_phases_wilson=phases + wilson - integral.value[:3],
+            berry_phases_wilson=phases + wilson,
             wilson_error=wilson_error,
             centres=centres,
             spin_degeneracy=degeneracy,
@@ -90,7 +91,7 @@ def compute_polarization(
             polarization_quantum=degeneracy * lattice * per_volume,
         )
 
-    return run_task(options, work, "polarization", spin_degeneracy)
+    return run_task(work, options, [subject], spin_degeneracy)
 
 
 def _electrons_per_band(run: Run, stated: int | None) -> int:
@@ -113,11 +114,10 @@ def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, In
     Its components are the three Berry phases about the compact model's origin, then 2π
     times each centre in reduced coordinates.
     """
-    compact, j = problem.compact, problem.n_occupied
-    integral = problem.integrate(
-        InGauge(compact.model, problem.gauge.trial, _diagonal, 3 * j + 3, 2 * np.pi), tol=tol
-    )
-    reduced = integral.value[3:].reshape(3, j).T / (2 * np.pi)
+    compact, count = problem.mesh_compact, 3 * problem.n_occupied + 3
+    make = partial(InGauge, function=_diagonal, n_components=count, factor=2 * np.pi)
+    integral = problem.integrate_in_gauge(make, tol=tol)
+    reduced = integral.value[3:].reshape(3, -1).T / (2 * np.pi)
     return reduced @ compact.model.lattice + compact.origin, integral
 
 
@@ -126,17 +126,24 @@ def _diagonal(fields: Fields, trial: TrialFields) -> Array:
     return np.hstack([diagonal.sum(axis=2), diagonal.reshape(len(diagonal), -1)])
 
 
-def _wilson_phases(problem: Problem, about: Array) -> tuple[Array, float]:
-    """Each phase from loops of two lengths, whose 1/N² error is extrapolated away.
+def _wilson_offsets(problem: Problem, centres: Array) -> tuple[Array, float]:
+    """The phases of Wilson loops less those of the centres, and their error.
 
-    With a given mesh, the phase is that of its own loops, and the longer ones give the error.
+    Loops of two lengths are taken, and their 1/N² error is extrapolated away. With a given mesh,
+    the phase is that of its own loops, and the longer ones give the error.
     """
-    cells, given = problem.gauge.cells, problem.settings.mesh
-    links = Links(problem.compact.model, problem.gauge.trial)
+    (compact, trial, rates), given = (
+        problem.gauged(problem.compact.in_user_axes()),
+        problem.settings.mesh,
+    )
+    about = (
+        2 * np.pi * (centres - compact.origin).sum(axis=0) @ np.linalg.inv(compact.model.lattice)
+    )
+    links = Links(compact.model, trial)
     varies = links.varies
-    wanted = np.prod(16 + 6 * cells.rows[:, RATES].max(axis=0), where=varies)
+    wanted = np.prod(16 + 6 * rates, where=varies)
     mesh = as_mesh(
-        np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), cells, varies), 1)
+        np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), rates, varies), 1)
     )
 
     def phase(mu: int, factor: int) -> float:
@@ -144,9 +151,11 @@ def _wilson_phases(problem: Problem, about: Array) -> tuple[Array, float]:
         loop: Mesh = as_mesh(
             np.where(np.arange(3) == mu, factor * (mesh[mu] if varies[mu] else 16), mesh)
         )
-        integrand = links.integrand(links.berry_phase, 1, loop, mu, about[mu])
+        integrand = OnMesh(links, links.berry_phase, 1, loop, mu, about[mu : mu + 1])
         return float(mesh_mean(problem.driver, integrand, loop, "Wilson loops")[0])
 
     coarse, fine = (np.array([phase(mu, factor) for mu in range(3)]) for factor in (1, 2))
     limit = fine + (fine - coarse) / 3
-    return coarse if given else limit, float(np.abs(limit - (coarse if given else fine)).max())
+    return (coarse if given else limit) - about, float(
+        np.abs(limit - (coarse if given else fine)).max()
+    )

@@ -1,31 +1,27 @@
-"""The steps that every task starts with: model, occupied bands, survey and gauge."""
+"""The stages of one model, each taken when it is first needed: survey, gauge, integrals."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from w90conn import defaults
-from w90conn.driver.checkpoint import Checkpoint
+from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.driver.session import on_root, open_driver
 from w90conn.errors import InputError
-from w90conn.model.compact import make_compact
-from w90conn.model.model import Trial
-from w90conn.notes import collect_warnings, warn
+from w90conn.model.compact import Compact, make_compact
+from w90conn.model.model import Model, Trial
 from w90conn.runs.run import Run
 from w90conn.tasks.filling import Filling, find_filling
 from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.result import UNKNOWN_CELL, Result
-from w90conn.tasks.settings import Options, Settings
+from w90conn.tasks.migration import gauge_of_format_1, survey_of_format_1
+from w90conn.tasks.settings import Settings
 from w90conn.tasks.trials import given_trial
 from w90conn.zone.bands.cells import MAX_CELLS, Cells
-from w90conn.zone.bands.gaps import indirect_gap
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, survey_zone
 from w90conn.zone.gauge.certificate import Gauge, certify
@@ -34,173 +30,122 @@ from w90conn.zone.integration.adaptive import integrate_adaptive
 from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.uniform import integrate_uniform
 
-R = TypeVar("R", bound=Result)
 
-# Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.
-_DOUBTFUL_GAP = 5e-3
+class Gauged(NamedTuple):
+    """The model and its trial orbitals in one set of axes, with the largest rates along those."""
 
-
-def run_task(options: Options, work: Callable[[Driver, Settings], R], *facts: Any) -> R:
-    """Run ``work`` with workers and a checkpoint; ``facts`` are the task's own arguments."""
-
-    def on_rank_zero() -> R:
-        settings = Settings.from_options(options)
-        path = options.get("checkpoint")
-        interval = options.get("checkpoint_interval", defaults.CHECKPOINT_INTERVAL)
-        checkpoint = Checkpoint(Path(path) if path else None, interval)
-        with (
-            collect_warnings() as warnings,
-            open_driver(options.get("threads"), checkpoint, options.get("progress")) as driver,
-        ):
-            # Checkpoints from before these options have no such keys.
-            newer = ("spin", "structure", "centres")
-            described = {k: x for k, x in settings.describe().items() if x or k not in newer}
-            driver.declare(described, *facts)
-            return replace(work(driver, settings), warnings=tuple(warnings))
-
-    return on_root(options.get("comm"), on_rank_zero)
+    compact: Compact
+    trial: Trial
+    rates: Array
 
 
 class Problem:
-    """One model with its occupied bands. Each step is taken when it is first needed."""
+    """The survey and the gauge are always found in the reduced axes, so every task shares them."""
 
-    def __init__(
-        self, driver: Driver, settings: Settings, run: Run, *, keep_axes: bool = False
-    ) -> None:
+    def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
         self.driver, self.settings, self.run = driver, settings, run
-        model = run.model
-        if run.route:
-            driver.declare(sorted(run.files.values()), run.source, run.positions)
-        else:
-            driver.declare(model.lattice, model.rvectors, model.hamiltonian, model.position)
-        # A mesh with equal divisions is the same set of points for any choice of axes.
-        keep_axes |= settings.mesh is not None and len(set(settings.mesh)) > 1
-        self.compact = make_compact(model, keep_axes=keep_axes)
+        self.compact = make_compact(run.model)
         self.spectrum = Spectrum(self.compact, driver)
 
     @classmethod
-    def load(
-        cls, driver: Driver, settings: Settings, subject: Subject, *, keep_axes: bool = False
-    ) -> Problem:
-        return cls(
-            driver, settings, load_run(subject, settings, driver.progress), keep_axes=keep_axes
-        )
+    def load(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
+        return cls(driver, settings, load_run(subject, settings, driver.progress))
 
-    def require_cell(self) -> None:
-        if self.run.origins.cell is None:
+    @classmethod
+    def load_with_cell(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
+        """For a task whose results are lengths."""
+        problem = cls.load(driver, settings, subject)
+        if problem.run.origins.cell is None:
             raise InputError(
-                f"{self.run.name}: the cell is unknown, so lengths have no meaning and only θ can "
-                "be had; give the cell with --structure FILE, and the centres with --centres FILE",
+                f"{problem.run.name}: the cell is unknown, so lengths have no meaning and only θ "
+                "can be had; give the cell with --structure FILE, and the centres with --centres",
                 "missing-file",
             )
+        return problem
+
+    def without_mesh(self) -> Problem:
+        """The same problem with adaptive integrals. The stages already taken are shared."""
+        other = copy(self)
+        other.settings, other.mesh_compact = replace(self.settings, mesh=None), self.compact
+        return other
 
     @cached_property
-    def occupation(self) -> Filling:
+    def filling(self) -> Filling:
         return find_filling(self.run, self.settings, self.spectrum)
 
     @property
     def n_occupied(self) -> int:
-        return self.occupation[0]
+        return self.filling.n_occupied
 
     @cached_property
     def given_trial(self) -> Trial | None:
-        trial = given_trial(
-            self.settings.trial, self.run, self.n_occupied, self.settings.tie_tolerance
-        )
-        if trial:
-            self.driver.declare(trial.cells, trial.coefficients)
-        return trial
+        settings = self.settings
+        return given_trial(settings.trial, self.run, self.n_occupied, settings.tie_tolerance)
 
     @cached_property
     def survey(self) -> Survey:
-        return survey_zone(self.spectrum, self.n_occupied)
+        inputs = self.spectrum, self.n_occupied
+        return self.driver.stage(survey_zone, *inputs, instead=partial(survey_of_format_1, *inputs))
 
     @cached_property
     def gauge(self) -> Gauge:
-        trial = self.given_trial
-        return self.find_gauge() if trial is None else self.certify(trial)
+        if self.given_trial:
+            return self.certify(self.given_trial)
+        older = partial(gauge_of_format_1, self.spectrum, self.survey)
+        return self.driver.stage(find_gauge, self.spectrum, self.survey, 0, instead=older)
 
     @property
     def trial(self) -> Trial:
         """The certified trial orbitals, in the user's labels."""
         return self.given_trial or self.compact.user_trial(self.gauge.trial)
 
-    def find_gauge(self, seed: int = 0) -> Gauge:
-        return self._staged(partial(find_gauge, self.spectrum, self.survey, seed))
+    def independent_gauge(self) -> Gauge:
+        return self.driver.stage(find_gauge, self.spectrum, self.survey, 1)
 
     def certify(self, trial: Trial, max_cells: int = MAX_CELLS) -> Gauge:
-        return self._staged(
-            partial(certify, self.spectrum, self.survey, self.compact.own_trial(trial), max_cells)
-        )
-
-    def integrate(
-        self, integrand: Integrand, cells: Cells | None = None, tol: float | None = None
-    ) -> Integral:
-        """The mean over the zone, on the mesh or to the tolerance that was asked for."""
-        cells, settings = cells or self.gauge.cells, self.settings
-        if settings.mesh:
-            return integrate_uniform(self.driver, integrand, cells, settings.mesh)
-        return integrate_adaptive(
-            self.driver, integrand, cells, tol or settings.tol, settings.max_points
-        )
-
-    def provenance(self) -> dict[str, Any]:
-        """The fields of :class:`Result` that describe the model."""
-        run = self.run
-        return {
-            "seedname": run.name,
-            "source": run.source,
-            "positions": run.positions,
-            "spin": run.spin.kind,
-            "spin_from": run.spin.evidence,
-            "cell_from": run.origins.cell or UNKNOWN_CELL,
-            "centres_from": run.origins.centres,
-            "n_wann": run.model.n_wann,
-            "lattice": run.model.lattice,
-            "files": run.files,
-            "settings": self.settings.describe(),
-        }
-
-    def occupied_fields(self) -> dict[str, Any]:
-        return self.provenance() | {
-            "n_occupied": self.n_occupied,
-            "occupied_from": self.occupation[1],
-        }
+        """``trial`` is in the user's labels."""
+        own = self.compact.own_trial(trial)
+        return self.driver.stage(certify, self.spectrum, self.survey, own, max_cells)
 
     @cached_property
-    def evidence(self) -> dict[str, Any]:
-        """The fields of :class:`CertifiedResult` that describe the gap and the gauge."""
-        gauge, minima, to_user = self.gauge, self.survey.minima, self.compact.user_kpoint
-        found = {
-            "trial": self.trial,
-            "min_singular_value": float(gauge.minima.values[0]),
-            "min_singular_value_kpoint": to_user(gauge.minima.centres[0]),
-            "certificate_cells": len(gauge.cells),
-            "max_link_phase": gauge.max_link_phase,
-        }
-        if not len(minima):
-            return found
-        direct, indirect = float(minima.values[0]), indirect_gap(self.spectrum, self.survey)
-        if indirect < 0:
-            warn(
-                f"bands {self.n_occupied} and {self.n_occupied + 1} overlap in energy by "
-                f"{-indirect:.3f} eV but keep a direct gap: the result is that of the lower bands "
-                "as if filled, not the response of this metal"
-            )
-        if direct < _DOUBTFUL_GAP and self.run.route:
-            warn(
-                f"the gap of {1e3 * direct:.2g} meV is within the error of Wannier "
-                "interpolation; check it ab initio"
-            )
-        return found | {
-            "min_direct_gap": direct,
-            "indirect_gap": indirect,
-            "gap_minima": np.array(minima.values),
-            "gap_minima_kpoints": to_user(minima.centres),
-        }
+    def mesh_compact(self) -> Compact:
+        """The model in the axes of its integrals.
 
-    def certified_fields(self) -> dict[str, Any]:
-        return self.evidence | self.occupied_fields()
+        A mesh with equal divisions is the same set of points in any axes. Another mesh is meant
+        along the user's.
+        """
+        unequal = len(set(self.settings.mesh or ())) > 1
+        return self.compact.in_user_axes() if unequal else self.compact
 
-    def _staged(self, compute: Callable[[], Gauge]) -> Gauge:
-        return Gauge.unpack(self.driver.stage("gauge", lambda: compute().pack()))
+    def gauged(self, compact: Compact, gauge: Gauge | None = None) -> Gauged:
+        gauge = gauge or self.gauge
+        trial = compact.own_trial(self.compact.user_trial(gauge.trial))
+        return Gauged(compact, trial, self._rates(compact, gauge.cells))
+
+    def integrate_in_gauge(
+        self,
+        make: Callable[[Model, Trial], Integrand],
+        gauge: Gauge | None = None,
+        tol: float | None = None,
+    ) -> Integral:
+        """The mean of ``make(model, trial)``, where both are in the axes of ``mesh_compact``."""
+        gauge = gauge or self.gauge
+        compact, trial, _ = self.gauged(self.mesh_compact, gauge)
+        return self._integrate(make(compact.model, trial), gauge.cells, tol)
+
+    def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
+        """The mean of an integrand in the axes of ``mesh_compact`` that needs no gauge."""
+        return self._integrate(integrand, self.survey.cells, tol)
+
+    def _integrate(self, integrand: Integrand, cells: Cells, tol: float | None) -> Integral:
+        driver, settings = self.driver, self.settings
+        if settings.mesh:
+            rates = self._rates(self.mesh_compact, cells)
+            return driver.stage(integrate_uniform, driver, integrand, rates, settings.mesh)
+        return integrate_adaptive(
+            driver, integrand, cells, tol or settings.tol, settings.max_points
+        )
+
+    def _rates(self, compact: Compact, cells: Cells) -> Array:
+        own_axes = compact is self.compact
+        return (cells.rates if own_axes else cells.rates @ np.abs(self.compact.basis)).max(axis=0)

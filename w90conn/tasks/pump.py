@@ -12,16 +12,17 @@ from scipy.interpolate import CubicSpline
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.geometry.pumping import pumping_density
-from w90conn.model.fields import Fields, MeshFields
+from w90conn.model.compact import with_axes
 from w90conn.model.model import Model
 from w90conn.model.series import Series
 from w90conn.notes import warn
 from w90conn.runs.run import Run
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.job import run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
-from w90conn.zone.integration.integrands import Integral, handedness
+from w90conn.zone.integration.integrands import Integral, theta_rate
 
 _STEP = 1e-4  # of the spacing of the parameter, for the central difference of the model
 
@@ -50,8 +51,8 @@ def compute_pump(
 ) -> PumpResult:
     """Integrate the four-curvature of ``family(λ)`` over the zone, and then over λ.
 
-    No gauge is needed. ``family`` must be smooth, also just outside the rising values
-    ``parameter``, and the gap must stay open between them.
+    No gauge is needed, so the Chern numbers may be anything. ``family`` must be smooth, also just
+    outside the rising values ``parameter``, and the gap must stay open between them.
     """
     values = np.array(parameter, float)
 
@@ -61,14 +62,15 @@ def compute_pump(
         step = _STEP * np.diff(values).min()
         integrals: list[Integral] = []
         for value in values:
-            problem = Problem(driver, settings, Run(family(value)), keep_axes=True)
+            problem = Problem(driver, settings, Run(family(value)))
             if not integrals:
-                found = problem.occupied_fields()
+                found = provenance(problem)
                 settings = replace(settings, occupied=problem.n_occupied)
-            density = _Pumping(
-                [family(value + s * step) for s in (-1, 0, 1)], step, problem.n_occupied
+            basis = problem.mesh_compact.basis
+            models = [with_axes(family(value + s * step), basis) for s in (0, -1, 1)]
+            integrals.append(
+                problem.integrate_invariant(theta_rate(models, step, problem.n_occupied))
             )
-            integrals.append(problem.integrate(density, problem.survey.cells))
         rates, errors = np.array([(i.value[0], i.error) for i in integrals]).T
         closed = _same_model(family(values[0]), family(values[-1]))
         if closed:
@@ -103,30 +105,7 @@ def compute_pump(
             n_kpoints=sum(i.n_points for i in integrals),
         )
 
-    return run_task(options, work, "pump", values)
-
-
-class _Pumping:
-    """The integrand, from the model at λ − step, λ and λ + step."""
-
-    n_components = 1
-
-    def __init__(self, models: list[Model], step: float, n_occupied: int) -> None:
-        self.fields, self.step, self.n_occupied = [MeshFields(m) for m in models], step, n_occupied
-        self.n_wann, self.sign = models[1].n_wann, handedness(models[1].lattice)
-        self.varies = np.asarray(np.vstack([m.rvectors for m in models]).any(axis=0))
-
-    def __call__(self, axes: Sequence[Array]) -> Array:
-        values = []
-        for before, here, after in zip(*(f.over(axes) for f in self.fields), strict=True):
-            hamiltonian = (after.hamiltonian - before.hamiltonian) / (2 * self.step)
-            position = (self._position(2, after) - self._position(0, before)) / (2 * self.step)
-            values.append(pumping_density(here, hamiltonian, position, self.n_occupied))
-        return self.sign * np.concatenate(values)[:, None]
-
-    def _position(self, i: int, fields: Fields) -> Array:
-        centres = self.fields[i].centres.T[:, :, None] * np.eye(self.n_wann)
-        return centres if fields.position is None else centres + fields.position[:, :3]
+    return run_task(work, options, [], values.tolist())
 
 
 def _same_model(first: Model, second: Model) -> bool:

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.driver.checkpoint import Checkpoint
 from w90conn.formats.hdf5 import create_hdf5, open_hdf5
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
@@ -58,8 +59,15 @@ class Result:
 
     def save(self, path: PathName) -> None:
         """Write an HDF5 file, atomically; :func:`load_result` reads it back."""
-        with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
-            _write(file, self)
+        save_result(self, path)
+
+
+def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = None) -> None:
+    """With a checkpoint, the stages that later jobs can use are stored as well."""
+    with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
+        _write(file, result)
+        if checkpoint:
+            checkpoint.write_lasting(file)
 
 
 def load_result(path: PathName) -> Result:

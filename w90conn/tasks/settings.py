@@ -13,6 +13,7 @@ import numpy as np
 
 from w90conn import defaults
 from w90conn.arrays import Mesh, as_mesh
+from w90conn.driver.checkpoint import Checkpoint
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
@@ -37,7 +38,7 @@ class Options(TypedDict, total=False):
     max_points: int
     threads: int | None
     comm: Any
-    checkpoint: PathName | None
+    checkpoint: PathName | Checkpoint | None
     checkpoint_interval: float
     progress: Callable[[str, int, int], None] | None
 

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
+from w90conn.model.images import Images
 from w90conn.model.model import Trial
 from w90conn.notes import warn
 from w90conn.runs.route import ImageRule
+from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.problem import Problem, run_task
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import shared_provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
@@ -59,96 +62,104 @@ def compute_sweep(
     """
 
     def work(driver: Driver, settings: Settings) -> SweepResult:
-        values = np.array(range(len(subjects)) if parameter is None else parameter, float)
-        if isinstance(subjects, str) or len(subjects) < 2:
-            raise InputError("a sweep needs at least two seednames")
-        steps = np.diff(values)
-        if values.shape != (len(subjects),) or not (
-            np.isfinite(values).all() and abs(np.sign(steps).sum()) == len(steps)
-        ):
-            raise InputError(
-                f"--parameter needs {len(subjects)} values, one a structure, all rising or "
-                "all falling"
-            )
-        results: list[ThetaResult] = []
-        images, same_trial, same_images = None, [], []
-        for subject in subjects:
-            # Wannier90 breaks ties by the noise in one run's centres, which suits no other run.
-            rule = ImageRule(settings.tie_tolerance, images, always_tolerant=True)
-            run = load_run(subject, settings, driver.progress, rule)
-            images = images if results else run.images
-            same_images.append(run.images is images)
-            if not same_images[-1]:
-                warn(
-                    f"{run.name} cannot share the first structure's images: its mesh or its "
-                    "centres differ"
-                )
-            if results and (run.source, run.positions) != (results[0].source, results[0].positions):
-                warn(
-                    f"{run.name} is read by another route than the first structure; set "
-                    "--source and --positions"
-                )
-            problem = Problem(driver, settings, run)
-            if results and (run.model.n_wann, problem.n_occupied) != (
-                results[0].n_wann,
-                results[0].n_occupied,
-            ):
-                raise InputError(
-                    f"{run.name}: has {problem.n_occupied} of {run.model.n_wann} bands "
-                    f"occupied, but {results[0].seedname} "
-                    f"has {results[0].n_occupied} of {results[0].n_wann}; use like runs, and "
-                    "--occupied",
-                    "mismatch",
-                )
-            try:
-                same_trial.append(not results or _keep_trial(problem, results[-1].trial))
-                results.append(solve_theta(problem))
-            except UndefinedError as error:
-                raise UndefinedError(
-                    f"structure {len(results) + 1} ({run.name}): {error}", error.code, error.details
-                ) from None
-
-        theta, errors = (
-            np.unwrap([r.theta for r in results]),
-            np.array([r.theta_error for r in results]),
-        )
-        for i in np.flatnonzero(np.abs(np.diff(theta)) > np.pi / 2):
-            warn(
-                f"θ jumps by {theta[i + 1] - theta[i]:.2f} rad after structure {i + 1}, so "
-                "its branch is a guess; add structures there"
-            )
+        values = _parameter_values(subjects, parameter)
+        steps = list(_solve_in_turn(driver, settings, subjects))
+        results = [step.result for step in steps]
+        theta, errors = _continuous_theta(results), np.array([r.theta_error for r in results])
         slope = np.gradient(
-            np.eye(len(values)), values, axis=0, edge_order=2 if len(steps) > 1 else 1
+            np.eye(len(values)), values, axis=0, edge_order=2 if len(values) > 2 else 1
         )
-        first = results[0]
+        origin = shared_provenance(results)
+        origin["settings"]["shared_images"] = steps[0].images is not None
         return SweepResult(
-            seedname=first.seedname,
-            source=first.source,
-            positions=first.positions,
-            spin=first.spin,
-            spin_from=first.spin_from,
-            cell_from=first.cell_from,
-            centres_from=first.centres_from,
-            n_wann=first.n_wann,
-            n_occupied=first.n_occupied,
-            occupied_from=first.occupied_from,
-            lattice=first.lattice,
-            files={name: digest for r in results for name, digest in r.files.items()},
-            settings=first.settings | {"shared_images": images is not None},
-            trial=first.trial,
+            **origin,
+            trial=results[0].trial,
             converged=all(r.converged for r in results),
             parameter=values,
             theta=theta,
             theta_error=errors,
             dtheta=slope @ theta,
             dtheta_error=np.abs(slope) @ errors,
-            same_trial=np.array(same_trial),
-            same_images=np.array(same_images),
+            same_trial=np.array([step.same_trial for step in steps]),
+            same_images=np.array([step.images is steps[0].images for step in steps]),
             n_kpoints=sum(r.n_kpoints for r in results),
             structures=tuple(results),
         )
 
-    return run_task(options, work, "sweep", len(subjects))
+    return run_task(work, options, [] if isinstance(subjects, str) else subjects)
+
+
+class _Step(NamedTuple):
+    result: ThetaResult
+    images: Images | None
+    same_trial: bool
+
+
+def _parameter_values(subjects: Sequence[Subject], parameter: Sequence[float] | None) -> Array:
+    if isinstance(subjects, str) or len(subjects) < 2:
+        raise InputError("a sweep needs at least two seednames")
+    values = np.array(range(len(subjects)) if parameter is None else parameter, float)
+    if values.shape != (len(subjects),) or not (
+        np.isfinite(values).all() and abs(np.sign(np.diff(values)).sum()) == len(values) - 1
+    ):
+        raise InputError(
+            f"--parameter needs {len(subjects)} values, one a structure, all rising or all falling"
+        )
+    return values
+
+
+def _solve_in_turn(
+    driver: Driver, settings: Settings, subjects: Sequence[Subject]
+) -> Iterator[_Step]:
+    first: _Step | None = None
+    trial: Trial | None = None
+    for number, subject in enumerate(subjects, 1):
+        # Wannier90 breaks ties by the noise in one run's centres, which suits no other run.
+        rule = ImageRule(
+            settings.tie_tolerance, first.images if first else None, always_tolerant=True
+        )
+        problem = Problem(driver, settings, load_run(subject, settings, driver.progress, rule))
+        if first:
+            _check_alike(problem, first)
+        try:
+            same_trial = _keep_trial(problem, trial)
+            step = _Step(solve_theta(problem), problem.run.images, same_trial)
+        except UndefinedError as error:
+            raise UndefinedError(
+                f"structure {number} ({problem.run.name}): {error}", error.code, error.details
+            ) from None
+        first, trial = first or step, step.result.trial
+        yield step
+
+
+def _check_alike(problem: Problem, first: _Step) -> None:
+    run, result = problem.run, first.result
+    if run.images is not first.images:
+        warn(
+            f"{run.name} cannot share the first structure's images: its mesh or its centres differ"
+        )
+    if (run.source, run.positions) != (result.source, result.positions):
+        warn(
+            f"{run.name} is read by another route than the first structure; set --source and "
+            "--positions"
+        )
+    if (run.model.n_wann, problem.n_occupied) != (result.n_wann, result.n_occupied):
+        raise InputError(
+            f"{run.name}: has {problem.n_occupied} of {run.model.n_wann} bands occupied, but "
+            f"{result.seedname} has {result.n_occupied} of {result.n_wann}; use like runs, and "
+            "--occupied",
+            "mismatch",
+        )
+
+
+def _continuous_theta(results: list[ThetaResult]) -> Array:
+    theta = np.unwrap([result.theta for result in results])
+    for i in np.flatnonzero(np.abs(np.diff(theta)) > np.pi / 2):
+        warn(
+            f"θ jumps by {theta[i + 1] - theta[i]:.2f} rad after structure {i + 1}, so its branch "
+            "is a guess; add structures there"
+        )
+    return theta
 
 
 def _keep_trial(problem: Problem, trial: Trial | None) -> bool:

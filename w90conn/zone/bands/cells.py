@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from w90conn.arrays import Array, product_points
-from w90conn.geometry.probes import RATES, VALUE
+from w90conn.geometry.probes import Readings
+from w90conn.tables import Table, join
 from w90conn.zone.bands.spectrum import Probe, Spectrum
 
 # The mesh starts here, so that no symmetry puts a stationary point on a cell's centre.
@@ -23,37 +23,30 @@ _NEIGHBOURS = 19
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Cells(Table):
     """Boxes that tile the zone, with a probe's result at the centre of each."""
 
     centres: Array  # (n, 3), reduced
     halves: Array  # (n, 3): half-widths
-    rows: Array  # (n, columns), as in geometry/probes.py
-
-    def __len__(self) -> int:
-        return len(self.centres)
-
-    def __getitem__(self, which: Any) -> Cells:
-        return Cells(self.centres[which], self.halves[which], self.rows[which])
-
-    def __add__(self, other: Cells) -> Cells:
-        return Cells.unpack(np.vstack([self.pack(), other.pack()]))
-
-    def pack(self) -> Array:
-        return np.hstack([self.centres, self.halves, self.rows])
-
-    @staticmethod
-    def unpack(table: Array) -> Cells:
-        return Cells(table[:, :3], table[:, 3:6], table[:, 6:])
+    readings: Readings
 
     @property
     def values(self) -> Array:
-        return self.rows[:, VALUE]
+        return self.readings.values
+
+    @property
+    def rates(self) -> Array:
+        return self.readings.rates
+
+    @property
+    def fastest(self) -> Array:
+        """The largest rate along each axis."""
+        return self.rates.max(axis=0)
 
     @property
     def shares(self) -> Array:
         """Along each axis, the part of the way to a possible zero that the cell covers."""
-        return 2 * np.pi * self.halves * self.rows[:, RATES]
+        return 2 * np.pi * self.halves * self.rates
 
     def holding(self, kpoint: Array) -> int:
         distance = np.abs((self.centres - kpoint + 0.5) % 1 - 0.5)
@@ -114,9 +107,9 @@ class Refinement:
             self.minima = self._find_minima()
             # A cell must also be small by the rates at any minimum that it holds.
             shares = np.zeros((len(self.cells), 3))
-            for kpoint, row in zip(self.minima.centres, self.minima.rows, strict=True):
+            for kpoint, rates in zip(self.minima.centres, self.minima.rates, strict=True):
                 i = self.cells.holding(kpoint)
-                shares[i] = np.maximum(shares[i], np.pi * self.cells.halves[i] * row[RATES])
+                shares[i] = np.maximum(shares[i], np.pi * self.cells.halves[i] * rates)
             if not (coarse := shares.sum(axis=1) > 1).any():
                 return
             self.reopen(widest_axes(shares) & coarse[:, None])
@@ -135,7 +128,7 @@ class Refinement:
             cells = Cells(centres, halves, self.spectrum.evaluate(self.probe, centres, self.label))
             count += len(cells)
             coarse = ~(cells.shares.sum(axis=1) <= 1) | (cells.values < self.floor)
-            leaves.append(cells[~coarse].pack())
+            leaves.append(cells[~coarse])
             cells = cells[coarse]
             if len(cells):
                 # Along a line of zeros the cells double at every level: look for it early.
@@ -146,7 +139,7 @@ class Refinement:
                 if count > self.max_cells or cells.halves.min() < _SMALLEST_HALF_WIDTH:
                     raise self.refuse(lowest.centres[0], lowest.values[0], True)
             centres, halves, _ = bisect(cells.centres, cells.halves, widest_axes(cells.shares))
-        return Cells.unpack(np.vstack(leaves))
+        return join(leaves)
 
     def _descend(self, starts: Cells) -> Cells:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
-from w90conn.geometry.probes import MIDGAP, VALUE, probe_band
+from w90conn.geometry.probes import probe_band
 from w90conn.zone.bands.spectrum import Spectrum, at_points
 from w90conn.zone.bands.survey import Survey
 
@@ -92,13 +92,13 @@ def band_edges(
         found = spectrum.minimise(
             probe, kpoints[best] + steps[best] * (0.1, 0.07, 0.03), steps[best]
         )
-        edges.append(float(sign * min(values.min(), probe(found)[:, VALUE].min() + sign * zero)))
+        edges.append(float(sign * min(values.min(), probe(found).values.min() + sign * zero)))
     return edges[0], edges[1]
 
 
 def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:
     """Negative if the occupied and empty bands overlap in energy."""
     cells = survey.cells + survey.minima
-    energies = cells.rows[:, [MIDGAP]] + np.outer(cells.values, (-0.5, 0.5))
+    energies = cells.readings.band_edges
     bottom, top = band_edges(spectrum, survey.n_occupied, cells.centres, energies, cells.halves)
     return top - bottom

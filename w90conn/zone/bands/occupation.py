@@ -9,7 +9,7 @@ import numpy as np
 from w90conn.errors import InputError, UndefinedError
 from w90conn.notes import warn
 from w90conn.zone.bands.gaps import BandRanges, Gap
-from w90conn.zone.bands.survey import survey_zone
+from w90conn.zone.bands.survey import require_no_chern_number, survey_zone
 
 FROZEN_REACH = 4.0  # eV: how far below dis_froz_max the top of the gap may lie
 # DFT codes put the Fermi level on a band edge of their own mesh, which interpolation overshoots.
@@ -90,7 +90,7 @@ def occupied_below(bands: BandRanges, clues: Clues, fermi: float, keyword: str) 
         raise InputError(f"{evidence} lies below all bands {remedy}", "occupation")
     if 0 < n_below < len(bands.highest):
         try:
-            survey_zone(bands.spectrum, n_below)
+            require_no_chern_number(bands.spectrum, survey_zone(bands.spectrum, n_below))
         except UndefinedError as error:
             raise UndefinedError(
                 f"{evidence} lies in no gap {remedy}. There, {error}", error.code, error.details

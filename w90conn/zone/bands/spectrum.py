@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
 
 from w90conn.arrays import Array, format_vector, pieces
 from w90conn.driver.core import Driver, task_points
+from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
-from w90conn.geometry.probes import GRADIENT, VALUE
+from w90conn.geometry.probes import Readings
 from w90conn.model.compact import Compact
 from w90conn.model.fields import PointFields, batch_size
+from w90conn.tables import join
 
-# A function from k-points (n, 3) to rows laid out as in geometry/probes.py.
-Probe = Callable[[Array], Array]
+T = TypeVar("T", Array, Readings)
+Probe = Callable[[Array], Readings]  # of k-points (n, 3)
 
 # A gap below this fraction of the typical hopping (about 1e-4 eV in a real crystal) is
 # closed: that is the noise that six printed decimals leave in a band.
@@ -39,16 +41,17 @@ class Spectrum:
                 "unsupported-run",
             )
         self.n_wann = model.n_wann
+        self.key = digest(model.rvectors, model.hamiltonian, compact.points, compact.ranges)
         self.fields = PointFields(model, compact.points)
         self.dispersive = np.asarray(model.rvectors.any(axis=0))
         hopping = np.linalg.norm(model.hamiltonian[model.rvectors.any(axis=1)])
         self.closed_gap = max(1e-9, _CLOSED_GAP * float(hopping) / np.sqrt(self.n_wann))
 
-    def evaluate(self, probe: Probe, kpoints: Array, label: str = "") -> Array:
+    def evaluate(self, probe: Callable[[Array], T], kpoints: Array, label: str = "") -> T:
         """``probe`` on many k-points, in parallel."""
         tasks = pieces(kpoints, task_points(self.n_wann) // 4)
         job = partial(in_batches, probe, batch_size(self.n_wann))
-        return np.concatenate(list(self.driver.each(job, tasks, label)))
+        return join(list(self.driver.each(job, tasks, label)))
 
     def energies(self, kpoints: Array) -> Array:
         return self.evaluate(partial(_energies, self.fields), kpoints)
@@ -69,25 +72,28 @@ def _energies(fields: PointFields, kpoints: Array) -> Array:
     return np.linalg.eigvalsh(fields.hamiltonian.at(kpoints))
 
 
-def in_batches(probe: Probe, size: int, kpoints: Array) -> Array:
-    return np.concatenate([probe(batch) for batch in pieces(kpoints, max(size, 16))])
+def in_batches(probe: Callable[[Array], T], size: int, kpoints: Array) -> T:
+    return join([probe(batch) for batch in pieces(kpoints, max(size, 16))])
 
 
 def at_points(
-    fields: PointFields, function: Callable[..., Array], arguments: tuple[Any, ...], kpoints: Array
-) -> Array:
+    fields: PointFields,
+    function: Callable[..., Readings],
+    arguments: tuple[Any, ...],
+    kpoints: Array,
+) -> Readings:
     return function(fields.at(kpoints), *arguments)
 
 
 def descend(probe: Probe, task: tuple[Array, Array]) -> Array:
     """Minimise the square of the value, which is smooth even at a conical zero."""
     start, step = task
-    scale = probe(start[None])[0, VALUE] + 1e-300
+    scale = probe(start[None]).values[0] + 1e-300
 
     def square(x: Array) -> tuple[float, Array]:
-        row = probe((start + x * step)[None])[0]
-        value = row[VALUE] / scale
-        return value**2, 4 * np.pi * value * step * row[GRADIENT] / scale
+        reading = probe((start + x * step)[None])
+        value = reading.values[0] / scale
+        return value**2, 4 * np.pi * value * step * reading.gradients[0] / scale
 
     options = {"ftol": 1e-11, "gtol": 1e-7, "maxfun": 120}
     return (

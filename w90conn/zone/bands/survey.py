@@ -1,4 +1,4 @@
-"""Finding the hard places, and making sure that θ exists: an open gap, no Chern number."""
+"""Making sure that the gap is open, and finding the hard places and the Chern numbers."""
 
 from __future__ import annotations
 
@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, product_points
-from w90conn.driver.checkpoint import Entry
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases, wrap
-from w90conn.geometry.probes import probe_gap
+from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
 from w90conn.zone.bands.cells import OFFSET, Cells, Refinement, starting_mesh
@@ -30,19 +29,15 @@ class Survey:
     n_occupied: int
     cells: Cells
     minima: Cells
+    chern_numbers: Array  # on the planes of constant k, in the spectrum's own axes
 
 
 def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
-    """Raises UndefinedError if the gap closes or a Chern number is not zero."""
-    entry = spectrum.driver.stage("survey", partial(_survey, spectrum, n_occupied))
-    return Survey(n_occupied, Cells.unpack(entry["cells"]), Cells.unpack(entry["minima"]))
-
-
-def _survey(spectrum: Spectrum, n_occupied: int) -> Entry:
+    """A stage. Raises UndefinedError if the gap closes."""
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
-        table = Cells(centres, halves, np.zeros((len(centres), 8))).pack()
-        return {"cells": table, "minima": table[:0]}
+        flat = Cells(centres, halves, Readings(0 * centres[:, 0], 0 * centres, 0 * centres))
+        return Survey(n_occupied, flat, flat[:0], np.zeros(3, int))
 
     def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
         bands = f"the gap between bands {n_occupied} and {n_occupied + 1}"
@@ -56,20 +51,26 @@ def _survey(spectrum: Spectrum, n_occupied: int) -> Entry:
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
     refinement = Refinement(spectrum, probe, spectrum.closed_gap, refuse, "surveying the gap")
     refinement.run(centres, halves)
+    chern = [_chern_number(spectrum, refinement.cells, n_occupied, mu) for mu in range(3)]
+    return Survey(n_occupied, refinement.cells, refinement.minima, np.array(chern))
 
-    own = [_chern_number(spectrum, refinement.cells, n_occupied, mu) for mu in range(3)]
+
+def user_chern_numbers(spectrum: Spectrum, survey: Survey) -> Array:
+    """They are the components of a reciprocal lattice vector, up to handedness."""
     basis = spectrum.compact.basis
-    # The Chern numbers are the components of a reciprocal lattice vector, up to handedness.
-    chern = (round(np.linalg.det(basis)) * integer_inverse(basis) @ own).tolist()
-    if any(chern):
+    return round(np.linalg.det(basis)) * integer_inverse(basis) @ survey.chern_numbers
+
+
+def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
+    if survey.chern_numbers.any():
+        chern = user_chern_numbers(spectrum, survey).tolist()
         raise spectrum.refusal(
             f"the Chern numbers on the planes of constant k1, k2, k3 are {tuple(chern)}: the "
             "occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at {k})",
             "chern-number",
-            refinement.minima.centres[0],
+            survey.minima.centres[0],
             chern_numbers=chern,
         )
-    return {"cells": refinement.cells.pack(), "minima": refinement.minima.pack()}
 
 
 def _chern_number(spectrum: Spectrum, cells: Cells, n_occupied: int, normal: int) -> int:

@@ -15,16 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, dagger, pieces, product_points, unique_rows
-from w90conn.driver.checkpoint import Entry
 from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases, wrap
-from w90conn.geometry.probes import probe_gauge
+from w90conn.geometry.probes import Readings, probe_gauge
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial
 from w90conn.zone.bands.cells import MAX_CELLS, Cells, Refinement, bisect
 from w90conn.zone.bands.spectrum import Spectrum, in_batches
-from w90conn.zone.bands.survey import Survey
+from w90conn.zone.bands.survey import Survey, require_no_chern_number
 
 # σ_min below this, for trial orbitals of unit norm, is a singular gauge.
 SINGULAR = 1e-4
@@ -67,24 +66,6 @@ class Gauge:
     minima: Cells  # of σ_min, lowest first
     max_link_phase: float
 
-    def pack(self) -> Entry:
-        return {
-            "trial_cells": self.trial.cells,
-            "trial": self.trial.coefficients,
-            "cells": self.cells.pack(),
-            "minima": self.minima.pack(),
-            "max_link_phase": np.array(self.max_link_phase),
-        }
-
-    @staticmethod
-    def unpack(entry: Entry) -> Gauge:
-        return Gauge(
-            Trial(entry["trial_cells"], entry["trial"]),
-            Cells.unpack(entry["cells"]),
-            Cells.unpack(entry["minima"]),
-            float(entry["max_link_phase"]),
-        )
-
 
 class Frame:
     """Trial orbitals projected on the occupied bands, at any k-point."""
@@ -97,7 +78,7 @@ class Frame:
         moments = (dagger(c)[:, None] @ (positions[..., None] * c[:, None])).sum(axis=0)
         self.drift = np.linalg.pinv((dagger(c) @ c).sum(axis=0), hermitian=True) @ moments
 
-    def probe(self, kpoints: Array) -> Array:
+    def probe(self, kpoints: Array) -> Readings:
         return probe_gauge(self.fields.at(kpoints), self.trial.at(kpoints), self.drift)
 
     def states(self, kpoints: Array) -> Array:
@@ -118,9 +99,9 @@ class Frame:
             phases.append(phase + 2 * np.pi * steps @ centre)
         return wrap(np.concatenate(phases))
 
-    def cell_phases(self, table: Array) -> Array:
-        """The link phases (n, 12) of cells given as rows of centre and half-widths."""
-        corners = (table[:, None, :3] + _CORNERS * table[:, None, 3:]).reshape(-1, 3)
+    def cell_phases(self, cells: Cells) -> Array:
+        """The link phases (n, 12) along the edges of each cell."""
+        corners = (cells.centres[:, None] + _CORNERS * cells.halves[:, None]).reshape(-1, 3)
         grid, place = unique_rows(np.rint(corners * 2**36 + 0.137).astype(np.int64))
         pairs = place.reshape(-1, 8)[:, _EDGES] @ (len(grid), 1)
         links, link = np.unique(pairs, return_inverse=True)
@@ -140,7 +121,8 @@ class Frame:
 
 
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = MAX_CELLS) -> Gauge:
-    """The evidence that ``trial`` gives a smooth gauge; raises BadGauge if it does not."""
+    """A stage: the evidence that ``trial`` gives a smooth gauge. Raises BadGauge if not."""
+    require_no_chern_number(spectrum, survey)
     frame = Frame(spectrum.fields, trial)
 
     def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:
@@ -199,13 +181,12 @@ def _fit_to_trial(cells: Cells, trial: Trial) -> tuple[Array, Array]:
 
 def _link_phases(spectrum: Spectrum, frame: Frame, cells: Cells) -> Array:
     """Cells are grouped into compact blocks, within which they share corners."""
-    table = np.hstack([cells.centres, cells.halves])
     groups, size = [np.arange(len(cells))], max(128, min(1024, 4 * task_points(spectrum.n_wann)))
     while len(groups[0]) > size:
         groups = [half for group in groups for half in _halve(group, cells.centres[group])]
     phases = np.empty((len(cells), 12))
     results = spectrum.driver.each(
-        frame.cell_phases, [table[g] for g in groups], "looking for vortices"
+        frame.cell_phases, [cells[g] for g in groups], "looking for vortices"
     )
     for result, group in zip(results, groups, strict=True):
         phases[group] = result

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from w90conn.arrays import Array, dagger, polar, product_points
-from w90conn.geometry.probes import VALUE
 from w90conn.model.model import Trial
 from w90conn.notes import log
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey
+from w90conn.zone.bands.survey import Survey, require_no_chern_number
 from w90conn.zone.gauge.certificate import BadGauge, Frame, Gauge, certify
 from w90conn.zone.gauge.objective import Samples, trial_values
 from w90conn.zone.gauge.unwinding import replace_last_orbital
@@ -32,7 +31,8 @@ _GOOD, _HOPELESS = 0.15, 0.01
 
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
-    """Certified trial orbitals; the same for the same ``seed``, independent for another."""
+    """A stage: certified trial orbitals. Another ``seed`` gives independent ones."""
+    require_no_chern_number(spectrum, survey)
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
     search, poor = _Search(spectrum, survey, seed), []
@@ -101,7 +101,7 @@ class _Search:
         starts = samples.kpoints[np.argsort(sigma, kind="stable")[:_DESCENTS]]
         steps = self.cells.halves[[self.cells.holding(k) for k in starts]]
         lows = spectrum.minimise(probe, starts, steps)
-        values = probe(lows)[:, VALUE]
+        values = probe(lows).values
         self.worst = lows[values.argmin()]
         return float(values.min())
 

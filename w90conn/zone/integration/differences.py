@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, Mesh, dagger, pieces
+from w90conn.driver.keys import digest
 from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.differences import link_logarithm, link_overlap, loewdin_frame
 from w90conn.geometry.links import wrap
@@ -16,7 +17,7 @@ from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import Overlaps
 from w90conn.model.series import Series
 from w90conn.model.stencil import Stencil
-from w90conn.zone.integration.integrands import handedness, varying_axes
+from w90conn.zone.integration.integrands import Integrand, handedness, varying_axes
 
 
 def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:
@@ -44,10 +45,10 @@ class Links:
     """Overlaps of the Löwdin frames between points of a uniform mesh."""
 
     def __init__(self, model: Model, trial: Trial) -> None:
-        self.lattice, self.centres = model.lattice, reduced_centres(model)
+        self.model, self.centres = model, reduced_centres(model)
         self.fields = MeshFields(model)
         self.trial = TrialSeries(trial, self.fields.centres)
-        self.n_wann, self.varies = model.n_wann, varying_axes(model, trial)
+        self.varies, self.key = varying_axes(model, trial), digest(model, trial)
 
     def overlaps(self, axes: Sequence[Array], mesh: Mesh, steps: Array) -> Iterator[Array]:
         """M (k, J, J) for each step, from every point of a block of the mesh."""
@@ -112,9 +113,9 @@ class Links:
         connection, slope = (x.reshape(-1, *x.shape[3:]) for x in (here, slope))
         curl = slope[:, NEXT, LAST] - slope[:, LAST, NEXT]
         curvature = curl - wedge(connection[:, NEXT], connection[:, LAST])
-        return handedness(self.lattice) * chern_simons_form(connection, curvature)
+        return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
 
-    def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: float) -> Array:
+    def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: Array) -> Array:
         """−N Im ln det M along ``mu``, whose mean is that of the Wilson loops' phases.
 
         Each logarithm is taken on the branch nearest ``about``, so all loops share one.
@@ -122,24 +123,15 @@ class Links:
         (link,) = self.overlaps(axes, mesh, np.eye(3, dtype=int)[[mu]])
         return about + mesh[mu] * wrap(-np.angle(np.linalg.slogdet(link)[0]) - about / mesh[mu])
 
-    def integrand(
-        self, method: Callable[..., Array], n_components: int, *arguments: object
-    ) -> OnMesh:
-        return OnMesh(self, method, n_components, arguments)
 
-
-class OnMesh:
+class OnMesh(Integrand):
     """One of the methods of :class:`Links` as an integrand, for blocks of its own mesh."""
 
     def __init__(
-        self,
-        links: Links,
-        method: Callable[..., Array],
-        n_components: int,
-        arguments: tuple[object, ...],
+        self, links: Links, method: Callable[..., Array], n_components: int, *arguments: object
     ) -> None:
-        self.n_wann, self.varies = links.n_wann, links.varies
-        self.method, self.n_components, self.arguments = method, n_components, arguments
+        super().__init__(links.model, n_components, links.varies, method, arguments)
+        self.method, self.arguments = method, arguments
 
     def __call__(self, axes: Sequence[Array]) -> Array:
         return self.method(axes, *self.arguments).reshape(-1, self.n_components)

@@ -1,24 +1,54 @@
-"""Gauss–Legendre rules on boxes, and their error from the integrand's own spectrum.
-
-A box is a row of nine numbers: centre, half-widths, and the nodes along each axis.
-"""
+"""Gauss–Legendre rules on boxes, and their error from the integrand's own spectrum."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from w90conn.arrays import Array
-from w90conn.zone.integration.integrands import Integrand
+from w90conn.tables import Table
+from w90conn.zone.integration.integrands import Integrand, watched
 
-CENTRE, HALVES, ORDERS = slice(0, 3), slice(3, 6), slice(6, 9)
 MIN_ORDER, MAX_ORDER = 8, 20
-# An integrand with more components is watched through this many fixed mixtures of them.
-MIXTURES = 4
 # Coefficients this far below the largest are rounding noise, and no guide to refinement.
 _NOISE = 2e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes(Table):
+    centres: Array  # (n, 3), reduced
+    halves: Array  # (n, 3): half-widths
+    orders: Array  # (n, 3): the nodes along each axis
+
+    @property
+    def n_points(self) -> Array:
+        return self.orders.prod(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxSums(Table):
+    boxes: Boxes
+    values: Array  # (n, components): each box's share of the mean
+    errors: Array  # (n, 3): along each axis
+    decays: Array  # (n, 3): the factor by which the coefficients fall in two degrees
+
+
+class Slab(NamedTuple):
+    """Some of the planes of one box, so that a large box makes several tasks."""
+
+    centre: Array
+    halves: Array
+    orders: Array
+    planes: slice
+
+
+class SlabSums(NamedTuple):
+    mean: Array  # (components,): these planes' share of the mean over the box
+    watched: Array  # (planes, n2, n3, few): the values from which the error is judged
 
 
 @cache
@@ -29,24 +59,17 @@ def _rule(order: int) -> tuple[Array, Array]:
     return nodes, transform.T * weights / 2
 
 
-def evaluate_slab(integrand: Integrand, task: Array) -> Array:
-    """The planes ``task[9:11]`` of a box, flattened.
-
-    For each plane: its share of the mean of every component, then the watched values.
-    """
-    nodes, transforms = zip(*(_rule(int(n)) for n in task[ORDERS]), strict=True)
-    axes = [c + h * x for c, h, x in zip(task[CENTRE], task[HALVES], nodes, strict=True)]
-    planes = slice(int(task[9]), int(task[10]))
-    axes[0] = axes[0][planes]
-    values = integrand(axes).reshape(len(axes[0]), len(axes[1]) * len(axes[2]), -1)
-    means = transforms[0][0, planes, None] * (np.kron(transforms[1][0], transforms[2][0]) @ values)
-    if (count := values.shape[-1]) > MIXTURES:
-        values = values @ np.random.default_rng(0).choice([-1.0, 1.0], (count, MIXTURES))
-    return np.hstack([means, values.reshape(len(means), -1)]).ravel()
+def evaluate_slab(integrand: Integrand, slab: Slab) -> SlabSums:
+    nodes, transforms = zip(*(_rule(int(n)) for n in slab.orders), strict=True)
+    axes = [c + h * x for c, h, x in zip(slab.centre, slab.halves, nodes, strict=True)]
+    axes[0] = axes[0][slab.planes]
+    values = integrand(axes).reshape(*map(len, axes), -1)
+    weights = transforms[0][0, slab.planes], transforms[1][0], transforms[2][0]
+    return SlabSums(np.einsum("a,b,c,abcx->x", *weights, values), watched(values))
 
 
-def assess(box: Array, planes: Array, n_components: int) -> Array:
-    """From all planes of a box: the error and decay along each axis, then the integrals.
+def assess(box: Boxes, slabs: list[SlabSums]) -> BoxSums:
+    """The sums of one box, a table of one row, from all its slabs.
 
     An n-point rule sees the Legendre coefficients below degree n, and errs by that of
     degree 2n. The tail is extrapolated from the slower of two measures of its decay.
@@ -55,10 +78,10 @@ def assess(box: Array, planes: Array, n_components: int) -> Array:
     sharp feature may still lie beneath them, that of all coefficients, part of the way.
     ``docs/accuracy.md`` shows how the estimate holds.
     """
-    orders, volume = box[ORDERS].astype(int), 8 * box[HALVES].prod()
-    coefficients = np.moveaxis(planes[:, n_components:].reshape(*orders, -1), 3, 0)
+    orders, volume = box.orders[0], 8 * box.halves.prod()
+    coefficients = np.moveaxis(np.concatenate([slab.watched for slab in slabs]), 3, 0)
     for order in orders:
-        coefficients = np.tensordot(coefficients, _rule(order)[1], (1, 1))
+        coefficients = np.tensordot(coefficients, _rule(int(order))[1], (1, 1))
     power, errors, decays = coefficients**2, np.zeros(3), np.zeros(3)
     for mu in np.flatnonzero(orders > 1):
         tail = np.moveaxis(power, 1 + mu, 1)[:, -6:].reshape(len(power), 3, 2, -1).sum(axis=2)
@@ -67,4 +90,5 @@ def assess(box: Array, planes: Array, n_components: int) -> Array:
             decay = decays[mu] = min(1, max(last / middle, np.sqrt(last / far)))
             direct = 2 * np.sqrt(tail[:, 2, 0].max()) * decay ** (0.5 * orders[mu])
             errors[mu] = volume * max(direct, 0.07 * last * decay ** (0.3 * orders[mu]))
-    return np.concatenate([errors, decays, volume * planes[:, :n_components].sum(axis=0)])
+    values = volume * np.sum([slab.mean for slab in slabs], axis=0)
+    return BoxSums(box, values[None], errors[None], decays[None])

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, Mesh
+from w90conn.driver.keys import digest
 from w90conn.geometry.density import chern_simons_density
-from w90conn.model.fields import Fields, MeshFields, TrialFields, TrialSeries, is_point_like
-from w90conn.model.model import Model, Trial
+from w90conn.geometry.pumping import difference_density
+from w90conn.model.fields import (
+    Fields,
+    MeshFields,
+    TrialFields,
+    TrialSeries,
+    is_point_like,
+    split_centres,
+)
+from w90conn.model.model import Model, Trial, home_index
 
 # What double precision leaves in a mean over the zone; part of every error estimate.
 ROUND_OFF = 1e-13
-
-
-class Integrand(Protocol):
-    n_wann: int
-    n_components: int
-    varies: Array  # (3,): false along an axis on which it is constant
-
-    def __call__(self, axes: Sequence[Array]) -> Array:
-        """Values (n1·n2·n3, n_components) on the mesh with these coordinates."""
+# An integrand with more components is watched through this many fixed mixtures of them.
+_MIXTURES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,27 @@ class Integral:
     history: Array
 
 
-class InGauge:
-    """An integrand that is a function of the model and the trial orbitals at single k."""
+class Integrand(ABC):
+    """A function of k. ``inputs`` are all that its values depend on besides ``model``."""
+
+    def __init__(self, model: Model, n_components: int, varies: Array, *inputs: object) -> None:
+        self.n_wann, self.n_components = model.n_wann, n_components
+        self.varies = varies  # (3,): false along an axis on which it is constant
+        self.key = digest(type(self).__name__, model, inputs)
+        self._aliasing = _position_aliasing(model)
+
+    @abstractmethod
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        """Values (n1·n2·n3, n_components) on the mesh with these coordinates."""
+
+    def hidden_error(self, mesh: Mesh) -> float:
+        """What a uniform mesh can miss of the position matrix without showing any sign of it."""
+        pairs = zip(self._aliasing, mesh, strict=True)
+        return float(sum(sizes[n:].max(initial=0) for sizes, n in pairs))
+
+
+class InGauge(Integrand):
+    """A function of the model and the trial orbitals at single k-points."""
 
     def __init__(
         self,
@@ -47,8 +69,7 @@ class InGauge:
         n_components: int = 1,
         factor: float = 1,
     ) -> None:
-        self.n_wann, self.n_components = model.n_wann, n_components
-        self.varies = varying_axes(model, trial)
+        super().__init__(model, n_components, varying_axes(model, trial), trial, function, factor)
         self.fields = MeshFields(model)
         self.trial = TrialSeries(trial, self.fields.centres)
         self.function, self.factor = function, factor
@@ -58,6 +79,28 @@ class InGauge:
             self.function, self.fields.over(axes), self.trial.over(axes, self.fields.batch)
         )
         return self.factor * np.concatenate(list(batches)).reshape(-1, self.n_components)
+
+
+class Invariant(Integrand):
+    """A function of one or more models alone. It needs a survey of the first, but no gauge."""
+
+    def __init__(
+        self, models: Sequence[Model], function: Callable[..., Array], n_components: int = 1
+    ) -> None:
+        varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
+        super().__init__(models[0], n_components, varies, list(models[1:]), function)
+        self.fields, self.function = [MeshFields(model) for model in models], function
+
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        batches = map(self.function, *(fields.over(axes) for fields in self.fields))
+        return np.concatenate(list(batches)).reshape(-1, self.n_components)
+
+
+def watched(values: Array) -> Array:
+    """The components (last axis), or a few fixed mixtures of them if there are many."""
+    if values.shape[-1] <= _MIXTURES:
+        return values
+    return values @ np.random.default_rng(0).choice([-1.0, 1.0], (values.shape[-1], _MIXTURES))
 
 
 def varying_axes(model: Model, trial: Trial) -> Array:
@@ -77,10 +120,43 @@ def theta_density(model: Model, trial: Trial) -> InGauge:
     """
     sign, (n_cells, n, j) = handedness(model.lattice), trial.coefficients.shape
     if n / 2 < j < n and n_cells == 1 and is_point_like(model):
-        complement = np.linalg.svd(trial.coefficients)[0][..., j:]
+        # A QR factorisation is unique, so every processor finds the same complement.
+        complement = np.linalg.qr(trial.coefficients, mode="complete")[0][..., j:]
         model, trial = (
             replace(model, hamiltonian=-model.hamiltonian),
             Trial(trial.cells, complement),
         )
         sign = -sign
     return InGauge(model, trial, chern_simons_density, factor=sign)
+
+
+def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
+    """The density whose mean is dθ/dλ, from the models at λ, λ − step and λ + step."""
+    before, after = (split_centres(model) for model in models[1:])
+    function = partial(
+        difference_density, after - before, n_occupied, handedness(models[0].lattice) / (2 * step)
+    )
+    return Invariant(models, function)
+
+
+def _position_aliasing(model: Model) -> list[Array]:
+    """For each axis and each n, a bound on the harmonic n of 2π² Tr 𝔸·curl 𝔸, in radians.
+
+    A mesh of n divisions takes that harmonic for a part of the mean. The bands know nothing of
+    the position matrix, so the survey cannot warn of it.
+    """
+    if is_point_like(model):
+        return [np.zeros(0)] * 3
+    inverse = np.linalg.inv(model.lattice)
+    squares = np.array(
+        [(np.abs(np.tensordot(inverse, r, (0, 0))) ** 2).sum() for r in model.position]
+    )
+    squares[home_index(model.rvectors)] = 0
+    curls = squares * (model.rvectors**2).sum(axis=1)
+
+    def profile(orders: Array, weights: Array) -> Array:
+        return np.sqrt(np.bincount(np.abs(orders), weights) / 2)
+
+    return [
+        2 * np.pi**2 * np.convolve(profile(r, squares), profile(r, curls)) for r in model.rvectors.T
+    ]

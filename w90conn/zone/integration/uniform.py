@@ -9,28 +9,25 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, product_points
 from w90conn.driver.core import Driver, task_points
-from w90conn.geometry.probes import RATES
-from w90conn.zone.bands.cells import Cells
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 
 
 def mesh_tasks(mesh: Mesh, n_wann: int) -> Array:
-    """Blocks of the mesh, in mesh order: rows of three first indices and three ends."""
+    """Blocks of the mesh, in mesh order; shape (blocks, 3, 2): a start and a stop on each axis."""
     size, edges = 4 * task_points(n_wann), []
     for mu, n in enumerate(mesh):
         count = min(n, -(-n // max(1, size // int(np.prod(mesh[mu + 1 :])))))
         edges.append(np.arange(count + 1) * n // count)
-    return np.hstack(
-        [product_points([e[:-1] for e in edges]), product_points([e[1:] for e in edges])]
-    )
+    starts, stops = product_points([e[:-1] for e in edges]), product_points([e[1:] for e in edges])
+    return np.stack([starts, stops], axis=2)
 
 
-def block_axes(mesh: Mesh, task: Array) -> list[Array]:
-    return [axis[task[mu] : task[3 + mu]] for mu, axis in enumerate(mesh_axes(mesh))]
+def block_axes(mesh: Mesh, block: Array) -> list[Array]:
+    return [axis[start:stop] for axis, (start, stop) in zip(mesh_axes(mesh), block, strict=True)]
 
 
-def on_block(function: Callable[[Sequence[Array]], Array], mesh: Mesh, task: Array) -> Array:
-    return function(block_axes(mesh, task))
+def on_block(function: Callable[[Sequence[Array]], Array], mesh: Mesh, block: Array) -> Array:
+    return function(block_axes(mesh, block))
 
 
 def mesh_values(driver: Driver, integrand: Integrand, mesh: Mesh, label: str) -> Array:
@@ -61,13 +58,13 @@ def _block_coefficients(
     return values
 
 
-def integrate_uniform(driver: Driver, integrand: Integrand, cells: Cells, mesh: Mesh) -> Integral:
+def integrate_uniform(driver: Driver, integrand: Integrand, rates: Array, mesh: Mesh) -> Integral:
     """The mean on one mesh, with an error estimate that needs no second mesh.
 
     The error is the integrand's Fourier coefficient at R = N. The mesh shows those up to
     N/2, and their decay from N/4 to N/2 is carried on, part of the way. A feature that
-    falls between the points would not show at all; ``cells`` know the width of the
-    narrowest, which sets a floor.
+    falls between the points would not show at all; the largest ``rates`` tell the
+    width of the narrowest, which sets a floor.
     """
     shells = [[0, n // 4, (n + 3) // 4 + 1, max(0, n // 2 - 1), n // 2] for n in mesh]
     orders = [np.array([*s, *(-r for r in s[1:])]) for s in shells]
@@ -78,16 +75,40 @@ def integrate_uniform(driver: Driver, integrand: Integrand, cells: Cells, mesh: 
     quarter, half = (sizes[levels == i].max(initial=0) + 1e-300 for i in (1, 2))
     spectral = 15 * half * min(1, half / quarter) ** 1.25
 
-    rates = cells.rows[:, RATES].max(axis=0) + 1e-9
-    resolution = np.min(np.array(mesh) / rates, where=integrand.varies, initial=np.inf)
-    error = max(spectral, min(2 * np.pi, 50 * np.exp(-2 * resolution))) + ROUND_OFF
+    resolution = np.min(np.array(mesh) / (rates + 1e-9), where=integrand.varies, initial=np.inf)
+    error = (
+        max(spectral, min(2 * np.pi, 50 * np.exp(-2 * resolution)), integrand.hidden_error(mesh))
+        + ROUND_OFF
+    )
     value, n_points = coefficients[0, 0, 0].real, int(np.prod(mesh))
     return Integral(value, float(error), n_points, np.array([(n_points, value[0], error)]))
 
 
-def mesh_within(n_points: float, cells: Cells, varies: Array) -> Mesh:
+def integrate_growing(
+    driver: Driver, integrand: Integrand, rates: Array, tol: float, max_points: int
+) -> Integral:
+    """Uniform meshes of growing size, from the first that misses nothing of the position matrix."""
+    divisions, history = 8.0, np.zeros((0, 3))
+    while True:
+        mesh, spent = as_mesh(np.where(integrand.varies, divisions, 1)), history[-1:, 0].sum()
+        divisions *= 1.3
+        last = spent + np.prod(mesh) * (1 + 1.3**3) > max_points
+        if integrand.hidden_error(mesh) > tol and not last:
+            continue
+        mesh = (
+            mesh
+            if np.prod(mesh) <= max_points
+            else mesh_within(max_points, rates, integrand.varies)
+        )
+        integral = integrate_uniform(driver, integrand, rates, mesh)
+        history = np.vstack([history, integral.history + (spent, 0, 0)])
+        if integral.error <= tol or last:
+            return Integral(integral.value, integral.error, int(history[-1, 0]), history)
+
+
+def mesh_within(n_points: float, rates: Array, varies: Array) -> Mesh:
     """A mesh of at most ``n_points``, finer along the axes that need it."""
-    need = np.where(varies, 1 + cells.rows[:, RATES].max(axis=0), 0)
+    need = np.where(varies, 1 + rates, 0)
     mesh = np.ones(3, int)
     while varies.any():
         finer = mesh + (np.arange(3) == (need / mesh).argmax())
