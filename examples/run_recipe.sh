@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Remake one of the example runs from nothing, with Quantum ESPRESSO and Wannier90.
 #
-#     examples/run_recipe.sh NAME FOLDER        (NAME: afm_plus, afm_minus, gaas, gaas_val, insb_ti)
+#     examples/run_recipe.sh NAME FOLDER    (NAME: a folder here that has a recipe, such as cr2o3)
 set -euo pipefail
 name=${1:?give the name of an example}
 folder=${2:?give a new folder to work in}

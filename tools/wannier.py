@@ -8,6 +8,7 @@ import numpy as np
 from w90conn.arrays import dagger, mesh_axes, product_points
 from w90conn.formats import read_nnkp
 from w90conn.model.series import Series
+from w90conn.model.stencil import choose_stencil
 
 
 def set_keywords(seed, **keywords):
@@ -19,7 +20,9 @@ def set_keywords(seed, **keywords):
 
 
 def write_rows(file, layout, *columns):
-    np.savetxt(file, np.column_stack([np.ravel(c) for c in columns]), layout, delimiter="")
+    table = np.column_stack([np.ravel(c) for c in columns])
+    text = (("".join(layout) + "\n") * len(table)) % tuple(table.ravel().tolist())
+    file.write(text) if hasattr(file, "write") else Path(file).write_text(text)
 
 
 def write_eig(path, energies):
@@ -57,7 +60,15 @@ def run_from_model(seed, model, mesh, trial, n_bands, *, projections=False, **ke
 
     With ``projections``, the .win file lists an s orbital at each centre; else 'random'.
     """
+    _write_win(seed, model, mesh, trial, n_bands, projections, keywords)
+    wannier90(seed, "-pp")
+    links = read_nnkp(f"{seed}.nnkp")
+    _write_overlaps(seed, model, mesh, trial, n_bands, links.neighbours, links.shifts)
+    wannier90(seed)
+    return seed
 
+
+def _write_win(seed, model, mesh, trial, n_bands, projections, keywords):
     def block(name, rows, label=""):
         lines = (label + "".join(f"{x:18.12f}" for x in row) + "\n" for row in rows)
         return f"begin {name}\n{''.join(lines)}end {name}\n"
@@ -75,17 +86,27 @@ def run_from_model(seed, model, mesh, trial, n_bands, *, projections=False, **ke
     )
     sizes = {"num_wann": trial.shape[1], "num_bands": n_bands, "mp_grid": "{} {} {}".format(*mesh)}
     set_keywords(seed, **sizes | {"num_iter": 0, "write_tb": "true"} | keywords)
-    wannier90(seed, "-pp")
-    links = read_nnkp(f"{seed}.nnkp")
+
+
+def _write_overlaps(seed, model, mesh, trial, n_bands, neighbours, shifts):
+    kpoints = product_points(mesh_axes(mesh))
     energies, states = np.linalg.eigh(Series(model.rvectors, model.hamiltonian).at(kpoints))
     states = states[..., :n_bands]
-    steps = kpoints[links.neighbours] + links.shifts - kpoints[:, None]
+    steps = kpoints[neighbours] + shifts - kpoints[:, None]
     phases = np.exp(-2j * np.pi * steps @ (model.centres @ np.linalg.inv(model.lattice)).T)
-    overlaps = dagger(states)[:, None] @ (phases[..., None] * states[links.neighbours])
+    overlaps = dagger(states)[:, None] @ (phases[..., None] * states[neighbours])
     write_eig(f"{seed}.eig", energies[:, :n_bands])
     write_amn(f"{seed}.amn", dagger(states) @ trial)
-    write_mmn(f"{seed}.mmn", links.neighbours, links.shifts, overlaps)
-    wannier90(seed)
+    write_mmn(f"{seed}.mmn", neighbours, shifts, overlaps)
+
+
+def write_overlap_run(seed, model, mesh, trial, n_bands, **keywords):
+    """The files of a DFT code for the amn route, with Wannier90's neighbours but without it."""
+    _write_win(seed, model, mesh, trial, n_bands, False, keywords)
+    indices, steps = np.argwhere(np.ones(mesh)), choose_stencil(model.lattice, mesh).steps
+    shifts, ends = np.divmod(indices[:, None] + steps, mesh)
+    neighbours = np.ravel_multi_index(tuple(np.moveaxis(ends, 2, 0)), mesh)
+    _write_overlaps(seed, model, mesh, trial, n_bands, neighbours, shifts)
     return seed
 
 

@@ -13,6 +13,7 @@ from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
 from w90conn.tasks.compare import CompareResult, compare
 from w90conn.tasks.connection import ConnectionResult, compute_connection
+from w90conn.tasks.converge import ConvergeResult, compute_convergence
 from w90conn.tasks.export import ExportResult, export_tb
 from w90conn.tasks.info import InfoResult, describe
 from w90conn.tasks.loading import load_model
@@ -25,6 +26,7 @@ from w90conn.tasks.theta import ThetaResult, compute_theta
 __all__ = [
     "CompareResult",
     "ConnectionResult",
+    "ConvergeResult",
     "ExportResult",
     "InfoResult",
     "InputError",
@@ -39,6 +41,7 @@ __all__ = [
     "W90ConnError",
     "compare",
     "compute_connection",
+    "compute_convergence",
     "compute_polarization",
     "compute_pump",
     "compute_sweep",

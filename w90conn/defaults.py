@@ -8,7 +8,7 @@ CHECKPOINT_INTERVAL = 3.0  # seconds
 TIE_TOLERANCE = 1e-3
 
 SOURCES = ("auto", "mmn", "tb", "hr", "amn", "npz")
-POSITIONS = ("equivariant", "wannier90", "centres")
+POSITIONS = ("equivariant", "wannier90", "centres", "self-consistent")
 SPINS = ("spinors", "degenerate", "channel", "up", "down")
 THETA_METHODS = ("exact", "finite-difference")
 CONNECTION_METHODS = (*THETA_METHODS, "wannier90")

@@ -112,7 +112,8 @@ def test_the_survey_and_the_gauge_serve_other_settings_and_commands(cli, watch, 
     assert watch.labels >= SEARCH
     watch.labels.clear()
     reused = cli(*words, seed, "--json").json
-    assert not watch.labels & SEARCH
+    # A task that prefers the model's own functions certifies those, but needs no search.
+    assert not watch.labels & (SEARCH - {"certifying the gauge"} if words[0][0] != "-" else SEARCH)
     for path in Path().glob("*.h5"):
         path.unlink()
     assert cli(*words, seed, "--json").json == reused

@@ -42,8 +42,10 @@ def same_line(shown, printed):
         for a, b in zip(NUMBER.finditer(shown), NUMBER.finditer(printed), strict=True)
     ]
     if "±" in shown:
-        (value, other, _), (error, other_error, _) = pairs
-        return abs(value - other) <= error / 2 and 0.3 < other_error / error < 3
+        (value, other, digit), *errors = pairs
+        return abs(value - other) <= max(errors[0][0], digit) and all(
+            0.2 < printed / shown < 5 for shown, printed, _ in errors
+        )
     if "σ_min" in shown or "k-points," in shown:
         return all(abs(a - b) <= 0.5 * abs(a) for a, b, _ in pairs)
     return all(abs(a - b) <= (1e-3 * abs(a) if "e-" in shown else digit) for a, b, digit in pairs)

@@ -10,7 +10,8 @@ import h5py
 import models
 import numpy as np
 import pytest
-from support import EXAMPLES, ROOT
+from support import EXAMPLES, ROOT, point_like
+from wannier import write_overlap_run
 
 import w90conn
 from w90conn import fu_kane_mele
@@ -28,8 +29,14 @@ TASKS = {
     "export": lambda: w90conn.export_tb(FKM, "x_tb.dat", mesh=4),
     "polarization": lambda: w90conn.compute_polarization(w90conn.ssh()),
     "sweep": lambda: w90conn.compute_sweep([fu_kane_mele(b) for b in (0, 0.5, 1)], mesh=8),
+    "converge": lambda: w90conn.compute_convergence([on_mesh(2), on_mesh(3)], occupied=2, mesh=6),
     "pump": lambda: w90conn.compute_pump(fu_kane_mele, np.linspace(0, 1, 5), mesh=6),
 }
+
+
+def on_mesh(divisions):
+    crystal = point_like(models.random_model(3))
+    return write_overlap_run(f"n{divisions}", crystal, (divisions,) * 3, np.eye(4), 4, spinors=True)
 
 
 @functools.cache

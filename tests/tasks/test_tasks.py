@@ -60,7 +60,12 @@ def test_compare_gallium_arsenide():
     assert result.difference_from == "mmn"
     assert result.centres_exact[0, 0] == pytest.approx(0.86438, abs=1e-5)
     assert result.centres_finite_difference[0, 0] == pytest.approx(0.85951, abs=1e-5)
-    assert list(result.theta_by_positions) == ["equivariant", "wannier90", "centres"]
+    assert list(result.theta_by_positions) == [
+        "equivariant",
+        "wannier90",
+        "centres",
+        "self-consistent",
+    ]
     on_mesh = w90conn.compute_connection(GAAS, trial="amn:5-8", mesh=4, method="wannier90")
     assert on_mesh.connection[:, 0, 0, 0].mean() == pytest.approx(0.85951, abs=1e-5)
     with pytest.raises(InputError, match="another gauge"):

@@ -19,6 +19,7 @@ from w90conn.cli.console import prepare_streams
 from w90conn.cli.options import (
     Numbers,
     join_lists,
+    model_error_option,
     model_options,
     output_options,
     repeated_options,
@@ -87,6 +88,7 @@ def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arg
     show_default=True,
     help="How the connection is taken.",
 )
+@model_error_option
 @shared_options
 def theta(seed: str, seed2: str | None, **options: Any) -> int:
     """Compute the axion angle θ (the default command).
@@ -202,11 +204,21 @@ def polarization(seed: str, **options: Any) -> int:
     metavar="λ λ…",
     help="One value a structure (default: 0, 1, 2, …).",
 )
+@model_error_option
 @shared_options
 def sweep(seeds: tuple[str, ...], parameter: tuple[list[float], ...], **options: Any) -> int:
     """Compute θ along a series of structures."""
     values = [value for group in parameter for value in group] or None
     return _run("compute_sweep", "sweep", list(seeds), options, parameter=values)
+
+
+@cli.command()
+@click.argument("seeds", nargs=-1, required=True)
+@model_error_option
+@shared_options
+def converge(seeds: tuple[str, ...], **options: Any) -> int:
+    """Compute θ of one crystal on several ab initio meshes."""
+    return _run("compute_convergence", "converge", list(seeds), options)
 
 
 @cli.command()

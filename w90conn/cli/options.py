@@ -146,6 +146,14 @@ zone_options = _all_of(
     ),
 )
 
+model_error_option = click.option(
+    "--no-model-error",
+    "model_error",
+    flag_value=False,
+    default=True,
+    help="Skip the estimate of the ab initio model's error.",
+)
+
 output_options = _all_of(
     click.option(
         "--json", "as_json", is_flag=True, help="Print one JSON object in place of the report."

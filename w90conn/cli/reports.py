@@ -15,6 +15,7 @@ from w90conn import __version__
 from w90conn.api import (
     CompareResult,
     ConnectionResult,
+    ConvergeResult,
     ExportResult,
     InfoResult,
     PolarizationResult,
@@ -25,10 +26,15 @@ from w90conn.api import (
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.tasks.result import UNKNOWN_CELL, CertifiedResult
 from w90conn.tasks.theta import INCONCLUSIVE
+from w90conn.units import PS_PER_M
 
 _WIDTH = 96
 _MOST_ROWS = 8
-_ERROR_NOTE = "The error is that of the k integral, not of the ab initio model"
+_ERROR_NOTE = "The error is that of the k integral, not of the ab initio model."
+_ESTIMATE_NOTE = (
+    "The model error is an estimate, not a bound, of how far θ is from the limit of a fine ab "
+    "initio mesh."
+)
 _SPIN = {
     "spinors": "spinors",
     "degenerate": "degenerate; θ is for one spin",
@@ -65,12 +71,21 @@ def _note(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ")
 
 
-def _with_error(value: float, error: float, width: int = 0) -> str:
-    """The value to the second digit of its error, which is rounded up."""
-    digits = min(12, max(2, 1 - math.floor(math.log10(error))))
-    return (
-        f"{round(value, digits) + 0.0:{width}.{digits}f} ± "
-        f"{math.ceil(error * 10**digits) / 10**digits:.{digits}f}"
+def _with_error(value: float, error: float, width: int = 0, model: float | None = None) -> str:
+    """The value to the second digit of its larger error. Errors are rounded up."""
+    digits = min(12, max(2, 1 - math.floor(math.log10(max(error, model or 0)))))
+
+    def rounded_up(x: float) -> str:
+        return f"{math.ceil(x * 10**digits) / 10**digits:.{digits}f}"
+
+    text = f"{round(value, digits) + 0.0:{width}.{digits}f} ± {rounded_up(error)}"
+    return text if model is None else f"{text} (integral) ± {rounded_up(model)} (model)"
+
+
+def _scaled(result: ThetaResult | ConvergeResult, factor: float) -> str:
+    model = result.theta_model_error
+    return _with_error(
+        factor * result.theta, factor * result.theta_error, model=model and factor * model
     )
 
 
@@ -108,7 +123,7 @@ def _model(result: Result) -> Iterator[str]:
             f"{result.n_occupied} band{'s' * (result.n_occupied != 1)}, from "
             f"{result.occupied_from}",
         )
-    if isinstance(result, ThetaResult | SweepResult) and result.spin in _SPIN:
+    if isinstance(result, ThetaResult | SweepResult | ConvergeResult) and result.spin in _SPIN:
         yield from _entry("spin", _SPIN[result.spin] + _because(result.spin_from))
     if isinstance(result, CertifiedResult) and result.certificate_cells:
         gap = "none: every band of the model is occupied"
@@ -121,7 +136,7 @@ def _model(result: Result) -> Iterator[str]:
         yield from _entry("gap", gap)
         yield from _entry(
             "gauge",
-            f"trial {result.settings['trial']}: σ_min {result.min_singular_value:.3f}; no "
+            f"trial orbitals {result.trial_from}; σ_min {result.min_singular_value:.3f}; no "
             "vortex in "
             f"{result.certificate_cells} cells; link phases ≤ {result.max_link_phase:.2f}",
         )
@@ -164,24 +179,27 @@ def _theta(result: ThetaResult) -> Iterator[str]:
         else:
             yield from _entry("verified", agreement)
     yield ""
-    yield f"  θ = {_with_error(result.theta, result.theta_error)} rad"
-    yield f"    = {_with_error(result.theta_over_pi, result.theta_error / np.pi)} π"
-    yield f"  α = {_with_error(result.alpha, result.alpha_error)} ps/m"
+    yield f"  θ = {_scaled(result, 1)} rad"
+    yield f"    = {_scaled(result, 1 / np.pi)} π"
+    yield f"  α = {_scaled(result, PS_PER_M)} ps/m"
     if result.cell_from == UNKNOWN_CELL:
         yield ""
         yield from _note(
             "The cell is unknown. That tells 0 from π, but not the sign or the size of any other θ."
         )
-    if result.theta_times_height is not None and result.theta_times_height_error:
-        product = _with_error(result.theta_times_height, result.theta_times_height_error)
-        yield f"  θ·c = {product} Å"
+    if result.layer_height is not None:
+        yield f"  θ·c = {_scaled(result, result.layer_height)} Å"
         yield ""
         yield from _note(
             "This is a layer: θ and α scale with its vacuum, and θ·c does not. The cell's height "
             f"is c = {result.layer_height:.4f} Å."
         )
     yield ""
-    yield f"  {_ERROR_NOTE} (see 'w90conn compare')."
+    yield from _note(
+        _ERROR_NOTE
+        if result.theta_model_error is None
+        else f"{_ESTIMATE_NOTE} {result.model_error_advice}"
+    )
     if result.mesh is not None and not result.converged and result.method == "exact":
         yield (
             f"  This mesh does not reach {result.settings['tol']:g} rad; leave out --mesh "
@@ -232,7 +250,7 @@ def _connection(result: ConnectionResult) -> Iterator[str]:
     )
     yield from _entry(
         "gauge",
-        f"trial {result.settings['trial']}; at these points {gap}σ_min "
+        f"trial orbitals {result.trial_from}; at these points {gap}σ_min "
         f"{result.min_singular_value:.3f}",
     )
     yield from _entry(
@@ -303,7 +321,7 @@ def _compare(result: CompareResult) -> Iterator[str]:
     yield from _table(
         "θ (rad) by position matrix: the spread is a measure of the model's uncertainty",
         [
-            f"{name:>12}  {_with_error(x, error)}"
+            f"{name:>16}  {_with_error(x, error)}"
             for name, (x, error) in result.theta_by_positions.items()
         ],
     )
@@ -389,16 +407,45 @@ def _sweep(result: SweepResult) -> Iterator[str]:
             "a run alone",
         )
     rows = [
-        f"{value:10.5g}{_with_error(result.theta[i], result.theta_error[i], 12):>26}"
-        f"{result.dtheta[i]:13.5g}"
+        f"{value:10.5g}{_theta_and_model(part, result.theta[i])}{result.dtheta[i]:12.4g}"
         f"{part.min_direct_gap or math.inf:10.4f}{part.min_singular_value:7.3f}  "
         f"{'same' if result.same_trial[i] else 'new ':<6}{Path(part.seedname).name}"
         for i, (value, part) in enumerate(zip(result.parameter, result.structures, strict=True))
     ]
     yield from _table(
-        f"{'λ':>10}{'θ (rad)':>26}{'dθ/dλ':>13}{'gap (eV)':>10}{'σ_min':>7}  trial structure",
+        f"{'λ':>10}{_THETA_COLUMNS}{'dθ/dλ':>12}{'gap (eV)':>10}{'σ_min':>7}  trial structure",
         rows,
         len(rows),
     )
     yield ""
-    yield f"  {_ERROR_NOTE}."
+    worst = max(result.structures, key=lambda part: part.theta_model_error or 0)
+    yield from _note(
+        f"{_ESTIMATE_NOTE} {worst.model_error_advice}" if worst.model_error_advice else _ERROR_NOTE
+    )
+
+
+_THETA_COLUMNS = f"{'θ (rad)':>24}{'model error':>13}"
+
+
+def _theta_and_model(part: ThetaResult, theta: float) -> str:
+    model = "–" if part.theta_model_error is None else f"{part.theta_model_error:.1e}"
+    return f"{_with_error(theta, part.theta_error):>24}{model:>13}"
+
+
+@_body.register
+def _converge(result: ConvergeResult) -> Iterator[str]:
+    rows = [
+        f"{format_mesh(mesh):>10}{_theta_and_model(part, theta)}"
+        f"{part.min_direct_gap or math.inf:10.4f}  {Path(part.seedname).name}"
+        for mesh, theta, part in zip(
+            result.series_meshes, result.series_theta, result.runs, strict=True
+        )
+    ]
+    yield from _table(f"{'mesh':>10}{_THETA_COLUMNS}{'gap (eV)':>10}  run", rows, len(rows))
+    yield ""
+    yield f"  θ = {_scaled(result, 1)} rad"
+    yield ""
+    yield from _note(
+        "The best value is that of the finest mesh; nothing is extrapolated. Its model error comes "
+        "from the steps between the runs. Those in the table are estimates from each run alone."
+    )

@@ -40,8 +40,17 @@ class Overlaps:
     def equivariant_position(self, lattice: Array, centres: Array, images: Images) -> Array:
         """r_mn(R) = τ_m δ_mn δ_R0 + i Σ_b w_b b exp[i b·(τ_m + τ_n − R)/2] M_b,mn(R).
 
-        The difference is taken about the midpoint of each bond, so the result is Hermitian
-        and moves rigidly with the crystal. Shape (R, 3, N, N), image weights included.
+        Shape (R, 3, N, N), image weights included.
+        """
+        position = self.difference(lattice, centres, images)
+        position[home_index(images.rvectors)] += centres.T[:, :, None] * np.eye(len(centres))
+        return position
+
+    def difference(self, lattice: Array, centres: Array, images: Images) -> Array:
+        """The sum over b in :meth:`equivariant_position`.
+
+        It is taken about the midpoint of each bond, so the result is Hermitian and moves rigidly
+        with the crystal.
         """
         stencil, n_wann = self.stencil, len(centres)
         position = np.zeros((len(images.rvectors), 3, n_wann, n_wann), complex)
@@ -52,7 +61,6 @@ class Overlaps:
             terms *= np.exp(-0.5j * images.rvectors @ lattice @ b)[:, None, None]
             for c in range(3):
                 position[:, c] += 1j * weight * b[c] * terms
-        position[home_index(images.rvectors)] += centres.T[:, :, None] * np.eye(n_wann)
         return position
 
     def centres(self, lattice: Array, near: Array) -> Array:

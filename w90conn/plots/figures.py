@@ -11,9 +11,10 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, format_mesh
 from w90conn.tasks.compare import CompareResult
 from w90conn.tasks.connection import ConnectionResult
+from w90conn.tasks.converge import ConvergeResult
 from w90conn.tasks.export import ExportResult
 from w90conn.tasks.info import InfoResult
 from w90conn.tasks.polarization import PolarizationResult
@@ -150,6 +151,42 @@ def _export(result: ExportResult) -> Figures:
 @draw.register
 def _sweep(result: SweepResult) -> Figures:
     return {"sweep": _along_parameter(result, result.theta, result.theta_error, r"$\theta$ (rad)")}
+
+
+@draw.register
+def _converge(result: ConvergeResult) -> Figures:
+    figure, (axes,) = _stack(1, height=2.9)
+    places, error = np.cbrt(result.series_meshes.prod(axis=1)), result.theta_model_error
+    axes.axhspan(
+        result.theta - error,
+        result.theta + error,
+        color="C0",
+        alpha=0.15,
+        lw=0,
+        label="best value, with its error",
+    )
+    estimates = np.array([run.theta_model_error for run in result.runs], float)
+    if np.isfinite(estimates).all():
+        axes.errorbar(
+            places,
+            result.series_theta,
+            estimates,
+            fmt="none",
+            color="0.6",
+            label="model error of each run alone",
+        )
+    axes.errorbar(
+        places,
+        result.series_theta,
+        result.series_theta_error,
+        fmt="o-",
+        color="C0",
+        label="θ, with the integral's error",
+    )
+    axes.set_xticks(places, [format_mesh(mesh) for mesh in result.series_meshes])
+    axes.set(xlabel="ab initio mesh", ylabel=r"$\theta$ (rad)", xmargin=0.15)
+    figure.legend(loc="outside upper center")
+    return {"meshes": figure}
 
 
 @draw.register

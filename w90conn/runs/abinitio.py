@@ -150,6 +150,22 @@ class AbInitio:
             self._check_smooth(diagonal, mmn.overlaps)
         return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
 
+    def leak(self, n_occupied: int) -> float:
+        """The weight that the model's occupied states have on empty bands of the crystal.
+
+        It is zero if the frozen window holds the occupied bands.
+        """
+        if n_occupied == self.gauge.shape[2]:
+            return 0.0
+        levels, states = np.linalg.eigh(
+            dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
+        )
+        empty = self.energies > levels[:, n_occupied - 1 : n_occupied + 1].mean(axis=1)[:, None]
+        return (
+            float((np.abs(self.gauge @ states[..., :n_occupied]) ** 2)[empty].sum())
+            / levels[:, :n_occupied].size
+        )
+
     def trial(self, columns: Array, centres: Array, tolerance: float) -> Trial:
         """Projections as trial orbitals: g(k) = V†A on the mesh, interpolated like H."""
         values = dagger(self.gauge) @ self.projections[:, :, columns]

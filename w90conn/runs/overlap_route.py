@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
 from w90conn.formats.hr import Hr, read_hr
 from w90conn.formats.tb import Tb, read_tb
 from w90conn.model.branches import position_loss
+from w90conn.model.consistent import MOST_ROUNDS, self_consistent_position
 from w90conn.model.images import Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.model import Model, centres_of
@@ -22,18 +23,24 @@ from w90conn.runs.jumps import SAME_CENTRE
 from w90conn.runs.keywords import moves_functions
 from w90conn.runs.route import SPOILING_LOSS, ImageRule, Origins, Route, warn_if_poor
 
+_UNSETTLED = 1e-3  # Å
+
 
 class OverlapRoute(Route):
     """The routes mmn and amn. The overlaps fix the centres, so no listed centre is needed."""
 
     @property
     def schemes(self) -> list[str]:
-        return ["equivariant", "wannier90", "centres"]
+        return ["equivariant", "wannier90", "centres", "self-consistent"]
 
     @property
     def origins(self) -> Origins:
         data = self.ab_initio
         return Origins(self.inputs.short_name(data.origin if data.chk else "win"), "the overlaps")
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.ab_initio.mesh
 
     @property
     def disentangles(self) -> bool:
@@ -72,8 +79,27 @@ class OverlapRoute(Route):
             position = images.unfold(transform)
         elif positions == "equivariant":
             position = data.overlaps.equivariant_position(lattice, centres, images)
+        elif positions == "self-consistent":
+            position = self._self_consistent(centres, images)
         hamiltonian = images.unfold(data.hamiltonian)
         return self._model(lattice, images.rvectors, hamiltonian, position, centres), images
+
+    def _self_consistent(self, centres: Array, images: Images) -> Array:
+        data, inputs = self.ab_initio, self.inputs
+
+        def progress(done: int) -> None:
+            inputs.progress("making the positions self-consistent", done, MOST_ROUNDS)
+
+        position, change = self_consistent_position(
+            data.overlaps, data.lattice, centres, images, progress
+        )
+        if not change < _UNSETTLED:
+            raise InputError(
+                f"{inputs.name('mmn')}: the self-consistent positions do not settle (they still "
+                f"change by {change:.1g} Å); use a finer mesh, or leave out --positions",
+                "unsupported-run",
+            )
+        return position
 
     def _wannier90_transform(self, centres: Array) -> tuple[Array, Array]:
         """Wannier90's r on the mesh and its centres; about the crystal's middle if need be."""

@@ -52,6 +52,20 @@ class PrintedRoute(Route):
         return Origins(terms.lattice_kind and name(terms.lattice_kind), centres)
 
     @property
+    def mesh(self) -> Mesh | None:
+        return self._evidence.mesh
+
+    @property
+    def differences_about_origin(self) -> bool:
+        return self.printed.from_wannier90 and not self.inputs.win.transl_inv_full
+
+    @property
+    def is_exact(self) -> bool:
+        terms = self.printed
+        own = self.is_typed and not (terms.from_tbmodels and self.inputs.has("centres"))
+        return (terms.folded or own) and terms.centres_kind != HOPPINGS
+
+    @property
     def is_typed(self) -> bool:
         terms = self.printed
         return not (terms.folded or terms.from_ab_initio or self._evidence.mesh)
@@ -104,8 +118,7 @@ class PrintedRoute(Route):
     def _loss(self) -> float:
         """What the distance from the origin costs the printed off-diagonal elements."""
         position, sound = self.printed.position, self._sound
-        wannier90s = self.printed.from_wannier90 and not self.inputs.win.transl_inv_full
-        if position is None or sound.stencil is None or not wannier90s:
+        if position is None or sound.stencil is None or not self.differences_about_origin:
             return 0.0
         largest = (np.abs(position).max(axis=(0, 1)) * (1 - np.eye(len(sound.centres)))).max()
         return position_loss(sound.stencil, sound.centres) if largest > _PRINTED_ZERO else 0.0

@@ -74,6 +74,21 @@ class Route(ABC):
     def origins(self) -> Origins: ...
 
     @property
+    @abstractmethod
+    def mesh(self) -> Mesh | None:
+        """The ab initio mesh, if it is known."""
+
+    @property
+    def differences_about_origin(self) -> bool:
+        """Whether the scheme called wannier90 is Wannier90's usual one on this route."""
+        return True
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the files are the model itself, typed or exported, and not a crystal's image."""
+        return False
+
+    @property
     def is_typed(self) -> bool:
         """Whether the model was written by hand, and does not come from an ab initio mesh."""
         return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from w90conn.arrays import Mesh
 from w90conn.errors import InputError
 from w90conn.formats.win import Win
 from w90conn.model.images import Images
@@ -35,6 +36,10 @@ class Run:
     @property
     def win(self) -> Win:
         return self.route.inputs.win if self.route else Win()
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.route.mesh if self.route else None
 
     @property
     def origins(self) -> Origins:

@@ -103,7 +103,7 @@ def compare(
         sizes = sorted({parse_mesh(n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
-        problem = Problem.load_with_cell(driver, settings, subject)
+        problem = Problem.load_for_positions(driver, settings, subject)
         model, route, trial = problem.run.model, problem.run.route, problem.trial
         links = Links(model, trial)
         if route and route.has_overlaps:

@@ -97,12 +97,12 @@ def compute_connection(
             raise InputError("give only one of --kpoints, --path and --mesh")
         if method != "exact" and not settings.mesh:
             raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
-        problem = Problem.load_with_cell(driver, settings, subject)
+        problem = Problem.load_for_positions(driver, settings, subject)
         model, j = problem.run.model, problem.n_occupied
         shapes = _shapes(model.n_wann, j, ingredients)
         size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
         points, along_path = _choose_points(problem, kpoints, path, path_points, size)
-        trial = problem.given_trial or _automatic_trial(problem, points)
+        trial, trial_from = _choose_trial(problem, points)
         values = _values_at(driver, _AtPoints(model, trial, shapes), points)
         gap, sigma = _check_points(
             problem, points, values["energies"], values["singular_values"], trial
@@ -114,6 +114,7 @@ def compute_connection(
             **provenance(problem),
             **along_path,
             trial=trial,
+            trial_from=trial_from,
             method=method,
             difference_from=difference_from,
             n_kpoints=len(points),
@@ -184,17 +185,19 @@ def _choose_points(
     return sampled.kpoints, path_fields(sampled)
 
 
-def _automatic_trial(problem: Problem, points: Array) -> Trial:
-    """The gauge of ``theta`` if there is one; else one that suits these points."""
+def _choose_trial(problem: Problem, points: Array) -> tuple[Trial, str]:
+    """Given orbitals need no certificate. Else a smooth gauge, or one that suits these points."""
+    if problem.given_trial:
+        return problem.given_trial, problem.settings.describe()["trial"]
     try:
-        return problem.trial
+        return problem.trial, problem.chosen.name
     except UndefinedError as error:
         warn(
             f"no gauge is smooth over the whole zone ({error.code}); using one that suits "
             "these k-points"
         )
     own = local_trial(problem.spectrum, problem.n_occupied, points @ problem.compact.basis.T)
-    return problem.compact.user_trial(own)
+    return problem.compact.user_trial(own), "found for these k-points"
 
 
 class _AtPoints:

@@ -56,7 +56,7 @@ def export_tb(
 
     def work(driver: Driver, settings: Settings) -> ExportResult:
         require_choice("functions", functions, ("occupied", "all"))
-        problem = Problem.load_with_cell(driver, settings, subject)
+        problem = Problem.load_for_positions(driver, settings, subject)
         _check_destination(Path(path), problem)
         return (_export_all if functions == "all" else _export_occupied)(problem, path)
 

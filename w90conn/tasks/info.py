@@ -54,12 +54,11 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         except W90ConnError as error:
             found = provenance(problem, with_filling=False)
             warn(str(error))
-        mesh = run.images.mesh if run.images else run.win.mp_grid
         return InfoResult(
             **found,
             **path_fields(path),
             files_found=tuple(map(str, run.route.inputs.seed.files.values())) if run.route else (),
-            mp_grid=None if mesh is None else np.array(mesh),
+            mp_grid=None if run.mesh is None else np.array(run.mesh),
             n_rvectors=len(run.model.rvectors),
             symbols=run.model.symbols,
             atoms_cart=run.model.atoms_cart,

@@ -64,7 +64,7 @@ def compute_polarization(
     def work(driver: Driver, settings: Settings) -> PolarizationResult:
         if spin_degeneracy not in (None, 1, 2):
             raise InputError("--spin-degeneracy must be 1 or 2")
-        problem = Problem.load_with_cell(driver, settings, subject)
+        problem = Problem.load_for_positions(driver, settings, subject)
         run, lattice = problem.run, problem.run.model.lattice
         degeneracy = _electrons_per_band(run, spin_degeneracy)
         centres, integral = exact_centres(problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,16 +20,20 @@ from w90conn.runs.run import Run
 from w90conn.tasks.filling import Filling, find_filling
 from w90conn.tasks.loading import Subject, load_run
 from w90conn.tasks.migration import gauge_of_format_1, survey_of_format_1
+from w90conn.tasks.natural_gauge import natural_trials
 from w90conn.tasks.settings import Settings
 from w90conn.tasks.trials import given_trial
 from w90conn.zone.bands.cells import MAX_CELLS, Cells
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey, survey_zone
-from w90conn.zone.gauge.certificate import Gauge, certify
+from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
+from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.search import find_gauge
 from w90conn.zone.integration.adaptive import integrate_adaptive
 from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.uniform import integrate_uniform
+
+SEARCHED = "found by a search"
+_CELLS_PER_SURVEY_CELL = 20
 
 
 class Gauged(NamedTuple):
@@ -39,6 +44,12 @@ class Gauged(NamedTuple):
     rates: Array
 
 
+class ChosenGauge(NamedTuple):
+    gauge: Gauge
+    trial: Trial  # in the user's labels
+    name: str
+
+
 class Problem:
     """The survey and the gauge are always found in the reduced axes, so every task shares them."""
 
@@ -46,15 +57,17 @@ class Problem:
         self.driver, self.settings, self.run = driver, settings, run
         self.compact = make_compact(run.model)
         self.spectrum = Spectrum(self.compact, driver)
+        self.prefers_natural_gauge = False
 
     @classmethod
     def load(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
         return cls(driver, settings, load_run(subject, settings, driver.progress))
 
     @classmethod
-    def load_with_cell(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
-        """For a task whose results are lengths."""
+    def load_for_positions(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
+        """For a task whose results are lengths, and depend on the gauge."""
         problem = cls.load(driver, settings, subject)
+        problem.prefers_natural_gauge = True
         if problem.run.origins.cell is None:
             raise InputError(
                 f"{problem.run.name}: the cell is unknown, so lengths have no meaning and only θ "
@@ -88,16 +101,34 @@ class Problem:
         return self.driver.stage(survey_zone, *inputs, instead=partial(survey_of_format_1, *inputs))
 
     @cached_property
-    def gauge(self) -> Gauge:
+    def chosen(self) -> ChosenGauge:
         if self.given_trial:
-            return self.certify(self.given_trial)
+            name = self.settings.describe()["trial"]
+            return ChosenGauge(self.certify(self.given_trial), self.given_trial, name)
+        require_no_chern_number(self.spectrum, self.survey)
+        if self.prefers_natural_gauge:
+            inputs = self.run, self.spectrum, self.survey, self.settings.tie_tolerance
+            for trial, name in natural_trials(*inputs):
+                if gauge := self.certify_if_easy(trial):
+                    return ChosenGauge(gauge, trial, name)
         older = partial(gauge_of_format_1, self.spectrum, self.survey)
-        return self.driver.stage(find_gauge, self.spectrum, self.survey, 0, instead=older)
+        gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, 0, instead=older)
+        return ChosenGauge(gauge, self.compact.user_trial(gauge.trial), SEARCHED)
+
+    @property
+    def gauge(self) -> Gauge:
+        return self.chosen.gauge
 
     @property
     def trial(self) -> Trial:
         """The certified trial orbitals, in the user's labels."""
-        return self.given_trial or self.compact.user_trial(self.gauge.trial)
+        return self.chosen.trial
+
+    def certify_if_easy(self, trial: Trial) -> Gauge | None:
+        """For orbitals that need not be kept: None if they fail, or take longer than a search."""
+        with suppress(BadGauge):
+            return self.certify(trial, _CELLS_PER_SURVEY_CELL * len(self.survey.cells))
+        return None
 
     def independent_gauge(self) -> Gauge:
         return self.driver.stage(find_gauge, self.spectrum, self.survey, 1)

@@ -39,6 +39,7 @@ class GapEvidence(TypedDict, total=False):
 
 class Certificate(Provenance, GapEvidence):
     trial: Trial
+    trial_from: str
     min_singular_value: float
     min_singular_value_kpoint: Array
     certificate_cells: int
@@ -105,6 +106,7 @@ def certificate(problem: Problem) -> Certificate:
         **provenance(problem),
         **gap_evidence(problem),
         "trial": problem.trial,
+        "trial_from": problem.chosen.name,
         "min_singular_value": float(gauge.minima.values[0]),
         "min_singular_value_kpoint": problem.compact.user_kpoint(gauge.minima.centres[0]),
         "certificate_cells": len(gauge.cells),

@@ -47,6 +47,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     converged: bool = True
     trial: Trial | None = quantity(in_json=False)
+    trial_from: str | None = None
 
     def __init_subclass__(cls) -> None:
         if "command" in vars(cls):

@@ -17,16 +17,14 @@ from w90conn.notes import warn
 from w90conn.runs.route import ImageRule
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.problem import Problem
+from w90conn.tasks.problem import ChosenGauge, Problem
 from w90conn.tasks.provenance import shared_provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
-from w90conn.zone.gauge.certificate import BadGauge
 
-# A trial that has become this poor costs more k-points than a new search.
-_WORN_OUT = 0.15
-_CELLS_PER_SURVEY_CELL = 20
+# A trial whose σ_min has fallen this low costs more k-points than a new search.
+_LEAST_KEPT_OVERLAP = 0.15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +40,7 @@ class SweepResult(Result):
     parameter: Array = quantity()
     theta: Array = quantity("rad")
     theta_error: Array = quantity("rad")
+    theta_model_error: Array | None = quantity("rad")  # NaN for a structure that has none
     dtheta: Array = quantity("rad per unit of the parameter")
     dtheta_error: Array = quantity("rad per unit of the parameter")
     same_trial: Array = quantity()
@@ -54,6 +53,7 @@ def compute_sweep(
     subjects: Sequence[Subject],
     *,
     parameter: Sequence[float] | None = None,
+    model_error: bool = True,
     **options: Unpack[Options],
 ) -> SweepResult:
     """θ of each structure, with shared images and, while it stays smooth, a shared trial.
@@ -63,12 +63,13 @@ def compute_sweep(
 
     def work(driver: Driver, settings: Settings) -> SweepResult:
         values = _parameter_values(subjects, parameter)
-        steps = list(_solve_in_turn(driver, settings, subjects))
+        steps = list(_solve_in_turn(driver, settings, subjects, model_error))
         results = [step.result for step in steps]
         theta, errors = _continuous_theta(results), np.array([r.theta_error for r in results])
         slope = np.gradient(
             np.eye(len(values)), values, axis=0, edge_order=2 if len(values) > 2 else 1
         )
+        estimates = np.array([r.theta_model_error for r in results], float)
         origin = shared_provenance(results)
         origin["settings"]["shared_images"] = steps[0].images is not None
         return SweepResult(
@@ -78,6 +79,7 @@ def compute_sweep(
             parameter=values,
             theta=theta,
             theta_error=errors,
+            theta_model_error=None if np.isnan(estimates).all() else estimates,
             dtheta=slope @ theta,
             dtheta_error=np.abs(slope) @ errors,
             same_trial=np.array([step.same_trial for step in steps]),
@@ -86,7 +88,7 @@ def compute_sweep(
             structures=tuple(results),
         )
 
-    return run_task(work, options, [] if isinstance(subjects, str) else subjects)
+    return run_task(work, options, [] if isinstance(subjects, str) else subjects, model_error)
 
 
 class _Step(NamedTuple):
@@ -109,7 +111,7 @@ def _parameter_values(subjects: Sequence[Subject], parameter: Sequence[float] | 
 
 
 def _solve_in_turn(
-    driver: Driver, settings: Settings, subjects: Sequence[Subject]
+    driver: Driver, settings: Settings, subjects: Sequence[Subject], model_error: bool
 ) -> Iterator[_Step]:
     first: _Step | None = None
     trial: Trial | None = None
@@ -123,7 +125,9 @@ def _solve_in_turn(
             _check_alike(problem, first)
         try:
             same_trial = _keep_trial(problem, trial)
-            step = _Step(solve_theta(problem), problem.run.images, same_trial)
+            step = _Step(
+                solve_theta(problem, model_error=model_error), problem.run.images, same_trial
+            )
         except UndefinedError as error:
             raise UndefinedError(
                 f"structure {number} ({problem.run.name}): {error}", error.code, error.details
@@ -166,10 +170,8 @@ def _keep_trial(problem: Problem, trial: Trial | None) -> bool:
     """Give the problem the last structure's trial orbitals, if they are still good."""
     if problem.given_trial or trial is None:
         return True
-    try:
-        gauge = problem.certify(trial, _CELLS_PER_SURVEY_CELL * len(problem.survey.cells))
-    except BadGauge:
+    gauge = problem.certify_if_easy(trial)
+    if gauge is None or gauge.minima.values[0] <= _LEAST_KEPT_OVERLAP:
         return False
-    if gauge.minima.values[0] > _WORN_OUT:
-        problem.gauge = gauge
-    return bool(gauge.minima.values[0] > _WORN_OUT)
+    problem.chosen = ChosenGauge(gauge, trial, "kept from the structure before")
+    return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict, Unpack
@@ -20,6 +21,7 @@ from w90conn.tasks.cautions import check_time_reversal, check_vacuum
 from w90conn.tasks.diagnostics import bands_and_slice
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject, load_channels
+from w90conn.tasks.model_error import ModelError, combined, estimate_model_error
 from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import certificate, shared_provenance
 from w90conn.tasks.result import CertifiedResult, quantity
@@ -38,12 +40,18 @@ VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThetaResult(CertifiedResult):
-    """θ in [−π/2, 3π/2). ``theta_error`` is that of the integral, not of the model."""
+    """θ in [−π/2, 3π/2). ``theta_error`` is the error of the integral over k.
+
+    ``theta_model_error`` estimates the distance from the limit of a fine ab initio mesh.
+    """
 
     command = "theta"
 
     theta: float = quantity("rad")
     theta_error: float = quantity("rad")
+    theta_model_error: float | None = quantity("rad")  # None for a typed or exported model
+    model_error_parts: dict[str, float] | None = quantity("rad")
+    model_error_advice: str | None = None
     theta_over_pi: float = quantity()
     alpha: float = quantity("ps/m")
     alpha_error: float = quantity("ps/m")
@@ -76,6 +84,7 @@ def compute_theta(
     *,
     method: str = "exact",
     verify: bool = False,
+    model_error: bool = True,
     **options: Unpack[Options],
 ) -> ThetaResult:
     """θ of a Wannier90 run or a :class:`Model`, or the sum over a pair of spin channels.
@@ -86,6 +95,8 @@ def compute_theta(
         ``"exact"``, or ``"finite-difference"`` for the paper's scheme on one mesh.
     verify
         Repeat the calculation in an independently found gauge.
+    model_error
+        Also estimate how far θ is from the limit of a fine ab initio mesh.
 
     Raises
     ------
@@ -108,19 +119,23 @@ def compute_theta(
                 Problem(driver, own, run)
                 for own, run in load_channels(subjects, settings, driver.progress)
             ]
-            return _add_channels([solve_theta(x, method, verify) for x in problems], settings)
+            return _add_channels(
+                [solve_theta(x, method, verify, model_error) for x in problems], settings
+            )
         problem = Problem.load(driver, settings, subjects[0])
         if problem.run.spin.kind == ONE_CHANNEL:
             warn(
                 "this is θ of one spin channel of a collinear run; 'w90conn theta UP DOWN' "
                 "adds the two"
             )
-        return solve_theta(problem, method, verify)
+        return solve_theta(problem, method, verify, model_error)
 
-    return run_task(work, options, subjects, method, verify)
+    return run_task(work, options, subjects, method, verify, model_error)
 
 
-def solve_theta(problem: Problem, method: str = "exact", verify: bool = False) -> ThetaResult:
+def solve_theta(
+    problem: Problem, method: str = "exact", verify: bool = False, model_error: bool = True
+) -> ThetaResult:
     settings, evidence = problem.settings, certificate(problem)
     mesh = settings.mesh
     # Finite differences on a mesh are judged against the converged value.
@@ -137,10 +152,14 @@ def solve_theta(problem: Problem, method: str = "exact", verify: bool = False) -
         )
         theta_exact, approximate = principal(theta), finite_difference_theta(problem, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
+    estimate = ModelError()
+    if model_error:
+        estimate = estimate_model_error(problem, float(integral.value[0]), integral.n_points)
     check_time_reversal(problem, principal(theta), error)
     return ThetaResult(
         **evidence,
         **verification,
+        **estimate,
         **_angle_fields(principal(theta), error, check_vacuum(problem, principal(theta))),
         **bands_and_slice(problem),
         converged=error <= settings.tol,
@@ -224,6 +243,9 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     up, down = channels
     error = up.theta_error + down.theta_error
     gaps = [gap for channel in channels if (gap := channel.min_direct_gap) is not None]
+    parts: Counter[str] = Counter()
+    for channel in channels:
+        parts.update(channel.model_error_parts or {})
     origin = shared_provenance(channels)
     origin.update(
         {
@@ -242,6 +264,7 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     )
     return ThetaResult(
         **origin,
+        **(combined(dict(parts)) if parts else ModelError()),
         **_angle_fields(
             principal(up.theta + down.theta), error, Extent(up.dimensions, up.layer_height)
         ),

@@ -1,0 +1,125 @@
+"""θ of one crystal on several ab initio meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array, format_mesh
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.notes import warn
+from w90conn.runs.run import Run
+from w90conn.runs.spin import same_crystal
+from w90conn.tasks.job import run_task
+from w90conn.tasks.loading import Subject, load_run
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import shared_provenance
+from w90conn.tasks.result import Result, quantity
+from w90conn.tasks.settings import Options, Settings
+from w90conn.tasks.theta import ThetaResult, solve_theta
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConvergeResult(Result):
+    """``theta`` is that of the finest mesh; nothing is extrapolated.
+
+    ``theta_model_error`` comes from the differences between the runs. The ``series`` fields and
+    ``runs`` go from the coarsest mesh to the finest.
+    """
+
+    command = "converge"
+
+    theta: float = quantity("rad")
+    theta_error: float = quantity("rad")
+    theta_model_error: float = quantity("rad")
+    series_meshes: Array = quantity()
+    series_theta: Array = quantity("rad")
+    series_theta_error: Array = quantity("rad")
+    n_kpoints: int = 0
+    runs: tuple[ThetaResult, ...] = ()
+
+
+def compute_convergence(
+    subjects: Sequence[Subject], *, model_error: bool = True, **options: Unpack[Options]
+) -> ConvergeResult:
+    """θ against the ab initio mesh, from runs of one crystal in any order.
+
+    Parameters
+    ----------
+    model_error
+        Also estimate the error of each run from that run alone.
+
+    Returns
+    -------
+    ConvergeResult
+        θ of the finest run in radians. Its model error is the largest step between two runs, each
+        scaled to the finest mesh as if errors fell like 1/N², which is the slowest that they do.
+    """
+
+    def work(driver: Driver, settings: Settings) -> ConvergeResult:
+        if isinstance(subjects, str) or len(subjects) < 2:
+            raise InputError("converge needs at least two runs, on different ab initio meshes")
+        runs = _by_mesh([load_run(subject, settings, driver.progress) for subject in subjects])
+        results = [
+            solve_theta(Problem(driver, settings, run), model_error=model_error) for run in runs
+        ]
+        if len({(r.source, r.positions) for r in results}) > 1:
+            warn(
+                "the runs are read by different routes, which differ in θ too; set --source and "
+                "--positions"
+            )
+        theta = np.unwrap([result.theta for result in results[::-1]])[::-1]
+        errors, meshes = (
+            np.array([r.theta_error for r in results]),
+            np.array([run.mesh for run in runs]),
+        )
+        return ConvergeResult(
+            **shared_provenance(results[::-1]),
+            trial=results[-1].trial,
+            converged=all(result.converged for result in results),
+            theta=float(theta[-1]),
+            theta_error=float(errors[-1]),
+            theta_model_error=_error_from_steps(meshes, theta),
+            series_meshes=meshes,
+            series_theta=theta,
+            series_theta_error=errors,
+            n_kpoints=sum(result.n_kpoints for result in results),
+            runs=tuple(results),
+        )
+
+    return run_task(work, options, [] if isinstance(subjects, str) else subjects, model_error)
+
+
+def _by_mesh(runs: list[Run]) -> list[Run]:
+    for run in runs:
+        if run.mesh is None:
+            raise InputError(f"{run.name}: has no ab initio mesh; converge is for Wannier90 runs")
+        same_cell = np.allclose(run.model.lattice, runs[0].model.lattice, atol=1e-3)
+        if not (same_cell and same_crystal(run.win, runs[0].win)):
+            raise InputError(
+                f"{run.name} and {runs[0].name}: the cells or the atoms differ; for a series of "
+                "structures, use 'sweep'",
+                "mismatch",
+            )
+    counts = [int(np.prod(run.mesh or 0)) for run in runs]
+    if len(set(counts)) < len(runs):
+        meshes = ", ".join(format_mesh(run.mesh) for run in runs)
+        raise InputError(f"two runs have equally many k-points ({meshes}); give each mesh once")
+    return [runs[i] for i in np.argsort(counts)]
+
+
+def _error_from_steps(meshes: Array, theta: Array) -> float:
+    """An error c/N² gives a step c (1/N₁² − 1/N₂²), and leaves c/N² on the finest mesh.
+
+    Every step counts, since two runs can agree by accident; and the last counts in full.
+    """
+    divisions = meshes.prod(axis=1) ** (1 / np.count_nonzero(meshes.max(axis=0) > 1))
+    steps = np.abs(np.diff(theta))
+    left = steps / -np.diff(divisions**-2.0) / divisions[-1] ** 2
+    if len(steps) > 1 and steps[-1] > steps[-2]:
+        warn("θ moves more in the last step than in the one before, so it has not settled")
+    return float(max(left.max(), steps[-1]))

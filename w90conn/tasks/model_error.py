@@ -1,0 +1,117 @@
+"""How far θ may be from the limit of a fine ab initio mesh, judged from one run.
+
+It is an estimate, not a bound. ``docs/accuracy.md`` says how well it holds.
+"""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.driver.core import Driver
+from w90conn.model.compact import with_axes
+from w90conn.model.fields import is_point_like
+from w90conn.model.indicators import Indicators, measure
+from w90conn.model.model import Model
+from w90conn.notes import hold_warnings
+from w90conn.runs.route import ImageRule, Route
+from w90conn.runs.run import build_run
+from w90conn.tasks.problem import Problem
+from w90conn.zone.integration.gradient import gradient_of_theta
+from w90conn.zone.integration.maps import Stretch, fit_stretch
+from w90conn.zone.integration.uniform import mesh_within
+
+# What each indicator is multiplied by. These four were chosen on the crystals of
+# tools/calibrate.py with seeds from 1000, for 85 to 90 % of the true errors to lie within them.
+_ALIASING, _DIFFERENCES, _ORIGIN, _LEAK = 4.0, 3.0, 4.0, 8.0
+# The size of θ's parts stands in for a θ that is small by accident, up to this many times θ.
+_MOST_CANCELLATION = 30
+# With no position matrix at all: the centres alone miss 40 % of θ in examples/afm_plus, and
+# typically 60 % in those crystals.
+_CENTRES_ALONE = 0.5
+
+# One point of the gradient costs up to four of θ's, so this share keeps it within a quarter.
+_SHARE_OF_POINTS = 0.04
+_FEWEST_POINTS = 216
+_DIVISIONS_PER_RATE = 3.0  # beyond this the gradient is far more accurate than the estimate
+
+REMEDIES = {
+    "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
+    "finite differences": "use a finer ab initio mesh",
+    "position scheme": "keep the .mmn, .eig and .chk files, and use their equivariant positions",
+    "disentanglement": "set dis_froz_max above the gap, so that the occupied bands are kept",
+}
+
+
+class ModelError(TypedDict, total=False):
+    theta_model_error: float
+    model_error_parts: dict[str, float]
+    model_error_advice: str
+
+
+def estimate_model_error(problem: Problem, theta: float, n_points: int) -> ModelError:
+    """Empty for a model that is exact. ``n_points`` is the work that θ itself took."""
+    run, route = problem.run, problem.run.route
+    if route is None or route.is_exact:
+        return ModelError()
+    # The distance from 0 or π, which is all of θ that the positions can change.
+    free = abs((theta + np.pi / 2) % np.pi - np.pi / 2)
+    found = _indicators(problem, route, n_points)
+    parts = {
+        "interpolation": _ALIASING * found.aliasing,
+        "finite differences": _DIFFERENCES * found.differences,
+    }
+    if run.positions == "wannier90" and route.differences_about_origin:
+        parts["position scheme"] = _ORIGIN * found.origin
+    elif run.positions == "centres" and route.schemes[0] != "centres":
+        parts["position scheme"] = found.position_matrix
+    elif run.positions == "centres" or (run.source == "npz" and is_point_like(run.model)):
+        # With the cell unknown, so is the sign.
+        parts["position scheme"] = free * (_CENTRES_ALONE if run.origins.cell else 2)
+    if run.source in ("mmn", "amn"):
+        scale = min(found.size, _MOST_CANCELLATION * free)
+        parts["disentanglement"] = (
+            _LEAK * scale * float(np.sqrt(route.ab_initio.leak(problem.n_occupied)))
+        )
+    return combined(parts)
+
+
+def combined(parts: dict[str, float]) -> ModelError:
+    largest = max(parts, key=parts.__getitem__)
+    return ModelError(
+        theta_model_error=min(np.pi, float(np.linalg.norm(list(parts.values())))),
+        model_error_parts=parts,
+        model_error_advice=f"Its largest part is the {largest}: {REMEDIES[largest]}.",
+    )
+
+
+def _indicators(problem: Problem, route: Route, n_points: int) -> Indicators:
+    run, cells = problem.run, problem.survey.cells
+    if run.positions == "centres" and route.schemes[0] != "centres":
+        with hold_warnings():  # the position matrix that was left out shows what it is worth
+            run = build_run(route, None, ImageRule(problem.settings.tie_tolerance))
+    model, stretch = with_axes(run.model, problem.compact.basis), fit_stretch(cells, symmetric=True)
+    varies = np.asarray(model.rvectors.any(axis=0))
+    enough = np.prod(4 + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
+    affordable = max(_FEWEST_POINTS, _SHARE_OF_POINTS * (n_points + 4 * len(cells)))
+    mesh = mesh_within(min(float(enough), affordable), stretch.rates, varies)
+    # Where no mesh is known, the reach of the hoppings stands in for it.
+    ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
+    inputs = model, problem.n_occupied, stretch, mesh, run.model.lattice, ab_initio
+    return problem.driver.stage(measure_indicators, problem.driver, *inputs)
+
+
+def measure_indicators(
+    driver: Driver,
+    model: Model,
+    n_occupied: int,
+    stretch: Stretch,
+    mesh: Mesh,
+    lattice: Array,
+    ab_initio: Mesh,
+) -> Indicators:
+    """A stage. The gradient of θ is summed on ``mesh``; ``ab_initio`` is along ``lattice``."""
+    gradient = gradient_of_theta(driver, model, n_occupied, stretch, mesh, not is_point_like(model))
+    return measure(model, gradient, lattice, ab_initio)

@@ -1,0 +1,65 @@
+"""A gauge that a user knows from Wannier90: the run's own projections or Wannier functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, format_ranges
+from w90conn.errors import InputError
+from w90conn.model.model import Trial
+from w90conn.runs.run import Run
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey
+from w90conn.zone.gauge.objective import Samples, trial_values
+
+_SAMPLES = 128
+# Below this σ_min on a sample, a gauge is singular elsewhere, or so poor that a search pays.
+_LEAST_OVERLAP = 0.1
+
+
+class NamedTrial(NamedTuple):
+    trial: Trial  # in the user's labels
+    name: str  # as for --trial, and in words
+
+
+def natural_trials(
+    run: Run, spectrum: Spectrum, survey: Survey, tolerance: float
+) -> Iterator[NamedTrial]:
+    """Those projections, then those functions, that lie most in the occupied bands.
+
+    Only sets that do well on a sample of k-points are given; they still need a certificate.
+    """
+    cells, count = survey.cells, survey.n_occupied
+    chosen = np.random.default_rng(0).permutation(len(cells))[:_SAMPLES]
+    samples = Samples(spectrum, count, (cells[chosen] + survey.minima).centres)
+    volumes = np.append(cells.halves[chosen].prod(axis=1), np.zeros(len(survey.minima)))
+    for kind, words, orbitals in _orbitals(run, tolerance):
+        own = spectrum.compact.own_trial(orbitals)
+        overlaps = samples.bras @ trial_values(own, samples.kpoints) / own.norms
+        weights = volumes @ np.einsum("knn->kn", dagger(overlaps) @ overlaps).real / volumes.sum()
+        best = _largest(weights, count)
+        if (
+            best.sum() == count
+            and np.linalg.svd(overlaps[..., best], compute_uv=False).min() > _LEAST_OVERLAP
+        ):
+            name = f"{kind}:{format_ranges(best).replace(' ', '')}, {words}"
+            yield NamedTrial(Trial(orbitals.cells, orbitals.coefficients[..., best]), name)
+
+
+def _orbitals(run: Run, tolerance: float) -> Iterator[tuple[str, str, Trial]]:
+    if run.route and run.route.inputs.has("amn"):
+        with suppress(InputError):  # the gauge of the run may not have been kept
+            data = run.route.ab_initio
+            columns = np.arange(data.projections.shape[2])
+            yield "amn", "the run's projections", data.trial(columns, run.model.centres, tolerance)
+    yield "wannier", "the model's own functions", Trial.constant(np.eye(run.model.n_wann))
+
+
+def _largest(weights: Array, count: int) -> Array:
+    marks = np.zeros(len(weights), bool)
+    marks[np.argsort(-weights.round(6), kind="stable")[:count]] = True
+    return marks
