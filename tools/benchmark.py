@@ -1,10 +1,9 @@
 """Measure the figures of docs/performance.md. Run it on an otherwise idle machine.
 
-    python tools/benchmark.py [SECTION ...] [--seed SEEDNAME]
+    python tools/benchmark.py [SECTION ...] [--bi2se3 SEEDNAME] [--cr2o3 SEEDNAME]
 
-Each ratio is taken within one run, on one core unless it is about scaling. The floor is
-numpy.linalg.eigh on the same H(k). --seed adds a run of your own, and a supercell of it
-with about 180 functions.
+Each ratio is taken within one run, on one core unless it is about scaling. The two runs that are
+not shipped are left out unless their seednames are given.
 """
 
 from __future__ import annotations
@@ -26,6 +25,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -34,7 +34,7 @@ import numpy as np
 
 import w90conn
 from w90conn import formats
-from w90conn.arrays import mesh_axes
+from w90conn.arrays import dagger, mesh_axes
 from w90conn.driver.session import on_root
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.model.compact import make_compact
@@ -46,6 +46,7 @@ EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 AFM, INSB = str(EXAMPLES / "afm_plus/afm_plus"), str(EXAMPLES / "insb_ti/insb_ti")
 FKM = str(EXAMPLES / "fkm/fkm_pi")
 PROGRAM = [sys.executable, "-m", "w90conn"]
+Runs = argparse.Namespace
 AFM_TB = [AFM, "--source", "tb", "--occupied", "8"]
 
 
@@ -60,6 +61,7 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 def command(*words: object, launcher: tuple[str, ...] = ()) -> tuple[float, float, dict]:
     """Wall time, peak memory in MB, and JSON of one whole command."""
+    Path("result.h5").unlink(missing_ok=True)  # or its survey and gauge would be used again
     line = [*launcher, *PROGRAM, *map(str, words), "--json", "-o", "result.h5"]
     # A child inherits its parent's peak memory, so a small process stands in between.
     meter = (
@@ -95,7 +97,38 @@ def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) 
     )
 
 
-def kernel(seed: str | None) -> None:
+def eigh_unit(n_wann: int) -> float:
+    """Seconds of one numpy.linalg.eigh of a random Hermitian matrix."""
+    h = np.random.default_rng(0).normal(size=(max(20, 50_000 // n_wann**2), n_wann, n_wann, 2))
+    h = h @ (1, 1j) + dagger(h @ (1, 1j))
+    return float(np.median([seconds(partial(np.linalg.eigh, h)) for _ in range(7)])) / len(h)
+
+
+def jobs(runs: Runs) -> None:
+    """Whole commands on one core. The unit is timed before and after each; medians of three."""
+    for name, seed, tolerances in (
+        ("insb_ti", INSB, (1e-4, 1e-2)),
+        ("Bi2Se3", runs.bi2se3, (1e-4, 1e-2)),
+        ("Cr2O3", runs.cr2o3, (1e-4,)),
+    ):
+        for tol in tolerances if seed else ():
+            n_wann, costs = w90conn.load_model(seed).n_wann, []
+            for _ in range(3):
+                before = eigh_unit(n_wann)
+                wall, _, result = command(seed, "--tol", tol, "--threads", 1)
+                costs.append((wall, 2 * wall / (before + eigh_unit(n_wann))))
+            wall, units = np.median(costs, axis=0)
+            print(f"{name} at --tol {tol:g}: {summary(result)}, {wall:.1f} s, {units:,.0f} × eigh")
+
+
+def summary(result: dict) -> str:
+    return (
+        f"θ = {result['theta']:.7f} ± {result['theta_error']:.1e}, {result['n_kpoints']} k-points"
+    )
+
+
+def kernel(runs: Runs) -> None:
+    seed = runs.bi2se3
     afm = w90conn.load_model(AFM, source="tb")
     one_more_point("afm_plus", afm, 8, 64)
     large = models.supercell(afm, (11, 1, 1))
@@ -113,7 +146,7 @@ def kernel(seed: str | None) -> None:
         )
 
 
-def fkm(seed: str | None) -> None:
+def fkm(runs: Runs) -> None:
     trial, model = EXAMPLES / "fkm/paper_trial.txt", w90conn.load_model(FKM)
     job = partial(w90conn.compute_theta, FKM, trial=trial, mesh=50, threads=1)
     ratios = [(t := seconds(job), t / floor(model, 50) / 50**3) for _ in range(5)]
@@ -138,7 +171,7 @@ def marginal(run: Callable[[int], object], small: int, large: int) -> float:
     )
 
 
-def rivals(seed: str | None) -> None:
+def rivals(runs: Runs) -> None:
     """Anomalous Hall integrals of the same model, without symmetry or refinement."""
     import wannierberri as wb
 
@@ -183,7 +216,7 @@ def rivals(seed: str | None) -> None:
         )
 
 
-def readers(seed: str | None) -> None:
+def readers(runs: Runs) -> None:
     from wannierberri.system import System_R
     from wannierberri.w90files import WannierData
 
@@ -239,32 +272,32 @@ def eigh_in_processes(count: int) -> float:
         return max(pool.map(diagonalise, range(count)))
 
 
-def scaling(seed: str | None) -> None:
+def scaling(runs: Runs) -> None:
     mpiexec = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
-    job = (*AFM_TB, "--mesh", 64)
-    ways = {"1 core": ((), 1), "2 threads": ((), 2)} | (
-        {"2 ranks": ((mpiexec, "-n", "2"), 1)} if mpiexec else {}
-    )
-    times = np.array(
-        [
-            [command(*job, "--threads", n, launcher=how)[0] for how, n in ways.values()]
-            for _ in range(3)
-        ]
-    )
+    ways = {"1 core": ((), 1), "2 threads": ((), 2)}
+    if mpiexec:
+        ways["2 ranks"] = (mpiexec, "-n", "2"), 1
     alone, together = np.median([[eigh_in_processes(n) for n in (1, 2)] for _ in range(7)], axis=0)
     print(
         f"this machine: two processes that only call eigh do {2 * alone / together:.2f} × the work"
     )
-    for name, column in zip(ways, times.T, strict=True):
-        print(
-            f"afm_plus on 64³, whole command, {name}: {np.median(column):.1f} s, "
-            f"{np.median(times[:, 0] / column):.2f} ×"
+    for seed in filter(None, (INSB, runs.bi2se3)):
+        times = np.array(
+            [
+                [command(seed, "--threads", n, launcher=how)[0] for how, n in ways.values()]
+                for _ in range(3)
+            ]
         )
+        for name, column in zip(ways, times.T, strict=True):
+            print(
+                f"{Path(seed).name}, whole command, {name}: {np.median(column):.1f} s, "
+                f"{np.median(times[:, 0] / column):.2f} ×"
+            )
 
 
-def serial(seed: str | None) -> None:
+def serial(runs: Runs) -> None:
     """The time outside the driver's tasks, which no number of ranks shortens."""
     from w90conn.driver import workers
 
@@ -280,43 +313,49 @@ def serial(seed: str | None) -> None:
         return original(self, run, tasks)
 
     workers.Threads.results = timed
-    total = seconds(lambda: w90conn.compute_theta(AFM, source="tb", mesh=64, threads=1))
+    total = seconds(lambda: w90conn.compute_theta(runs.bi2se3 or INSB, threads=1))
     workers.Threads.results = original
     start_up = seconds(
         lambda: subprocess.run([sys.executable, "-c", "import w90conn.api"], check=True), 3
     )
     print(
-        f"afm_plus on 64³: {start_up:.2f} s of start-up and {total - inside[0]:.2f} s of "
+        f"{Path(runs.bi2se3 or INSB).name}: {start_up:.2f} s of start-up and {total - inside[0]:.2f} s of "
         f"serial work in {total + start_up:.1f} s"
     )
 
 
-def memory(seed: str | None) -> None:
+def memory(runs: Runs) -> None:
     small, large = (command(*AFM_TB, "--mesh", n, "--threads", 1)[1] for n in (50, 110))
     print(f"memory, afm_plus: {small:.0f} MB on 50³, {large:.0f} MB on 110³")
 
 
-def start(seed: str | None) -> None:
+def start(runs: Runs) -> None:
     job = partial(subprocess.run, [*PROGRAM, "--help"], check=True, capture_output=True)
     print(f"--help: {seconds(job, 5):.2f} s")
 
 
 def report(name: str, *words: object) -> None:
     wall, peak, result = command(*words)
-    print(
-        f"{name}: θ − π = {result['theta'] - np.pi:.1e} ± {result['theta_error']:.1e}, "
-        f"{result['n_kpoints']} k-points, {wall:.0f} s, {peak:.0f} MB"
-    )
+    print(f"{name}: {summary(result)}, {wall:.0f} s, {peak:.0f} MB")
 
 
-def topological(seed: str | None) -> None:
-    report("fkm_pi at --tol 1e-8", FKM, "--tol", 1e-8)
-    report("insb_ti", INSB)
-    if seed:
-        report(Path(seed).name, seed)
+def antiferromagnet(runs: Runs) -> None:
+    """Bi₂Se₃ with opposite exchange fields in alternate quintuple layers, as in MnBi₂Te₄.
+
+    WannierTools' model lists the p orbitals of two Bi and three Se with spin up, then spin down.
+    """
+    if not runs.bi2se3:
+        return
+    model = models.supercell(w90conn.load_model(runs.bi2se3), (1, 1, 2))
+    on_bismuth = np.repeat([1, 0], [6, 9])
+    exchange = 0.3 * np.kron([1, -1], np.kron([1, -1], on_bismuth))
+    home = ~model.rvectors.any(axis=1)[:, None, None]
+    model = replace(model, hamiltonian=model.hamiltonian + home * np.diag(exchange))
+    w90conn.export_tb(model, "layers_tb.dat", functions="all")
+    report("antiferromagnetic Bi2Se3, 60 functions", "layers", "--occupied", 36, "--tol", 1e-2)
 
 
-def supercell(seed: str | None) -> None:
+def supercell(runs: Runs) -> None:
     w90conn.export_tb(
         models.supercell(w90conn.load_model(INSB), (2, 2, 2)), "large_tb.dat", functions="all"
     )
@@ -324,8 +363,12 @@ def supercell(seed: str | None) -> None:
 
 
 SECTIONS = {
-    f.__name__: f
-    for f in (kernel, fkm, rivals, readers, scaling, serial, memory, start, topological, supercell)
+    section.__name__: section
+    for section in (
+        *(jobs, antiferromagnet, supercell),
+        *(kernel, fkm, rivals, readers),
+        *(scaling, serial, memory, start),
+    )
 }
 
 if __name__ == "__main__":
@@ -335,11 +378,12 @@ if __name__ == "__main__":
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default all"
     )
-    parser.add_argument("--seed", type=os.path.abspath)
+    parser.add_argument("--bi2se3", type=os.path.abspath, help="the example of WannierTools")
+    parser.add_argument("--cr2o3", type=os.path.abspath, help="a run of examples/recipes/cr2o3")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}")
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for section in arguments.sections or SECTIONS:
-            on_root(None, partial(SECTIONS[section], arguments.seed))
+            on_root(None, partial(SECTIONS[section], arguments))

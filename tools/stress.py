@@ -1,7 +1,8 @@
-"""Run generated crystals whose answer is known, with no hints, and count the outcomes.
+"""Run generated crystals whose answer is known, and count the outcomes.
 
-    python tools/stress.py [--insulators 120] [--undefined 40] [--first 0] [--tol 1e-4]
+    python tools/stress.py [--insulators 120] [--undefined 40] [--first N] [--tol 1e-4] [--mesh N]
 
+Each is given only its number of occupied bands.
 Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
 """
 
@@ -28,9 +29,9 @@ class Outcome:
     note: str = ""
 
 
-def run_case(case: models.Case, tol: float = 1e-4) -> Outcome:
+def run_case(case: models.Case, tol: float = 1e-4, mesh: int | None = None) -> Outcome:
     try:
-        result = w90conn.compute_theta(case.model, occupied=case.n_occupied, tol=tol)
+        result = w90conn.compute_theta(case.model, occupied=case.n_occupied, tol=tol, mesh=mesh)
     except w90conn.UndefinedError as error:
         verdict = (
             "refused" if error.code == case.refusal else "WRONG" if case.refusal else "unsolved"
@@ -43,7 +44,7 @@ def run_case(case: models.Case, tol: float = 1e-4) -> Outcome:
         "WRONG"
         if true_error > 3 * result.theta_error
         else "solved"
-        if result.converged
+        if result.converged or mesh
         else "unsolved"
     )
     return Outcome(verdict, true_error, result.theta_error, result.n_kpoints)
@@ -55,8 +56,11 @@ def main() -> int:
     )
     parser.add_argument("--insulators", type=int, default=120)
     parser.add_argument("--undefined", type=int, default=40)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument(
+        "--first", type=int, default=3000, help="the first seed; the default ones tuned nothing"
+    )
     parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
 
@@ -64,7 +68,7 @@ def main() -> int:
         outcomes = []
         for seed in range(arguments.first, arguments.first + count):
             case, start = make(seed), time.perf_counter()
-            outcomes.append(x := run_case(case, arguments.tol))
+            outcomes.append(x := run_case(case, arguments.tol, arguments.mesh))
             figures = (
                 x.note
                 or f"off by {x.true_error:.1e}, estimate {x.estimate:.1e}, {x.n_kpoints} k-points"
@@ -94,9 +98,8 @@ def main() -> int:
             f"true error within the estimate: {(ratios <= 1).sum()}; within three times it: "
             f"{(ratios <= 3).sum()}"
         )
-        print(
-            f"true error over estimate: median {np.median(ratios):.3f}, largest {ratios.max():.2f}"
-        )
+        median, least = 1 / np.median(ratios), 1 / ratios.max()
+        print(f"estimate over true error: median {median:.1f}, least {least:.2f}")
         print(
             f"k-points: median {np.median([x.n_kpoints for x in solved]):.0f}, largest "
             f"{max(x.n_kpoints for x in solved)}"

@@ -121,7 +121,7 @@ def test_the_survey_and_the_gauge_serve_other_settings_and_commands(cli, watch, 
 
 def test_a_higher_limit_carries_on_after_status_4(cli, points):
     line = [save_model(MODEL, "x"), "--tol", 1e-9, "--json"]
-    stopped = cli(*line, "--max-points", 150_000)
+    stopped = cli(*line, "--max-points", 30_000)
     assert stopped.status == 4
     assert Path("x.w90conn.h5.checkpoint").exists()
     points.clear()

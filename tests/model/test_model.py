@@ -31,9 +31,7 @@ def test_both_fourier_sums_equal_the_definition(seed, counts, batch):
     assert max(map(len, batches)) <= batch
     np.testing.assert_allclose(np.concatenate(batches), expected, atol=1e-11)
     np.testing.assert_allclose(Series(rvectors, terms).at(kpoints), expected[:, 0], atol=1e-11)
-    np.testing.assert_allclose(
-        Series(rvectors, terms).gradient_at(kpoints), expected[:, 1:], atol=1e-11
-    )
+    np.testing.assert_allclose(Series(rvectors, terms).with_gradient(kpoints), expected, atol=1e-11)
 
 
 @given(seeds, st.tuples(*[st.integers(1, 4)] * 3))

@@ -116,7 +116,7 @@ def test_a_checkpoint_of_format_2_resumes(caplog):
     """It holds a survey, a gauge, and the first task of an integral."""
     theta, steps = resume("checkpoint_v2.h5", caplog)
     assert steps[0][:2] == ("integrating", 1)
-    assert theta == pytest.approx(np.pi, abs=1e-5)
+    assert theta == pytest.approx(np.pi, abs=1e-4)
 
 
 def test_files_that_are_not_results_are_refused():

@@ -19,7 +19,8 @@ import numpy as np
 from w90conn.arrays import Array
 
 _DIGITS = 11
-_PIECE = 2**16
+_PIECE = 2**14
+_WEIGHTS = np.random.Generator(np.random.PCG64(1)).random((2, _PIECE)) - 0.5
 
 
 def digest(*inputs: Any) -> str:
@@ -63,7 +64,7 @@ def _content(array: Array) -> str:
     generator = np.random.Generator(np.random.PCG64(0))
     for start in range(0, len(flat), _PIECE):
         piece = flat[start : start + _PIECE]
-        sums += (generator.random((2, len(piece))) - 0.5) @ piece
+        sums += (1 + generator.random(2)) * (_WEIGHTS[:, : len(piece)] @ piece)
         square += piece @ piece
     # The offset keeps round numbers away from the points where rounding tips over.
     scaled = np.append(sums / np.sqrt(square), np.log(square) / 2) * 10**_DIGITS + 0.318

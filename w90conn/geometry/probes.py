@@ -1,7 +1,9 @@
 """How far the gap and the gauge can be trusted around a single k-point.
 
-Each probe gives a value, its gradient, and three rates. To first order in δ = 2πΔk the
-value cannot reach zero while Σ_μ |δ_μ| rate_μ < 1, so 1/rate is a local length scale.
+A probe gives a positive value: the gap, or σ_min. It also builds three matrices V_μ such that,
+to first order in δ = 2πΔk, the value cannot reach zero while the norm of Σ_μ δ_μ V_μ is below 1.
+The norm of V_μ is called the *rate* along axis μ, and 1/rate is a local length scale in k. The
+*reach* of a box around the k-point is the largest norm of that sum in the box.
 """
 
 from __future__ import annotations
@@ -16,6 +18,8 @@ from w90conn.model.fields import Fields, TrialFields
 from w90conn.tables import Table
 
 _TINY = 1e-14
+# A norm is convex and even, so these four corners of a box hold its largest value.
+_CORNERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class Readings(Table):
     values: Array  # (k,)
     gradients: Array  # (k, 3), with respect to 2πk
     rates: Array  # (k, 3)
+    reaches: Array  # (k,): the value cannot vanish in a box whose reach is below 1
     midgap: Array | None = None  # (k,), eV; only from the probe of the gap
 
     @property
@@ -34,38 +39,42 @@ class Readings(Table):
         return self.midgap[:, None] + np.outer(self.values, (-0.5, 0.5))
 
 
-def probe_gap(fields: Fields, n_occupied: int) -> Readings:
-    """The direct gap.
+def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> Readings:
+    """The direct gap. Rates are found only if the half-widths (k, 3) of boxes are given.
 
-    The gap is open while H − μ, with μ the mid-gap energy, stays invertible. The rates
-    are therefore the norms of |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notice an
-    approaching band crossing even if the two bands do not mix.
+    The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
+    V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
+    bands do not mix.
     """
     energies, u = np.linalg.eigh(fields.hamiltonian)
-    velocity = dagger(u)[:, None] @ fields.velocity @ u[:, None]
-    slopes = np.einsum("kcnn->kcn", velocity)
-    top, bottom = slopes[..., n_occupied - 1].real.copy(), slopes[..., n_occupied].real.copy()
+    top, bottom = (_slope(fields, u[..., band]) for band in (n_occupied - 1, n_occupied))
     gap = energies[:, n_occupied] - energies[:, n_occupied - 1]
     midgap = energies[:, n_occupied] - gap / 2
-    slopes -= (top + bottom)[..., None] / 2
+    if halves is None:
+        return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap)
     scale = (np.abs(energies - midgap[:, None]) + _TINY) ** -0.5
-    velocity *= (scale[:, :, None] * scale[:, None, :])[:, None]
-    return Readings(gap, bottom - top, _norm_bound(velocity), midgap)
+    scaled = _single(u * scale[:, None])[:, None]
+    v = dagger(scaled) @ _single(fields.velocity) @ scaled
+    np.einsum("kcnn->kcn", v)[:] -= (top + bottom)[..., None] / 2 * scale[:, None] ** 2
+    return Readings(gap, bottom - top, *_rates_and_reach(v, halves), midgap)
 
 
-def probe_band(fields: Fields, band: int, sign: int, zero: float) -> Readings:
-    """sign · (E − zero) for one band, with no rates."""
+def probe_band(
+    fields: Fields, band: int, sign: int, zero: float, halves: Array | None = None
+) -> Readings:
+    """sign · (E − zero) for one band. It has no rates."""
     energies, u = np.linalg.eigh(fields.hamiltonian)
-    slope = np.einsum("km,kcmn,kn->kc", u[..., band].conj(), fields.velocity, u[..., band])
-    return Readings(sign * (energies[:, band] - zero), sign * slope.real, np.zeros(slope.shape))
+    values, slope = sign * (energies[:, band] - zero), sign * _slope(fields, u[..., band])
+    return Readings(values, slope, 0 * slope, 0 * values)
 
 
-def probe_gauge(fields: Fields, trial: TrialFields, drift: Array) -> Readings:
-    """σ_min of S.
+def probe_gauge(
+    fields: Fields, trial: TrialFields, drift: Array, halves: Array | None = None
+) -> Readings:
+    """σ_min of S. Rates are found only if the half-widths (k, 3) of boxes are given.
 
-    With parallel-transported eigenstates ∂S = −iY, so the rates are the norms of Y S⁻¹.
-    ``drift`` (3, J, J), the position matrix of the trial orbitals, generates a mere
-    rotation among them and is taken out.
+    With parallel-transported eigenstates ∂S = −iY, so V = Y S⁻¹. ``drift`` (3, J, J), the
+    position matrix of the trial orbitals, generates a mere rotation among them and is taken out.
     """
     j = trial.value.shape[-1]
     energies, u = np.linalg.eigh(fields.hamiltonian)
@@ -76,12 +85,44 @@ def probe_gauge(fields: Fields, trial: TrialFields, drift: Array) -> Readings:
     sigma = np.sqrt(np.maximum(squares, _TINY**2))
     weakest = v[..., :1]
     slope = (dagger(s @ weakest)[:, None] @ y @ weakest[:, None])[..., 0, 0].imag / sigma[:, :1]
-    rates = _norm_bound((y - s[:, None] @ drift) @ (v / sigma[:, None])[:, None])
-    return Readings(sigma[:, 0], slope, rates)
+    if halves is None:
+        return Readings(sigma[:, 0], slope, 0 * slope, 0 * sigma[:, 0])
+    # This is Y S⁻¹ but for a unitary factor, which changes no norm.
+    change = _single(y - s[:, None] @ drift) @ _single(v / sigma[:, None])[:, None]
+    return Readings(sigma[:, 0], slope, *_rates_and_reach(change, halves))
+
+
+def _slope(fields: Fields, state: Array) -> Array:
+    """∂E of one band, (k, 3)."""
+    pushed = (fields.velocity @ state[:, None, :, None])[..., 0]
+    return (pushed @ state.conj()[:, :, None])[..., 0].real
+
+
+def _single(x: Array) -> Array:
+    """Rates need only a few digits, and products take half the time in single precision."""
+    return x.astype(np.complex64)
+
+
+def _rates_and_reach(v: Array, halves: Array) -> tuple[Array, Array]:
+    rates, steps = _norm_bound(v), 2 * np.pi * halves
+    shares = rates * steps
+    reaches = shares.sum(axis=1)
+    # That sum is a bound. The corners give a closer one, which can matter only in these boxes.
+    doubtful = (reaches > 1) & (shares.max(axis=1) < 1)
+    corners = (_CORNERS * steps[doubtful, None]).astype(np.float32)
+    at_corners = corners @ v[doubtful].reshape(-1, 3, v[0, 0].size).view(np.float32)
+    matrices = at_corners.view(np.complex64).reshape(-1, 4, *v.shape[2:])
+    reaches[doubtful] = _norm_bound(matrices).max(axis=1)
+    return rates, reaches
 
 
 def _norm_bound(x: Array) -> Array:
-    """The Schatten 8-norm: a tight upper bound on the spectral norm, from two products."""
-    gram = dagger(x) @ x
-    square = (gram @ gram).view(float)
-    return np.einsum("...mn,...mn->...", square, square) ** 0.125
+    """The Schatten 16-norm: a tight upper bound on the spectral norm, from three products."""
+    size = np.abs(x.view(np.float32)).max(axis=(-1, -2), keepdims=True) + np.float32(1e-30)
+    power = x * (0.1 / size)  # so that the eighth power stays within single precision
+    power = dagger(power) @ power
+    for _ in range(2):
+        power = power @ power
+    parts = power.view(np.float32)
+    squares = np.einsum("...mn,...mn->...", parts, parts).astype(float)
+    return 10 * size[..., 0, 0] * squares ** (1 / 16)

@@ -25,6 +25,8 @@ from w90conn.model.series import MeshSeries, Series
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
 # small enough for the work arrays to stay in cache.
 _BATCH_ELEMENTS = 2**16
+# With fewer scattered points than this on each plane of constant k_1, plain sums are faster.
+_POINTS_PER_PLANE = 5
 
 
 class Fields(NamedTuple):
@@ -90,13 +92,51 @@ class PointFields:
         self.hamiltonian = Series(model.rvectors, model.hamiltonian)
         self.position = None if terms is None else Series(model.rvectors, terms)
 
+    def hamiltonian_at(self, kpoints: Array) -> Array:
+        return self.hamiltonian.at(kpoints)
+
     def at(self, kpoints: Array) -> Fields:
-        h = self.hamiltonian.at(kpoints)
-        velocity = self.hamiltonian.gradient_at(kpoints)
+        stack = self._with_gradient(kpoints)
+        h, velocity = stack[:, 0], stack[:, 1:]
         if self.position:
             return Fields(h, velocity, self.position.at(kpoints))
         velocity += self.bonds * h[:, None]
         return Fields(h, velocity)
+
+    def _with_gradient(self, kpoints: Array) -> Array:
+        return self.hamiltonian.with_gradient(kpoints)
+
+
+class SearchFields(PointFields):
+    """A faster form for searches of the zone, whose points lie on few planes of constant k_1.
+
+    On such planes the hoppings are summed in single precision. That errs by 1e-7 of a hopping,
+    far below the smallest gap that counts as open. Lone points keep double precision.
+    """
+
+    def __init__(self, model: Model, points: Array) -> None:
+        super().__init__(model, points)
+        hops = np.asarray(model.rvectors.any(axis=1))
+        self.on_site = model.hamiltonian[~hops].sum(axis=0)
+        self.hoppings = MeshSeries(
+            model.rvectors, model.hamiltonian * hops[:, None, None], np.float32
+        )
+
+    def hamiltonian_at(self, kpoints: Array) -> Array:
+        if not _share_planes(kpoints):
+            return super().hamiltonian_at(kpoints)
+        return self.hoppings.on_planes(kpoints)[:, 0] + self.on_site
+
+    def _with_gradient(self, kpoints: Array) -> Array:
+        if not _share_planes(kpoints):
+            return super()._with_gradient(kpoints)
+        stack = self.hoppings.on_planes(kpoints, gradient=True)
+        stack[:, 0] += self.on_site
+        return stack
+
+
+def _share_planes(kpoints: Array) -> bool:
+    return len(kpoints) >= _POINTS_PER_PLANE * len(np.unique(kpoints[:, 0])) > 0
 
 
 class MeshFields:

@@ -36,11 +36,11 @@ class Series:
         angle = 2 * np.pi * kpoints @ self.half.T
         return self._sum(np.hstack([np.cos(angle), np.sin(angle)]))
 
-    def gradient_at(self, kpoints: Array) -> Array:
-        """Derivatives, shape (n_kpts, 3, *shape)."""
-        angle = 2 * np.pi * kpoints @ self.half.T
-        slope = np.hstack([-np.sin(angle), np.cos(angle)])
-        return self._sum(slope[:, None] * np.tile(self.half.T, 2))
+    def with_gradient(self, kpoints: Array) -> Array:
+        """Each value, followed by its three derivatives; shape (n_kpts, 4, *shape)."""
+        wave = np.exp(2j * np.pi * kpoints @ self.half.T)[:, None]
+        waves = wave * np.vstack([np.ones(len(self.half)), 1j * self.half.T])
+        return self._sum(np.concatenate([waves.real, waves.imag], axis=2))
 
     def _sum(self, basis: Array) -> Array:
         flat = basis.reshape(-1, len(self.table)) @ self.table
@@ -50,7 +50,7 @@ class Series:
 class MeshSeries:
     """A Fourier series for tensor-product meshes, summed one axis at a time."""
 
-    def __init__(self, rvectors: Array, terms: Array) -> None:
+    def __init__(self, rvectors: Array, terms: Array, precision: type = float) -> None:
         self.shape = terms.shape[1:]
         self.orders = [np.unique(np.abs(column)) for column in rvectors.T]
         # Along each axis the basis is cos(r x) for every order r, then sin(r x) for r > 0.
@@ -59,7 +59,7 @@ class MeshSeries:
             for orders in self.orders
         ]
         sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
-        table = np.zeros((*sizes, *self.shape), complex)
+        table: Array = np.zeros((*sizes, *self.shape), np.result_type(precision, 1j))
         for rvector, term in zip(rvectors.tolist(), terms, strict=True):
             factors: list[Iterator[tuple[int, complex]]] = [
                 zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
@@ -67,7 +67,7 @@ class MeshSeries:
             ]
             for (a, fa), (b, fb), (c, fc) in product(*factors):
                 table[a, b, c] += fa * fb * fc * term
-        self.table = table.reshape(1, 1, -1).view(float)
+        self.table = table.reshape(1, 1, -1).view(precision)
 
     def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:
         """Yield values on the mesh, last axis fastest, in batches of at most ``batch``.
@@ -85,6 +85,30 @@ class MeshSeries:
             for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
                 for points in _contract(third, lines, batch, 0):
                     yield points.view(complex).reshape(*points.shape[:2], *self.shape)
+
+    def on_planes(self, kpoints: Array, *, gradient: bool = False) -> Array:
+        """Values at scattered points, shaped as by :meth:`over`.
+
+        The first axis is summed once for all points that share their first coordinate.
+        """
+        heights, plane_of = np.unique(kpoints[:, 0], return_inverse=True)
+        first, second, third = (
+            _basis(axis, orders, gradient).astype(self.table.dtype)
+            for axis, orders in zip((heights, *kpoints.T[1:]), self.orders, strict=True)
+        )
+        # Which derivative of the second and third basis goes with the value, ∂_2 and ∂_3.
+        pairs = [(0, 0), (1, 0), (0, 1)] if gradient else [(0, 0)]
+        in_plane = np.stack([second[a, :, :, None] * third[b, :, None] for a, b in pairs], axis=1)
+        in_plane = in_plane.reshape(len(kpoints), len(pairs), -1)
+        out = np.empty((len(kpoints), 1 + 3 * gradient, 2 * int(np.prod(self.shape))))
+        for i, plane in enumerate(_contract(first, self.table, 1, _PLANE_BYTES)):
+            rows, terms = plane_of == i, plane.reshape(len(first), in_plane.shape[2], -1)
+            sums = in_plane[rows].reshape(-1, terms.shape[1]) @ terms[0]
+            sums = sums.reshape(-1, len(pairs), out.shape[2])
+            out[rows, 0] = sums[:, 0]
+            if gradient:
+                out[rows, 1], out[rows, 2:] = in_plane[rows, 0] @ terms[1], sums[:, 1:]
+        return out.view(complex).reshape(*out.shape[:2], *self.shape)
 
 
 def _basis(axis: Array, orders: Array, gradient: bool) -> Array:
@@ -108,7 +132,7 @@ def _contract(basis: Array, blocks: Array, rows: int, ahead: int) -> Iterator[Ar
         if n_fields == 1:  # value and derivative in one pass
             interleaved = functions.swapaxes(0, 1).reshape(-1, basis.shape[2])
             return (interleaved @ part[:, 0]).reshape(-1, n_out, width)
-        out = np.empty((len(part), functions.shape[1], n_out, width))
+        out = np.empty((len(part), functions.shape[1], n_out, width), blocks.dtype)
         np.matmul(functions[0], part, out=out[:, :, :n_fields].swapaxes(1, 2))
         if n_out > n_fields:
             np.matmul(functions[1], part[:, 0], out=out[:, :, n_fields])

@@ -9,15 +9,16 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, pieces
 from w90conn.driver.core import task_points
+from w90conn.model.compact import with_axes
 from w90conn.model.fields import PointFields, TrialSeries
 from w90conn.model.lattice import reciprocal
+from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.tasks.problem import Problem
 from w90conn.zone.integration.integrands import theta_density
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
-_SLICE_POINTS = 41
 
 
 def band_path(problem: Problem, through: Array | None = None) -> KPath:
@@ -66,16 +67,17 @@ def bands_and_slice(problem: Problem) -> FigureFields:
     # The plane of the two axes of fastest change, with points crowded at its centre.
     in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
     stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
-    offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, _SLICE_POINTS)) / np.sinh(stretch)
-    tasks = []
-    for rows in pieces(offsets, max(1, task_points(fields.n_wann) // _SLICE_POINTS)):
-        axes = [np.array([k]) for k in hardest]
-        axes[in_plane[0]], axes[in_plane[1]] = (
-            hardest[in_plane[0]] + rows,
-            hardest[in_plane[1]] + offsets,
-        )
-        tasks.append(axes)
-    density = theta_density(compact.model, problem.gauge.trial)
+    count = 2 * int(min(20, 7 + 2 * stretch)) + 1  # a smooth density needs few points
+    offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
+    # Fourier sums are quickest if the axis across the plane comes first.
+    order = [3 - in_plane.sum(), *in_plane]
+    model, trial = with_axes(compact.model, np.eye(3, dtype=int)[order]), problem.gauge.trial
+    density = theta_density(model, Trial(trial.cells[:, order], trial.coefficients))
+    height, first, second = hardest[order]
+    tasks = [
+        [np.array([height]), first + rows, second + offsets]
+        for rows in pieces(offsets, max(1, task_points(fields.n_wann) // count))
+    ]
     values = np.concatenate(list(problem.driver.each(density, tasks)))
     return {
         **path_fields(path),
@@ -84,7 +86,7 @@ def bands_and_slice(problem: Problem) -> FigureFields:
         "slice_centre": compact.user_kpoint(hardest),
         "slice_vectors": reciprocal(compact.model.lattice)[in_plane],
         "slice_offsets": offsets,
-        "slice_density": values.reshape(_SLICE_POINTS, _SLICE_POINTS),
+        "slice_density": values.reshape(count, count),
     }
 
 

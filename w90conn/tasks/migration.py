@@ -58,7 +58,8 @@ def _tell(outcome: str) -> None:
 
 def _cells(table: Array) -> Cells:
     centres, halves, gaps, gradients, rates, midgap = np.split(table, _COLUMNS, axis=1)
-    return Cells(centres, halves, Readings(gaps[:, 0], gradients, rates, midgap[:, 0]))
+    reaches = (2 * np.pi * halves * rates).sum(axis=1)
+    return Cells(centres, halves, Readings(gaps[:, 0], gradients, rates, reaches, midgap[:, 0]))
 
 
 def _agree(spectrum: Spectrum, n_occupied: int, cells: Cells) -> bool:

@@ -32,8 +32,8 @@ _MOST_CANCELLATION = 30
 # typically 60 % in those crystals.
 _CENTRES_ALONE = 0.5
 
-# One point of the gradient costs up to four of θ's, so this share keeps it within a quarter.
-_SHARE_OF_POINTS = 0.04
+# One point of the gradient costs up to four of θ's, so this share keeps it within a fifth.
+_SHARE_OF_POINTS = 0.03
 _FEWEST_POINTS = 216
 _DIVISIONS_PER_RATE = 3.0  # beyond this the gradient is far more accurate than the estimate
 
@@ -92,7 +92,8 @@ def _indicators(problem: Problem, route: Route, n_points: int) -> Indicators:
     if run.positions == "centres" and route.schemes[0] != "centres":
         with hold_warnings():  # the position matrix that was left out shows what it is worth
             run = build_run(route, None, ImageRule(problem.settings.tie_tolerance))
-    model, stretch = with_axes(run.model, problem.compact.basis), fit_stretch(cells, symmetric=True)
+    model = with_axes(run.model, problem.compact.basis)
+    stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
     varies = np.asarray(model.rvectors.any(axis=0))
     enough = np.prod(4 + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
     affordable = max(_FEWEST_POINTS, _SHARE_OF_POINTS * (n_points + 4 * len(cells)))

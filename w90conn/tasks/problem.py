@@ -17,23 +17,25 @@ from w90conn.errors import InputError
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, Trial
 from w90conn.runs.run import Run
+from w90conn.tables import join
 from w90conn.tasks.filling import Filling, find_filling
 from w90conn.tasks.loading import Subject, load_run
 from w90conn.tasks.migration import gauge_of_format_1, survey_of_format_1
 from w90conn.tasks.natural_gauge import natural_trials
 from w90conn.tasks.settings import Settings
 from w90conn.tasks.trials import given_trial
-from w90conn.zone.bands.cells import MAX_CELLS, Cells
+from w90conn.zone.bands.cells import MAX_CELLS
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.search import find_gauge
-from w90conn.zone.integration.adaptive import integrate_adaptive
+from w90conn.zone.integration.adaptive import integrate_adaptive, integrate_uniform
 from w90conn.zone.integration.integrands import Integral, Integrand
-from w90conn.zone.integration.uniform import integrate_uniform
+from w90conn.zone.integration.maps import HotSpots
 
 SEARCHED = "found by a search"
 _CELLS_PER_SURVEY_CELL = 20
+_RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 
 
 class Gauged(NamedTuple):
@@ -151,7 +153,7 @@ class Problem:
     def gauged(self, compact: Compact, gauge: Gauge | None = None) -> Gauged:
         gauge = gauge or self.gauge
         trial = compact.own_trial(self.compact.user_trial(gauge.trial))
-        return Gauged(compact, trial, self._rates(compact, gauge.cells))
+        return Gauged(compact, trial, self.hot_spots(compact, gauge).fastest)
 
     def integrate_in_gauge(
         self,
@@ -162,21 +164,27 @@ class Problem:
         """The mean of ``make(model, trial)``, where both are in the axes of ``mesh_compact``."""
         gauge = gauge or self.gauge
         compact, trial, _ = self.gauged(self.mesh_compact, gauge)
-        return self._integrate(make(compact.model, trial), gauge.cells, tol)
+        return self._integrate(make(compact.model, trial), gauge, tol)
 
     def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
         """The mean of an integrand in the axes of ``mesh_compact`` that needs no gauge."""
-        return self._integrate(integrand, self.survey.cells, tol)
+        return self._integrate(integrand, None, tol)
 
-    def _integrate(self, integrand: Integrand, cells: Cells, tol: float | None) -> Integral:
-        driver, settings = self.driver, self.settings
+    def hot_spots(self, compact: Compact, gauge: Gauge | None = None) -> HotSpots:
+        """Where the bands or the gauge change fast, in the axes of ``compact``."""
+        probed = [self.survey.cells, self.survey.minima]
+        probed += [gauge.cells, gauge.minima] if gauge else []
+        spots: HotSpots = join([HotSpots(boxes.centres, boxes.rates) for boxes in probed])
+        # Where the bands are stationary, their curvature sets the rate, which the probes miss.
+        spots = replace(spots, rates=np.maximum(spots.rates, _RATE_PER_RANGE * self.compact.ranges))
+        if compact is self.compact:
+            return spots
+        rates = spots.rates @ np.abs(self.compact.basis)
+        return HotSpots(self.compact.user_kpoint(spots.kpoints), rates)
+
+    def _integrate(self, integrand: Integrand, gauge: Gauge | None, tol: float | None) -> Integral:
+        settings, spots = self.settings, self.hot_spots(self.mesh_compact, gauge)
+        tol = tol or settings.tol
         if settings.mesh:
-            rates = self._rates(self.mesh_compact, cells)
-            return driver.stage(integrate_uniform, driver, integrand, rates, settings.mesh)
-        return integrate_adaptive(
-            driver, integrand, cells, tol or settings.tol, settings.max_points
-        )
-
-    def _rates(self, compact: Compact, cells: Cells) -> Array:
-        own_axes = compact is self.compact
-        return (cells.rates if own_axes else cells.rates @ np.abs(self.compact.basis)).max(axis=0)
+            return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
+        return integrate_adaptive(self.driver, integrand, spots, tol, settings.max_points)

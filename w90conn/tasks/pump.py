@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
@@ -77,6 +76,8 @@ def compute_pump(
             rates[-1] = rates[0]
 
         def change(which: Array) -> Array:
+            from scipy.interpolate import CubicSpline  # slow to import, and needed only here
+
             spline = CubicSpline(
                 values[which], rates[which], bc_type="periodic" if closed else "not-a-knot"
             )

@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from w90conn.arrays import Array, product_points
 from w90conn.geometry.probes import Readings
 from w90conn.tables import Table, join
-from w90conn.zone.bands.spectrum import Probe, Spectrum
+from w90conn.zone.bands.descent import Probe
+from w90conn.zone.bands.spectrum import Spectrum
 
 # The mesh starts here, so that no symmetry puts a stationary point on a cell's centre.
 OFFSET = np.array([0.0137, 0.0291, 0.0419])
@@ -20,6 +21,9 @@ _SMALLEST_HALF_WIDTH = 1e-8
 _CELLS_PER_RANGE = 6  # starting cells along an axis, per cell of hopping range
 _MAX_DESCENTS = 24
 _NEIGHBOURS = 19
+# A box is halved along further axes while its reach is expected to stay above _AIM, but only
+# along those whose share is at least _COMPARABLE times the largest.
+_AIM, _COMPARABLE = 0.95, 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +77,16 @@ def bisect(centres: Array, halves: Array, axes: Array) -> tuple[Array, Array, Ar
     return centres, halves, parents
 
 
-def widest_axes(shares: Array) -> Array:
+def widest_axes(shares: Array, reaches: Array) -> Array:
     """The axes to halve: the one with the largest share, and others if that is too little."""
-    largest = shares.max(axis=1, keepdims=True)
-    one_is_enough = shares.sum(axis=1, keepdims=True) - largest / 2 < 0.9
-    return shares >= largest * np.where(one_is_enough, 1, 0.6)
+    ranks = np.argsort(np.argsort(-shares.round(4), axis=1, kind="stable"), axis=1)
+    scale = reaches / (np.linalg.norm(shares, axis=1) + 1e-30)
+    axes = ranks == 0
+    for rank in (1, 2):
+        expected = scale * np.linalg.norm(np.where(axes, shares / 2, shares), axis=1)
+        wide = shares >= _COMPARABLE * shares.max(axis=1, keepdims=True)
+        axes |= (ranks == rank) & wide & (expected[:, None] > _AIM)
+    return axes
 
 
 class Refinement:
@@ -112,7 +121,7 @@ class Refinement:
                 shares[i] = np.maximum(shares[i], np.pi * self.cells.halves[i] * rates)
             if not (coarse := shares.sum(axis=1) > 1).any():
                 return
-            self.reopen(widest_axes(shares) & coarse[:, None])
+            self.reopen(widest_axes(shares, shares.sum(axis=1)) & coarse[:, None])
 
     def reopen(self, axes: Array) -> None:
         """Halve cells along the marked axes, and resolve the parts."""
@@ -125,9 +134,11 @@ class Refinement:
     def _resolve(self, centres: Array, halves: Array, count: int) -> Cells:
         leaves = []
         while len(centres):
-            cells = Cells(centres, halves, self.spectrum.evaluate(self.probe, centres, self.label))
+            cells = Cells(
+                centres, halves, self.spectrum.read(self.probe, centres, halves, self.label)
+            )
             count += len(cells)
-            coarse = ~(cells.shares.sum(axis=1) <= 1) | (cells.values < self.floor)
+            coarse = ~(cells.readings.reaches <= 1) | (cells.values < self.floor)
             leaves.append(cells[~coarse])
             cells = cells[coarse]
             if len(cells):
@@ -138,12 +149,16 @@ class Refinement:
                     self._descend(lowest)
                 if count > self.max_cells or cells.halves.min() < _SMALLEST_HALF_WIDTH:
                     raise self.refuse(lowest.centres[0], lowest.values[0], True)
-            centres, halves, _ = bisect(cells.centres, cells.halves, widest_axes(cells.shares))
+            centres, halves, _ = bisect(
+                cells.centres, cells.halves, widest_axes(cells.shares, cells.readings.reaches)
+            )
         return join(leaves)
 
     def _descend(self, starts: Cells) -> Cells:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)
-        found = Cells(kpoints, starts.halves, self.spectrum.evaluate(self.probe, kpoints))
+        found = Cells(
+            kpoints, starts.halves, self.spectrum.read(self.probe, kpoints, starts.halves)
+        )
         found = found[np.argsort(found.values, kind="stable")]
         if found.values[0] < self.floor:
             raise self.refuse(found.centres[0], found.values[0], False)

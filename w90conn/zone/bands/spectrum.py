@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.optimize import minimize
 
 from w90conn.arrays import Array, format_vector, pieces
 from w90conn.driver.core import Driver, task_points
@@ -15,17 +14,20 @@ from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.probes import Readings
 from w90conn.model.compact import Compact
-from w90conn.model.fields import PointFields, batch_size
+from w90conn.model.fields import PointFields, SearchFields
 from w90conn.tables import join
+from w90conn.zone.bands.descent import Probe, descend
 
 T = TypeVar("T", Array, Readings)
-Probe = Callable[[Array], Readings]  # of k-points (n, 3)
+
 
 # A gap below this fraction of the typical hopping (about 1e-4 eV in a real crystal) is
 # closed: that is the noise that six printed decimals leave in a band.
 _CLOSED_GAP = 4e-5
 # The product of the typical hopping lengths along the axes, in cells; real runs have about 1.
 _LONGEST_RANGES = 2000
+_FEWEST_TASK_POINTS = 24
+_DESCENTS_PER_TASK = 12
 
 
 class Spectrum:
@@ -42,24 +44,29 @@ class Spectrum:
             )
         self.n_wann = model.n_wann
         self.key = digest(model.rvectors, model.hamiltonian, compact.points, compact.ranges)
-        self.fields = PointFields(model, compact.points)
+        self.fields = SearchFields(model, compact.points)
         self.dispersive = np.asarray(model.rvectors.any(axis=0))
         hopping = np.linalg.norm(model.hamiltonian[model.rvectors.any(axis=1)])
         self.closed_gap = max(1e-9, _CLOSED_GAP * float(hopping) / np.sqrt(self.n_wann))
 
-    def evaluate(self, probe: Callable[[Array], T], kpoints: Array, label: str = "") -> T:
-        """``probe`` on many k-points, in parallel."""
-        tasks = pieces(kpoints, task_points(self.n_wann) // 4)
-        job = partial(in_batches, probe, batch_size(self.n_wann))
-        return join(list(self.driver.each(job, tasks, label)))
+    def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
+        """``function`` on many rows, in parallel. Each row starts with a k-point."""
+        order = np.argsort(rows[:, 0], kind="stable")  # so that a task's points share planes
+        tasks = pieces(rows[order], max(_FEWEST_TASK_POINTS, task_points(self.n_wann) // 2))
+        results: T = join(list(self.driver.each(function, tasks, label)))
+        return results[np.argsort(order)]
+
+    def read(self, probe: Probe, centres: Array, halves: Array, label: str = "") -> Readings:
+        """The probe's readings in many boxes."""
+        return self.evaluate(partial(_in_boxes, probe), np.hstack([centres, halves]), label)
 
     def energies(self, kpoints: Array) -> Array:
         return self.evaluate(partial(_energies, self.fields), kpoints)
 
     def minimise(self, probe: Probe, starts: Array, steps: Array) -> Array:
         """The local minimum of a positive probe from each start, found off any mesh."""
-        tasks = list(zip(starts, steps, strict=True))
-        return np.reshape(list(self.driver.each(partial(descend, probe), tasks)), (-1, 3))
+        tasks = pieces(np.hstack([starts, steps]), _DESCENTS_PER_TASK)
+        return np.vstack(list(self.driver.each(partial(descend, probe), tasks)))
 
     def refusal(self, message: str, code: str, kpoint: Array, **details: Any) -> UndefinedError:
         """An error whose ``{k}`` is the k-point in the user's reduced coordinates."""
@@ -69,7 +76,11 @@ class Spectrum:
 
 
 def _energies(fields: PointFields, kpoints: Array) -> Array:
-    return np.linalg.eigvalsh(fields.hamiltonian.at(kpoints))
+    return np.linalg.eigvalsh(fields.hamiltonian_at(kpoints))
+
+
+def _in_boxes(probe: Probe, boxes: Array) -> Readings:
+    return probe(*np.hsplit(boxes, 2))
 
 
 def in_batches(probe: Callable[[Array], T], size: int, kpoints: Array) -> T:
@@ -81,21 +92,6 @@ def at_points(
     function: Callable[..., Readings],
     arguments: tuple[Any, ...],
     kpoints: Array,
+    halves: Array | None = None,
 ) -> Readings:
-    return function(fields.at(kpoints), *arguments)
-
-
-def descend(probe: Probe, task: tuple[Array, Array]) -> Array:
-    """Minimise the square of the value, which is smooth even at a conical zero."""
-    start, step = task
-    scale = probe(start[None]).values[0] + 1e-300
-
-    def square(x: Array) -> tuple[float, Array]:
-        reading = probe((start + x * step)[None])
-        value = reading.values[0] / scale
-        return value**2, 4 * np.pi * value * step * reading.gradients[0] / scale
-
-    options = {"ftol": 1e-11, "gtol": 1e-7, "maxfun": 120}
-    return (
-        start + step * minimize(square, np.zeros(3), jac=True, method="L-BFGS-B", options=options).x
-    )
+    return function(fields.at(kpoints), *arguments, halves)

@@ -36,7 +36,8 @@ def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
     """A stage. Raises UndefinedError if the gap closes."""
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
-        flat = Cells(centres, halves, Readings(0 * centres[:, 0], 0 * centres, 0 * centres))
+        zeros = np.zeros(len(centres))
+        flat = Cells(centres, halves, Readings(zeros, 0 * centres, 0 * centres, zeros))
         return Survey(n_occupied, flat, flat[:0], np.zeros(3, int))
 
     def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
@@ -107,7 +108,8 @@ def _chern_number(spectrum: Spectrum, cells: Cells, n_occupied: int, normal: int
 
 def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
     """The Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
-    states = [np.linalg.eigh(fields.hamiltonian.at(row))[1][..., :n_occupied] for row in corners]
+    vectors = np.linalg.eigh(fields.hamiltonian_at(corners.reshape(-1, 3)))[1]
+    states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., :n_occupied]
     along = np.array(
         [
             link_phases(u[:-1], u[1:], np.diff(row, axis=0), fields.centres)

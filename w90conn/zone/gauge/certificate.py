@@ -78,22 +78,22 @@ class Frame:
         moments = (dagger(c)[:, None] @ (positions[..., None] * c[:, None])).sum(axis=0)
         self.drift = np.linalg.pinv((dagger(c) @ c).sum(axis=0), hermitian=True) @ moments
 
-    def probe(self, kpoints: Array) -> Readings:
-        return probe_gauge(self.fields.at(kpoints), self.trial.at(kpoints), self.drift)
+    def probe(self, kpoints: Array, halves: Array | None = None) -> Readings:
+        return probe_gauge(self.fields.at(kpoints), self.trial.at(kpoints), self.drift, halves)
 
     def states(self, kpoints: Array) -> Array:
         """Occupied eigenstates, one of them rephased so that det S is positive."""
         g = self.trial.at(kpoints).value
-        u = np.linalg.eigh(self.fields.hamiltonian.at(kpoints))[1][..., : g.shape[-1]]
+        u = np.linalg.eigh(self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]]
         u[..., 0] *= np.linalg.slogdet(dagger(u) @ g)[0][:, None]
         return u
 
     def phases(self, kpoints: Array, links: Array) -> Array:
         """arg[det S(k)* det⟨u_k|u_k′⟩ det S(k′)] for pairs of indices, less the drift."""
-        size = batch_size(self.fields.n_wann)
+        size = 4 * batch_size(self.fields.n_wann)
         u, centre = in_batches(self.states, size, kpoints), np.einsum("cnn->c", self.drift).real
         phases = []
-        for start, end in (part.T for part in pieces(links, 4 * size)):
+        for start, end in (part.T for part in pieces(links, size)):
             steps = kpoints[end] - kpoints[start]
             phase = link_phases(u[start], u[end], steps, self.fields.centres)
             phases.append(phase + 2 * np.pi * steps @ centre)

@@ -19,7 +19,7 @@ _TASK_FLOPS = 2**21
 
 
 def occupied_bras(fields: PointFields, n_occupied: int, kpoints: Array) -> Array:
-    return dagger(np.linalg.eigh(fields.hamiltonian.at(kpoints))[1][..., :n_occupied]).copy()
+    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints))[1][..., :n_occupied]).copy()
 
 
 class Samples:

@@ -28,6 +28,7 @@ _SAMPLES = 600
 _DESCENTS = 4
 # A gauge this good ends the search; one below _HOPELESS is not worth certifying.
 _GOOD, _HOPELESS = 0.15, 0.01
+_EXCELLENT = 0.6  # above this σ_min, optimising saves fewer k-points than it costs
 
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
@@ -36,6 +37,8 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
     search, poor = _Search(spectrum, survey, seed), []
+    if not seed and (plain := search.mean_states()) and (gauge := search.certified(plain)):
+        return gauge
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
         log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
@@ -77,6 +80,18 @@ class _Search:
             self.trial = Trial.constant(_noise(self.rng, spectrum.n_wann, survey.n_occupied))
         else:
             self.trial = _first_guess(self.samples, self.rng)
+
+    def mean_states(self) -> Trial | None:
+        """The states that are occupied most often, if they are so good that no search can pay."""
+        flat = self.samples.bras.reshape(-1, self.spectrum.n_wann)
+        weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
+        j = self.survey.n_occupied
+        if weights[j - 1] < _EXCELLENT**2 * len(self.samples.kpoints):
+            return None
+        # An eigensolver's phases hang on rounding; the projections of fixed vectors do not.
+        fixed = _noise(np.random.default_rng(0), self.spectrum.n_wann, j)
+        trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
+        return trial if self.samples.smallest_singular_values(trial).min() > _EXCELLENT else None
 
     def attempt(self, number: int) -> float:
         """Optimise the trial orbitals; returns the lowest σ_min found off the mesh."""

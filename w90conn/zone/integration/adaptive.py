@@ -1,141 +1,155 @@
-"""Adaptive integration over the zone: Gauss rules on boxes of varying size and order."""
+"""Means over the zone with an error: on stretched meshes to a tolerance, or on the user's mesh."""
 
 from __future__ import annotations
 
-from functools import partial
-from itertools import islice, pairwise
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, Mesh, as_mesh, pieces
 from w90conn.driver.core import Driver, task_points
-from w90conn.driver.keys import digest
-from w90conn.driver.records import Entry, from_entry, to_entry
-from w90conn.tables import join
-from w90conn.zone.bands.cells import Cells, bisect
-from w90conn.zone.integration.gauss import (
-    MAX_ORDER,
-    MIN_ORDER,
-    Boxes,
-    BoxSums,
-    Slab,
-    assess,
-    evaluate_slab,
-)
+from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
-from w90conn.zone.integration.uniform import integrate_growing, integrate_uniform, mesh_within
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
+from w90conn.zone.integration.trapezoid import Label, sum_on_mesh
+from w90conn.zone.integration.uniform import mesh_within
 
-# No starting box is wider than twice this many local length scales, so that no feature
-# fits between its nodes.
-_REACH = 1.3
-_KEPT_SHARE = 0.7  # of the tolerance, left to the boxes that a pass does not refine
+# These constants decide only how many points are spent, not whether an error estimate holds. They
+# come from the insulators of tools/stress.py with seeds from 1000, and from the shipped examples.
+_USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
+_SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
+_PLANNED_SLOPE = 0.82  # per order, times the rate: a coarse mesh often shows a faster decay
+_AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a whole further pass
+_FIRST_AIM = 0.25  # the same before anything has been measured
+_WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
+_LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
+_PILOT_POINTS = 12**3
+_RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * _PILOT_POINTS
+# A detour is taken only if it promises this many times fewer points.
+_WORTH_IT = 3.0
+
+# A weak feature that was given fewer points decays more slowly, and can hide under a strong one. So
+# such a mesh is trusted with no faster decay than 0.8 / rate, the slowest seen in real crystals.
+_DOUBT = 1.75
 
 
 def integrate_adaptive(
-    driver: Driver, integrand: Integrand, cells: Cells, tol: float, max_points: int
+    driver: Driver, integrand: Integrand, spots: HotSpots, tol: float, max_points: int
 ) -> Integral:
-    """Refine until the summed error estimate meets ``tol``, or the points run out.
-
-    ``cells`` resolve the bands and the gauge, and tell where the hard places are.
-    """
-    if integrand.hidden_error((2 * MIN_ORDER,) * 3) > tol:
-        # The position matrix has narrow features, and nothing tells where they are.
-        return integrate_growing(driver, integrand, cells.fastest, tol, max_points)
-    boxes = _starting_boxes(cells, integrand.varies)
-    if boxes.n_points.sum() > max_points:
-        mesh = mesh_within(max_points, cells.fastest, integrand.varies)
-        return integrate_uniform(driver, integrand, cells.fastest, mesh)
-    finished = _FinishedBoxes(driver, integrand)
-    kept: list[BoxSums] = []
+    """Sum on finer and finer meshes until the error estimate meets ``tol``, or points run out."""
+    stretch, spent = _best_stretch(driver, integrand, spots, tol, max_points)
+    mesh = _first_mesh(integrand, stretch.rates, tol, len(spots))
     history: list[tuple[int, float, float]] = []
-    n_points = 0
     while True:
-        sums: BoxSums = join([*kept, finished.sums(boxes, f"integrating, pass {len(history) + 1}")])
-        n_points += int(boxes.n_points.sum())
-        value, error = sums.values.sum(axis=0), float(sums.errors.sum()) + ROUND_OFF
-        history.append((n_points, value[0], error))
-        if error > tol:
-            replaced, boxes = _refine(sums, max(tol - ROUND_OFF, ROUND_OFF), max_points - n_points)
-        if error <= tol or not len(boxes):
-            return Integral(value, error, n_points, np.array(history))
-        kept = [sums[~np.isin(np.arange(len(sums)), replaced)]]
+        if np.prod(mesh) > max_points - spent:
+            mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
+        label = Label(f"integrating, pass {len(history) + 1}")
+        found = driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label)
+        spent, error = spent + found.n_points, found.error
+        history.append((spent, found.value[0], error))
+        at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
+        if error <= tol or at_rounding or max_points - spent < 1.2 * found.n_points:
+            return Integral(found.value, error, spent, np.array(history))
+        mesh = _next_mesh(integrand, found.decay, stretch.rates, max(tol - ROUND_OFF, ROUND_OFF))
 
 
-class _FinishedBoxes:
-    """Every box on which an integrand was summed, by this job or by one with other settings."""
+def integrate_uniform(
+    driver: Driver, integrand: Integrand, spots: HotSpots, mesh: Mesh, tol: float
+) -> Integral:
+    """The mean on one uniform mesh through Γ.
 
-    def __init__(self, driver: Driver, integrand: Integrand) -> None:
-        self.driver, self.integrand, self.key = driver, integrand, f"boxes-{digest(integrand)}"
-        self.known: dict[bytes, BoxSums] = {}
-        if (entry := driver.checkpoint.get(self.key, lasting=True)) is not None:
-            stored = from_entry(BoxSums, entry)
-            self.known = {_name(stored.boxes[[i]]): stored[[i]] for i in range(len(stored))}
-
-    def sums(self, boxes: Boxes, label: str) -> BoxSums:
-        single = [boxes[[i]] for i in range(len(boxes))]
-        new = [box for box in single if _name(box) not in self.known]
-        slabs = [_slabs(box, self.integrand.n_wann) for box in new]
-        tasks = [slab for group in slabs for slab in group]
-        results = self.driver.each(partial(evaluate_slab, self.integrand), tasks, label * bool(new))
-        with self.driver.growing(self.key, self._snapshot, lasting=True) as step:
-            for box, group in zip(new, slabs, strict=True):
-                self.known[_name(box)] = assess(box, list(islice(results, len(group))))
-                step()
-        return join([self.known[_name(box)] for box in single])  # type: ignore[no-any-return]
-
-    def _snapshot(self) -> Entry | None:
-        return to_entry(join(list(self.known.values()))) if self.known else None
-
-
-def _name(box: Boxes) -> bytes:
-    return box.centres.tobytes() + box.halves.tobytes() + box.orders.tobytes()
-
-
-def _slabs(box: Boxes, n_wann: int) -> list[Slab]:
-    """Large boxes go out as several slabs, so that tasks stay short and even."""
-    n_planes = int(box.orders[0, 0])
-    count = min(n_planes, -(-int(box.n_points[0]) // (4 * task_points(n_wann))))
-    edges = (np.arange(count + 1) * n_planes // count).tolist()
-    return [Slab(box.centres[0], box.halves[0], box.orders[0], slice(*x)) for x in pairwise(edges)]
-
-
-def _starting_boxes(cells: Cells, varies: Array) -> Boxes:
-    """Gauss nodes crowd at the corners of a box, so the hardest place is put on one."""
-    rates = 2 * np.pi * cells.rates
-    origin = cells.centres[rates.sum(axis=1).argmax()]
-    finished = []
-    pending = [(np.full(3, 0.5), np.full(3, 0.5), np.arange(len(cells)))]
-    while pending:
-        centre, half, near = pending.pop()
-        apart = np.abs((cells.centres[near] - origin - centre + 0.5) % 1 - 0.5)
-        near = near[(apart <= half + cells.halves[near] / 2).all(axis=1)]
-        axes = varies & ((half * rates[near].max(axis=0, initial=0) > _REACH) | (half == 0.5))
-        if axes.any():
-            centres, halves, _ = bisect(centre[None], half[None], axes[None])
-            pending += [(c, h, near) for c, h in zip(centres, halves, strict=True)]
-        else:
-            finished.append((origin + centre, half, np.where(varies, MIN_ORDER, 1)))
-    return Boxes(*map(np.array, zip(*finished, strict=True)))
-
-
-def _refine(sums: BoxSums, tol: float, budget: int) -> tuple[Array, Boxes]:
-    """The places of the worst boxes, and the boxes that replace them within the budget.
-
-    Along each axis a box gets the order at which its measured decay would meet its share
-    of the tolerance; if that is too high, it is halved. The step is kept on the short side,
-    since the decay mostly steepens with the order.
+    A narrow feature can fall between its points, and then its own spectrum tells little. A far
+    smaller stretched mesh does better there, so the error is the distance from that one's mean.
     """
-    totals = sums.errors.sum(axis=1)
-    ranked = np.argsort(-totals, kind="stable")
-    remaining = np.cumsum(totals[ranked][::-1])[::-1]
-    places = ranked[remaining > _KEPT_SHARE * tol]
-    target = (0.95 * tol - totals.sum() + totals[places].sum()) / max(1, len(places)) / 6
-    worst, old = sums[places], sums.boxes[places]
-    excess = np.log(np.maximum(1, worst.errors / target))
-    wanted = old.orders + np.ceil(0.6 * excess / -np.log(np.clip(worst.decays, 0.03, 0.95)))
-    split = wanted > MAX_ORDER
-    halved = np.clip(np.ceil(0.55 * wanted), MIN_ORDER, np.maximum(12, old.orders))
-    centres, halves, parents = bisect(old.centres, old.halves, split)
-    boxes = Boxes(centres, halves, np.where(split, halved, wanted)[parents].astype(int))
-    affordable = np.cumsum(np.bincount(parents, boxes.n_points)) <= budget
-    return places[affordable], boxes[affordable[parents]]
+    uniform = Stretch.none(spots.fastest)
+    found = driver.stage(sum_on_mesh, driver, integrand, uniform, mesh, Label("integrating"))
+    error = found.error
+    gain = np.prod(uniform.rates / fit_stretch(spots).rates, where=integrand.varies)
+    if gain > _WORTH_IT and error > tol / 10:
+        budget = max(4 * _PILOT_POINTS, found.n_points // 3)
+        check = integrate_adaptive(
+            driver, integrand, spots, max(tol, min(error, 1) / 100) / 10, budget
+        )
+        distance = float(np.abs(check.value - found.value).max())
+        error = (
+            distance + check.error if distance > check.error else min(error, distance + check.error)
+        )
+    history = np.array([(found.n_points, found.value[0], error)])
+    return Integral(found.value, error, found.n_points, history)
+
+
+def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -> Mesh:
+    """The mesh that the rates suggest, unless a much smaller one can first measure the decay.
+
+    That smaller one has at least ``n_probed`` points, as many as the survey and the certificate
+    have visited. Fewer would save no time that a user could notice.
+    """
+    final, sizing = (
+        np.maximum(fewest_divisions(rates), 2 + rates * np.log(_USUAL_SIZE / error))
+        for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
+    )
+    shortfall = n_probed / np.prod(sizing, where=integrand.varies)
+    sizing *= max(1, shortfall) ** (1 / max(1, integrand.varies.sum()))
+    worth_it = np.prod(final / sizing, where=integrand.varies) > _WORTH_SIZING
+    return _allowed(integrand, sizing if worth_it else final, tol)
+
+
+def _next_mesh(integrand: Integrand, decay: Decay, rates: Array, tol: float) -> Mesh:
+    """Each axis gets the divisions that bring its part of the error to an equal part of ``tol``."""
+    parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
+    e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
+    slopes = np.minimum(decay.slopes + 1e-9, _PLANNED_SLOPE / rates)
+    counts = np.minimum(decay.mesh + e_folds / slopes, _LONGEST_STEP * decay.mesh)
+    return _allowed(integrand, np.maximum(counts, decay.mesh + 1), tol)
+
+
+def _allowed(integrand: Integrand, counts: Array, tol: float) -> Mesh:
+    """Whole divisions, and enough of them to miss nothing of the position matrix."""
+    counts = np.maximum(np.ceil(counts), integrand.divisions_to_see(_AIM * tol / 3))
+    return as_mesh(np.where(integrand.varies, counts, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    sizes: Array  # the magnitude of the integrand on a small mesh
+
+
+def _best_stretch(
+    driver: Driver, integrand: Integrand, spots: HotSpots, tol: float, max_points: int
+) -> tuple[Stretch, int]:
+    """Also returns the points that were spent on it.
+
+    A sharp feature needs fewer points if the integrand is small there. Its weight is the size of
+    the integrand, from a small pilot mesh, times its volume.
+    """
+    stretch = fit_stretch(spots)
+    rates = stretch.rates[integrand.varies]
+    expected = min(max_points, np.prod(2 + rates * np.log(_USUAL_SIZE / min(tol, 1))))
+    if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
+        return stretch, 0
+    mesh = mesh_within(min(_PILOT_POINTS, 24 ** len(rates)), 1 + stretch.rates, integrand.varies)
+    axes = [k for k, _ in stretch.nodes(mesh)]
+    sizes = driver.stage(measure_sizes, driver, integrand, axes).sizes
+    after = [
+        np.searchsorted(nodes - nodes[0], (k - nodes[0]) % 1)
+        for nodes, k in zip(axes, spots.kpoints.T, strict=True)
+    ]
+    around = [
+        sizes[tuple((i - step) % n for i, step, n in zip(after, corner, mesh, strict=True))]
+        for corner in product((0, 1), repeat=3)
+    ]
+    weights = np.linalg.norm(around, axis=0) / np.maximum(1, np.pi * spots.rates).prod(axis=1)
+    e_folds = max(20.0, 1.6 * np.log(_USUAL_SIZE / tol))
+    needed = np.clip(1 + np.log((weights + 1e-300) / (weights.max() + 1e-300)) / e_folds, 0.3, 1)
+    weighted = fit_stretch(replace(spots, rates=spots.rates * needed[:, None]))
+    gain = np.prod(stretch.rates / weighted.rates, where=integrand.varies)
+    return replace(weighted, doubt=_DOUBT) if gain > _WORTH_IT else stretch, sizes.size
+
+
+def measure_sizes(driver: Driver, integrand: Integrand, axes: list[Array]) -> Pilot:
+    """A stage."""
+    planes = max(1, task_points(integrand.n_wann) // (len(axes[1]) * len(axes[2])))
+    tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
+    values = np.concatenate(list(driver.each(integrand, tasks, "placing the mesh")))
+    return Pilot(np.abs(values).max(axis=1).reshape(*map(len, axes)))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, mesh_axes, product_points
+from w90conn.arrays import Array, Mesh, product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.keys import digest
 from w90conn.geometry.sensitivity import theta_gradient
@@ -41,7 +41,7 @@ class _OnPlanes:
         self.key = digest(model, n_occupied, stretch, mesh, with_position)
         self.fields, self.rvectors = MeshFields(model), model.rvectors
         self.gradient = partial(theta_gradient, n_occupied=n_occupied, with_position=with_position)
-        nodes = [stretch.nodes(mu, s + 0.5 / len(s)) for mu, s in enumerate(mesh_axes(mesh))]
+        nodes = stretch.nodes(mesh)
         self.axes, self.weights = [k for k, _ in nodes], [slope / len(slope) for _, slope in nodes]
 
     def __call__(self, planes: Array) -> Array:

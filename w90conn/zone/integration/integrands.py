@@ -57,6 +57,10 @@ class Integrand(ABC):
         pairs = zip(self._aliasing, mesh, strict=True)
         return float(sum(sizes[n:].max(initial=0) for sizes, n in pairs))
 
+    def divisions_to_see(self, error: float) -> Array:
+        """Along each axis, the fewest divisions that keep the hidden error below ``error``."""
+        return np.array([1 + np.flatnonzero(x > error).max(initial=0) for x in self._aliasing])
+
 
 class InGauge(Integrand):
     """A function of the model and the trial orbitals at single k-points."""

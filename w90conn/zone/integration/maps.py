@@ -1,89 +1,172 @@
 """Periodic meshes that crowd their points where the integrand changes fast.
 
-The trapezoid rule on a periodic function errs by about exp(−n d), where d is the distance from
-the real axis to its nearest singularity, which the survey's rates estimate as 1/rate. Each axis
-is therefore stretched by a smooth map k(s), so that d is about the same everywhere in s. The mesh
-stays a product of three axes, on which Fourier sums are cheap.
+The trapezoid rule with n points errs by about exp(−n d) on a periodic function, where d is the
+distance from the real axis to its nearest singularity. The probes estimate d as 1/rate at many
+k-points. Each axis is stretched by a conformal map k(s), so that all these singularities are about
+equally far from the real axis in s. The mesh stays a product of three axes, on which Fourier sums
+are cheap.
+
+With x = 2πk, the density of points along an axis is
+
+    ds/dx ∝ background + Σ_i weight_i / √(4 sinh²(d_i/2) + 4 sin²((x − x_i)/2)).
+
+One such term is the best map for one singularity at x_i + i d_i (Hale and Tee, SIAM J. Sci. Comput.
+31, 3195, 2009). A linear program chooses the weights of their sum.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.optimize import linprog
+from scipy.special import ellipk, ellipkinc
 
-from w90conn.arrays import Array
-from w90conn.zone.bands.cells import Cells
+from w90conn.arrays import Array, Mesh
+from w90conn.tables import Table
 
-_SAMPLES = 2048
-_HARMONICS = 96
-_SLOWEST_RATE = 1.0
-_CONE = 1.0
-_SMOOTHING = 1.0
+# These three gave the least errors on equal meshes for the insulators of tools/stress.py with seeds
+# 1005 to 1032. None affects whether an error estimate holds.
+_SLOWEST_RATE = 0.7  # assumed everywhere, since every integrand has some structure
+_SHADOW = 0.7  # a singularity hides those that rise less steeply than this, seen from its foot
+_NARROW_BONUS = 0.1  # narrow features are given this power of their rate as extra resolution
+
+# Many weak terms make a ripple of high order, which a coarse mesh takes for a part of the mean. So
+# the even background is preferred, and an axis is left uniform unless it gains this much.
+_PRICE_OF_A_TERM, _LEAST_GAIN = 1.1, 1.3
+
+# A point right on the sharpest feature would make all terms of the error add up with one sign.
+_OFFSET = 1 / 6
+_MOST_TERMS = 64
+_DIGITS = 7  # of a map's numbers, so that its key does not depend on the processor
+
+
+@dataclass(frozen=True, eq=False)
+class HotSpots(Table):
+    """k-points (n, 3; reduced), and how fast the integrand may change there along each axis."""
+
+    kpoints: Array
+    rates: Array
+
+    @property
+    def fastest(self) -> Array:
+        return self.rates.max(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class AxisMap:
+    """One axis of a stretched mesh. ``origin`` is x at s = 0."""
+
+    origin: float
+    background: float
+    places: Array
+    widths: Array  # sinh(d/2)
+    weights: Array
+
+    @property
+    def rate(self) -> float:
+        """The integrand's Fourier coefficients in s should fall as exp(−order / rate)."""
+        return float(self.background + self.weights @ _mean_of_terms(self.widths))
+
+    def nodes(self, s: Array) -> tuple[Array, Array]:
+        """k(s) for s in [0, 1), and dk/ds."""
+        if not len(self.places):
+            return self.origin / (2 * np.pi) + s, np.ones(len(s))
+        wanted = self._length(np.array([self.origin])) + 2 * np.pi * self.rate * s
+        x = np.full(len(s), self.origin + np.pi)
+        for halving in range(1, 32):
+            x += np.copysign(np.pi / 2**halving, wanted - self._length(x))
+        x += (wanted - self._length(x)) / self._density(x)  # Newton's step gives the last digits
+        return x / (2 * np.pi), self.rate / self._density(x)
+
+    def _density(self, x: Array) -> Array:
+        return self.background + _terms(x[:, None] - self.places, self.widths) @ self.weights
+
+    def _length(self, x: Array) -> Array:
+        integrals = ellipkinc((x[:, None] - self.places) / 2, -1 / self.widths**2) / self.widths
+        return self.background * x + integrals @ self.weights
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Three maps k(s) = origin + s + Σ_m Re[c_m (exp(2πi m s) − 1)], each of period 1."""
-
-    origins: Array  # (3,)
-    harmonics: Array  # (3, m): c_1, c_2, …
-    rates: Array  # (3,): the largest rate of change in s
+    axes: tuple[AxisMap, ...]
+    offset: float  # of the first point from the origin, in steps
+    doubt: float = 1.0  # the integrand's true rates may be this many times those of the axes
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:
-        return cls(np.zeros(3), np.zeros((3, 0), complex), rates)
-
-    def nodes(self, axis: int, s: Array) -> tuple[Array, Array]:
-        """k(s), and dk/ds."""
-        orders = np.arange(self.harmonics.shape[1]) + 1
-        waves, c = np.exp(2j * np.pi * np.outer(s, orders)), self.harmonics[axis]
-        return self.origins[axis] + s + ((waves - 1) @ c).real, 1 + (
-            waves @ (2j * np.pi * orders * c)
-        ).real
-
-
-def fit_stretch(cells: Cells, *, symmetric: bool = False) -> Stretch:
-    """With ``symmetric``, the mesh holds −k with every k, and so keeps time reversal."""
-    fits = [_fit_axis(cells.centres[:, mu], cells.rates[:, mu], symmetric) for mu in range(3)]
-    return Stretch(*map(np.array, zip(*fits, strict=True)))
-
-
-def _fit_axis(places: Array, rates: Array, symmetric: bool) -> tuple[float, Array, float]:
-    origin = 0.0 if symmetric else float(places[rates.argmax()])
-    distances = _distance_profile(places - origin, rates)
-    if symmetric:
-        distances = np.minimum(distances, np.roll(distances[::-1], 1))
-    grid = np.arange(_SAMPLES + 1) / _SAMPLES
-    distances = np.append(distances, distances[0])
-    # The ideal map has dk/ds in proportion to the distance. It is smoothed over that distance,
-    # which moves the nodes a little, so the profile is read again at the new nodes.
-    lengths = np.append(0, np.cumsum(2 / (distances[1:] + distances[:-1]))) / _SAMPLES
-    k, rate = np.interp(grid[:-1], lengths / lengths[-1], grid), lengths[-1]
-    orders = np.arange(1, _HARMONICS + 1)
-    damping = np.exp(-0.5 * (_SMOOTHING * orders / rate) ** 2)
-    ideal = np.fft.rfft(k - grid[:-1], norm="forward")[1 : _HARMONICS + 1]
-    harmonics = 2 * ideal * damping
-    series = np.fft.irfft(np.append(0, harmonics / 2), _SAMPLES, norm="forward")
-    slope = 1 + np.fft.irfft(
-        np.append(0, 1j * np.pi * orders * harmonics), _SAMPLES, norm="forward"
-    )
-    shift = float((k - grid[:-1]).mean())
-    local = np.interp((grid[:-1] + shift + series) % 1, grid, distances)
-    return origin + shift + float(series[0]), harmonics, float((slope / local).max())
-
-
-def _distance_profile(places: Array, rates: Array) -> Array:
-    """At each of many coordinates, the distance in radians to the nearest singularity."""
-    nearest = np.full(_SAMPLES, 1 / _SLOWEST_RATE)
-    np.minimum.at(nearest, np.rint(places * _SAMPLES).astype(int) % _SAMPLES, 1 / (rates + 1e-9))
-    sources = np.flatnonzero(nearest < 1 / _SLOWEST_RATE)
-    apart = (
-        2
-        * np.pi
-        * _CONE
-        * np.abs(
-            (np.arange(_SAMPLES)[:, None] - sources + _SAMPLES / 2) % _SAMPLES / _SAMPLES - 0.5
+        """The uniform mesh through Γ, for an integrand with these largest rates."""
+        nothing, rates = np.zeros(0), np.maximum(rates, _SLOWEST_RATE).round(_DIGITS)
+        return cls(
+            tuple(AxisMap(0.0, float(rate), nothing, nothing, nothing) for rate in rates), 0.0
         )
-    )
-    return np.hypot(apart, nearest[sources]).min(axis=1, initial=1 / _SLOWEST_RATE)
+
+    @property
+    def rates(self) -> Array:
+        return np.array([axis.rate for axis in self.axes])
+
+    def nodes(self, mesh: Mesh) -> list[tuple[Array, Array]]:
+        """The coordinates k along each axis, and their weights dk/ds."""
+        pairs = zip(self.axes, mesh, strict=True)
+        return [axis.nodes((np.arange(n) + self.offset) / n) for axis, n in pairs]
+
+
+def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:
+    """With ``symmetric``, the mesh holds −k with every k, and so keeps time reversal."""
+    if symmetric:
+        spots = spots + replace(spots, kpoints=-spots.kpoints)
+    places, distances = 2 * np.pi * spots.kpoints.T, 1 / (spots.rates.T + 1e-9)
+    maps = map(_fit_axis, places, distances)
+    return Stretch(tuple(map(_mirrored, maps)), 0.5) if symmetric else Stretch(tuple(maps), _OFFSET)
+
+
+def _fit_axis(places: Array, distances: Array) -> AxisMap:
+    """The map with the fewest points that puts every singularity at least 1 from the axis in s."""
+    farthest = min(1 / _SLOWEST_RATE, distances.max())
+    places, distances = _nearest_singularities(places, distances, farthest)
+    sources, widths = places[:_MOST_TERMS], np.sinh(distances[:_MOST_TERMS] / 2).round(2 * _DIGITS)
+    places = np.append(places, np.arange(12) * np.pi / 6)
+    distances = np.append(distances, np.full(12, farthest))
+    # Im s at a singularity is the integral of Re ds/dx straight up to it. The height goes as a
+    # sine, which tames the inverse square root at the top.
+    nodes, node_weights = leggauss(12)
+    angles = (nodes + 1) * np.pi / 4
+    paths = places[:, None] + 1j * np.outer(distances, np.sin(angles))
+    steps = np.outer(distances, np.cos(angles) * node_weights * np.pi / 4)
+    heights = np.einsum("pn,pnt->pt", steps, _terms(paths[..., None] - sources, widths).real)
+    wanted, costs = (distances * _SLOWEST_RATE) ** -_NARROW_BONUS, _mean_of_terms(widths)
+    best = linprog(
+        np.append(1, _PRICE_OF_A_TERM * costs),
+        A_ub=-np.column_stack([distances, heights]),
+        b_ub=-wanted,
+    ).x.round(_DIGITS)
+    uniform = (wanted / distances).max().round(_DIGITS)
+    if uniform < _LEAST_GAIN * (best[0] + best[1:] @ costs):
+        best = np.append(uniform, 0 * costs)
+    used = best[1:] > 0
+    return AxisMap(float(places[0]), float(best[0]), sources[used], widths[used], best[1:][used])
+
+
+def _nearest_singularities(places: Array, distances: Array, farthest: float) -> tuple[Array, Array]:
+    """Those that no nearer one hides, nearest first."""
+    left, chosen = np.flatnonzero(distances < 0.9 * farthest), []
+    while len(left):
+        chosen.append(nearest := left[distances[left].argmin()])
+        apart, height = np.abs(2 * np.sin((places[left] - places[nearest]) / 2)), distances[nearest]
+        stands_out = distances[left] < 0.9 * np.hypot(height, _SHADOW * apart)
+        left = left[stands_out & (apart > 0.3 * height)]
+    return places[chosen].round(_DIGITS), distances[chosen]
+
+
+def _mirrored(axis: AxisMap) -> AxisMap:
+    places, widths = np.append(axis.places, -axis.places), np.tile(axis.widths, 2)
+    return AxisMap(0.0, axis.background, places, widths, np.tile(axis.weights / 2, 2))
+
+
+def _terms(offsets: Array, widths: Array) -> Array:
+    return 0.5 / np.sqrt(widths**2 + np.sin(offsets / 2) ** 2)
+
+
+def _mean_of_terms(widths: Array) -> Array:
+    return ellipk(-1 / widths**2) / (np.pi * widths)

@@ -1,0 +1,108 @@
+"""The error of the trapezoid rule, from the decay of the integrand's Fourier coefficients.
+
+On a mesh with n_μ divisions the rule errs by the coefficients of order (m_1 n_1, m_2 n_2, m_3 n_3).
+The 26 with every m_μ in {−1, 0, 1} matter. The mesh shows the coefficients up to half of those
+orders, and their decay is carried on from there. Only magnitudes enter and no two sums are
+compared, so nothing can agree by accident.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, product_points
+
+# These constants were chosen on 270 insulators of tools/stress.py (seeds below 120, and 1000 to
+# 1239) and 40 random models. There the true error lay within the estimate in 96 % of the cases,
+# and was never above 2.2 times it.
+#
+# The part of the measured decay that is assumed to go on, against slope × rate. A decay that is
+# slower than the hot spots explain has some other cause, and is trusted less.
+_TRUST = (0.8, 1.1), (0.8, 0.92)
+_STEEPEST_SLOPE = 1.4  # per order, times the rate: not much faster than the hot spots allow
+_GENTLEST_RATE = 1.7  # in that limit, since a smooth integrand shows too few orders to judge by
+_DIRECTION_POWER = 1.5  # a direction that is weak half-way is weaker still at the end
+_EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
+_EACH_AXIS = 0.1  # is added in any case, since one coefficient can vanish by accident
+
+# With fewer divisions than these, in all or for each unit of the rate, a feature can fall between
+# the points. The least rates at which the estimate was tested are the reason for both.
+_FEWEST_DIVISIONS, _FEWEST_PER_RATE = 6, 3.0
+
+_ORDERS = 13  # watched along each axis, so that memory does not grow with the mesh
+# One of each pair ±m; the last component is never negative.
+_DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Decay:
+    """What one mesh shows of the spectrum. An axis along which nothing varies has size 0."""
+
+    mesh: Array
+    sizes: Array  # (3,): the largest coefficient of order n/2 along each axis
+    slopes: Array  # (3,): how much its logarithm is assumed to fall with each further order
+    shares: Array  # (13,): the strength of each direction m, relative to ``sizes``
+
+    @property
+    def along_axes(self) -> Array:
+        """The size that the largest coefficient of order n is expected to have, on each axis."""
+        return self.sizes * np.exp(-self.slopes * self.mesh / 2)
+
+    @property
+    def error(self) -> float:
+        terms = self.shares**_DIRECTION_POWER * _least_in_each_direction(self.along_axes)
+        return float(_EACH_DIRECTION * terms.sum() + _EACH_AXIS * self.along_axes.sum())
+
+
+def fewest_divisions(rates: Array) -> Array:
+    """Below this a mesh says nothing about its own error."""
+    return np.maximum(_FEWEST_DIVISIONS, _FEWEST_PER_RATE * rates)
+
+
+def watched_orders(mesh: Mesh) -> list[Array]:
+    """The orders that :func:`measure_decay` needs. A real integrand needs only half of them."""
+    first, second, third = map(_orders_up_to_half, mesh)
+    return [np.append(first, -first[1:]), np.append(second, -second[1:]), third]
+
+
+def measure_decay(magnitudes: Array, mesh: Mesh, rates: Array, varies: Array) -> Decay:
+    """``magnitudes`` are those of the coefficients on the product of the watched orders."""
+    orders, sizes, slopes = watched_orders(mesh), np.zeros(3), np.zeros(3)
+    for axis in np.flatnonzero(varies):
+        largest = np.moveaxis(magnitudes, axis, 0).max(axis=(1, 2))
+        sizes[axis], slopes[axis] = _fit(np.abs(orders[axis]), largest, mesh[axis], rates[axis])
+    half_way = _DIRECTIONS * (np.array(mesh) // 2)
+    places = [(half_way[:, [axis]] == orders[axis]).argmax(axis=1) for axis in range(3)]
+    shares = magnitudes[tuple(places)] / (_least_in_each_direction(sizes) + 1e-200)
+    return Decay(np.array(mesh), sizes, slopes, np.minimum(1, shares))
+
+
+def _fit(orders: Array, largest: Array, divisions: int, rate: float) -> tuple[float, float]:
+    """The size at order n/2 and the slope, from the orders above n/5."""
+    outer = np.unique(orders[orders >= divisions // 5])
+    logs = np.log([largest[orders >= order].max() + 1e-300 for order in outer])
+    if len(outer) < 3:
+        return float(np.exp(logs[0])), 0.0
+    slope = 0.8 / rate
+    for _ in range(2):
+        # Order r also holds the coefficient of order n − r, with an unknown phase. Where that is
+        # large, the order counts for little in the fit.
+        mixed_in = np.exp(-max(slope, 0.05) * (divisions - 2 * outer))
+        slope = max(0.0, -np.polyfit(outer, logs, 1, w=(1.05 - mixed_in) ** 2)[0])
+    carried_on = logs - np.log1p(mixed_in) * (mixed_in > 0.3) - slope * (divisions / 2 - outer)
+    size = np.exp(carried_on[len(outer) // 2 :].max())
+    trusted = np.interp(slope * rate, *_TRUST)
+    return float(size), min(trusted * slope, _STEEPEST_SLOPE / max(rate, _GENTLEST_RATE))
+
+
+def _least_in_each_direction(along_axes: Array) -> Array:
+    return np.where(_DIRECTIONS != 0, along_axes, np.inf).min(axis=1)
+
+
+def _orders_up_to_half(divisions: int) -> Array:
+    """Most of them lie in the outer half, from which the decay is taken."""
+    top = divisions // 2
+    inner, outer = np.linspace(0, top // 2, 6), np.linspace(top // 2, top, _ORDERS - 5)
+    return np.unique(np.append(inner, outer).round().astype(int))

@@ -1,0 +1,67 @@
+"""The periodic trapezoid rule on one mesh, uniform or stretched."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, product_points
+from w90conn.driver.core import Driver
+from w90conn.driver.keys import digest
+from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
+from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
+from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.uniform import mesh_tasks
+
+NO_CLAIM = 2 * np.pi  # the error of a sum that tells nothing
+
+
+@dataclass(frozen=True, eq=False)
+class MeshSum:
+    value: Array  # (components,): the mean
+    error: float
+    n_points: int
+    decay: Decay
+
+
+@dataclass(frozen=True)
+class Label:
+    """What the progress bar shows. It changes no result, so it is no part of a stage's key."""
+
+    text: str
+    key = "label"
+
+
+def sum_on_mesh(
+    driver: Driver, integrand: Integrand, stretch: Stretch, mesh: Mesh, label: Label
+) -> MeshSum:
+    """A stage: the mean, with an error estimate that needs no second mesh."""
+    job, n_points = _OnBlock(integrand, stretch, mesh), int(np.prod(mesh))
+    total = driver.total(job, mesh_tasks(mesh, integrand.n_wann), label.text) / n_points
+    value, coefficients = np.split(total, [integrand.n_components])
+    magnitudes = np.abs(coefficients).reshape(*map(len, watched_orders(mesh)), -1).max(axis=3)
+    decay = measure_decay(magnitudes, mesh, stretch.doubt * stretch.rates, integrand.varies)
+    error = max(decay.error, integrand.hidden_error(mesh)) + ROUND_OFF
+    if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
+        error = NO_CLAIM
+    return MeshSum(value.real, min(error, NO_CLAIM), n_points, decay)
+
+
+class _OnBlock:
+    """A block's share of the sum of each component, then of the watched Fourier coefficients."""
+
+    def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh) -> None:
+        self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh)
+        self.key = digest(integrand, stretch, mesh)
+
+    def __call__(self, block: Array) -> Array:
+        parts = [np.arange(start, stop) for start, stop in block]
+        axes = [k[part] for (k, _), part in zip(self.nodes, parts, strict=True)]
+        weights = [slope[part] for (_, slope), part in zip(self.nodes, parts, strict=True)]
+        values = self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
+        coefficients = watched(values).reshape(*map(len, parts), -1)
+        for axis, orders in reversed(list(enumerate(watched_orders(self.mesh)))):
+            waves = np.exp(-2j * np.pi * np.outer(orders, parts[axis]) / self.mesh[axis])
+            coefficients = np.tensordot(waves, coefficients, (1, 2))
+        return np.append(values.sum(axis=0), coefficients)
