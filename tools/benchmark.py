@@ -319,8 +319,8 @@ def serial(runs: Runs) -> None:
         lambda: subprocess.run([sys.executable, "-c", "import w90conn.api"], check=True), 3
     )
     print(
-        f"{Path(runs.bi2se3 or INSB).name}: {start_up:.2f} s of start-up and {total - inside[0]:.2f} s of "
-        f"serial work in {total + start_up:.1f} s"
+        f"{Path(runs.bi2se3 or INSB).name}: {start_up:.2f} s of start-up and "
+        f"{total - inside[0]:.2f} s of serial work in {total + start_up:.1f} s"
     )
 
 

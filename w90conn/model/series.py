@@ -59,7 +59,7 @@ class MeshSeries:
             for orders in self.orders
         ]
         sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
-        table: Array = np.zeros((*sizes, *self.shape), np.result_type(precision, 1j))
+        table = np.zeros((*sizes, *self.shape), np.result_type(precision, 1j))
         for rvector, term in zip(rvectors.tolist(), terms, strict=True):
             factors: list[Iterator[tuple[int, complex]]] = [
                 zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
@@ -67,7 +67,7 @@ class MeshSeries:
             ]
             for (a, fa), (b, fb), (c, fc) in product(*factors):
                 table[a, b, c] += fa * fb * fc * term
-        self.table = table.reshape(1, 1, -1).view(precision)
+        self.table: Array = table.reshape(1, 1, -1).view(precision)
 
     def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:
         """Yield values on the mesh, last axis fastest, in batches of at most ``batch``.

@@ -67,7 +67,7 @@ def bands_and_slice(problem: Problem) -> FigureFields:
     # The plane of the two axes of fastest change, with points crowded at its centre.
     in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
     stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
-    count = 2 * int(min(20, 7 + 2 * stretch)) + 1  # a smooth density needs few points
+    count = 2 * int(min(20, 4 + 2.4 * stretch)) + 1  # a smooth density needs few points
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
     # Fourier sums are quickest if the axis across the plane comes first.
     order = [3 - in_plane.sum(), *in_plane]

@@ -32,8 +32,8 @@ _MOST_CANCELLATION = 30
 # typically 60 % in those crystals.
 _CENTRES_ALONE = 0.5
 
-# One point of the gradient costs up to four of θ's, so this share keeps it within a fifth.
-_SHARE_OF_POINTS = 0.03
+# One point of the gradient costs up to four of θ's, so this share keeps it within a tenth.
+_SHARE_OF_POINTS = 0.02
 _FEWEST_POINTS = 216
 _DIVISIONS_PER_RATE = 3.0  # beyond this the gradient is far more accurate than the estimate
 

@@ -12,14 +12,15 @@ from w90conn.driver.core import Driver, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
-from w90conn.zone.integration.trapezoid import Label, sum_on_mesh
+from w90conn.zone.integration.trapezoid import Label, sum_on_mesh, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
 # These constants decide only how many points are spent, not whether an error estimate holds. They
 # come from the insulators of tools/stress.py with seeds from 1000, and from the shipped examples.
 _USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
 _SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
-_PLANNED_SLOPE = 0.82  # per order, times the rate: a coarse mesh often shows a faster decay
+_UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
+_PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
 _AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a whole further pass
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
@@ -28,10 +29,6 @@ _PILOT_POINTS = 12**3
 _RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * _PILOT_POINTS
 # A detour is taken only if it promises this many times fewer points.
 _WORTH_IT = 3.0
-
-# A weak feature that was given fewer points decays more slowly, and can hide under a strong one. So
-# such a mesh is trusted with no faster decay than 0.8 / rate, the slowest seen in real crystals.
-_DOUBT = 1.75
 
 
 def integrate_adaptive(
@@ -51,7 +48,7 @@ def integrate_adaptive(
         at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
         if error <= tol or at_rounding or max_points - spent < 1.2 * found.n_points:
             return Integral(found.value, error, spent, np.array(history))
-        mesh = _next_mesh(integrand, found.decay, stretch.rates, max(tol - ROUND_OFF, ROUND_OFF))
+        mesh = _next_mesh(integrand, found.decay, stretch, max(tol - ROUND_OFF, ROUND_OFF))
 
 
 def integrate_uniform(
@@ -95,13 +92,16 @@ def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -
     return _allowed(integrand, sizing if worth_it else final, tol)
 
 
-def _next_mesh(integrand: Integrand, decay: Decay, rates: Array, tol: float) -> Mesh:
+def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float) -> Mesh:
     """Each axis gets the divisions that bring its part of the error to an equal part of ``tol``."""
     parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
     e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
-    slopes = np.minimum(decay.slopes + 1e-9, _PLANNED_SLOPE / rates)
-    counts = np.minimum(decay.mesh + e_folds / slopes, _LONGEST_STEP * decay.mesh)
-    return _allowed(integrand, np.maximum(counts, decay.mesh + 1), tol)
+    slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
+    most = _LONGEST_STEP * decay.mesh
+    counts = np.ceil(decay.mesh + e_folds / slopes).clip(decay.mesh + 1, most)
+    while (weak := weak_errors(decay, stretch, counts) * integrand.varies).sum() > 0.9 * tol:
+        counts[weak.argmax()] += 1
+    return _allowed(integrand, np.minimum(counts, most), tol)
 
 
 def _allowed(integrand: Integrand, counts: Array, tol: float) -> Mesh:
@@ -143,8 +143,9 @@ def _best_stretch(
     e_folds = max(20.0, 1.6 * np.log(_USUAL_SIZE / tol))
     needed = np.clip(1 + np.log((weights + 1e-300) / (weights.max() + 1e-300)) / e_folds, 0.3, 1)
     weighted = fit_stretch(replace(spots, rates=spots.rates * needed[:, None]))
+    weighted = replace(weighted, full_rates=stretch.rates)
     gain = np.prod(stretch.rates / weighted.rates, where=integrand.varies)
-    return replace(weighted, doubt=_DOUBT) if gain > _WORTH_IT else stretch, sizes.size
+    return weighted if gain > _WORTH_IT else stretch, sizes.size
 
 
 def measure_sizes(driver: Driver, integrand: Integrand, axes: list[Array]) -> Pilot:

@@ -27,6 +27,10 @@ _DIRECTION_POWER = 1.5  # a direction that is weak half-way is weaker still at t
 _EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
 _EACH_AXIS = 0.1  # is added in any case, since one coefficient can vanish by accident
 
+# Features that were given fewer points decay slowly, and the strong ones hide them. They are taken
+# to be this part of the largest coefficient. Much finer meshes show 0.002 to 0.015 in real runs.
+_WEAK_FEATURES = 0.008
+
 # With fewer divisions than these, in all or for each unit of the rate, a feature can fall between
 # the points. The least rates at which the estimate was tested are the reason for both.
 _FEWEST_DIVISIONS, _FEWEST_PER_RATE = 6, 3.0
@@ -43,6 +47,7 @@ class Decay:
     mesh: Array
     sizes: Array  # (3,): the largest coefficient of order n/2 along each axis
     slopes: Array  # (3,): how much its logarithm is assumed to fall with each further order
+    weak_features: float  # how large the features may be that hide under the strongest
     shares: Array  # (13,): the strength of each direction m, relative to ``sizes``
 
     @property
@@ -76,7 +81,8 @@ def measure_decay(magnitudes: Array, mesh: Mesh, rates: Array, varies: Array) ->
     half_way = _DIRECTIONS * (np.array(mesh) // 2)
     places = [(half_way[:, [axis]] == orders[axis]).argmax(axis=1) for axis in range(3)]
     shares = magnitudes[tuple(places)] / (_least_in_each_direction(sizes) + 1e-200)
-    return Decay(np.array(mesh), sizes, slopes, np.minimum(1, shares))
+    weak = _WEAK_FEATURES * float(magnitudes.max())
+    return Decay(np.array(mesh), sizes, slopes, weak, np.minimum(1, shares))
 
 
 def _fit(orders: Array, largest: Array, divisions: int, rate: float) -> tuple[float, float]:

@@ -92,7 +92,8 @@ class AxisMap:
 class Stretch:
     axes: tuple[AxisMap, ...]
     offset: float  # of the first point from the origin, in steps
-    doubt: float = 1.0  # the integrand's true rates may be this many times those of the axes
+    # If weak features were given fewer points: the rates of the stretch that gives them all theirs.
+    full_rates: Array | None = None
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:

@@ -41,11 +41,19 @@ def sum_on_mesh(
     total = driver.total(job, mesh_tasks(mesh, integrand.n_wann), label.text) / n_points
     value, coefficients = np.split(total, [integrand.n_components])
     magnitudes = np.abs(coefficients).reshape(*map(len, watched_orders(mesh)), -1).max(axis=3)
-    decay = measure_decay(magnitudes, mesh, stretch.doubt * stretch.rates, integrand.varies)
-    error = max(decay.error, integrand.hidden_error(mesh)) + ROUND_OFF
+    decay = measure_decay(magnitudes, mesh, stretch.rates, integrand.varies)
+    weak = float(weak_errors(decay, stretch, decay.mesh) @ integrand.varies)
+    error = max(decay.error, weak, integrand.hidden_error(mesh)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
     return MeshSum(value.real, min(error, NO_CLAIM), n_points, decay)
+
+
+def weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
+    """Along each axis, the error from the features that the stretch has given fewer points."""
+    if stretch.full_rates is None:
+        return np.zeros(3)
+    return decay.weak_features * np.exp(-divisions / stretch.full_rates)
 
 
 class _OnBlock:
