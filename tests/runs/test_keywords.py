@@ -14,13 +14,14 @@ from w90conn.runs.inputs import Inputs
 @pytest.mark.parametrize(
     ("name", "source", "theta"),
     [
-        ("dis_spheres_u", "mmn", 0.6654),
-        ("dis_froz_proj", "mmn", 0.6747),
-        ("dis_froz_proj", "amn", 0.6747),
+        ("dis_spheres_u", "mmn", 0.66390),
+        ("dis_froz_proj", "mmn", 0.67332),
+        ("dis_froz_proj", "amn", 0.67332),
     ],
 )
 def test_windows_that_are_not_energy_ranges(case, name, source, theta):
-    result = compute_theta(case(name), source=source, occupied=2, mesh=16)
+    """The values are those of the same runs through the .chk file, which records its windows."""
+    result = compute_theta(case(name), source=source, occupied=2)
     assert result.theta == pytest.approx(theta, abs=1e-4)
 
 

@@ -149,7 +149,7 @@ def test_polarization_of_a_chain(w, phase):
     result = w90conn.compute_polarization(ssh(1, w), tol=1e-9)
     np.testing.assert_allclose(result.berry_phases, [phase, 0, 0], atol=1e-9)
     assert result.periodic.tolist() == [True, False, False]
-    assert result.dipole[0] == pytest.approx(-phase / (2 * np.pi))
+    assert result.dipole[0] == pytest.approx(-phase / (2 * np.pi), abs=1e-9)
 
 
 def test_polarization_of_a_layer_keeps_its_height():

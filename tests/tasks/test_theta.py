@@ -1,5 +1,6 @@
 """θ: the paper's numbers, invariances, and the real crystals."""
 
+import dataclasses
 import functools
 
 import models
@@ -145,8 +146,8 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
 
     real, calls = theta_task.theta_density, []
 
-    def broken(model, trial):
-        density = real(model, trial)
+    def broken(model, trial, **options):
+        density = real(model, trial, **options)
         density.factor *= 1 + 0.01 * len(calls)
         calls.append(trial)
         return density
@@ -179,3 +180,13 @@ def test_units_and_branch():
     assert compute_theta(fu_kane_mele(-np.pi / 2), trial=KRAMERS_PAIR).theta == pytest.approx(
         -0.6628194, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("offset", [0, 3000])
+@pytest.mark.parametrize("seed", range(3))
+def test_single_precision_is_used_only_where_it_is_harmless(seed, offset):
+    model, exact = plain(seed + 1, 4, 2)
+    home = ~model.rvectors.any(axis=1)[:, None, None]
+    raised = dataclasses.replace(model, hamiltonian=model.hamiltonian + offset * home * np.eye(4))
+    result = compute_theta(raised, occupied=2, tol=3e-5)
+    assert angle_between(result.theta, exact) < 2 * result.theta_error + 1e-7

@@ -25,6 +25,7 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
     where a has occupied rows and all columns.
     """
     j = trial.value.shape[-1]
+    trial = TrialFields(*(x.astype(fields.hamiltonian.dtype, copy=False) for x in trial))
     energies, u = np.linalg.eigh(fields.hamiltonian)
     states = _real_form(u)
     occupied, empty = states[..., : 2 * j], states[..., 2 * j :]
@@ -59,7 +60,7 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
     commutator = b[:, 1] @ b[:, 2]
     commutator -= b[:, 2] @ b[:, 1]
     traces = np.einsum("kcmn,kcnm->k", both, x) + np.einsum("kmn,knm->k", b[:, 0], commutator)
-    return 2 * np.pi**2 * traces.imag
+    return 2 * np.pi**2 * traces.imag.astype(float)
 
 
 def _real_form(matrix: Array) -> Array:
@@ -69,17 +70,17 @@ def _real_form(matrix: Array) -> Array:
     ones with both.
     """
     n_kpts, m, n = matrix.shape
-    rows = np.empty((n_kpts, m, 2, n), complex)
+    rows = np.empty((n_kpts, m, 2, n), matrix.dtype)
     rows[:, :, 0] = matrix
     np.multiply(matrix, 1j, out=rows[:, :, 1])
-    return rows.view(float).reshape(n_kpts, 2 * m, 2 * n)
+    return rows.view(rows.real.dtype).reshape(n_kpts, 2 * m, 2 * n)
 
 
 def _times(x: Array, real_form: Array) -> Array:
     """x (k, components, l, m) times a matrix in real form: one product for each k."""
     n_kpts, count, rows, columns = x.shape
-    product = x.reshape(n_kpts, count * rows, columns).view(float) @ real_form
-    return product.view(complex).reshape(len(product), count, rows, real_form.shape[2] // 2)
+    product = x.reshape(n_kpts, count * rows, columns).view(real_form.dtype) @ real_form
+    return product.view(x.dtype).reshape(len(product), count, rows, real_form.shape[2] // 2)
 
 
 def _adjoint(x: Array) -> Array:
@@ -89,7 +90,7 @@ def _adjoint(x: Array) -> Array:
 def _cyclic_products(x: Array) -> Array:
     """x_2 x_3†, x_3 x_1† and x_1 x_2†."""
     n_kpts, _, j, _ = x.shape
-    adjoint, products = dagger(x), np.empty((n_kpts, 3, j, j), complex)
+    adjoint, products = dagger(x), np.empty((n_kpts, 3, j, j), x.dtype)
     for c in range(3):
         np.matmul(x[:, c - 2], adjoint[:, c - 1], out=products[:, c])
     return products

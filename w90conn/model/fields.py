@@ -142,12 +142,12 @@ def _share_planes(kpoints: Array) -> bool:
 class MeshFields:
     """Evaluates a model on tensor-product meshes, a batch at a time."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, precision: type = float) -> None:
         self.batch = batch_size(model.n_wann)
         self.centres, terms = _split_position(model)
-        self.bonds = bond_factors(self.centres)
-        self.hamiltonian = MeshSeries(model.rvectors, model.hamiltonian)
-        self.position = None if terms is None else MeshSeries(model.rvectors, terms)
+        self.hamiltonian = MeshSeries(model.rvectors, model.hamiltonian, precision)
+        self.position = None if terms is None else MeshSeries(model.rvectors, terms, precision)
+        self.bonds = bond_factors(self.centres).astype(self.hamiltonian.complex)
 
     def over(self, axes: Sequence[Array]) -> Iterator[Fields]:
         positions = self.position.over(axes, self.batch) if self.position else None

@@ -59,7 +59,8 @@ class MeshSeries:
             for orders in self.orders
         ]
         sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
-        table = np.zeros((*sizes, *self.shape), np.result_type(precision, 1j))
+        self.complex = np.result_type(precision, np.complex64)
+        table = np.zeros((*sizes, *self.shape), self.complex)
         for rvector, term in zip(rvectors.tolist(), terms, strict=True):
             factors: list[Iterator[tuple[int, complex]]] = [
                 zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
@@ -77,14 +78,15 @@ class MeshSeries:
         can be walked in step.
         """
         first, second, third = (
-            _basis(axis, orders, gradient) for axis, orders in zip(axes, self.orders, strict=True)
+            _basis(axis, orders, gradient).astype(self.table.dtype)
+            for axis, orders in zip(axes, self.orders, strict=True)
         )
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
         for planes in _contract(first, self.table, n_planes, _PLANE_BYTES):
             for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
                 for points in _contract(third, lines, batch, 0):
-                    yield points.view(complex).reshape(*points.shape[:2], *self.shape)
+                    yield points.view(self.complex).reshape(*points.shape[:2], *self.shape)
 
     def on_planes(self, kpoints: Array, *, gradient: bool = False) -> Array:
         """Values at scattered points, shaped as by :meth:`over`.

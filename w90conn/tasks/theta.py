@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -35,6 +36,8 @@ _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
 # could not have caught one.
 _SMALLEST_FAULT = 0.5
+_SINGLE_PRECISION = 2.0**-24
+_LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 
@@ -140,7 +143,7 @@ def solve_theta(
     mesh = settings.mesh
     # Finite differences on a mesh are judged against the converged value.
     exact = problem if method == "exact" else problem.without_mesh()
-    integral = exact.integrate_in_gauge(theta_density)
+    integral = exact.integrate_in_gauge(partial(theta_density, rounding=_rounding(exact)))
     verification = _verify(exact, integral) if verify else _Verification()
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
     history, theta_exact = integral.history + (0, principal(theta) - theta, 0), None
@@ -169,6 +172,19 @@ def solve_theta(
         theta_exact=theta_exact,
         convergence=history,
     )
+
+
+def _rounding(problem: Problem) -> float:
+    """The error (rad) of θ in single precision, or 0 if the tolerance needs double precision.
+
+    Rounding changes H by a part of its size, and θ by about that change over the gap.
+    """
+    gaps = problem.survey.minima.values
+    if problem.settings.mesh or not len(gaps):
+        return 0
+    size = np.linalg.norm(problem.compact.model.hamiltonian, axis=2).max()
+    error = _SINGLE_PRECISION * max(_LEAST_AMPLIFICATION, float(size / gaps[0]))
+    return error if error < problem.settings.tol / 10 else 0
 
 
 def finite_difference_theta(problem: Problem, mesh: Mesh) -> float:

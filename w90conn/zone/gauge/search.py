@@ -28,7 +28,9 @@ _SAMPLES = 600
 _DESCENTS = 4
 # A gauge this good ends the search; one below _HOPELESS is not worth certifying.
 _GOOD, _HOPELESS = 0.15, 0.01
-_EXCELLENT = 0.6  # above this σ_min, optimising saves fewer k-points than it costs
+# Above this σ_min, optimising saves fewer k-points than it costs. With fewer functions than
+# _QUICK_TO_OPTIMISE it takes too little time to be worth skipping.
+_EXCELLENT, _QUICK_TO_OPTIMISE = 0.6, 12
 
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
@@ -37,7 +39,8 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
     search, poor = _Search(spectrum, survey, seed), []
-    if not seed and (plain := search.mean_states()) and (gauge := search.certified(plain)):
+    may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
+    if may_skip and (plain := search.mean_states()) and (gauge := search.certified(plain)):
         return gauge
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)

@@ -47,6 +47,7 @@ class Integrand(ABC):
         self.varies = varies  # (3,): false along an axis on which it is constant
         self.key = digest(type(self).__name__, model, inputs)
         self._aliasing = _position_aliasing(model)
+        self.rounding = 0.0  # the error that single precision leaves in the mean, if it is used
 
     @abstractmethod
     def __call__(self, axes: Sequence[Array]) -> Array:
@@ -72,9 +73,11 @@ class InGauge(Integrand):
         function: Callable[[Fields, TrialFields], Array],
         n_components: int = 1,
         factor: float = 1,
+        rounding: float = 0,
     ) -> None:
-        super().__init__(model, n_components, varying_axes(model, trial), trial, function, factor)
-        self.fields = MeshFields(model)
+        inputs = trial, function, factor, bool(rounding)
+        super().__init__(model, n_components, varying_axes(model, trial), *inputs)
+        self.fields, self.rounding = MeshFields(model, np.float32 if rounding else float), rounding
         self.trial = TrialSeries(trial, self.fields.centres)
         self.function, self.factor = function, factor
 
@@ -115,12 +118,12 @@ def handedness(lattice: Array) -> float:
     return float(np.sign(np.linalg.det(lattice)))
 
 
-def theta_density(model: Model, trial: Trial) -> InGauge:
+def theta_density(model: Model, trial: Trial, rounding: float = 0) -> InGauge:
     """The density whose mean is θ.
 
     For point-like orbitals θ of the empty bands is minus that of the occupied ones, and the
     complement of constant trial orbitals projects on them just as well. The smaller set is
-    cheaper.
+    cheaper. With a ``rounding``, the error that this causes, it is taken in single precision.
     """
     sign, (n_cells, n, j) = handedness(model.lattice), trial.coefficients.shape
     if n / 2 < j < n and n_cells == 1 and is_point_like(model):
@@ -131,7 +134,7 @@ def theta_density(model: Model, trial: Trial) -> InGauge:
             Trial(trial.cells, complement),
         )
         sign = -sign
-    return InGauge(model, trial, chern_simons_density, factor=sign)
+    return InGauge(model, trial, chern_simons_density, factor=sign, rounding=rounding)
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
