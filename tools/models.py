@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 
-from w90conn.arrays import Array, dagger
+from w90conn.arrays import Array, dagger, product_points
 from w90conn.model.builtin import PAULI
 from w90conn.model.model import Model
 
@@ -214,6 +214,27 @@ def insulator(seed: int) -> Case:
     return _dress(Case(kind, model, n_occupied, theta), rng)
 
 
+def z2_insulator(seed: int) -> tuple[Case, Array]:
+    """A model with time reversal and its Z₂ indices. Sixteen seeds in a row give all the classes.
+
+    By the parity rule of Fu and Kane (2007), ν₀ counts the inverted points, and ν_μ those of them
+    with k_μ = ½.
+    """
+    rng, corners = np.random.default_rng([3, seed]), product_points([(0, 1)] * 3)
+    wanted = seed >> np.arange(4) & 1
+    while True:
+        inverted = rng.random(8) < 0.25
+        if (np.append(inverted.sum(), inverted @ corners) % 2 == wanted).all():
+            break
+    masses = np.where(inverted, -np.exp(rng.uniform(np.log(0.03), 0, 8)), rng.uniform(1, 3, 8))
+    masses[inverted.argmax()] = np.copysign(0.03, masses[inverted.argmax()])
+    model = dirac_with_masses(masses.reshape(2, 2, 2), rng.uniform(0.7, 1.3, 3))
+    case = _dress(Case("z2", model, 2, np.pi * wanted[0]), rng, with_spin=True)
+    # The inverted points keep their place in k, and so get new reduced coordinates.
+    weak = np.rint(case.model.lattice @ wanted[1:]).astype(int) % 2
+    return case, np.append(wanted[0], weak)
+
+
 def undefined(seed: int) -> Case:
     """A Chern stack, or a Weyl, Dirac or nodal-line semimetal, with nodes at random k."""
     rng = np.random.default_rng([2, seed])
@@ -246,8 +267,8 @@ def _couple(model: Model, strength: float, rng: np.random.Generator) -> Model:
     )
 
 
-def _dress(case: Case, rng: np.random.Generator) -> Case:
-    """Disguise a model by steps that leave θ as it is."""
+def _dress(case: Case, rng: np.random.Generator, *, with_spin: bool = False) -> Case:
+    """Disguise a model by steps that leave θ as it is, and ``with_spin`` its Kramers pairs too."""
     model, n_occupied, steps = case.model, case.n_occupied, []
     if rng.random() < 0.5:
         below, above = rng.integers(0, 3, 2) + (0, 1)
@@ -255,7 +276,8 @@ def _dress(case: Case, rng: np.random.Generator) -> Case:
         terms = [(np.zeros(3, int), levels)] + [
             (r, np.diag(rng.uniform(-0.3, 0.3, len(levels)))) for r in AXES
         ]
-        model, n_occupied = direct_sum(model, from_terms(terms)), n_occupied + int(below)
+        copies = [from_terms(terms)] * (1 + with_spin)
+        model, n_occupied = direct_sum(model, *copies), n_occupied + len(copies) * int(below)
         steps.append("extra bands")
     if rng.random() < 0.7:
         model = rotate_basis(model, unitary_group.rvs(model.n_wann, random_state=rng))

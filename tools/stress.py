@@ -1,6 +1,7 @@
 """Run generated crystals whose answer is known, and count the outcomes.
 
     python tools/stress.py [--insulators 120] [--undefined 40] [--first N] [--tol 1e-4] [--mesh N]
+    python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
 
 Each is given only its number of occupied bands.
 Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
@@ -12,12 +13,15 @@ import argparse
 import logging
 import sys
 import time
+from collections import Counter
 from dataclasses import dataclass
+from itertools import chain
 
 import models
 import numpy as np
 
 import w90conn
+from w90conn.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,38 @@ def run_case(case: models.Case, tol: float = 1e-4, mesh: int | None = None) -> O
     return Outcome(verdict, true_error, result.theta_error, result.n_kpoints)
 
 
+def check_indices(case: models.Case, z2: Array | None) -> str:
+    """``z2`` is None for a case without time reversal, which must get no index."""
+    try:
+        result = w90conn.compute_topology(case.model, occupied=case.n_occupied)
+    except w90conn.UndefinedError as error:
+        return "refused" if error.code == case.refusal == "gap-closes" else "WRONG"
+    if case.refusal == "gap-closes" or result.chern_numbers.any() != bool(case.refusal):
+        return "WRONG"
+    if result.z2 is None:
+        return "no index" if z2 is None else "unsolved"
+    return "solved" if z2 is not None and (result.z2 == z2).all() else "WRONG"
+
+
+def stress_topology(insulators: range, undefined: range) -> int:
+    """The insulators of the test of θ are all moved in k, which breaks their time reversal."""
+    counts: Counter[str] = Counter()
+    for seed, (case, z2) in chain(
+        ((seed, models.z2_insulator(seed)) for seed in insulators),
+        ((seed, (models.insulator(seed), None)) for seed in insulators),
+        ((seed, (models.undefined(seed), None)) for seed in undefined),
+    ):
+        start, verdict = time.perf_counter(), check_indices(case, z2)
+        counts[verdict] += 1
+        print(
+            f"{seed:4d} {case.kind:<10} N={case.model.n_wann:<3} {verdict:<8} "
+            f"{time.perf_counter() - start:.1f} s  {', '.join(case.dressing)}",
+            flush=True,
+        )
+    print(f"\n{dict(counts)}")
+    return int(counts["WRONG"] + counts["unsolved"] > 0)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -61,8 +97,12 @@ def main() -> int:
     )
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")
+    parser.add_argument("--topology", action="store_true", help="test the indices in place of θ")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    if arguments.topology:
+        counts = arguments.insulators, arguments.undefined
+        return stress_topology(*(range(arguments.first, arguments.first + n) for n in counts))
 
     def run(make, count: int) -> list[Outcome]:
         outcomes = []

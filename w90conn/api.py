@@ -22,6 +22,7 @@ from w90conn.tasks.pump import PumpResult, compute_pump
 from w90conn.tasks.result import Result, load_result
 from w90conn.tasks.sweep import SweepResult, compute_sweep
 from w90conn.tasks.theta import ThetaResult, compute_theta
+from w90conn.tasks.topology import TopologyResult, compute_topology
 
 __all__ = [
     "CompareResult",
@@ -36,6 +37,7 @@ __all__ = [
     "Result",
     "SweepResult",
     "ThetaResult",
+    "TopologyResult",
     "Trial",
     "UndefinedError",
     "W90ConnError",
@@ -46,6 +48,7 @@ __all__ = [
     "compute_pump",
     "compute_sweep",
     "compute_theta",
+    "compute_topology",
     "describe",
     "export_tb",
     "from_pythtb",

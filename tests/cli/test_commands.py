@@ -167,6 +167,7 @@ def test_connection_json(cli, fkm):
     ("words", "expected"),
     [
         (["info"], "gaps (eV)"),
+        (["topology"], "There is no Z₂ index: time reversal is broken"),
         (["theta", "--mesh", 6, "--method", "finite-difference", "--verify"], "independent gauge"),
         (["theta", "fkm_half_pi", "--mesh", 6], "sum of two channels"),
         (["connection", "--path"], "along G X"),

@@ -54,6 +54,7 @@ def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
     [
         ["theta", "--mesh", 2],
         ["info"],
+        ["topology"],
         ["connection", "--mesh", 3],
         ["compare", "--mesh", 4, "--meshes", 3, 4],
         ["export", "--mesh", 4],

@@ -22,6 +22,8 @@ TASKS = {
     "theta": lambda: w90conn.compute_theta(FKM, verify=True),
     "sum": lambda: w90conn.compute_theta([FKM, FKM], mesh=8),
     "filled": lambda: w90conn.compute_theta(models.random_model(0, 1, 1), occupied=1),
+    "topology": lambda: w90conn.compute_topology(fu_kane_mele(np.pi)),
+    "plane": lambda: w90conn.compute_topology(FKM, plane="k2=0.25"),
     "info": lambda: w90conn.describe(FKM),
     "connection": lambda: w90conn.compute_connection(FKM, path="GXL", ingredients=True),
     "points": lambda: w90conn.compute_connection(FKM, mesh=2, occupied=4, ingredients=True),

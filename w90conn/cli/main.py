@@ -80,7 +80,11 @@ def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arg
 @cli.command()
 @click.argument("seed")
 @click.argument("seed2", required=False)
-@click.option("--verify", is_flag=True, help="Repeat in an independently found gauge.")
+@click.option(
+    "--verify",
+    is_flag=True,
+    help="Repeat in an independently found gauge, and compare with the Z₂ index.",
+)
 @click.option(
     "--method",
     type=click.Choice(defaults.THETA_METHODS),
@@ -98,6 +102,20 @@ def theta(seed: str, seed2: str | None, **options: Any) -> int:
     return _run(
         "compute_theta", "sum" if seed2 else "theta", [seed, seed2] if seed2 else seed, options
     )
+
+
+@cli.command()
+@click.argument("seed")
+@click.option(
+    "--plane",
+    metavar="SPEC",
+    help="Draw this plane in place of the six invariant ones: k3=0.25, or an origin, a sweep "
+    "vector and a loop vector, as in '0 0 0, 1 -1 0, 0 0 1'.",
+)
+@shared_options
+def topology(seed: str, **options: Any) -> int:
+    """Compute Z₂ indices, Chern numbers and hybrid Wannier centres."""
+    return _run("compute_topology", "topology", seed, options)
 
 
 @cli.command()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar, TypeVarTuple, get_type_hints
 
 import numpy as np
@@ -27,6 +28,14 @@ Progress = Callable[[str, int, int], None]
 def task_points(n_wann: int) -> int:
     """The k-points in one task: some hundredths of a second of work, or a few lines."""
     return int(np.clip(2**18 // n_wann**2, 48, 2**13))
+
+
+@dataclass(frozen=True)
+class Label:
+    """What the progress bar shows. It changes no result, so it is no part of a stage's key."""
+
+    text: str
+    key = "label"
 
 
 class Driver:

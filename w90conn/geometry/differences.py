@@ -22,11 +22,12 @@ def link_overlap(
 
     In the Wannier basis the overlap is exp(−i δ·𝔸) at the link's midpoint. The centres'
     part is applied exactly, half on each side of ``offset``, the rest of 𝔸 (k, 3, N, N).
+    ``step`` is one vector, or one for each link.
     """
-    half = np.exp(-1j * np.pi * centres @ step)[:, None]
+    half = np.exp(-1j * np.pi * step @ centres.T)[..., None]
     moved = term = half * end
     if offset is not None:
-        generator = np.einsum("c,kcmn->kmn", -2j * np.pi * step, offset)
+        generator = np.einsum("...c,...cmn->...mn", -2j * np.pi * step, offset)
         for order in range(1, _TAYLOR_TERMS + 1):
             term = generator @ term / order
             moved = moved + term

@@ -19,6 +19,7 @@ _ACROSS_VACUUM = 0.02
 class Extent(NamedTuple):
     dimensions: int  # the number of directions in which the structure goes on
     height: float | None  # Å: for a layer, the cell's height along the layer's normal
+    normal: Array | None = None  # of a layer: a reciprocal lattice vector, in reduced coordinates
 
 
 def find_extent(model: Model, reduced: Model) -> Extent:
@@ -28,10 +29,10 @@ def find_extent(model: Model, reduced: Model) -> Extent:
     if not unbound.any():
         cell = reduce_cell(model.lattice)
         unbound = np.array([_has_vacuum(model, normal) for normal in np.linalg.inv(cell).T])
-    heights = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
-    return Extent(
-        3 - int(unbound.sum()), float(heights[unbound][0]) if unbound.sum() == 1 else None
-    )
+    if unbound.sum() != 1:
+        return Extent(3 - int(unbound.sum()), None)
+    normal = np.linalg.inv(cell).T[unbound][0]
+    return Extent(2, float(1 / np.linalg.norm(normal)), np.rint(model.lattice @ normal).astype(int))
 
 
 def _has_vacuum(model: Model, normal: Array) -> bool:

@@ -1,4 +1,4 @@
-"""One function a figure."""
+"""The figures of each kind of result."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from w90conn.arrays import Array, format_mesh
+from w90conn.plots.integral import convergence_figure, density_figure
+from w90conn.plots.loops import wilson_loops
+from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
 from w90conn.tasks.compare import CompareResult
 from w90conn.tasks.connection import ConnectionResult
 from w90conn.tasks.converge import ConvergeResult
@@ -22,10 +24,10 @@ from w90conn.tasks.pump import PumpResult
 from w90conn.tasks.result import Result
 from w90conn.tasks.sweep import SweepResult
 from w90conn.tasks.theta import ThetaResult
+from w90conn.tasks.topology import TopologyResult
 
 Figures = dict[str, Figure]
 _ENERGY_WINDOW = 3.0  # eV on each side of the gap
-_FLOOR = 1e-12  # keeps exact zeros on a logarithmic axis
 
 
 @singledispatch
@@ -41,54 +43,63 @@ def _theta(result: ThetaResult) -> Figures:
             for i, part in enumerate(result.channels, 1)
             for name, figure in draw(part).items()
         }
-    figure, (top, bottom) = _stack(2, height=3.4, ratios=(3, 1))
-    _bands(top, result, window=_ENERGY_WINDOW)
-    _along_path(bottom, result, result.path_singular_values, color="C2")
+    figure, (top, bottom) = stack(2, height=3.4, ratios=(3, 1))
+    draw_bands(top, result, window=_ENERGY_WINDOW)
+    along_path(bottom, result, result.path_singular_values, color="C2")
     bottom.axhline(result.min_singular_value or 0, color="C2", ls=":", label="least in the zone")
     bottom.set(ylabel=r"$\sigma_\mathrm{min}$", ylim=(0, 1.05))
     bottom.legend(loc="lower left", borderaxespad=0.1)
-    _path_axis((top, bottom), result)
-    return {"convergence": _convergence(result), "bands": figure, "density": _density(result)}
+    path_axis((top, bottom), result)
+    return {
+        "convergence": convergence_figure(result),
+        "bands": figure,
+        "density": density_figure(result),
+    }
+
+
+@draw.register
+def _topology(result: TopologyResult) -> Figures:
+    return {"loops": wilson_loops(result)}
 
 
 @draw.register
 def _info(result: InfoResult) -> Figures:
-    figure, (axes,) = _stack(1)
-    _bands(axes, result)
-    _path_axis((axes,), result)
+    figure, (axes,) = stack(1)
+    draw_bands(axes, result)
+    path_axis((axes,), result)
     return {"bands": figure}
 
 
 @draw.register
 def _connection(result: ConnectionResult) -> Figures:
-    figure, panels = _stack(4, height=4.4)
+    figure, panels = stack(4, height=4.4)
     for axes, component, name in zip(panels, result.connection.swapaxes(0, 1), "xyz", strict=False):
         diagonal = np.einsum("knn->kn", component).real
-        _along_path(axes, result, diagonal, lw=0.8)
+        along_path(axes, result, diagonal, lw=0.8)
         axes.set_ylabel(rf"$\tilde{{A}}_{{{name},nn}}$ (Å)")
     panels[0].set_title("one line for each projected orbital $n$")
-    _along_path(panels[3], result, result.singular_values[:, -1], color="k")
+    along_path(panels[3], result, result.singular_values[:, -1], color="k")
     panels[3].set(
         ylabel=r"$\sigma_\mathrm{min}$",
         ylim=(0, 1.05 * max(1, result.singular_values[:, -1].max())),
     )
-    _path_axis(panels, result)
+    path_axis(panels, result)
     return {"connection": figure}
 
 
 @draw.register
 def _compare(result: CompareResult) -> Figures:
-    position, (axes,) = _stack(1)
-    axes.plot(result.shell_distances, result.shell_exact + _FLOOR, "o", label="exact")
+    position, (axes,) = stack(1)
+    axes.plot(result.shell_distances, result.shell_exact + FLOOR, "o", label="exact")
     axes.plot(
         result.shell_distances,
-        result.shell_finite_difference + _FLOOR,
+        result.shell_finite_difference + FLOOR,
         "x",
         label="finite differences",
     )
     axes.plot(
         result.shell_distances,
-        result.shell_difference + _FLOOR,
+        result.shell_difference + FLOOR,
         "v",
         mfc="none",
         label="their difference",
@@ -100,7 +111,7 @@ def _compare(result: CompareResult) -> Figures:
     )
     position.legend(loc="outside upper center", ncols=3, columnspacing=0.8, handletextpad=0.1)
 
-    series, (top, bottom) = _stack(2, height=3.4)
+    series, (top, bottom) = stack(2, height=3.4)
     sizes = result.series_meshes.max(axis=1)
     centres = np.abs(result.series_centres - result.centres_exact).max(axis=(1, 2))
     _error_series(
@@ -118,7 +129,7 @@ def _compare(result: CompareResult) -> Figures:
 
 @draw.register
 def _polarization(result: PolarizationResult) -> Figures:
-    figure, (axes,) = _stack(1)
+    figure, (axes,) = stack(1)
     reduced = result.centres @ np.linalg.inv(result.lattice)
     for mu, marker in enumerate("os^"):
         axes.plot(
@@ -139,9 +150,9 @@ def _polarization(result: PolarizationResult) -> Figures:
 
 @draw.register
 def _export(result: ExportResult) -> Figures:
-    figure, (axes,) = _stack(1)
+    figure, (axes,) = stack(1)
     for column, label in ((1, "$H$ (eV)"), (2, r"$\mathbf{r}$ (Å)")):
-        shown = result.decay[result.decay[:, column] > _FLOOR]
+        shown = result.decay[result.decay[:, column] > FLOOR]
         axes.plot(shown[:, 0], shown[:, column], ".", ms=2, label=label)
     axes.set(xlabel=r"$|\mathbf{R}|$ (Å)", ylabel="largest matrix element", yscale="log")
     axes.legend(markerscale=3)
@@ -155,7 +166,7 @@ def _sweep(result: SweepResult) -> Figures:
 
 @draw.register
 def _converge(result: ConvergeResult) -> Figures:
-    figure, (axes,) = _stack(1, height=2.9)
+    figure, (axes,) = stack(1, height=2.9)
     places, error = np.cbrt(result.series_meshes.prod(axis=1)), result.theta_model_error
     axes.axhspan(
         result.theta - error,
@@ -198,121 +209,11 @@ def _pump(result: PumpResult) -> Figures:
     }
 
 
-def _stack(
-    count: int, height: float = 2.6, ratios: tuple[int, ...] | None = None
-) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(3.4, height))
-    return figure, list(
-        figure.subplots(count, sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
-    )
-
-
-def _along_path(axes: Axes, result: Any, values: Any, **style: Any) -> list[Any]:
-    """Lines along a path, broken where it jumps; points by index if there is no path."""
-    if result.path_distances is None:
-        return axes.plot(np.arange(len(values)) + 1, values, ".", **style)
-    jumps = np.flatnonzero(np.diff(result.path_distances) < 1e-12) + 1
-    return axes.plot(
-        np.insert(result.path_distances, jumps, np.nan),
-        np.insert(values, jumps, np.nan, axis=0),
-        **style,
-    )
-
-
-def _path_axis(panels: Any, result: Any) -> None:
-    if result.path_distances is None:
-        panels[-1].set_xlabel("k-point")
-        return
-    ticks, length = result.path_ticks, result.path_ticks[-1]
-    labels = [
-        "|".join("Γ" if x.upper() in ("G", "GAMMA") else x for x in label.split("|"))
-        for label in result.path_labels
-    ]
-    # A label that would touch the one before it drops to a second line.
-    lowered = False
-    for i in range(1, len(labels)):
-        lowered = not lowered and ticks[i] - ticks[i - 1] < 0.014 * length * (
-            len(labels[i]) + len(labels[i - 1])
-        )
-        labels[i] = "\n" * int(lowered) + labels[i]
-    for axes in panels:
-        axes.set(xlim=(0, length), xticks=ticks)
-        axes.grid(axis="x", lw=0.4)
-    panels[-1].set(xticklabels=labels, xlabel="wave vector")
-
-
-def _bands(axes: Axes, result: Any, window: float | None = None) -> None:
-    energies, j = result.path_energies, result.n_occupied or 0
-    for part, colour, label in (
-        (energies[:, :j], "C0", "occupied"),
-        (energies[:, j:], "0.55", "empty"),
-    ):
-        if part.size:
-            _along_path(axes, result, part, color=colour, lw=0.8)[0].set_label(label)
-    if window and 0 < j < energies.shape[1]:
-        low, high = axes.get_ylim()
-        axes.set_ylim(
-            max(low, energies[:, j - 1].max() - window), min(high, energies[:, j].min() + window)
-        )
-    axes.set_ylabel("energy (eV)")
-    if j:
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0)
-
-
-def _convergence(result: ThetaResult) -> Figure:
-    figure, (top, bottom) = _stack(2, height=3.2)
-    points, theta, error = np.transpose(result.convergence)  # type: ignore[arg-type]
-    top.errorbar(points / 1e3, theta, error, fmt="o-")
-    top.set(ylabel=r"$\theta$ (rad)", title=rf"$\theta$ = {theta[-1] / np.pi:.6f} $\pi$")
-    bottom.semilogy(points / 1e3, error, "o-", label="error estimate")
-    if len(points) > 1:
-        bottom.semilogy(
-            points[:-1] / 1e3,
-            np.abs(theta[:-1] - theta[-1]) + _FLOOR,
-            "s--",
-            label="distance from last value",
-        )
-    bottom.axhline(result.settings["tol"], color="0.5", ls=":", label="tolerance")
-    bottom.set(xlabel="k-points evaluated (thousands)", ylabel="error (rad)")
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
-
-
-def _density(result: Any) -> Figure:
-    figure, (axes,) = _stack(1, height=2.9)
-    first, second = result.slice_vectors
-    along = first / np.linalg.norm(first)
-    across = second - along * (second @ along)
-    plane = result.slice_vectors @ np.column_stack([along, across / np.linalg.norm(across)])
-    x, y = np.moveaxis(
-        np.stack(np.meshgrid(result.slice_offsets, result.slice_offsets, indexing="ij"), -1)
-        @ plane,
-        2,
-        0,
-    )
-    peak = max(np.abs(result.slice_density).max(), 1e-9)
-    norm = SymLogNorm(10 ** np.ceil(np.log10(peak) - 3), vmin=-peak, vmax=peak)
-    mesh = axes.pcolormesh(
-        x, y, result.slice_density, shading="gouraud", cmap="RdBu_r", norm=norm, rasterized=True
-    )
-    centre = ", ".join(f"{round(k, 3) + 0:g}" for k in result.slice_centre)
-    axes.set(
-        aspect="equal",
-        xlabel=r"$k_\parallel - k^*_\parallel$ (1/Å)",
-        ylabel=r"$k_\perp - k^*_\perp$ (1/Å)",
-        title=f"k* = ({centre})",
-    )
-    figure.colorbar(
-        mesh, label="Chern–Simons density (rad; zone mean = θ)", location="bottom", aspect=30
-    )
-    return figure
-
-
 def _error_series(
     axes: Axes, sizes: Array, errors: Array, noise: float, order: float | None, label: str
 ) -> None:
     name = "finite differences" + (f", order {order:.1f}" if order is not None else "")
-    axes.loglog(sizes, errors + _FLOOR, "o-", color="C1", label=name)
+    axes.loglog(sizes, errors + FLOOR, "o-", color="C1", label=name)
     axes.axhline(noise, color="C0", ls="--", label="error bar of the exact value")
     axes.set_ylabel(label)
     axes.legend()
@@ -321,7 +222,7 @@ def _error_series(
 def _along_parameter(
     result: SweepResult | PumpResult, theta: Array, error: Any, label: str
 ) -> Figure:
-    figure, (top, bottom) = _stack(2, height=3.2)
+    figure, (top, bottom) = stack(2, height=3.2)
     top.errorbar(result.parameter, theta, error, fmt="o-")
     top.set_ylabel(label)
     bottom.errorbar(result.parameter, result.dtheta, result.dtheta_error, fmt="s-", color="C1")

@@ -135,14 +135,20 @@ def _read_field(item: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CertifiedResult(Result):
-    """A result that rests on a certified gauge. k-points are reduced; minima lowest first."""
+class SurveyedResult(Result):
+    """A result that rests on a survey of the gap. k-points are reduced; minima lowest first."""
 
     n_kpoints: int = 0
     min_direct_gap: float | None = quantity("eV")
     indirect_gap: float | None = quantity("eV")
     gap_minima: Array | None = quantity("eV")
     gap_minima_kpoints: Array | None = quantity("reduced")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CertifiedResult(SurveyedResult):
+    """A result that also rests on a gauge that was certified as smooth."""
+
     min_singular_value: float | None = quantity()
     min_singular_value_kpoint: Array | None = quantity("reduced")
     certificate_cells: int | None = quantity()

@@ -13,8 +13,7 @@ import numpy as np
 from w90conn import defaults
 from w90conn.arrays import Array, Mesh
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError, UndefinedError
-from w90conn.geometry.links import wrap
+from w90conn.errors import InputError
 from w90conn.model.vacuum import Extent
 from w90conn.notes import warn
 from w90conn.runs.spin import ONE_CHANNEL
@@ -27,18 +26,17 @@ from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import certificate, shared_provenance
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
+from w90conn.tasks.verification import Verification, verify_theta
 from w90conn.units import PS_PER_M, principal
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, theta_density, varying_axes
+from w90conn.zone.integration.integrands import theta_density, varying_axes
 from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
-# A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
-# could not have caught one.
-_SMALLEST_FAULT = 0.5
+# With errors wider than this (rad), it would mean little to say that θ is 0 or π within them.
+_WIDEST_TELLING_ERROR = 0.5
 _SINGLE_PRECISION = 2.0**-24
 _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
-VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +54,7 @@ class ThetaResult(CertifiedResult):
     model_error_parts: dict[str, float] | None = quantity("rad")
     model_error_advice: str | None = None
     theta_over_pi: float = quantity()
+    theta_quantised: str | None = None  # "0" or "pi", if θ is that within its errors
     alpha: float = quantity("ps/m")
     alpha_error: float = quantity("ps/m")
     method: str = "exact"
@@ -65,6 +64,7 @@ class ThetaResult(CertifiedResult):
     verify_theta: float | None = quantity("rad")
     verify_error: float | None = quantity("rad")
     verify_difference: float | None = quantity("rad")
+    verify_z2: Array | None = quantity()  # the indices that θ was held against, if there are any
     channels: tuple[ThetaResult, ...] | None = None  # the terms of a sum over spin channels
     dimensions: int = 3  # 2 for a layer or a slab in vacuum, 1 for a chain, 0 for a molecule
     layer_height: float | None = quantity("Å")  # c, the height of a layer's cell
@@ -97,7 +97,8 @@ def compute_theta(
     method
         ``"exact"``, or ``"finite-difference"`` for the paper's scheme on one mesh.
     verify
-        Repeat the calculation in an independently found gauge.
+        Repeat the calculation in an independently found gauge, and hold θ against πν₀ if the
+        crystal has time reversal.
     model_error
         Also estimate how far θ is from the limit of a fine ab initio mesh.
 
@@ -144,7 +145,7 @@ def solve_theta(
     # Finite differences on a mesh are judged against the converged value.
     exact = problem if method == "exact" else problem.without_mesh()
     integral = exact.integrate_in_gauge(partial(theta_density, rounding=_rounding(exact)))
-    verification = _verify(exact, integral) if verify else _Verification()
+    verification = verify_theta(exact, integral) if verify else Verification()
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
     history, theta_exact = integral.history + (0, principal(theta) - theta, 0), None
     if method != "exact":
@@ -163,7 +164,7 @@ def solve_theta(
         **evidence,
         **verification,
         **estimate,
-        **_angle_fields(principal(theta), error, check_vacuum(problem, principal(theta))),
+        **_angle_fields(principal(theta), error, estimate, check_vacuum(problem, principal(theta))),
         **bands_and_slice(problem),
         converged=error <= settings.tol,
         n_kpoints=n_points,
@@ -199,6 +200,7 @@ class _Angle(TypedDict):
     theta: float
     theta_error: float
     theta_over_pi: float
+    theta_quantised: str | None
     alpha: float
     alpha_error: float
     dimensions: int
@@ -207,51 +209,21 @@ class _Angle(TypedDict):
     theta_times_height_error: float | None
 
 
-def _angle_fields(theta: float, error: float, extent: Extent) -> _Angle:
+def _angle_fields(theta: float, error: float, estimate: ModelError, extent: Extent) -> _Angle:
     error = min(error, np.pi)  # no angle is further from another
+    both = error + estimate.get("theta_model_error", 0)
+    name, value = ("0", 0) if theta < np.pi / 2 else ("pi", np.pi)
     return _Angle(
         theta=theta,
         theta_error=error,
         theta_over_pi=theta / np.pi,
+        theta_quantised=name if abs(theta - value) <= both < _WIDEST_TELLING_ERROR else None,
         alpha=theta * PS_PER_M,
         alpha_error=error * PS_PER_M,
         dimensions=extent.dimensions,
         layer_height=extent.height,
         theta_times_height=extent.height and theta * extent.height,
         theta_times_height_error=extent.height and error * extent.height,
-    )
-
-
-class _Verification(TypedDict, total=False):
-    verify_verdict: str
-    verify_theta: float
-    verify_error: float
-    verify_difference: float
-
-
-def _verify(problem: Problem, first: Integral) -> _Verification:
-    second = problem.integrate_in_gauge(theta_density, problem.independent_gauge())
-    difference, allowed = (
-        float(wrap(second.value - first.value)[0]),
-        3 * (first.error + second.error),
-    )
-    if abs(difference) > allowed:
-        raise UndefinedError(
-            f"θ differs by {difference:.1e} rad between two gauges, far more than the error "
-            "estimates allow, so neither is given; try a smaller --tol, and report this model",
-            "verify-failed",
-            {"verify_difference": difference},
-        )
-    if allowed > _SMALLEST_FAULT:
-        warn(
-            f"--verify is inconclusive: the two gauges differ by {abs(difference):.2g} rad, but "
-            "the error bars are too wide to have caught a fault; use a finer --mesh or --tol"
-        )
-    return _Verification(
-        verify_verdict=INCONCLUSIVE if allowed > _SMALLEST_FAULT else VERIFIED,
-        verify_theta=principal(second.value[0]),
-        verify_error=second.error,
-        verify_difference=difference,
     )
 
 
@@ -262,6 +234,7 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     parts: Counter[str] = Counter()
     for channel in channels:
         parts.update(channel.model_error_parts or {})
+    estimate = combined(dict(parts)) if parts else ModelError()
     origin = shared_provenance(channels)
     origin.update(
         {
@@ -280,9 +253,12 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     )
     return ThetaResult(
         **origin,
-        **(combined(dict(parts)) if parts else ModelError()),
+        **estimate,
         **_angle_fields(
-            principal(up.theta + down.theta), error, Extent(up.dimensions, up.layer_height)
+            principal(up.theta + down.theta),
+            error,
+            estimate,
+            Extent(up.dimensions, up.layer_height),
         ),
         converged=error <= settings.tol,
         n_kpoints=up.n_kpoints + down.n_kpoints,

@@ -45,7 +45,7 @@ def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
         if exhausted:
             text = f"{bands} is too small to resolve ({gap:.1e} eV near {{k}}), and may close"
         else:
-            text = f"{bands} closes at {{k}} ({gap:.0e} eV): a metal or semimetal has no θ"
+            text = f"{bands} closes at {{k}} ({gap:.0e} eV): a metal or semimetal has no θ or index"
         remedy = "; check the number of occupied bands, and the Wannier bands near that point"
         return spectrum.refusal(text + remedy, "gap-closes", kpoint, gap=float(gap))
 
@@ -67,7 +67,8 @@ def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
         chern = user_chern_numbers(spectrum, survey).tolist()
         raise spectrum.refusal(
             f"the Chern numbers on the planes of constant k1, k2, k3 are {tuple(chern)}: the "
-            "occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at {k})",
+            "occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at {k}); "
+            "'w90conn topology' gives the Wilson loops",
             "chern-number",
             survey.minima.centres[0],
             chern_numbers=chern,

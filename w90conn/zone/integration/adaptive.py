@@ -8,11 +8,11 @@ from itertools import product
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, pieces
-from w90conn.driver.core import Driver, task_points
+from w90conn.driver.core import Driver, Label, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
-from w90conn.zone.integration.trapezoid import Label, sum_on_mesh, weak_errors
+from w90conn.zone.integration.trapezoid import sum_on_mesh, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
 # These constants decide only how many points are spent, not whether an error estimate holds. They

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, product_points
-from w90conn.driver.core import Driver
+from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
@@ -23,14 +23,6 @@ class MeshSum:
     error: float
     n_points: int
     decay: Decay
-
-
-@dataclass(frozen=True)
-class Label:
-    """What the progress bar shows. It changes no result, so it is no part of a stage's key."""
-
-    text: str
-    key = "label"
 
 
 def sum_on_mesh(

@@ -1,0 +1,22 @@
+"""The reports that commands print, each about one screen."""
+
+from __future__ import annotations
+
+from w90conn import __version__
+from w90conn.api import Result
+from w90conn.cli.reports import info, positions, theta, topology  # noqa: F401  (they register)
+from w90conn.cli.reports.common import body, header
+from w90conn.cli.reports.layout import entry
+
+
+def report(result: Result, written: list[str], failed: bool) -> str:
+    lines = [
+        f"w90conn {__version__}: {result.command} of {result.seedname}",
+        *header(result),
+        *body(result),
+    ]
+    if failed:
+        lines.append(
+            f"  NOT CONVERGED to the tolerance of {result.settings['tol']:g}: a best estimate only."
+        )
+    return "\n".join([*lines, *entry("written", ", ".join(written))])

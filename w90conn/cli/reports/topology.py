@@ -1,0 +1,51 @@
+"""The report on Z₂ indices and Chern numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from w90conn.api import (
+    TopologyResult,
+)
+from w90conn.cli.reports.common import body
+from w90conn.cli.reports.layout import entry, format_z2, note, table
+
+_ROUNDING = 1e-6  # smaller differences are rounding, and not worth showing
+
+
+@body.register
+def _topology(result: TopologyResult) -> Iterator[str]:
+    yield from entry(
+        "loops", f"{len(result.loop_positions)} Wilson loops, {result.n_kpoints} k-points"
+    )
+    if result.z2 is not None:
+        yield from entry(
+            "symmetry",
+            f"time reversal holds: energies agree within {_bound(result.energy_mismatch)} eV, and "
+            f"hybrid Wannier centres within {_bound(result.centre_mismatch)} of their period",
+        )
+    indices = ["–"] * len(result.plane_names) if result.plane_z2 is None else result.plane_z2
+    rows = zip(result.plane_names, result.plane_chern_numbers, indices, strict=True)
+    yield from table(
+        f"{'plane':<20}{'Chern number':>12}{'Z₂':>6}",
+        [f"{name:<20}{chern:12d}{index:>6}" for name, chern, index in rows],
+    )
+    yield ""
+    yield f"  Chern numbers = {tuple(result.chern_numbers.tolist())}"
+    if result.z2 is None:
+        yield from note(f"There is no Z₂ index: {result.z2_reason}.")
+    else:
+        yield f"  Z₂ = {format_z2(result.z2)}: {_meaning(result.z2.tolist())}"
+    yield ""
+
+
+def _bound(mismatch: float | None) -> str:
+    return f"{max(mismatch or 0, _ROUNDING):.1e}"
+
+
+def _meaning(z2: list[int]) -> str:
+    if len(z2) == 1:
+        return "this layer is " + ("a quantum spin Hall insulator" if z2[0] else "trivial")
+    if z2[0]:
+        return "a strong topological insulator, with θ = π"
+    return ("a weak topological insulator" if any(z2) else "trivial") + ", with θ = 0"

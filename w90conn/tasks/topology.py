@@ -1,0 +1,138 @@
+"""Z₂ indices, Chern numbers and hybrid Wannier centres."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.tasks.indices import Topology
+from w90conn.tasks.job import run_task
+from w90conn.tasks.loading import Subject
+from w90conn.tasks.problem import Problem
+from w90conn.tasks.provenance import gap_evidence, provenance
+from w90conn.tasks.result import SurveyedResult, quantity
+from w90conn.tasks.settings import Options, Settings
+from w90conn.zone.topology.planes import Plane
+
+_LONGEST_VECTOR = 6  # reciprocal lattice vectors; a longer one only winds around the zone
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TopologyResult(SurveyedResult):
+    """Indices and k-points refer to the user's own lattice vectors.
+
+    Plane p holds the points ``plane_origins[p] + s * plane_sweeps[p] + t * plane_loops[p]``. Row i
+    of ``hybrid_centres`` comes from the loop over t on plane ``loop_planes[i]``, at
+    s = ``loop_positions[i]``. The centres are sorted, in [0, 1), in units of their period.
+    """
+
+    command = "topology"
+
+    chern_numbers: Array = quantity()  # on the planes of constant k_1, k_2 and k_3
+    z2: Array | None = quantity()  # ν₀, ν₁, ν₂, ν₃; for a layer its one index
+    z2_reason: str | None = None  # why there is none
+    dimensions: int = 3
+    # The largest differences between energies, and between centres, that time reversal equates.
+    energy_mismatch: float | None = quantity("eV")
+    centre_mismatch: float | None = quantity()
+    plane_names: tuple[str, ...] = ()
+    plane_origins: Array = quantity("reduced")
+    plane_sweeps: Array = quantity("reduced")
+    plane_loops: Array = quantity("reduced")
+    plane_chern_numbers: Array = quantity()
+    plane_z2: Array | None = quantity()
+    loop_planes: Array = quantity()
+    loop_positions: Array = quantity("reduced")
+    hybrid_centres: Array = quantity("reduced")
+
+
+def compute_topology(
+    subject: Subject, *, plane: Any = None, **options: Unpack[Options]
+) -> TopologyResult:
+    """The Chern numbers and Z₂ indices of a run or a :class:`Model`, from Wilson loops.
+
+    The hybrid Wannier centres are −arg(λ)/2π, for the eigenvalues λ of the product of the overlaps
+    ⟨u_k|u_k+δ⟩ around a loop. The overlaps include the position matrix. No gauge is needed, so
+    ``trial``, ``tol`` and ``max_points`` have no effect; ``mesh`` sets a least number of loops on a
+    plane, and of points on a loop.
+
+    Parameters
+    ----------
+    plane
+        The plane on which to give the centres, in place of the six invariant ones: text such as
+        ``"k3=0.25"``, or three reduced vectors (origin, sweep, loop).
+
+    Returns
+    -------
+    TopologyResult
+        ``z2`` is None, with a ``z2_reason``, unless the model has time reversal and Kramers pairs.
+        Magnetic order that splits bands by less than about 10 meV may pass for noise.
+
+    Raises
+    ------
+    InputError
+        The files or the options cannot be used.
+    UndefinedError
+        The direct gap closes.
+    """
+
+    def work(driver: Driver, settings: Settings) -> TopologyResult:
+        chosen = None if plane is None else _parse_plane(plane)
+        problem = Problem.load(driver, settings, subject)
+        topology = Topology(problem)
+        planes, z2 = [chosen] if chosen else topology.planes, topology.z2
+        sheets = [topology.sheet(x) for x in planes]
+        origin = np.linalg.solve(problem.run.model.lattice.T, problem.compact.origin)
+        centres = [sheet.centres + origin @ x.loop for sheet, x in zip(sheets, planes, strict=True)]
+        return TopologyResult(
+            **provenance(problem),
+            **gap_evidence(problem),
+            n_kpoints=sum(sheet.n_points for sheet in sheets),
+            chern_numbers=topology.chern_numbers,
+            z2=z2.indices,
+            z2_reason=z2.reason,
+            dimensions=topology.extent.dimensions,
+            energy_mismatch=z2.energy_mismatch,
+            centre_mismatch=z2.centre_mismatch,
+            plane_names=tuple(map(str, planes)),
+            plane_origins=np.array([x.origin for x in planes]),
+            plane_sweeps=np.array([x.sweep for x in planes]),
+            plane_loops=np.array([x.loop for x in planes]),
+            plane_chern_numbers=np.array([sheet.winding for sheet in sheets]),
+            plane_z2=None if chosen else z2.of_planes,
+            loop_planes=np.repeat(np.arange(len(sheets)), [len(x) for x in centres]),
+            loop_positions=np.concatenate([sheet.positions for sheet in sheets]),
+            hybrid_centres=np.sort(np.vstack(centres).round(12) % 1, axis=1),
+        )
+
+    return run_task(work, options, [subject], plane)
+
+
+def _parse_plane(plane: Any) -> Plane:
+    try:
+        if isinstance(plane, str) and (match := re.match(r"\s*k_?([123])\s*=(.*)", plane.lower())):
+            return Plane.across(int(match[1]) - 1, float(Fraction(match[2])))
+        if isinstance(plane, str):
+            plane = [float(Fraction(word)) for word in re.split(r"[\s,;]+", plane.strip())]
+        numbers = np.reshape(np.array(plane, float), (3, 3))
+    except (ValueError, TypeError, ZeroDivisionError, OverflowError):
+        numbers = np.full((3, 3), np.nan)
+    if not np.isfinite(numbers).all():
+        raise InputError(
+            "--plane takes a form such as k3=0.25, or nine numbers: the origin, the sweep vector "
+            "and the loop vector, in reduced coordinates"
+        )
+    vectors = np.rint(numbers[1:].clip(-_LONGEST_VECTOR, _LONGEST_VECTOR)).astype(int)
+    if (vectors != numbers[1:]).any() or np.gcd.reduce(np.cross(*vectors)) != 1:
+        raise InputError(
+            "--plane: the sweep and loop vectors must be whole reciprocal lattice vectors, with "
+            f"entries up to {_LONGEST_VECTOR}, and span the smallest cell of their plane"
+        )
+    return Plane(numbers[0], *vectors)

@@ -1,0 +1,97 @@
+"""Whether a model has time reversal with Kramers pairs, and the Z₂ index that rests on it.
+
+The operator is unknown, and need not even be local in the Wannier basis. So only what no choice of
+basis can change is compared: energies, and hybrid Wannier centres.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import Array, product_points
+from w90conn.geometry.wilson import kramers_pairs, largest_move
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey
+from w90conn.zone.topology.loops import Sheet
+
+_SAMPLES = 200  # of the survey's boxes, which crowd where the gap is small
+_EMPTY_BANDS = 2  # higher ones are poor in a disentangled run, and do not bear on the index
+
+
+# A Wannier model that was not symmetrised splits its Kramers pairs by up to some meV near the gap,
+# and by more far from it. So two energies may differ by _NOISE, but at most by a tenth of the gap,
+# and in addition by _RELATIVE_NOISE of twice their distance from the middle of the gap.
+_NOISE, _RELATIVE_NOISE = 0.01, 0.01
+# Such noise moves the centres by about 0.1 times the relative change of the energies. Magnetic
+# order can move them far more: an antiferromagnet's energies may even have all the degeneracies.
+_CENTRES_PER_ENERGY = 2.0
+_CENTRE_NOISE, _MOST_CENTRE_NOISE = 1e-3, 0.03
+_CLEAR_PAIRS = 3  # the other way to pair the centres must be this many times worse
+
+
+class EnergyMismatch(NamedTuple):
+    """The differences between energies that time reversal makes equal."""
+
+    largest: float  # eV
+    centre_tolerance: float  # what noise of this size can do to the hybrid Wannier centres
+    is_noise: bool
+    # The difference that is the least likely to be noise.
+    worst: float  # eV
+    kpoint: Array
+    is_kramers_pair: bool  # or else one band at k and −k
+
+
+def energy_mismatch(spectrum: Spectrum, survey: Survey) -> EnergyMismatch:
+    """For an even number of occupied bands."""
+    j, centres = survey.n_occupied, survey.cells.centres
+    invariant = product_points([(0, 0.5)] * 3)
+    sample = centres[np.random.default_rng(0).permutation(len(centres))[:_SAMPLES]]
+    kpoints = np.vstack([invariant, survey.minima.centres, sample])
+    count = min(j + _EMPTY_BANDS, spectrum.n_wann // 2 * 2)
+    here, there = (spectrum.energies(sign * kpoints) for sign in (1, -1))
+    # With no empty band, the gap is taken to be as wide as the occupied bands are.
+    above = here[:, j] if j < spectrum.n_wann else here[:, -1] + np.ptp(here) + 1e-9
+    midgap = (here[:, j - 1] + above)[:, None] / 2
+    here, there = here[:, :count], there[:, :count]
+    there[: len(invariant)] = here[: len(invariant), np.arange(count) ^ 1]
+    differences = np.abs(here - there)
+    distances = np.abs(here - midgap) + np.abs(there - midgap)
+    excess = differences / (min(_NOISE, distances.min() / 10) + _RELATIVE_NOISE * distances)
+    point, band = np.unravel_index(excess.argmax(), excess.shape)
+    tolerance = _CENTRE_NOISE + _CENTRES_PER_ENERGY * (differences / distances).max()
+    return EnergyMismatch(
+        largest=float(differences.max()),
+        centre_tolerance=min(float(tolerance), _MOST_CENTRE_NOISE),
+        is_noise=bool(excess.max() <= 1),
+        worst=float(differences[point, band]),
+        kpoint=kpoints[point],
+        is_kramers_pair=bool(point < len(invariant)),
+    )
+
+
+def centre_mismatch(sheet: Sheet) -> float:
+    """On an invariant plane: the most that centres differ in a Kramers pair, or at s and −s."""
+    splittings = [kramers_pairs(sheet.centres[sheet.row(s)]).splitting for s in (0, 0.5)]
+    opposite = [(row, sheet.row(-s)) for row, s in enumerate(sheet.positions) if s > 0]
+    moves = [
+        largest_move(sheet.centres[row], sheet.centres[other])
+        for row, other in opposite
+        if abs(sheet.positions[row] + sheet.positions[other]) < 1e-12
+    ]
+    return max(splittings + moves)
+
+
+def plane_z2(sheet: Sheet) -> int | None:
+    """The Z₂ index of an invariant plane, or None if the Kramers pairs cannot be told apart.
+
+    At s = 0 and ½ the pairs fix the sum of the centres modulo 2. The index says whether the sum,
+    followed continuously from one to the other, arrives at an odd distance from that value (Fu and
+    Kane, Phys. Rev. B 74, 195312, 2006).
+    """
+    first, last = sheet.row(0), sheet.row(0.5)
+    start, end = (kramers_pairs(sheet.centres[row]) for row in (first, last))
+    if any(pairs.separation < _CLEAR_PAIRS * pairs.splitting for pairs in (start, end)):
+        return None
+    return round(end.total - start.total - sheet.totals[last] + sheet.totals[first]) % 2
