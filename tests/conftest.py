@@ -23,6 +23,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    if not os.environ.get("W90CONN_TEST_ALL"):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="slow; W90CONN_TEST_ALL=1 runs it"))
+
+
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     """Every test runs in an empty folder of its own."""

@@ -19,6 +19,7 @@ CASES = ROOT / "tests/data/cases"
 PROGRAM = [sys.executable, "-m", "w90conn"]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 TB_FILES = (".win", "_tb.dat", "_wsvec.dat")
+# The trial orbitals of the paper's Eqs. (46) and (47), with the sign corrected; and of (44), (45).
 PAPER_PAIR = Trial.constant(np.array([[1, -1, 0, 0], [0, 0, 1, 1]]).T / np.sqrt(2))
 KRAMERS_PAIR = Trial.constant(np.array([[1, 0, -1, 0], [0, 1, 0, -1]]).T / np.sqrt(2))
 

@@ -3,8 +3,9 @@
 TOLERANCE = 1e-4  # radians
 MAX_POINTS = 10_000_000  # k-points in one adaptive integral
 CHECKPOINT_INTERVAL = 3.0  # seconds
-# Images this close to a tie (Å) share a matrix element. Wannier90's 1e-5 Å is below the
-# noise of real centres and breaks symmetry; 1e-3 to 5e-3 Å keeps it.
+# A matrix element is shared equally among all its images whose bond is within this length (Å) of
+# the shortest. Wannier90's 1e-5 Å is below the noise of real centres, and breaks the crystal's
+# symmetry. Values from 1e-3 to 5e-3 Å keep it.
 TIE_TOLERANCE = 1e-3
 
 SOURCES = ("auto", "mmn", "tb", "hr", "amn", "npz")

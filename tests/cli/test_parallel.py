@@ -149,6 +149,7 @@ def test_a_slurm_batch_script_is_one_process(example):
 
 
 @mpi
+@pytest.mark.slow
 def test_ranks_with_different_commands_each_do_their_own():
     for i, beta in enumerate((1.0, 2.0)):
         save_model(w90conn.fu_kane_mele(beta), f"run{i}")
@@ -179,6 +180,7 @@ def test_a_command_on_one_rank_that_needs_no_mpi(words, variables):
 
 
 @mpi
+@pytest.mark.slow
 def test_a_lone_command_says_that_it_waits_and_sigterm_ends_it():
     program = on_rank_0_only("x", others="sleep 100")
     program[2] = "[ $PMI_RANK = 0 ] && echo $$ > pid; " + program[2]
@@ -228,6 +230,7 @@ def stop_in_mid_run(ranks, number):
         pytest.param(signal.SIGTERM, 2, 0, marks=mpi),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_theta(example, uninterrupted, number, before, after):
     example("fkm_pi")
     status = stop_in_mid_run(before, number)

@@ -201,6 +201,7 @@ print(json.dumps([result.theta, steps[0]]))
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="OpenBLAS's kernels for x86-64")
+@pytest.mark.slow
 def test_a_resume_on_another_kind_of_processor():
     def run(kernel, mode):
         command = [sys.executable, "-c", SCRIPT, str(CASES / "tied_axes"), mode]

@@ -11,6 +11,8 @@ from support import point_like, random_trial
 import w90conn
 from w90conn.arrays import LAST, NEXT, dagger, mesh_axes, polar
 from w90conn.geometry.connection import chern_simons_form, project, solve_bands
+from w90conn.geometry.density import chern_simons_density
+from w90conn.geometry.plain_density import plain_chern_simons_density
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.zone.gauge.certificate import Frame
@@ -75,6 +77,7 @@ def test_curvature_is_the_covariant_curl_of_the_connection(case):
 
 @given(cases())
 def test_connection_equals_the_papers_final_equation(case):
+    """Eq. (31) as it is printed, with SciPy's solver for the Sylvester equation (16)."""
     result = exact(*case)
     s = result.overlap[0]
     root = sqrtm(dagger(s) @ s).astype(complex)
@@ -87,6 +90,16 @@ def test_connection_equals_the_papers_final_equation(case):
         np.testing.assert_allclose(
             result.connection[0, mu], inverse @ x @ inverse - 1j * slope @ inverse, atol=1e-11
         )
+
+
+@given(cases())
+def test_the_fast_density_equals_its_plain_form(case):
+    model, trial, kpoint = case
+    fast, plain = (
+        InGauge(model, trial, form)(kpoint[:, None] + (0, 0.3))
+        for form in (chern_simons_density, plain_chern_simons_density)
+    )
+    np.testing.assert_allclose(fast, plain, atol=1e-11)
 
 
 def loewdin_density(fields, trial):

@@ -30,6 +30,7 @@ def transcripts():
             found if page.parent == EXAMPLES else ["".join(found)] * bool(found)
         ):
             marks = [needs("mpiexec", "mpi4py")] * ("job.slurm" in text)
+            marks += [pytest.mark.slow] * (page != ROOT / "README.md")
             yield pytest.param(text, id=f"{page.relative_to(ROOT)}-{i}", marks=marks)
 
 

@@ -1,4 +1,7 @@
-"""Centres that jumped or were moved are repaired or refused; good ones are left alone."""
+"""Centres that jumped or were moved are repaired or refused; good ones are left alone.
+
+tests/data/cases/README.md says where the reference values come from.
+"""
 
 from pathlib import Path
 

@@ -20,7 +20,7 @@ from w90conn.runs.inputs import Inputs
     ],
 )
 def test_windows_that_are_not_energy_ranges(case, name, source, theta):
-    """The values are those of the same runs through the .chk file, which records its windows."""
+    """Stored output, converged in k; tests/data/cases/README.md has their origin."""
     result = compute_theta(case(name), source=source, occupied=2)
     assert result.theta == pytest.approx(theta, abs=1e-4)
 

@@ -1,4 +1,7 @@
-"""Models as they are downloaded: a _hr.dat with whatever happens to lie beside it."""
+"""Models as they are downloaded: a _hr.dat with whatever happens to lie beside it.
+
+tests/data/cases/README.md says where the reference values come from.
+"""
 
 import io
 import pickle

@@ -48,7 +48,9 @@ def test_auto_takes_the_best_route(example, files, source, positions):
 @pytest.mark.parametrize(
     ("positions", "theta"), [("equivariant", -1.1215e-3), ("centres", -1.323e-3)]
 )
+@pytest.mark.slow
 def test_theta_of_a_magnetoelectric_from_its_overlaps(positions, theta):
+    """Stored output, as listed in docs/accuracy.md."""
     assert compute_theta(AFM, positions=positions, tol=1e-5).theta == pytest.approx(theta, abs=1e-5)
 
 

@@ -1,4 +1,7 @@
-"""What a band holds, how many electrons there are, and when θ is not a crystal's response."""
+"""What a band holds, how many electrons there are, and when θ is not a crystal's response.
+
+tests/data/cases/README.md says where the reference values come from.
+"""
 
 import shutil
 from dataclasses import replace

@@ -105,6 +105,7 @@ def test_the_amn_route_is_wannier90_with_no_iterations(gaas, keywords):
     assert_same_terms(ours, load_model(gaas, source="tb"), 1e-6)
 
 
+@pytest.mark.slow
 def test_finite_differences_are_wannier90s_and_approach_the_exact_matrix_as_one_over_n_squared():
     model, trial, errors = point_like(models.random_model(4)), np.eye(4, 2), []
     for n in (5, 8):

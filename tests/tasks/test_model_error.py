@@ -36,7 +36,7 @@ def test_the_gradient_of_theta_against_a_finite_change():
 
 
 def test_a_coarse_real_run_knows_its_error(cli, example):
-    """Finer meshes give −0.96e-3, which is 1.6e-4 from this run's θ."""
+    """Runs on 6³ and 8³ (docs/accuracy.md) give −0.96e-3, which is 1.6e-4 from this run's θ."""
     seed = example("afm_plus", ".win", ".eig", ".mmn", ".chk")
     result = cli(seed, "--json").json
     assert 1.6e-4 < result["theta_model_error"] < 8e-4
@@ -103,7 +103,9 @@ def test_self_consistent_positions_of_functions_that_span_two_cells():
     np.testing.assert_allclose(*on_mesh, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_self_consistent_positions_of_a_real_run():
+    """Stored output; the test above checks the scheme against a known position matrix."""
     result = compute_theta(
         EXAMPLES / "afm_plus", positions="self-consistent", tol=1e-5, model_error=False
     )
@@ -138,7 +140,9 @@ def test_several_meshes(cli):
     ("files", "name", "x"),
     [((), "amn:5-8", 0.86440), ((".win", ".eig", ".mmn", ".chk"), "wannier:5-8", 0.86534)],
 )
+@pytest.mark.slow
 def test_the_runs_own_orbitals_are_tried_first(example, files, name, x):
+    """The values are stored output; that all four centres are alike follows from symmetry."""
     result = w90conn.compute_polarization(example("gaas", *files))
     assert result.trial_from.startswith(name)
     assert result.centres[0, 0] == pytest.approx(x, abs=2e-5)

@@ -56,6 +56,7 @@ def test_finite_differences_converge_to_the_connection(method, order):
 
 
 def test_compare_gallium_arsenide():
+    """The centres are stored output. test_wannier90.py ties the differences to wannier90.x."""
     result = w90conn.compare(GAAS, trial="amn:5-8", mesh=20, meshes=(4, 6))
     assert result.difference_from == "mmn"
     assert result.centres_exact[0, 0] == pytest.approx(0.86438, abs=1e-5)
@@ -139,6 +140,7 @@ def test_export_overwrites_no_input(example, target):
 
 @pytest.mark.parametrize(("mesh", "distance"), [(10, 5.544e-2), (20, 9.450e-4), (50, 4.93e-9)])
 def test_the_ssh_table(mesh, distance):
+    """Table I of the paper, which prints the first digit of each."""
     result = w90conn.compute_polarization(ssh(), trial="wannier:1", mesh=(mesh, 1, 1))
     assert angle_between(result.berry_phases[0], np.pi) == pytest.approx(distance, rel=2e-3)
     assert angle_between(result.berry_phases_wilson[0], np.pi) < 1e-12

@@ -28,6 +28,7 @@ from w90conn.units import PS_PER_M, principal
     [(10, 0.5508, 1e-4), (20, 1.364e-2, 1e-5), (30, 5.007e-4, 1e-7), (50, 8.7e-7, 1e-8)],
 )
 def test_fu_kane_mele_on_uniform_meshes(mesh, distance, digits):
+    """The paper has 1e-6 on 50³, and its authors' script 8.6e-7; the others are stored output."""
     result = compute_theta(fu_kane_mele(np.pi), trial=PAPER_PAIR, mesh=mesh)
     assert result.theta - np.pi == pytest.approx(distance, abs=digits)
     assert result.n_kpoints == mesh**3
@@ -38,12 +39,14 @@ def test_fu_kane_mele_on_uniform_meshes(mesh, distance, digits):
     ("quarters", "theta"), [(0, 0), (1, 0.4466556), (2, 0.6628194), (3, 1.2816048), (4, np.pi)]
 )
 def test_fu_kane_mele_along_its_cycle(quarters, theta):
+    """Symmetry gives the ends, and the authors' script 0.6628194; the others are stored output."""
     result = compute_theta(fu_kane_mele(quarters * np.pi / 4), tol=1e-7)
     assert result.converged
     assert result.theta == pytest.approx(theta, abs=1e-7)
 
 
 def test_the_papers_finite_differences_lag_far_behind():
+    """The paper's figure of θ against the mesh has them about 0.1 from π on 50³."""
     result = compute_theta(
         fu_kane_mele(np.pi), trial=PAPER_PAIR, mesh=50, method="finite-difference"
     )
@@ -127,6 +130,7 @@ def test_the_empty_bands_shortcut_changes_nothing():
     ("name", "theta"), [("afm_plus", -1.5847e-3), ("afm_minus", 1.5847e-3), ("gaas", 0)]
 )
 def test_real_crystals_from_three_files(example, name, theta):
+    """Time reversal gives the zero and the opposite signs. The size is stored output."""
     result = compute_theta(example(name, *TB_FILES), tol=1e-5 if theta else 1e-4)
     assert (result.source, result.positions, result.converged) == ("tb", "wannier90", True)
     assert result.n_occupied == result.n_wann // 2

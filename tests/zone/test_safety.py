@@ -12,7 +12,7 @@ from w90conn.geometry.connection import solve_bands
 from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
-from w90conn.zone.bands import cells
+from w90conn.zone.bands import boxes
 from w90conn.zone.gauge import certificate
 from w90conn.zone.integration.integrands import theta_density
 
@@ -161,7 +161,7 @@ def test_a_trial_that_vanishes_by_itself_is_refused():
 
 
 def test_a_mesh_that_outgrows_its_limit_is_a_refusal(monkeypatch):
-    monkeypatch.setattr(cells, "_SMALLEST_HALF_WIDTH", 0.01)
+    monkeypatch.setattr(boxes, "_SMALLEST_HALF_WIDTH", 0.01)
     assert "too small to resolve" in str(refusal(models.dirac(0.01, ONES, ONES), occupied=2))
 
 

@@ -129,7 +129,7 @@ def info(seed: str, **options: Any) -> int:
 
 @cli.command()
 @click.argument("seed")
-@click.option("--kpoints", metavar="FILE", help="Three reduced coordinates a line.")
+@click.option("--kpoints", metavar="FILE", help="One k-point on each line, in reduced coordinates.")
 @click.option(
     "--path",
     is_flag=False,
@@ -174,7 +174,7 @@ def connection(seed: str, **options: Any) -> int:
 )
 @shared_options
 def compare(seed: str, **options: Any) -> int:
-    """Set the exact connection beside finite differences."""
+    """Compare the exact connection with finite differences."""
     return _run("compare", "compare", seed, options)
 
 
@@ -205,7 +205,7 @@ def export(seed: str, **options: Any) -> int:
     "--spin-degeneracy",
     type=int,
     metavar="1|2",
-    help="Electrons a band (default: 2 if the run is spin-degenerate, else 1).",
+    help="Electrons per band (default: 2 if the run is spin-degenerate, else 1).",
 )
 @shared_options
 def polarization(seed: str, **options: Any) -> int:
@@ -220,7 +220,7 @@ def polarization(seed: str, **options: Any) -> int:
     type=Numbers(float),
     multiple=True,
     metavar="λ λ…",
-    help="One value a structure (default: 0, 1, 2, …).",
+    help="One value for each structure (default: 0, 1, 2, …).",
 )
 @model_error_option
 @shared_options
@@ -292,7 +292,7 @@ def run(arguments: list[str]) -> int:
     except W90ConnError as error:
         return _fail(error, "--json" in words)
     except MemoryError:
-        message = "out of memory; use fewer threads or ranks a node, or fewer k-points"
+        message = "out of memory; use fewer threads or ranks per node, or fewer k-points"
         return _fail(W90ConnError(message, "out-of-memory"), "--json" in words)
     except KeyboardInterrupt as stop:
         print("w90conn: interrupted; run the same command again to resume", file=sys.stderr)

@@ -86,7 +86,8 @@ model_options = _all_of(
     click.option(
         "--spin",
         type=click.Choice(defaults.SPINS),
-        help="What a band holds; up and down mean channel (default: from the files).",
+        help="The kind of run: spinors, spin-degenerate, or one spin channel, which up and "
+        "down also mean (default: from the files).",
     ),
     click.option(
         "--source",
@@ -113,7 +114,8 @@ model_options = _all_of(
         metavar="Å",
         default=defaults.TIE_TOLERANCE,
         show_default=True,
-        help="Images this close to a tie share a matrix element.",
+        help="Bonds whose lengths differ by less than this count as equally short, when each "
+        "matrix element is given to its shortest bonds.",
     ),
 )
 

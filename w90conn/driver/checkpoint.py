@@ -1,4 +1,4 @@
-"""Finished work kept on disk, so that this job or another can take it up.
+"""Finished work kept on disk, so that this job or another can use it again.
 
 A job writes to one file, which it creates or which an earlier run of the same job created. It
 reads from any number: other jobs' checkpoints, and the stages stored with results.
@@ -113,7 +113,7 @@ class Checkpoint:
         _write(file, {key: self._entries[key] for key in sorted(self._lasting)})
 
     def remove(self) -> None:
-        """For when the result is safely stored, and converged."""
+        """Delete the file. Call this only once a converged result is safely stored."""
         if self.path:
             with suppress(OSError):
                 self.path.unlink()

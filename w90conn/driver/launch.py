@@ -21,7 +21,7 @@ _VARIABLES = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_PATIENCE = 5  # seconds of waiting for the other ranks before a word is said
+_PATIENCE = 5  # seconds of waiting for the other ranks before a warning is printed
 _GRACE = 60  # seconds for saving a checkpoint after SIGTERM
 _WAITING = (
     "w90conn: warning: still waiting for the other MPI ranks to start w90conn. If this command is "

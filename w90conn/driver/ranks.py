@@ -3,6 +3,9 @@
 Rank 0 runs the calculation, computes like any other rank, and hands each task to
 whichever rank is free. The others only serve. Large arrays that a job refers to are
 put in memory that the ranks of a node share, once, and travel by number from then on.
+
+``mpi4py.futures`` would do the handing out, but it leaves rank 0 idle, which halves the speed of
+two ranks, and it sends the whole model again with every task.
 """
 
 from __future__ import annotations
@@ -237,7 +240,7 @@ class Ranks:
                         finished.update(answer)
                     for future in [future for future in running if future.done()]:
                         finished[running.pop(future)] = future.result()
-                    # A second task in hand hides the latency, but would unbalance the last ones.
+                    # A second task given in advance saves waiting, but not near the end.
                     for depth in (1, 2):
                         reserve = (depth - 1) * team.size * self.threads
                         while (

@@ -67,7 +67,8 @@ def open_driver(
     try:
         yield Driver(workers, checkpoint, progress)
     except BaseException as error:
-        # A refusal would come again, so it starts no checkpoint; a full disk may be mended.
+        # A refused input would be refused again, so it leaves no new checkpoint. A full disk can
+        # be emptied, so that error does.
         refusal = isinstance(error, W90ConnError) and error.code != "cannot-write"
         if checkpoint.path or not refusal:
             checkpoint.save()

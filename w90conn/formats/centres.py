@@ -39,8 +39,8 @@ def read_centres(path: PathName) -> Centres:
 
 
 def read_centre_list(path: PathName) -> Array:
-    """Centres (N, 3) in Å: an ``.xyz`` file, or just three Cartesian coordinates a line."""
-    with open_text(path, "give x y z in Å, one Wannier function a line") as file:
+    """Centres (N, 3) in Å: an ``.xyz`` file, or just x, y and z on each line."""
+    with open_text(path, "give x y z in Å, on one line for each function") as file:
         rows: list[list[float]] = []
         for line in file:
             words = strip_comment(line).replace(",", " ").split()

@@ -1,4 +1,4 @@
-"""A list of k-points: three reduced coordinates a line."""
+"""A list of k-points: each line has three reduced coordinates."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ def read_kpoints(path: PathName) -> Array:
     """Shape (n_kpts, 3). A count on the first line and a weight column are passed over."""
     rows: list[list[float]] = []
     announced = None
-    with open_text(path, "give three reduced coordinates a line") as file:
+    with open_text(path, "give three reduced coordinates on each line") as file:
         for line in file:
             if not (text := strip_comment(line)):
                 continue

@@ -31,7 +31,7 @@ def read_mmn(
     """Read the overlaps, in the order of the file at each k-point.
 
     With ``gauge`` V, shape (n_kpts, n_bands, n_wann), each matrix becomes V(k)† M V(k+b)
-    as it is read, so the file is never held. ``progress`` is called once a k-point.
+    as it is read, so the file is never held. ``progress`` is called for each k-point.
     """
     with open_text(path, INTERFACE_REMEDY) as file:
         file.comment()

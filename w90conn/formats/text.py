@@ -185,7 +185,8 @@ class TextFile:
     def promise(self, n_numbers: int) -> None:
         """Refuse a header that announces more numbers than the file can hold.
 
-        The size of a compressed file says nothing, so readers never allocate from a header.
+        This cannot be checked for a compressed file. So no reader reserves memory for the sizes
+        in a header: arrays grow as the numbers arrive.
         """
         plain = type(cast(io.TextIOWrapper, self._stream).buffer) is io.BufferedReader
         size = self.path.stat().st_size

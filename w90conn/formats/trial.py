@@ -1,4 +1,4 @@
-"""Trial orbitals as people type them: ``trial wannier Re [Im [R1 R2 R3]]`` a line."""
+"""Trial orbitals as people type them, in lines of ``trial wannier Re [Im [R1 R2 R3]]``."""
 
 from __future__ import annotations
 

@@ -1,8 +1,13 @@
 """The exact projection-gauge connection and curvature at single k-points.
 
-The formulas are those of Cole and Vanderbilt, "Exact expression for the Berry
-connection in the projection gauge". Arrays are stacks over k; N counts Wannier
-functions, J occupied bands; components are reduced.
+Equation numbers are those of Cole and Vanderbilt, "Exact expression for the Berry connection in
+the projection gauge". ``docs/method.md`` lists them, and says where this code departs from them.
+
+Each array is a stack over k-points. N counts the Wannier functions and J the occupied bands.
+Vectors are in reduced components. The paper's symbols have these names here:
+
+    S  overlap            S⊥  overlap_empty       R_μ  trial_position
+    D  interband          σ   singular_values     Ã    connection
 """
 
 from __future__ import annotations
@@ -19,7 +24,7 @@ class Bands(NamedTuple):
     """Eigenstates, and the quantities that need no trial orbitals."""
 
     energies: Array  # (k, N)
-    states: Array  # (k, N, N): U, one state a column
+    states: Array  # (k, N, N): U; each column is one state
     interband: Array  # (k, 3, J, N − J): D^H
     curvature: Array  # (k, 3, J, J): Ω_23, Ω_31, Ω_12 between eigenstates
 
@@ -37,17 +42,22 @@ class Projection(NamedTuple):
 
 
 def kubo(velocity: Array, energies: Array, states: Array, n_occupied: int) -> Array:
-    """i⟨l|v_μ|c⟩ / (E_c − E_l) for l occupied and c empty, shape (k, μ, J, N − J)."""
+    """Eq. (26): i⟨l|∂_μH|c⟩ / (E_c − E_l), for l occupied and c empty; shape (k, μ, J, N − J)."""
     u = states[:, None]
     gaps = energies[:, None, n_occupied:] - energies[:, :n_occupied, None]
     return dagger(u[..., :n_occupied]) @ velocity @ u[..., n_occupied:] * (1j / gaps[:, None])
 
 
 def solve_bands(fields: Fields, n_occupied: int) -> Bands:
-    """Diagonalise H, and form D^H and Ω with all position-matrix terms.
+    """Diagonalise H, and form D and the curvature Ω between the eigenstates.
 
-    Ω_μν = C_μν − i[𝔸_μ, 𝔸_ν] + i(D_μ D_ν† − D_ν D_μ†), the commutator running over
-    all bands before the occupied block is taken.
+    The paper's orbitals are points. Wannier functions also have a position matrix 𝔸, with curl C:
+
+        D_μ  = Eq. (26) + 𝔸_μ
+        Ω_μν = i (D_μ D_ν† − D_ν D_μ†) + C_μν − i [𝔸_μ, 𝔸_ν]
+
+    The first term of Ω is Eq. (51), with the factor i that is missing there. The commutator runs
+    over all bands before its occupied block is taken.
     """
     j = n_occupied
     energies, states = np.linalg.eigh(fields.hamiltonian)
@@ -67,24 +77,28 @@ def wedge(x: Array, y: Array) -> Array:
 
 
 def project(fields: Fields, bands: Bands, trial: TrialFields) -> Projection:
-    """The connection and curvature in the Löwdin frame of the projected trial orbitals.
+    """Eq. (31): the connection in the Löwdin frame of the projected trial orbitals.
 
-    With S = W Σ V† and Z = W† (R − D S⊥) V, the paper's final equation, Sylvester
-    solution included, is Ã = V [(Z + Z†)_ij / (σ_i + σ_j)] V†.
+    Write S = W Σ V†, so that O^½ = V Σ V† as in Eq. (18), and let Z = W† (R − D S⊥) V. With the
+    solution (19) of the Sylvester equation, the two terms of Eq. (31) then combine into
+
+        Ã = V [(Z + Z†)_ij / (σ_i + σ_j)] V†.
+
+    This needs every σ above zero. The curvature is rotated into the same frame.
     """
     j = trial.value.shape[-1]
     bras = dagger(bands.states)
-    s, s_empty = np.split(bras @ trial.value, [j], axis=1)
+    s, s_empty = np.split(bras @ trial.value, [j], axis=1)  # Eqs. (7) and (27)
     moment = trial.moment
     if fields.position is not None:
         moment = moment + fields.position[:, :3] @ trial.value[:, None]
-    r = bras[:, None, :j] @ moment
-    w, sigma, vh = np.linalg.svd(s)
+    r = bras[:, None, :j] @ moment  # Eq. (23)
+    w, sigma, vh = np.linalg.svd(s)  # Eq. (18)
     v = dagger(vh)[:, None]
-    z = dagger(w)[:, None] @ (r - bands.interband @ s_empty[:, None]) @ v
+    z = dagger(w)[:, None] @ (r - bands.interband @ s_empty[:, None]) @ v  # Eq. (30)
     sums = sigma[:, None, :, None] + sigma[:, None, None, :]
-    connection = v @ ((z + dagger(z)) / sums) @ vh[:, None]
-    rotation = w @ vh
+    connection = v @ ((z + dagger(z)) / sums) @ vh[:, None]  # Eqs. (19) and (31)
+    rotation = w @ vh  # S O^−½, Eq. (9)
     curvature = dagger(rotation)[:, None] @ bands.curvature @ rotation[:, None]
     return Projection(s, s_empty, r, sigma, rotation, connection, curvature)
 
@@ -95,9 +109,11 @@ def exact_connection(fields: Fields, trial: TrialFields) -> Array:
 
 
 def chern_simons_form(connection: Array, curvature: Array) -> Array:
-    """The density whose mean over the zone is θ, for a right-handed cell.
+    """Eq. (49): the density whose mean over the zone is θ, in radians, for a right-handed cell.
 
-    −2π² Re Tr[A_1 Ω_23 + A_2 Ω_31 + A_3 Ω_12 + i A_1 [A_2, A_3]].
+    With the sum over ε written out, and (2π)³/4π from the volume of the zone, it is
+
+        −2π² Re Tr[A_1 Ω_23 + A_2 Ω_31 + A_3 Ω_12 + i A_1 [A_2, A_3]].
     """
     a1, a2, a3 = connection.swapaxes(0, 1)
     linear = np.einsum("kcmn,kcnm->k", connection, curvature)

@@ -4,6 +4,9 @@
 themselves, B_μ = (R_μ − D_μ S⊥) S⁻¹ between eigenstates, goes into the same three-form
 with the unrotated curvature. This density differs from the Löwdin one of
 ``connection.py`` by a total derivative, and takes one inverse in place of an SVD.
+
+The code below is arranged for speed. ``plain_density.py`` has the same density as the formulas
+read, with the paper's equation numbers, and a test holds the two equal.
 """
 
 from __future__ import annotations
@@ -35,14 +38,14 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
         return _adjoint(_times(x, occupied))
 
     d = _times(occupied_rows(fields.velocity), empty)
-    d *= (1j / (energies[:, None, j:] - energies[:, :j, None]))[:, None]
-    s = _adjoint(_times(_adjoint(trial.value)[:, None], states))[:, 0]
+    d *= (1j / (energies[:, None, j:] - energies[:, :j, None]))[:, None]  # Eq. (26)
+    s = _adjoint(_times(_adjoint(trial.value)[:, None], states))[:, 0]  # Eqs. (7) and (27)
     inverse = _real_form(np.linalg.inv(s[:, :j]))
     b = _times(d, _real_form(_times(-s[:, None, j:], inverse)[:, 0]))
     if trial.moment.any():
         b += _times(_adjoint(_times(_adjoint(trial.moment), occupied)), inverse)
 
-    # Ω = i(x − x†), with the curl's half folded into x.
+    # Eq. (51): Ω = i(x − x†), with the curl's half folded into x.
     if fields.position is None:
         x = _cyclic_products(d)
     else:
@@ -54,7 +57,7 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
         x += _cyclic_products(d)
         x -= _cyclic_products(a)
 
-    # Re Tr[B Ω] = −Im Tr[(B + B†) x], and Re Tr i B_1 [B_2, B_3] = −Im Tr B_1 [B_2, B_3].
+    # Eq. (49), with Re Tr[B Ω] = −Im Tr[(B + B†) x] and Re Tr[i X] = −Im Tr X.
     both = _adjoint(b)
     both += b
     commutator = b[:, 1] @ b[:, 2]

@@ -1,4 +1,7 @@
-"""Finite-difference connections: what the exact one is compared with."""
+"""Finite-difference connections: what the exact one is compared with.
+
+Equation numbers are those of Cole and Vanderbilt's paper.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ _TAYLOR_TERMS = 6
 
 
 def loewdin_frame(hamiltonian: Array, trial: Array) -> Array:
-    """The projected, orthonormalised trial orbitals in the Wannier basis; (k, N, J)."""
+    """Eq. (9): the projected, orthonormalised trial orbitals in the Wannier basis; (k, N, J)."""
     occupied = np.linalg.eigh(hamiltonian)[1][..., : trial.shape[-1]]
     return occupied @ polar(dagger(occupied) @ trial)
 
@@ -18,7 +21,7 @@ def loewdin_frame(hamiltonian: Array, trial: Array) -> Array:
 def link_overlap(
     start: Array, end: Array, step: Array, centres: Array, offset: Array | None
 ) -> Array:
-    """⟨u_k|u_k+δ⟩ between frames of a model, to third order in δ = 2π ``step``.
+    """Eq. (52): ⟨u_k|u_k+δ⟩ between frames of a model, to third order in δ = 2π ``step``.
 
     In the Wannier basis the overlap is exp(−i δ·𝔸) at the link's midpoint. The centres'
     part is applied exactly, half on each side of ``offset``, the rest of 𝔸 (k, 3, N, N).
@@ -35,7 +38,7 @@ def link_overlap(
 
 
 def link_logarithm(overlap: Array) -> Array:
-    """i ln of the unitary part of a link: the paper's finite-difference δ·Ã.
+    """Eqs. (53) and (54): i ln of the unitary part of a link, which is δ·Ã by differences.
 
     The Cayley transform of a unitary matrix is Hermitian, with the same eigenvectors.
     """

@@ -14,6 +14,7 @@ def pumping_density(
 ) -> Array:
     """The density whose mean over the zone is dθ/dλ, for a right-handed cell.
 
+    It is the integrand of the paper's Eq. (42):
     dθ/dλ = (1/16π) ∫ d³k ε^{μνρσ} Tr Ω_μν Ω_ρσ = (1/2π) ∫ d³k Tr[Ω_23 Ω_1λ + cyclic].
     The rates are ∂_λH (k, N, N) and ∂_λ𝔸 (k, 3, N, N), centres included; the Wannier
     basis is taken to have no connection along λ.

@@ -23,7 +23,7 @@ def extrapolated_links(first: Array, second: Array, whole: Array) -> Array:
 
 
 def hybrid_centres(links: Array) -> Array:
-    """−arg/2π of the eigenvalues of the Wilson loop Π links; sorted, in [0, 1)."""
+    """−arg/2π of the eigenvalues of the Wilson loop, the paper's Eq. (35); sorted, in [0, 1)."""
     return np.sort(-np.angle(np.linalg.eigvals(reduce(np.matmul, links))) / (2 * np.pi) % 1)
 
 

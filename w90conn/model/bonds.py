@@ -20,7 +20,7 @@ from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
 # raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
 # crystal; two equally short bonds give 1.
 DECISIVE = 1.4
-# A factor below this says nothing.
+# A smaller factor than this is no evidence either way.
 UNDECIDED = 1.1
 # A bond counts if its |H|² is at least this part of the strongest of either function.
 _STRONG = 1e-3

@@ -12,9 +12,14 @@ PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def ssh(v: float = 1.0, w: float = 1.5) -> Model:
-    """The Su–Schrieffer–Heeger chain along x, with sites A and B at ∓¼ of a 1 Å cell.
+    """The Su–Schrieffer–Heeger chain, Eq. (39) of the paper.
 
-    ``v`` joins A and B in one cell; ``w`` joins B to A of the next.
+    ``v`` joins sites A and B in one cell, and ``w`` joins B to A of the next, both in eV.
+
+    Returns
+    -------
+    Model
+        A chain along x, with A and B at ∓¼ of a 1 Å cell. Its Berry phase is π if |w| > |v|.
     """
     hamiltonian = [[[0, v], [v, 0]], [[0, 0], [w, 0]], [[0, w], [0, 0]]]
     rvectors = [(0, 0, 0), (1, 0, 0), (-1, 0, 0)]
@@ -24,11 +29,16 @@ def ssh(v: float = 1.0, w: float = 1.5) -> Model:
 
 
 def fu_kane_mele(beta: float, *, t: float = 1.0, m: float = 0.5, soc: float = 0.25) -> Model:
-    """The Fu–Kane–Mele diamond model at angle ``beta`` of its pumping cycle.
+    """The Fu–Kane–Mele diamond model, Eq. (41) of the paper, at the angle ``beta`` of its cycle.
 
-    The basis is A↑, A↓, B↑, B↓. The [111] bond is 3t + m cos β and the other three are
-    t; the field is ±m sin β (1,1,1)·σ; the second-neighbour hop from A along the first
-    lattice vector is i·soc·(σ_y − σ_z). θ is 0 at β = 0 and π at β = π.
+    The [111] bond is 3t + m cos β, and the other three are t. The field on the two sites is
+    ±m sin β (1,1,1)·σ. The second-neighbour hop from A along the first lattice vector is
+    i·soc·(σ_y − σ_z). Energies are in eV, and ``beta`` is in radians.
+
+    Returns
+    -------
+    Model
+        In the basis A↑, A↓, B↑, B↓. With two bands occupied, θ is 0 at β = 0 and π at β = π.
     """
     lattice = 1 - np.eye(3)
     neighbours = np.vstack([np.zeros(3, int), -np.eye(3, dtype=int)])

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 
 def from_wannierberri(system: Any) -> Model:
-    """From a ``System_R``; without its ``AA`` matrix the orbitals are point-like."""
+    """Convert WannierBerri's ``System_R``, whose images must be applied already.
+
+    Returns
+    -------
+    Model
+        In eV and Å. If the system has no ``AA`` matrix, each function is a point at its centre.
+    """
     remedy = "give a System_R of WannierBerri 26.11 or later, with its 'Ham' matrix"
     if hasattr(system, "system_up"):
         raise InputError(
@@ -44,7 +50,13 @@ def from_wannierberri(system: Any) -> Model:
 
 
 def to_wannierberri(model: Model) -> Any:
-    """A ``System_R`` with H and the position matrix; its images are already applied."""
+    """Convert a model for WannierBerri.
+
+    Returns
+    -------
+    System_R
+        With H and the position matrix. Its images are already applied.
+    """
     from wannierberri.fourier.rvectors import Rvectors
     from wannierberri.system import System_R
 
@@ -63,7 +75,13 @@ def to_wannierberri(model: Model) -> Any:
 
 
 def from_pythtb(model: Any) -> Model:
-    """From PythTB 1 or 2, in up to three dimensions. Spin is the faster index."""
+    """Convert a model of PythTB 1 or 2, in up to three dimensions.
+
+    Returns
+    -------
+    Model
+        With point-like orbitals. The two spins of an orbital are next to each other.
+    """
     if hasattr(model, "lat_vecs"):
         if model.parameters:
             raise InputError(
@@ -105,7 +123,13 @@ def from_pythtb(model: Any) -> Model:
 
 
 def from_tbmodels(model: Any) -> Model:
-    """From a ``tbmodels.Model``; one without a unit cell gets a cube of 1 Å."""
+    """Convert a ``tbmodels.Model``.
+
+    Returns
+    -------
+    Model
+        With point-like orbitals. A model without a unit cell gets a cube of 1 Å.
+    """
     blocks = {
         cell: x.toarray() if hasattr(x, "toarray") else np.asarray(x)
         for cell, x in model.hop.items()
@@ -114,7 +138,13 @@ def from_tbmodels(model: Any) -> Model:
 
 
 def to_atoms(model: Model) -> Atoms:
-    """The structure as ``ase.Atoms``; empty, with the cell, if the files list no atoms."""
+    """The crystal structure of a model.
+
+    Returns
+    -------
+    ase.Atoms
+        In Å. If the files list no atoms, it holds only the cell.
+    """
     from ase import Atoms
 
     return Atoms(

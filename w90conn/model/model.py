@@ -24,7 +24,7 @@ class Model:
     Attributes
     ----------
     lattice
-        Shape (3, 3), one lattice vector a row, in Å.
+        Shape (3, 3), in Å. Each row is one lattice vector.
     rvectors
         Shape (n_R, 3), integers; holds 0, and −R with every R.
     hamiltonian
@@ -122,7 +122,7 @@ class Trial:
 
     @classmethod
     def constant(cls, matrix: Any) -> Trial:
-        """Combinations of home-cell Wannier functions, one a column of ``matrix``."""
+        """Each column of ``matrix`` is one orbital: a sum of the functions in the home cell."""
         return cls(np.zeros((1, 3), int), np.array(matrix, complex)[None])
 
     @property

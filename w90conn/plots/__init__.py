@@ -24,7 +24,13 @@ def require_matplotlib() -> None:
 
 
 def plot_result(result: Result) -> dict[str, Figure]:
-    """The figures of a result by name, one journal column wide. Nothing is shown or saved."""
+    """Draw the figures of a result. Nothing is shown or saved.
+
+    Returns
+    -------
+    dict
+        Matplotlib figures by name, each one journal column (3.4 in) wide.
+    """
     require_matplotlib()
     import matplotlib.style
 

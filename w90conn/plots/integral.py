@@ -14,7 +14,7 @@ from w90conn.tasks.theta import ThetaResult
 
 def _error_budget(result: ThetaResult) -> Figure:
     """One mesh shows no convergence, so its errors are drawn side by side."""
-    parts = {f"model: {name}": size for name, size in (result.model_error_parts or {}).items()}
+    parts = {f"model: {name}": x for name, x in (result.model_error_parts or {}).items() if x}
     errors = {f"integral over\n{result.n_kpoints} k-points": result.theta_error} | parts
     figure, (axes,) = stack(1, height=1.3 + 0.3 * len(errors))
     sizes, tol = np.array(list(errors.values())) + FLOOR, result.settings["tol"]
@@ -76,7 +76,12 @@ def density_figure(result: Any) -> Figure:
         ylabel=r"$k_\perp - k^*_\perp$ (1/Å)",
         title=f"k* = ({centre})",
     )
+    ticks = 10 ** (np.floor(np.log10(peak)) - np.array([0, 2]))
     figure.colorbar(
-        mesh, label="Chern–Simons density (rad; zone mean = θ)", location="bottom", aspect=30
+        mesh,
+        ticks=[*-ticks, 0, *ticks[::-1]],
+        label="Chern–Simons density (rad; zone mean = θ)",
+        location="bottom",
+        aspect=30,
     )
     return figure

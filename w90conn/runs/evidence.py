@@ -15,7 +15,7 @@ from w90conn.model.bonds import Bonds
 from w90conn.runs.images import ListedImages
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.listed import spinor_orders
-from w90conn.runs.printed import PrintedTerms
+from w90conn.runs.real_space import RealSpaceTerms
 
 # A function ends this close (Å) to its projection: at most, it moves to the middle of a bond.
 PROJECTION_REACH = 1.5
@@ -24,7 +24,7 @@ PROJECTION_REACH = 1.5
 class Evidence:
     """``mesh`` is the ab initio mesh, even if the terms were rewritten since."""
 
-    def __init__(self, inputs: Inputs, terms: PrintedTerms) -> None:
+    def __init__(self, inputs: Inputs, terms: RealSpaceTerms) -> None:
         self.inputs, self.terms, self.lattice = inputs, terms, terms.lattice
         self.mesh: Mesh | None = terms.mesh or inputs.win.mp_grid
         self.n_wann = len(terms.centres)

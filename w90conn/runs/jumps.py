@@ -99,7 +99,7 @@ class _Choice:
         return None if guided is None else (guided, self.evidence.inputs.name("wsvec"))
 
     def by_hoppings(self) -> tuple[Array, str]:
-        """The printed centres have the benefit of the doubt, unless an atom is where they jump."""
+        """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
         bonds, sites, terms = self.evidence.mesh_bonds, self.evidence.sites, self.evidence.terms
         options = [self._distinct(places) for places in self.left]
         best = bonds.shortest(options)

@@ -85,7 +85,7 @@ class Route(ABC):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the files are the model itself, typed or exported, and not a crystal's image."""
+        """Whether the files are a typed or exported model, and so approximate nothing."""
         return False
 
     @property

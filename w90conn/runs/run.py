@@ -13,7 +13,7 @@ from w90conn.notes import hold_warnings, warn
 from w90conn.runs.abinitio import gauge_file
 from w90conn.runs.inputs import Inputs, UnusableRun
 from w90conn.runs.overlap_route import OverlapRoute
-from w90conn.runs.printed_route import PrintedRoute
+from w90conn.runs.real_space_route import RealSpaceRoute
 from w90conn.runs.route import ImageRule, Origins, Route
 from w90conn.runs.spin import Spin
 
@@ -92,7 +92,7 @@ def open_run(inputs: Inputs, source: str, positions: str | None, rule: ImageRule
 
 
 def open_route(inputs: Inputs, source: str) -> Route:
-    return (OverlapRoute if source in ("mmn", "amn") else PrintedRoute)(inputs, source)
+    return (OverlapRoute if source in ("mmn", "amn") else RealSpaceRoute)(inputs, source)
 
 
 def build_run(route: Route, positions: str | None, rule: ImageRule) -> Run:

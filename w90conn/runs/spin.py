@@ -19,7 +19,7 @@ SPINORS, ONE_CHANNEL, DEGENERATE, UNKNOWN = "spinors", "one channel", "degenerat
 
 _UP_OR_DOWN = re.compile(r"(?:(?<=spin)|(?<![a-z]))(up|down|dwn|dn|dw)(?![a-z])", re.IGNORECASE)
 _ONE_OR_TWO = re.compile(r"(?:(?<=\.)|(?<=wf)|(?<=spin)|(?<=spin[_-]))[12]$", re.IGNORECASE)
-# Names that only a spin channel is given. BaTiO3_up is not one: it may point the polarization.
+# Names that only a spin channel is given. In BaTiO3_up, "up" may mean the polarization.
 # Nor is FLEUR's WF1, which serves for every kind of run.
 _CHANNEL_NAME = re.compile(
     r"(^|\.|spin[_-]?)(up|down|dwn|dn|dw)$|[_-](dn|dw|dwn)$|^wannier90\.[12]$|^wf2$|spin[_-]?[12]$",

@@ -20,7 +20,7 @@ from w90conn.model.model import centres_of, home_index
 from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
-from w90conn.runs.printed import read_printed
+from w90conn.runs.real_space import read_real_space
 from w90conn.runs.route import ImageRule
 from w90conn.runs.run import build_run
 from w90conn.tasks.job import run_task
@@ -89,7 +89,10 @@ def compare(
     against: PathName | None = None,
     **options: Unpack[Options],
 ) -> CompareResult:
-    """Centres, ⟨0m|r|Rn⟩ and θ, exact and by finite differences.
+    """Wannier centres, ⟨0m|r|Rn⟩ and θ: from the exact connection, and by finite differences.
+
+    For the projected occupied functions, ⟨0m|r|Rn⟩ is the mean of exp(−2πi k·R) Ã_mn(k) over the
+    zone. Wannier90 takes i Σ_b w_b b M(k, b) in place of Ã, and the paper takes its Eq. (54).
 
     Parameters
     ----------
@@ -97,6 +100,11 @@ def compare(
         Divisions of the finest axis, for the series that shows the order of convergence.
     against
         A valence-only Wannier90 run in the same gauge, with ``_tb.dat`` or ``_r.dat``.
+
+    Returns
+    -------
+    CompareResult
+        Positions in Å and θ in radians. "Exact" means exact for the model's H(R) and r(R).
     """
 
     def work(driver: Driver, settings: Settings) -> CompareResult:
@@ -114,7 +122,7 @@ def compare(
             transform = _model_differences(problem, links, mesh, [np.arange(n) for n in mesh])
         other = _read_against(problem, against, mesh) if against else None
 
-        # The differences to be shown are themselves near the usual tolerance.
+        # The differences are about as large as the usual tolerance, so a tighter one is needed.
         centres, integral = exact_centres(problem, settings.tol / 20)
         images = nearest_images(model.lattice, mesh, centres, settings.tie_tolerance)
         exact, position_error = _exact_position(problem, images, centres)
@@ -311,7 +319,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
 def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
     """The other run's position matrix on the mesh, once its H(R) shows the gauge to be ours."""
     inputs, model = Inputs.of(seedname), problem.run.model
-    other = read_printed(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
+    other = read_real_space(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
     name = inputs.name(other.kind)
     if other.position is None:
         raise inputs.missing("r")

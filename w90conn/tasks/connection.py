@@ -78,10 +78,15 @@ def compute_connection(
     ingredients: bool = False,
     **options: Unpack[Options],
 ) -> ConnectionResult:
-    """Ã and Ω̃ at ``kpoints`` (an array or a file), along ``path``, or on ``mesh``.
+    """The Berry connection and curvature of the occupied bands, in the projection gauge.
+
+    The connection Ã_μ = i⟨ũ|∂_μ ũ⟩ comes from each k-point alone, by Eq. (31) of Cole and
+    Vanderbilt's paper. The curvature Ω̃ is their Eq. (48), evaluated by the Kubo formula.
 
     Parameters
     ----------
+    kpoints
+        An array (n, 3) of reduced coordinates, or a file. ``mesh`` gives a uniform mesh instead.
     path
         Special points such as ``"GXW,LG"``; ``"auto"`` takes the run's ``kpoint_path``,
         or else ASE's path. It is the default when no points are given.
@@ -89,6 +94,17 @@ def compute_connection(
         ``"exact"``; or, on a mesh, the paper's ``"finite-difference"`` or ``"wannier90"``.
     ingredients
         Also return S, S⊥, R_μ, D^H and the eigenvectors.
+
+    Returns
+    -------
+    ConnectionResult
+        ``connection`` in Å and ``curvature`` in Å², both Cartesian and of shape (k, 3, J, J) for J
+        occupied bands. Both depend on the trial orbitals, which the result holds too.
+
+    Raises
+    ------
+    UndefinedError
+        The gap closes at one of the points, or the trial orbitals miss an occupied state there.
     """
 
     def work(driver: Driver, settings: Settings) -> ConnectionResult:

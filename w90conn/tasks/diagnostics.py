@@ -54,9 +54,9 @@ def path_fields(path: KPath) -> PathFields:
 
 def bands_and_slice(problem: Problem) -> FigureFields:
     """Bands and σ_min along a path, and the density on a plane through the hardest point."""
-    compact, cells, fields = problem.compact, problem.gauge.cells, problem.spectrum.fields
-    rates = cells.rates
-    hardest = cells.centres[rates.sum(axis=1).argmax()]
+    compact, boxes, fields = problem.compact, problem.gauge.boxes, problem.spectrum.fields
+    rates = boxes.rates
+    hardest = boxes.centres[rates.sum(axis=1).argmax()]
     minima = problem.survey.minima
     if len(minima):
         hardest = minima.centres[minima.rates.sum(axis=1).argmax()]

@@ -18,7 +18,7 @@ from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.runs.printed import FOLDED_MARK, MISSED_MARK, OCCUPIED_MARK
+from w90conn.runs.real_space import FOLDED_MARK, MISSED_MARK, OCCUPIED_MARK
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
 from w90conn.tasks.occupied_model import occupied_model
@@ -48,10 +48,23 @@ class ExportResult(CertifiedResult):
 def export_tb(
     subject: Subject, path: PathName, *, functions: str = "occupied", **options: Unpack[Options]
 ) -> ExportResult:
-    """Write ``path`` in Wannier90's ``_tb.dat`` layout, with all images folded in.
+    """Write a model in Wannier90's ``_tb.dat`` layout, with H(R) in eV and r(R) in Å.
 
-    ``functions="occupied"`` gives the projected Wannier functions with the exact position
-    matrix; ``"all"`` gives the whole model. Only an earlier export is ever overwritten.
+    The Wigner–Seitz images are already applied, so a reader must not apply them again.
+
+    Parameters
+    ----------
+    path
+        The file to write. An existing file is replaced only if it is an earlier export.
+    functions
+        ``"occupied"`` for the projected Wannier functions of the occupied bands, whose r(R) is the
+        Fourier transform of the exact connection; or ``"all"`` for the whole model.
+
+    Returns
+    -------
+    ExportResult
+        The file's name; and for the occupied functions the mesh, and ``theta_shift``: how far their
+        θ is from the model's, in radians.
     """
 
     def work(driver: Driver, settings: Settings) -> ExportResult:

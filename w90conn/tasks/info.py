@@ -44,7 +44,14 @@ class InfoResult(Result):
 
 
 def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
-    """Files, cell, bands, gaps and centres, without computing θ."""
+    """What the files of a run hold, without computing θ.
+
+    Returns
+    -------
+    InfoResult
+        The cell and the centres in Å, and the bands and gaps in eV. Direct gaps come from a coarse
+        mesh, so the true ones may be smaller.
+    """
 
     def work(driver: Driver, settings: Settings) -> InfoResult:
         problem = Problem.load(driver, settings, subject)

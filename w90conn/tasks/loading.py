@@ -47,7 +47,7 @@ def load_channels(
     """The two spin channels of a collinear run, each with its own settings."""
     counts = settings.occupied if isinstance(settings.occupied, tuple) else [settings.occupied] * 2
     own = [replace(settings, occupied=count, tol=settings.tol / 2) for count in counts]
-    # That two were given says enough about their spin, whatever they are called.
+    # Two runs given together are spin channels, whatever their names are.
     runs = [_without_spin(subject, settings, progress) for subject in subjects]
     names = " and ".join(run.name for run in runs)
     if any(run.win.spinors for run in runs) or settings.spin in (SPINORS, DEGENERATE):
@@ -101,7 +101,21 @@ def load_model(
     structure: PathName | None = None,
     centres: PathName | None = None,
 ) -> Model:
-    """The interpolated model of a Wannier90 run, by the same routes as the commands."""
+    """The interpolated model of a Wannier90 run, read and checked as the commands do it.
+
+    The arguments are the shared options of the same names, in ``docs/commands.md``.
+
+    Returns
+    -------
+    Model
+        H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It does not remember the
+        run's spin or Fermi level.
+
+    Raises
+    ------
+    InputError
+        A file is missing or damaged, or two files contradict each other.
+    """
     options = Options(
         source=source,
         positions=positions,

@@ -88,7 +88,7 @@ def combined(parts: dict[str, float]) -> ModelError:
 
 
 def _indicators(problem: Problem, route: Route, n_points: int) -> Indicators:
-    run, cells = problem.run, problem.survey.cells
+    run, boxes = problem.run, problem.survey.boxes
     if run.positions == "centres" and route.schemes[0] != "centres":
         with hold_warnings():  # the position matrix that was left out shows what it is worth
             run = build_run(route, None, ImageRule(problem.settings.tie_tolerance))
@@ -96,7 +96,7 @@ def _indicators(problem: Problem, route: Route, n_points: int) -> Indicators:
     stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
     varies = np.asarray(model.rvectors.any(axis=0))
     enough = np.prod(4 + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
-    affordable = max(_FEWEST_POINTS, _SHARE_OF_POINTS * (n_points + 4 * len(cells)))
+    affordable = max(_FEWEST_POINTS, _SHARE_OF_POINTS * (n_points + 4 * len(boxes)))
     mesh = mesh_within(min(float(enough), affordable), stretch.rates, varies)
     # Where no mesh is known, the reach of the hoppings stands in for it.
     ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))

@@ -33,10 +33,10 @@ def natural_trials(
 
     Only sets that do well on a sample of k-points are given; they still need a certificate.
     """
-    cells, count = survey.cells, survey.n_occupied
-    chosen = np.random.default_rng(0).permutation(len(cells))[:_SAMPLES]
-    samples = Samples(spectrum, count, (cells[chosen] + survey.minima).centres)
-    volumes = np.append(cells.halves[chosen].prod(axis=1), np.zeros(len(survey.minima)))
+    boxes, count = survey.boxes, survey.n_occupied
+    chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLES]
+    samples = Samples(spectrum, count, (boxes[chosen] + survey.minima).centres)
+    volumes = np.append(boxes.halves[chosen].prod(axis=1), np.zeros(len(survey.minima)))
     for kind, words, orbitals in _orbitals(run, tolerance):
         own = spectrum.compact.own_trial(orbitals)
         overlaps = samples.bras @ trial_values(own, samples.kpoints) / own.norms

@@ -56,9 +56,22 @@ class PolarizationResult(CertifiedResult):
 def compute_polarization(
     subject: Subject, *, spin_degeneracy: int | None = None, **options: Unpack[Options]
 ) -> PolarizationResult:
-    """Berry phases by the single-point connection and by Wilson loops, and what follows.
+    """Berry phases, Wannier centres and the electronic polarization.
 
-    ``spin_degeneracy`` defaults to 2 for a spin-degenerate run, and to 1 otherwise.
+    The Berry phase is φ_μ = ∮ dk_μ Tr A_μ, Eq. (32) of Cole and Vanderbilt's paper, averaged over
+    the other two directions. It is found twice: from the exact connection, Eq. (38), and from
+    Wilson loops, Eq. (36). With g electrons per band, P = −(g e / 2πV) Σ_μ φ_μ a_μ.
+
+    Parameters
+    ----------
+    spin_degeneracy
+        g. The default is 2 for a spin-degenerate run, and 1 otherwise.
+
+    Returns
+    -------
+    PolarizationResult
+        Phases in radians, centres in Å, and ``polarization`` in C/m². It is defined only modulo the
+        rows of ``polarization_quantum``, and does not include the ions.
     """
 
     def work(driver: Driver, settings: Settings) -> PolarizationResult:
@@ -100,7 +113,7 @@ def _electrons_per_band(run: Run, stated: int | None) -> int:
         raise InputError(f"--spin-degeneracy {stated} contradicts --spin; give only one of them")
     if stated is None and run.spin.kind == UNKNOWN and run.route:
         warn(
-            "no .win file tells the spin: counting one electron a band; give --spin degenerate "
+            "no .win file tells the spin: counting one electron per band; give --spin degenerate "
             "for two"
         )
     if run.spin.kind == ONE_CHANNEL and stated != 2:
@@ -122,6 +135,7 @@ def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, In
 
 
 def _diagonal(fields: Fields, trial: TrialFields) -> Array:
+    """Tr Ã, which is the paper's Eq. (37), and then each diagonal element of Ã."""
     diagonal = np.einsum("kcnn->kcn", exact_connection(fields, trial)).real
     return np.hstack([diagonal.sum(axis=2), diagonal.reshape(len(diagonal), -1)])
 

@@ -24,7 +24,7 @@ from w90conn.tasks.migration import gauge_of_format_1, survey_of_format_1
 from w90conn.tasks.natural_gauge import natural_trials
 from w90conn.tasks.settings import Settings
 from w90conn.tasks.trials import given_trial
-from w90conn.zone.bands.cells import MAX_CELLS
+from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
@@ -34,7 +34,7 @@ from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots
 
 SEARCHED = "found by a search"
-_CELLS_PER_SURVEY_CELL = 20
+_BOXES_PER_SURVEY_BOX = 20
 _RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 
 
@@ -129,16 +129,16 @@ class Problem:
     def certify_if_easy(self, trial: Trial) -> Gauge | None:
         """For orbitals that need not be kept: None if they fail, or take longer than a search."""
         with suppress(BadGauge):
-            return self.certify(trial, _CELLS_PER_SURVEY_CELL * len(self.survey.cells))
+            return self.certify(trial, _BOXES_PER_SURVEY_BOX * len(self.survey.boxes))
         return None
 
     def independent_gauge(self) -> Gauge:
         return self.driver.stage(find_gauge, self.spectrum, self.survey, 1)
 
-    def certify(self, trial: Trial, max_cells: int = MAX_CELLS) -> Gauge:
+    def certify(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
         """``trial`` is in the user's labels."""
         own = self.compact.own_trial(trial)
-        return self.driver.stage(certify, self.spectrum, self.survey, own, max_cells)
+        return self.driver.stage(certify, self.spectrum, self.survey, own, max_boxes)
 
     @cached_property
     def mesh_compact(self) -> Compact:
@@ -172,8 +172,8 @@ class Problem:
 
     def hot_spots(self, compact: Compact, gauge: Gauge | None = None) -> HotSpots:
         """Where the bands or the gauge change fast, in the axes of ``compact``."""
-        probed = [self.survey.cells, self.survey.minima]
-        probed += [gauge.cells, gauge.minima] if gauge else []
+        probed = [self.survey.boxes, self.survey.minima]
+        probed += [gauge.boxes, gauge.minima] if gauge else []
         spots: HotSpots = join([HotSpots(boxes.centres, boxes.rates) for boxes in probed])
         # Where the bands are stationary, their curvature sets the rate, which the probes miss.
         spots = replace(spots, rates=np.maximum(spots.rates, _RATE_PER_RANGE * self.compact.ranges))

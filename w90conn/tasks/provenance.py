@@ -109,6 +109,6 @@ def certificate(problem: Problem) -> Certificate:
         "trial_from": problem.chosen.name,
         "min_singular_value": float(gauge.minima.values[0]),
         "min_singular_value_kpoint": problem.compact.user_kpoint(gauge.minima.centres[0]),
-        "certificate_cells": len(gauge.cells),
+        "certificate_cells": len(gauge.boxes),
         "max_link_phase": gauge.max_link_phase,
     }

@@ -48,10 +48,26 @@ class PumpResult(Result):
 def compute_pump(
     family: Callable[[float], Model], parameter: Sequence[float], **options: Unpack[Options]
 ) -> PumpResult:
-    """Integrate the four-curvature of ``family(λ)`` over the zone, and then over λ.
+    """The change of θ along a path of models, from the four-curvature.
 
-    No gauge is needed, so the Chern numbers may be anything. ``family`` must be smooth, also just
-    outside the rising values ``parameter``, and the gap must stay open between them.
+    It is Eq. (42) of Cole and Vanderbilt's paper, where the indices run over k and λ:
+
+        θ(λ) − θ(λ₀) = (1/16π) ∫ dλ ∫ d³k ε^μνρσ Tr[Ω_μν Ω_ρσ].
+
+    No gauge is needed, so the Chern numbers may be anything.
+
+    Parameters
+    ----------
+    family
+        Gives the :class:`Model` at λ. It must be smooth, also just outside the given range.
+    parameter
+        Rising values of λ. The gap is checked at these, and must stay open between them.
+
+    Returns
+    -------
+    PumpResult
+        ``dtheta`` = dθ/dλ and ``theta_change`` in radians. If the path closes, ``second_chern`` is
+        the whole change over 2π.
     """
     values = np.array(parameter, float)
 

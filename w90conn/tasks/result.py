@@ -72,7 +72,13 @@ def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = 
 
 
 def load_result(path: PathName) -> Result:
-    """The result stored by a command or by :meth:`Result.save`."""
+    """Read a result that a command or :meth:`Result.save` stored, in this or an earlier release.
+
+    Returns
+    -------
+    Result
+        Of the class that was stored. Fields that an earlier release did not have are None or empty.
+    """
     with open_hdf5(path, FORMAT, FORMAT_VERSION) as file:
         return _read(file)
 

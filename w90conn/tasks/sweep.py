@@ -29,7 +29,7 @@ _LEAST_KEPT_OVERLAP = 0.15
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SweepResult(Result):
-    """One entry a structure. ``theta`` starts in [−π/2, 3π/2) and is continuous from there.
+    """One entry for each structure. ``theta`` starts in [−π/2, 3π/2) and is continuous from there.
 
     ``dtheta_error`` carries the integration errors only, not that of the finite step.
     ``same_trial`` and ``same_images`` compare with the structure before and the first one.
@@ -56,9 +56,21 @@ def compute_sweep(
     model_error: bool = True,
     **options: Unpack[Options],
 ) -> SweepResult:
-    """θ of each structure, with shared images and, while it stays smooth, a shared trial.
+    """θ along a series of structures, and its derivative by finite differences.
 
-    ``parameter`` gives λ for each structure, in order; the default is 0, 1, 2, ….
+    All structures share their Wigner–Seitz images, and their trial orbitals while these stay
+    smooth. Therefore much of the model's error cancels between them.
+
+    Parameters
+    ----------
+    parameter
+        λ for each structure, in order. The default is 0, 1, 2, ….
+
+    Returns
+    -------
+    SweepResult
+        ``theta`` in radians, on a continuous branch, and ``dtheta`` = dθ/dλ. The branch is a guess,
+        with a warning, where θ changes by more than π/2 in one step.
     """
 
     def work(driver: Driver, settings: Settings) -> SweepResult:

@@ -90,17 +90,33 @@ def compute_theta(
     model_error: bool = True,
     **options: Unpack[Options],
 ) -> ThetaResult:
-    """θ of a Wannier90 run or a :class:`Model`, or the sum over a pair of spin channels.
+    """The Chern–Simons axion angle of a Wannier90 run or a :class:`Model`.
+
+    It is Eq. (40) of Cole and Vanderbilt's paper, over the occupied bands,
+
+        θ = −(1/4π) ∫ d³k ε^μνσ Tr[A_μ ∂_ν A_σ − (2i/3) A_μ A_ν A_σ],
+
+    evaluated in the form (49), in a projection gauge that is first shown to be smooth.
 
     Parameters
     ----------
+    subject
+        A seedname or a model; or a pair of them, for the sum over two spin channels.
     method
-        ``"exact"``, or ``"finite-difference"`` for the paper's scheme on one mesh.
+        ``"exact"``; or ``"finite-difference"``, for the paper's Eq. (54) on one mesh.
     verify
         Repeat the calculation in an independently found gauge, and hold θ against πν₀ if the
         crystal has time reversal.
     model_error
         Also estimate how far θ is from the limit of a fine ab initio mesh.
+    **options
+        The shared options of ``docs/api.md``.
+
+    Returns
+    -------
+    ThetaResult
+        ``theta`` in radians, in [−π/2, 3π/2); ``theta_error``, the error of the integral; and
+        ``alpha`` = μ₀ θ e²/(2πh) in ps/m. ``converged`` is false if ``tol`` was not reached.
 
     Raises
     ------
@@ -108,6 +124,11 @@ def compute_theta(
         The files or the options cannot be used.
     UndefinedError
         The gap closes, a Chern number is not zero, or the gauge is not smooth.
+
+    Notes
+    -----
+    θ is defined modulo 2π. It is only the Chern–Simons part of the orbital magnetoelectric
+    response: the Kubo, spin and lattice parts are not included.
     """
 
     subjects: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]

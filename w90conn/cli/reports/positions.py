@@ -144,7 +144,7 @@ def _polarization(result: PolarizationResult) -> Iterator[str]:
     yield from integral_entry(result, result.settings["mesh"])
     yield from entry(
         "spin",
-        f"{result.spin_degeneracy} electron{'s' * (result.spin_degeneracy - 1)} a band (spin "
+        f"{result.spin_degeneracy} electron{'s' * (result.spin_degeneracy - 1)} per band (spin "
         f"degeneracy {result.spin_degeneracy})",
     )
     yield from entry("", result.spin + because(result.spin_from))

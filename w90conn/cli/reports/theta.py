@@ -22,7 +22,7 @@ from w90conn.units import PS_PER_M
 
 _ERROR_NOTE = "The error is that of the k integral, not of the ab initio model."
 _QUANTISED = {
-    "0": "θ is 0 within its errors, as in an ordinary insulator.",
+    "0": "θ is 0 within its errors.",
     "pi": "θ is π within its errors, as in a strong topological insulator or an axion insulator.",
 }
 _ESTIMATE_NOTE = (
@@ -85,11 +85,12 @@ def _theta(result: ThetaResult) -> Iterator[str]:
             f"is c = {result.layer_height:.4f} Å."
         )
     yield ""
-    yield from note(
-        _ERROR_NOTE
-        if result.theta_model_error is None
-        else f"{_ESTIMATE_NOTE} {result.model_error_advice}"
-    )
+    if result.theta_model_error is None:
+        yield from note(_ERROR_NOTE)
+    elif result.theta_model_error < result.settings["tol"] / 10:  # too small to need advice
+        yield from note(_ESTIMATE_NOTE)
+    else:
+        yield from note(f"{_ESTIMATE_NOTE} {result.model_error_advice}")
     if result.mesh is not None and not result.converged and result.method == "exact":
         yield (
             f"  This mesh does not reach {result.settings['tol']:g} rad; leave out --mesh "

@@ -98,7 +98,7 @@ def band_edges(
 
 def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:
     """Negative if the occupied and empty bands overlap in energy."""
-    cells = survey.cells + survey.minima
-    energies = cells.readings.band_edges
-    bottom, top = band_edges(spectrum, survey.n_occupied, cells.centres, energies, cells.halves)
+    boxes = survey.boxes + survey.minima
+    energies = boxes.readings.band_edges
+    bottom, top = band_edges(spectrum, survey.n_occupied, boxes.centres, energies, boxes.halves)
     return top - bottom

@@ -24,7 +24,7 @@ class Clues:
     """What a run says about its filling, apart from the bands themselves."""
 
     name: str
-    typed: bool  # written by hand, so that it holds no deep bands by accident
+    typed: bool  # written by hand, so that it has no unintended deep bands
     disentangled: bool
     frozen_max: float | None = None
     # The numbers of bands that the electrons of the atoms and projections may fill.

@@ -13,22 +13,25 @@ from w90conn.geometry.links import link_phases, wrap
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
-from w90conn.zone.bands.cells import OFFSET, Cells, Refinement, starting_mesh
+from w90conn.zone.bands.boxes import OFFSET, Boxes, Refinement, starting_mesh
 from w90conn.zone.bands.spectrum import Spectrum, at_points
 
 _LARGEST_FLUX = 1.5  # through one plaquette; the sum is unambiguous well below π
+# The heights that are tried for a plane. The odd shift keeps them off the faces of the boxes.
+_HEIGHTS = (np.arange(16) + 0.37) / 16
+_TASK_ROWS = 4  # of plaquettes
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Cells that resolve the occupied projector, and the minima of the direct gap.
+    """Boxes that resolve the occupied projector, and the minima of the direct gap.
 
     With no empty bands there is no gap, and ``minima`` is empty.
     """
 
     n_occupied: int
-    cells: Cells
-    minima: Cells
+    boxes: Boxes
+    minima: Boxes
     chern_numbers: Array  # on the planes of constant k, in the spectrum's own axes
 
 
@@ -37,7 +40,7 @@ def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
         zeros = np.zeros(len(centres))
-        flat = Cells(centres, halves, Readings(zeros, 0 * centres, 0 * centres, zeros))
+        flat = Boxes(centres, halves, Readings(zeros, 0 * centres, 0 * centres, zeros))
         return Survey(n_occupied, flat, flat[:0], np.zeros(3, int))
 
     def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
@@ -52,8 +55,8 @@ def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
     refinement = Refinement(spectrum, probe, spectrum.closed_gap, refuse, "surveying the gap")
     refinement.run(centres, halves)
-    chern = [_chern_number(spectrum, refinement.cells, n_occupied, mu) for mu in range(3)]
-    return Survey(n_occupied, refinement.cells, refinement.minima, np.array(chern))
+    chern = [_chern_number(spectrum, refinement.boxes, n_occupied, mu) for mu in range(3)]
+    return Survey(n_occupied, refinement.boxes, refinement.minima, np.array(chern))
 
 
 def user_chern_numbers(spectrum: Spectrum, survey: Survey) -> Array:
@@ -75,18 +78,17 @@ def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
         )
 
 
-def _chern_number(spectrum: Spectrum, cells: Cells, n_occupied: int, normal: int) -> int:
+def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int) -> int:
     """(1/2π) ∫ Tr Ω over a plane of constant k_normal, by Fukui's link variables.
 
-    The plane is the one that cuts the fewest cells, and its mesh has all their edges.
+    The plane is the one that cuts the fewest boxes, and its mesh has all their edges.
     """
     in_plane = [NEXT[normal], LAST[normal]]
     if not spectrum.dispersive[in_plane].all():
         return 0
-    lower = cells.centres - cells.halves - OFFSET
-    heights = (np.arange(16) + 0.37) / 16
-    depth = heights[:, None] - lower[:, normal]
-    cuts = (depth >= 0) & (depth < 2 * cells.halves[:, normal])
+    lower = boxes.centres - boxes.halves - OFFSET
+    depth = _HEIGHTS[:, None] - lower[:, normal]
+    cuts = (depth >= 0) & (depth < 2 * boxes.halves[:, normal])
     best = cuts.sum(axis=1).argmin()
     first, second = (np.unique(lower[cuts[best], mu].round(10)) for mu in in_plane)
     while True:
@@ -94,8 +96,10 @@ def _chern_number(spectrum: Spectrum, cells: Cells, n_occupied: int, normal: int
         corners[..., in_plane] = product_points([[*first, 1], [*second, 1]]).reshape(
             *corners.shape[:2], 2
         )
-        corners[..., normal] = heights[best]
-        strips = [OFFSET + corners[i : i + 5] for i in range(0, len(first), 4)]
+        corners[..., normal] = _HEIGHTS[best]
+        strips = [
+            OFFSET + corners[i : i + _TASK_ROWS + 1] for i in range(0, len(first), _TASK_ROWS)
+        ]
         job = partial(_fluxes, spectrum.fields, n_occupied)
         flux = np.vstack(list(spectrum.driver.each(job, strips)))
         coarse = np.abs(flux) > _LARGEST_FLUX

@@ -3,9 +3,9 @@
 An integral can converge well in a gauge that has a vortex line, and it is then not θ.
 Three independent tests must all pass:
 
-1. the mesh is refined until, to first order, S cannot turn singular in any cell;
+1. the mesh is refined until, to first order, S cannot turn singular in any box;
 2. σ_min is minimised off the mesh from the lowest local minima on it;
-3. det S winds around no face of any cell, and every link phase is small.
+3. det S winds around no face of any box, and every link phase is small.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from w90conn.geometry.links import link_phases, wrap
 from w90conn.geometry.probes import Readings, probe_gauge
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial
-from w90conn.zone.bands.cells import MAX_CELLS, Cells, Refinement, bisect
+from w90conn.zone.bands.boxes import MAX_BOXES, Boxes, Refinement, bisect
 from w90conn.zone.bands.spectrum import Spectrum, in_batches
 from w90conn.zone.bands.survey import Survey, require_no_chern_number
 
@@ -29,10 +29,22 @@ from w90conn.zone.bands.survey import Survey, require_no_chern_number
 SINGULAR = 1e-4
 # Smooth gauges keep every link phase below this; vortices come with phases near π.
 LARGEST_LINK_PHASE = 0.9
-_MAX_LINK_ROUNDS = 8
+_MAX_LINK_ROUNDS = 8  # halvings of a box; a phase that is still large after them is a jump
+# A vortex is told from a mere zero on a circle of this radius (reduced), with this many points. It
+# is far larger than the error of the zero's place, and far smaller than a typical vortex loop.
+_CIRCLE_RADIUS, _CIRCLE_POINTS = 5e-4, 48
+_CLEAR_PHASE = 0.9 * np.pi  # a link phase nearer to π could have either sign
+# Corners are rounded to this many parts of the zone, so that neighbouring boxes share them.
+_CORNER_GRID = 2**36
+_OFF_THE_TIE = 0.137  # keeps a corner away from the place where rounding could go either way
+# The second-order change of a trial orbital across a box, relative to its norm, must stay below
+# this. Otherwise the first-order bound says little.
+_LARGEST_CURVATURE = 0.4
+# Boxes in one task of the vortex test. Each task repeats the corners on its surface.
+_FEWEST_TASK_BOXES, _MOST_TASK_BOXES = 128, 1024
 
 _CORNERS = product_points([[-1, 1]] * 3)
-# The twelve edges of a cell as pairs of corners: four along each axis in turn.
+# The twelve edges of a box as pairs of corners: four along each axis in turn.
 _EDGES = np.array([(c, c + bit) for bit in (4, 2, 1) for c in range(8) if not c & bit])
 
 
@@ -62,8 +74,8 @@ class Gauge:
     """Certified trial orbitals, in the compact model's labels, with the evidence."""
 
     trial: Trial
-    cells: Cells
-    minima: Cells  # of σ_min, lowest first
+    boxes: Boxes
+    minima: Boxes  # of σ_min, lowest first
     max_link_phase: float
 
 
@@ -99,28 +111,32 @@ class Frame:
             phases.append(phase + 2 * np.pi * steps @ centre)
         return wrap(np.concatenate(phases))
 
-    def cell_phases(self, cells: Cells) -> Array:
-        """The link phases (n, 12) along the edges of each cell."""
-        corners = (cells.centres[:, None] + _CORNERS * cells.halves[:, None]).reshape(-1, 3)
-        grid, place = unique_rows(np.rint(corners * 2**36 + 0.137).astype(np.int64))
+    def box_phases(self, boxes: Boxes) -> Array:
+        """The link phases (n, 12) along the edges of each box."""
+        corners = (boxes.centres[:, None] + _CORNERS * boxes.halves[:, None]).reshape(-1, 3)
+        grid, place = unique_rows(np.rint(corners * _CORNER_GRID + _OFF_THE_TIE).astype(np.int64))
         pairs = place.reshape(-1, 8)[:, _EDGES] @ (len(grid), 1)
         links, link = np.unique(pairs, return_inverse=True)
-        phases = self.phases(grid / 2**36, np.column_stack(np.divmod(links, len(grid))))
+        phases = self.phases(grid / _CORNER_GRID, np.column_stack(np.divmod(links, len(grid))))
         return phases[link].reshape(-1, 12)
 
     def winds_near(self, kpoint: Array) -> bool:
         """Whether det S winds around a small loop about a point where it vanishes."""
-        angles = 2 * np.pi * np.arange(48) / 48
-        links = np.column_stack([np.arange(48), np.roll(np.arange(48), -1)])
+        points = np.arange(_CIRCLE_POINTS)
+        angles, links = (
+            2 * np.pi * points / len(points),
+            np.column_stack([points, np.roll(points, -1)]),
+        )
+        # The circle is tilted, so that it lies in no plane of symmetry.
         circle = np.column_stack([np.cos(angles), np.sin(angles), 0.3 * np.cos(angles + 1)])
         for mu in range(3):
-            phases = self.phases(kpoint + 5e-4 * np.roll(circle, mu, axis=1), links)
-            if abs(phases.sum()) > np.pi and np.abs(phases).max() < 0.9 * np.pi:
+            phases = self.phases(kpoint + _CIRCLE_RADIUS * np.roll(circle, mu, axis=1), links)
+            if abs(phases.sum()) > np.pi and np.abs(phases).max() < _CLEAR_PHASE:
                 return True
         return False
 
 
-def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = MAX_CELLS) -> Gauge:
+def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
     """A stage: the evidence that ``trial`` gives a smooth gauge. Raises BadGauge if not."""
     require_no_chern_number(spectrum, survey)
     frame = Frame(spectrum.fields, trial)
@@ -148,12 +164,12 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = M
         return error
 
     floor = SINGULAR * float(trial.norms.max())
-    refinement = Refinement(spectrum, frame.probe, floor, refuse, "certifying the gauge", max_cells)
-    refinement.run(*_fit_to_trial(survey.cells, trial))
+    refinement = Refinement(spectrum, frame.probe, floor, refuse, "certifying the gauge", max_boxes)
+    refinement.run(*_fit_to_trial(survey.boxes, trial))
     largest, unchecked = 0.0, 0
     for _ in range(_MAX_LINK_ROUNDS):
         phases = _link_phases(
-            spectrum, frame, refinement.cells[np.arange(unchecked, len(refinement.cells))]
+            spectrum, frame, refinement.boxes[np.arange(unchecked, len(refinement.boxes))]
         )
         lengths = np.abs(phases).reshape(-1, 3, 4).max(axis=2)
         winding = (np.abs(phases @ _FACES) > np.pi).any(axis=1)
@@ -161,32 +177,36 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_cells: int = M
         coarse = axes.any(axis=1)
         largest = max(largest, lengths[~coarse].max(initial=0))
         if not coarse.any():
-            return Gauge(trial, refinement.cells, refinement.minima, largest)
-        worst = refinement.cells[np.array([unchecked + lengths.max(axis=1).argmax()])]
+            return Gauge(trial, refinement.boxes, refinement.minima, largest)
+        worst = refinement.boxes[np.array([unchecked + lengths.max(axis=1).argmax()])]
         refinement.reopen(np.vstack([np.zeros((unchecked, 3), bool), axes]))
         unchecked += int(np.count_nonzero(~coarse))
     raise refuse(worst.centres[0], worst.values[0], True)
 
 
-def _fit_to_trial(cells: Cells, trial: Trial) -> tuple[Array, Array]:
-    """The cells, halved until they also follow the harmonics of multi-cell trial orbitals."""
+def _fit_to_trial(boxes: Boxes, trial: Trial) -> tuple[Array, Array]:
+    """The boxes, halved until they also follow the harmonics of multi-cell trial orbitals."""
     weights = (np.abs(trial.coefficients) ** 2).sum(axis=1) / trial.norms**2
     offsets = trial.cells[:, None] - weights.T @ trial.cells
     curvature = np.sqrt((weights[..., None] * offsets**4).sum(axis=0).max(axis=0))
-    centres, halves = cells.centres, cells.halves
-    while (axes := (2 * np.pi * halves) ** 2 * curvature > 0.4).any() and len(centres) < MAX_CELLS:
+    centres, halves = boxes.centres, boxes.halves
+    while len(centres) < MAX_BOXES:
+        axes = (2 * np.pi * halves) ** 2 * curvature > _LARGEST_CURVATURE
+        if not axes.any():
+            break
         centres, halves, _ = bisect(centres, halves, axes)
     return centres, halves
 
 
-def _link_phases(spectrum: Spectrum, frame: Frame, cells: Cells) -> Array:
-    """Cells are grouped into compact blocks, within which they share corners."""
-    groups, size = [np.arange(len(cells))], max(128, min(1024, 4 * task_points(spectrum.n_wann)))
+def _link_phases(spectrum: Spectrum, frame: Frame, boxes: Boxes) -> Array:
+    """Boxes are grouped into compact blocks, within which they share corners."""
+    size = np.clip(4 * task_points(spectrum.n_wann), _FEWEST_TASK_BOXES, _MOST_TASK_BOXES)
+    groups = [np.arange(len(boxes))]
     while len(groups[0]) > size:
-        groups = [half for group in groups for half in _halve(group, cells.centres[group])]
-    phases = np.empty((len(cells), 12))
+        groups = [half for group in groups for half in _halve(group, boxes.centres[group])]
+    phases = np.empty((len(boxes), 12))
     results = spectrum.driver.each(
-        frame.cell_phases, [cells[g] for g in groups], "looking for vortices"
+        frame.box_phases, [boxes[g] for g in groups], "looking for vortices"
     )
     for result, group in zip(results, groups, strict=True):
         phases[group] = result

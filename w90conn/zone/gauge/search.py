@@ -1,6 +1,6 @@
 """Finding trial orbitals with a smooth gauge, with no hints.
 
-Trial orbitals are optimised on a sample of the survey's cells, which crowd around the
+Trial orbitals are optimised on a sample of the survey's boxes, which crowd around the
 hard places, so that a narrow band inversion weighs as much as the rest of the zone. The
 start is complex and random: a topological insulator has no smooth gauge that respects
 its symmetry, and annealing lets the optimiser find a way to break it.
@@ -24,13 +24,21 @@ from w90conn.zone.gauge.unwinding import replace_last_orbital
 _ANNEALING = ((0.1, 1, 40), (0.03, 2, 40), (0.003, 4, 40))
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
-_SAMPLES = 600
-_DESCENTS = 4
-# A gauge this good ends the search; one below _HOPELESS is not worth certifying.
-_GOOD, _HOPELESS = 0.15, 0.01
+_SAMPLES = 600  # k-points on which the orbitals are optimised
+_DESCENTS = 4  # from the worst of those points, to see whether σ_min dips between them
+# Trial orbitals whose σ_min is above the first value end the search. Those above the second are
+# kept in reserve; with a smaller σ_min the integral would take too many k-points.
+_SIGMA_TO_ACCEPT, _SIGMA_TO_RESERVE = 0.15, 0.01
+_RESERVES_TRIED = 3  # the best ones; each can take as long to certify as the whole search
 # Above this σ_min, optimising saves fewer k-points than it costs. With fewer functions than
 # _QUICK_TO_OPTIMISE it takes too little time to be worth skipping.
-_EXCELLENT, _QUICK_TO_OPTIMISE = 0.6, 12
+_SIGMA_WITHOUT_SEARCH, _QUICK_TO_OPTIMISE = 0.6, 12
+# After a failure, this many points are added around the worst place, over this many half-widths
+# of its box: enough that the optimiser cannot slide a vortex between them again.
+_REPAIR_POINTS, _REPAIR_SPREAD = 60, 3
+_POINTS_PER_TRIAL_CELL = 6  # added when the orbitals widen, to pin down their new coefficients
+_NOISE = 0.2  # in a first guess: enough to break every symmetry, and too little to spoil it
+_DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make it singular
 
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
@@ -45,12 +53,12 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
         log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
-        if sigma > _GOOD and (gauge := search.certified(search.trial)):
+        if sigma > _SIGMA_TO_ACCEPT and (gauge := search.certified(search.trial)):
             return gauge
-        if _HOPELESS < sigma <= _GOOD:
+        if _SIGMA_TO_RESERVE < sigma <= _SIGMA_TO_ACCEPT:
             poor.append((sigma, search.trial))
-        search.learn()
-    for _, trial in sorted(poor, key=lambda entry: -entry[0])[:3]:
+        search.repair_worst_place()
+    for _, trial in sorted(poor, key=lambda entry: -entry[0])[:_RESERVES_TRIED]:
         if gauge := search.certified(trial):
             return gauge
     raise spectrum.refusal(
@@ -72,9 +80,9 @@ class _Search:
     """The sampled points, the current trial orbitals, and the k-point where they are worst."""
 
     def __init__(self, spectrum: Spectrum, survey: Survey, seed: int) -> None:
-        self.spectrum, self.survey, self.cells = spectrum, survey, survey.cells
+        self.spectrum, self.survey, self.boxes = spectrum, survey, survey.boxes
         self.rng, self.independent = np.random.default_rng(seed), bool(seed)
-        kpoints = self.cells.centres[self.rng.permutation(len(self.cells))[:_SAMPLES]]
+        kpoints = self.boxes.centres[self.rng.permutation(len(self.boxes))[:_SAMPLES]]
         self.samples = Samples(
             spectrum, survey.n_occupied, np.vstack([kpoints, survey.minima.centres])
         )
@@ -89,12 +97,13 @@ class _Search:
         flat = self.samples.bras.reshape(-1, self.spectrum.n_wann)
         weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
         j = self.survey.n_occupied
-        if weights[j - 1] < _EXCELLENT**2 * len(self.samples.kpoints):
+        if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(self.samples.kpoints):
             return None
-        # An eigensolver's phases hang on rounding; the projections of fixed vectors do not.
+        # An eigensolver's phases depend on rounding; the projections of fixed vectors do not.
         fixed = _noise(np.random.default_rng(0), self.spectrum.n_wann, j)
         trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
-        return trial if self.samples.smallest_singular_values(trial).min() > _EXCELLENT else None
+        sigma = self.samples.smallest_singular_values(trial).min()
+        return trial if sigma > _SIGMA_WITHOUT_SEARCH else None
 
     def attempt(self, number: int) -> float:
         """Optimise the trial orbitals; returns the lowest σ_min found off the mesh."""
@@ -102,7 +111,7 @@ class _Search:
         reach = _REACHES[number]
         if reach > np.abs(trial.cells).max() and spectrum.dispersive.any():
             trial = _widen(trial, reach, spectrum.dispersive)
-            samples.add(rng.random((6 * len(trial.cells), 3)))
+            samples.add(rng.random((_POINTS_PER_TRIAL_CELL * len(trial.cells), 3)))
         if reach and number % 3:  # every third attempt carries on from the last
             trial = _anneal(samples, _rebuild(samples, trial, rng), first=1)
         else:
@@ -112,12 +121,13 @@ class _Search:
         sigma = samples.smallest_singular_values(Trial(trial.cells, columns.reshape(shape)))
         if self.independent:
             # Searches from different starts often end at one optimum, which would verify nothing.
-            columns += 0.25 * sigma.min() / np.sqrt(shape[0]) * polar(_noise(rng, *columns.shape))
+            size = _DISTURBANCE * sigma.min() / np.sqrt(shape[0])
+            columns += size * polar(_noise(rng, *columns.shape))
         self.trial = Trial(trial.cells, columns.reshape(shape))
 
         probe = Frame(spectrum.fields, self.trial).probe
         starts = samples.kpoints[np.argsort(sigma, kind="stable")[:_DESCENTS]]
-        steps = self.cells.halves[[self.cells.holding(k) for k in starts]]
+        steps = self.boxes.halves[[self.boxes.holding(k) for k in starts]]
         lows = spectrum.minimise(probe, starts, steps)
         values = probe(lows).values
         self.worst = lows[values.argmin()]
@@ -130,10 +140,10 @@ class _Search:
             self.worst = error.kpoint
             return None
 
-    def learn(self) -> None:
+    def repair_worst_place(self) -> None:
         """Add points around the worst place, and mix in the states that were missing there."""
-        spread = 3 * self.cells.halves[self.cells.holding(self.worst)]
-        offsets = np.vstack([np.zeros(3), self.rng.normal(size=(60, 3))])
+        spread = _REPAIR_SPREAD * self.boxes.halves[self.boxes.holding(self.worst)]
+        offsets = np.vstack([np.zeros(3), self.rng.normal(size=(_REPAIR_POINTS, 3))])
         self.samples.add(self.worst + spread * offsets)
         self.trial = _mix_in_missing_states(self.samples, self.trial, self.worst, self.rng)
 
@@ -141,7 +151,7 @@ class _Search:
 def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     """Start afresh: optimise all orbitals but one, and construct the last."""
     shape = trial.coefficients.shape
-    coefficients = _noise(rng, *shape) * 0.2 ** np.abs(trial.cells).sum(axis=1)[:, None, None]
+    coefficients = _noise(rng, *shape) * _NOISE ** np.abs(trial.cells).sum(axis=1)[:, None, None]
     if shape[2] > 1:
         coefficients[..., :-1] = _anneal(
             samples, Trial(trial.cells, coefficients[..., :-1])
@@ -165,7 +175,7 @@ def _first_guess(samples: Samples, rng: np.random.Generator) -> Trial:
     j, n = samples.bras.shape[1:]
     flat = samples.bras.reshape(-1, n)
     pivots = qr(dagger(flat) @ flat, pivoting=True, mode="r")[1][:j]
-    return Trial.constant(np.eye(n)[:, pivots] + 0.2 / np.sqrt(n) * _noise(rng, n, j))
+    return Trial.constant(np.eye(n)[:, pivots] + _NOISE / np.sqrt(n) * _noise(rng, n, j))
 
 
 def _widen(trial: Trial, reach: int, dispersive: Array) -> Trial:

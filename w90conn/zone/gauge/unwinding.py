@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from w90conn.arrays import LAST, NEXT, Array, dagger, product_points
 from w90conn.geometry.links import wrap
 from w90conn.model.model import Trial
-from w90conn.zone.bands.cells import OFFSET
+from w90conn.zone.bands.boxes import OFFSET
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.gauge.certificate import Frame
 from w90conn.zone.gauge.objective import Samples, cell_phases, trial_values

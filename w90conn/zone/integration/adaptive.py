@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, pieces
+from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
@@ -25,7 +26,12 @@ _AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a wh
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
-_PILOT_POINTS = 12**3
+_LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
+# The pilot mesh, which measures how large the integrand is at each sharp feature.
+_PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
+# A feature that is e^−20 times the strongest would get no points at all; but it keeps 30 % of them.
+_E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
+# With gentler features or smaller meshes than these, the pilot costs more than it can save.
 _RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * _PILOT_POINTS
 # A detour is taken only if it promises this many times fewer points.
 _WORTH_IT = 3.0
@@ -46,7 +52,7 @@ def integrate_adaptive(
         spent, error = spent + found.n_points, found.error
         history.append((spent, found.value[0], error))
         at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
-        if error <= tol or at_rounding or max_points - spent < 1.2 * found.n_points:
+        if error <= tol or at_rounding or max_points - spent < _LEAST_GROWTH * found.n_points:
             return Integral(found.value, error, spent, np.array(history))
         mesh = _next_mesh(integrand, found.decay, stretch, max(tol - ROUND_OFF, ROUND_OFF))
 
@@ -64,6 +70,7 @@ def integrate_uniform(
     error = found.error
     gain = np.prod(uniform.rates / fit_stretch(spots).rates, where=integrand.varies)
     if gain > _WORTH_IT and error > tol / 10:
+        # The check may cost a third of the mesh itself, and aims far below the error in question.
         budget = max(4 * _PILOT_POINTS, found.n_points // 3)
         check = integrate_adaptive(
             driver, integrand, spots, max(tol, min(error, 1) / 100) / 10, budget
@@ -128,7 +135,9 @@ def _best_stretch(
     expected = min(max_points, np.prod(2 + rates * np.log(_USUAL_SIZE / min(tol, 1))))
     if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
-    mesh = mesh_within(min(_PILOT_POINTS, 24 ** len(rates)), 1 + stretch.rates, integrand.varies)
+    mesh = mesh_within(
+        min(_PILOT_POINTS, _PILOT_DIVISIONS ** len(rates)), 1 + stretch.rates, integrand.varies
+    )
     axes = [k for k, _ in stretch.nodes(mesh)]
     sizes = driver.stage(measure_sizes, driver, integrand, axes).sizes
     after = [
@@ -140,8 +149,12 @@ def _best_stretch(
         for corner in product((0, 1), repeat=3)
     ]
     weights = np.linalg.norm(around, axis=0) / np.maximum(1, np.pi * spots.rates).prod(axis=1)
-    e_folds = max(20.0, 1.6 * np.log(_USUAL_SIZE / tol))
-    needed = np.clip(1 + np.log((weights + 1e-300) / (weights.max() + 1e-300)) / e_folds, 0.3, 1)
+    # A tight tolerance feels weaker features.
+    e_folds = _E_FOLDS_OF_WEIGHT * max(
+        1, np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE)
+    )
+    weakness = np.log((weights.max() + 1e-300) / (weights + 1e-300))
+    needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
     weighted = fit_stretch(replace(spots, rates=spots.rates * needed[:, None]))
     weighted = replace(weighted, full_rates=stretch.rates)
     gain = np.prod(stretch.rates / weighted.rates, where=integrand.varies)

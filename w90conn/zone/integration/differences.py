@@ -88,7 +88,7 @@ class Links:
             yield np.concatenate(parts)
 
     def paper_connection(self, axes: Sequence[Array], mesh: Mesh) -> Array:
-        """Forward differences by the polar part and the matrix logarithm; reduced (k, 3, J, J)."""
+        """Forward differences, by the paper's Eq. (54); reduced (k, 3, J, J)."""
         links = self.overlaps(axes, mesh, np.eye(3, dtype=int))
         return np.stack(
             [link_logarithm(m) * n / (2 * np.pi) for m, n in zip(links, mesh, strict=True)], axis=1
@@ -101,7 +101,7 @@ class Links:
         )
 
     def theta_density(self, axes: Sequence[Array], mesh: Mesh) -> Array:
-        """The three-form from the paper's connection, with its curl by forward differences."""
+        """Eq. (49) with the connection of Eq. (54), and Eq. (48) by forward differences."""
         padded = [np.append(x, x[-1] + 1 / n) for x, n in zip(axes, mesh, strict=True)]
         a = self.paper_connection(padded, mesh)
         a = a.reshape(*map(len, padded), *a.shape[1:])
@@ -116,7 +116,7 @@ class Links:
         return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
 
     def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: Array) -> Array:
-        """−N Im ln det M along ``mu``, whose mean is that of the Wilson loops' phases.
+        """Eq. (34) along ``mu``. Its mean is that of the Wilson loops' phases, Eq. (36).
 
         Each logarithm is taken on the branch nearest ``about``, so all loops share one.
         """

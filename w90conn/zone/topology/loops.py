@@ -64,7 +64,7 @@ def follow_centres(
     job = _Loops(model, survey.n_occupied, plane)
     counts = np.maximum(_FEWEST_STEPS, (fewest, fewest / 2))
     counts[1] = max(counts[1], 2 * np.pi * job.position_size / _LARGEST_PHASE)
-    positions, nodes = plane_mesh(plane, survey.cells, _STEPS_IN_BOXES, 1 / counts)
+    positions, nodes = plane_mesh(plane, survey.boxes, _STEPS_IN_BOXES, 1 / counts)
     n_points = 0
     for _ in range(_MOST_HALVINGS):
         size = max(_FEWEST_TASK_STRIPS, task_points(model.n_wann) // (2 * len(nodes)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, product_points
 from w90conn.model.lattice import integer_inverse
-from w90conn.zone.bands.cells import Cells
+from w90conn.zone.bands.boxes import Boxes
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def invariant_planes() -> list[Plane]:
     return [Plane.across(axis, height) for axis in range(3) for height in (0.0, 0.5)]
 
 
-def plane_mesh(plane: Plane, boxes: Cells, widths: Array, longest: Array) -> tuple[Array, Array]:
+def plane_mesh(plane: Plane, boxes: Boxes, widths: Array, longest: Array) -> tuple[Array, Array]:
     """The values of s and of t, from −½ to ½ and symmetric about 0.
 
     Along each direction, a step is at most ``widths`` times as long as any box that the plane cuts

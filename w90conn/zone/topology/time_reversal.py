@@ -45,7 +45,7 @@ class EnergyMismatch(NamedTuple):
 
 def energy_mismatch(spectrum: Spectrum, survey: Survey) -> EnergyMismatch:
     """For an even number of occupied bands."""
-    j, centres = survey.n_occupied, survey.cells.centres
+    j, centres = survey.n_occupied, survey.boxes.centres
     invariant = product_points([(0, 0.5)] * 3)
     sample = centres[np.random.default_rng(0).permutation(len(centres))[:_SAMPLES]]
     kpoints = np.vstack([invariant, survey.minima.centres, sample])

@@ -23,27 +23,27 @@ from w90conn.runs.images import (
     wannier90_images,
 )
 from w90conn.runs.listed import HOPPINGS
-from w90conn.runs.printed import PrintedTerms, read_printed
+from w90conn.runs.real_space import RealSpaceTerms, read_real_space
 from w90conn.runs.route import SPOILING_LOSS, USE_OVERLAPS, ImageRule, Origins, Route, warn_if_poor
 
 _PRINTED_ZERO = 1e-5  # Å; an off-diagonal r below this is that of point-like orbitals
 
 
-class PrintedRoute(Route):
+class RealSpaceRoute(Route):
     """The routes tb, hr and npz."""
 
     @cached_property
-    def printed(self) -> PrintedTerms:
-        return read_printed(self.inputs, self.source)
+    def terms(self) -> RealSpaceTerms:
+        return read_real_space(self.inputs, self.source)
 
     @property
     def schemes(self) -> list[str]:
-        usable = self.printed.position is not None and not self._spoiled
+        usable = self.terms.position is not None and not self._spoiled
         return ["wannier90", "centres"] if usable else ["centres"]
 
     @property
     def origins(self) -> Origins:
-        terms, name = self.printed, self.inputs.short_name
+        terms, name = self.terms, self.inputs.short_name
         centres = "the hoppings" if terms.centres_kind == HOPPINGS else name(terms.centres_kind)
         if terms.on_atoms:
             centres = (
@@ -57,31 +57,31 @@ class PrintedRoute(Route):
 
     @property
     def differences_about_origin(self) -> bool:
-        return self.printed.from_wannier90 and not self.inputs.win.transl_inv_full
+        return self.terms.from_wannier90 and not self.inputs.win.transl_inv_full
 
     @property
     def is_exact(self) -> bool:
-        terms = self.printed
+        terms = self.terms
         own = self.is_typed and not (terms.from_tbmodels and self.inputs.has("centres"))
         return (terms.folded or own) and terms.centres_kind != HOPPINGS
 
     @property
     def is_typed(self) -> bool:
-        terms = self.printed
+        terms = self.terms
         return not (terms.folded or terms.from_ab_initio or self._evidence.mesh)
 
     @property
     def stated_occupied(self) -> int | None:
-        return self.printed.n_occupied
+        return self.terms.n_occupied
 
     def centres_only_warning(self) -> str:
-        if self.printed.lattice_kind is None:
+        if self.terms.lattice_kind is None:
             return (
                 "the cell is unknown, and the positions of the functions are taken from the "
                 "hoppings. That tells θ = 0 from π, but leaves the sign and the size of any other "
                 "θ unknown; give --structure FILE for the cell, and --centres FILE"
             )
-        if self.printed.centres_kind == HOPPINGS:
+        if self.terms.centres_kind == HOPPINGS:
             return (
                 "the Wannier centres are unknown, and are taken from the hoppings. That tells "
                 "θ = 0 from π, but any other θ is only rough; give the centres with --centres FILE"
@@ -91,11 +91,11 @@ class PrintedRoute(Route):
                 f"{self._spoiled}, so only the centres are used. θ = 0 or π stays right, but any "
                 f"other θ is only rough, and can be off by tens of percent; {USE_OVERLAPS}"
             )
-        remedy = "; set 'write_tb = true', or keep the .mmn file" * (self.printed.position is None)
+        remedy = "; set 'write_tb = true', or keep the .mmn file" * (self.terms.position is None)
         return super().centres_only_warning() + remedy
 
     def _check_against_printed(self, data: AbInitio) -> None:
-        terms = self.printed
+        terms = self.terms
         data.check_hamiltonian(self.source, terms.rvectors, terms.degeneracies, terms.hamiltonian)
 
     def _no_such_positions(self, positions: str) -> InputError:
@@ -108,7 +108,7 @@ class PrintedRoute(Route):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence(self.inputs, self.printed)
+        return Evidence(self.inputs, self.terms)
 
     @cached_property
     def _sound(self) -> SoundCentres:
@@ -117,7 +117,7 @@ class PrintedRoute(Route):
     @cached_property
     def _loss(self) -> float:
         """What the distance from the origin costs the printed off-diagonal elements."""
-        position, sound = self.printed.position, self._sound
+        position, sound = self.terms.position, self._sound
         if position is None or sound.stencil is None or not self.differences_about_origin:
             return 0.0
         largest = (np.abs(position).max(axis=(0, 1)) * (1 - np.eye(len(sound.centres)))).max()
@@ -126,7 +126,7 @@ class PrintedRoute(Route):
     @cached_property
     def _spoiled(self) -> str | None:
         """Why the printed position matrix cannot be used, if there is one and it cannot."""
-        terms, sound, win = self.printed, self._sound, self.inputs.win
+        terms, sound, win = self.terms, self._sound, self.inputs.win
         if terms.position is None:
             return None
         matrix = f"{self.inputs.name(terms.centres_kind)}: the position matrix"
@@ -144,7 +144,7 @@ class PrintedRoute(Route):
         return None
 
     def _assemble(self, positions: str, rule: ImageRule) -> tuple[Model, Images | None]:
-        data, sound = self.printed, self._sound
+        data, sound = self.terms, self._sound
         terms, images = data.hamiltonian[:, None], None
         if positions == "wannier90" and data.position is not None:
             terms = np.concatenate([terms, data.position], axis=1)
@@ -170,7 +170,7 @@ class PrintedRoute(Route):
     def _on_mesh(self, terms: Array, mesh: Mesh) -> Array:
         """The terms on the cells of the mesh's supercell, with any jumps undone."""
         inputs, diagonal = self.inputs, self._sound.diagonal
-        transform = fold(self.printed.rvectors, terms, mesh)
+        transform = fold(self.terms.rvectors, terms, mesh)
         if diagonal is not None and terms.shape[1] > 1:
             repaired = np.fft.fftn(diagonal.reshape(*mesh, -1, 3), axes=(0, 1, 2), norm="forward")
             np.einsum("...cnn->...nc", transform[..., 1:, :, :])[:] = repaired
@@ -183,7 +183,7 @@ class PrintedRoute(Route):
         return transform
 
     def _without_a_mesh(self, terms: Array) -> tuple[Array, Array]:
-        inputs, data = self.inputs, self.printed
+        inputs, data = self.inputs, self.terms
         if data.folded or data.has_images or images_are_applied(inputs):
             return data.rvectors, terms
         wsvec = listed_images(inputs)

@@ -32,7 +32,7 @@ _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE
 
 
 @dataclass(frozen=True, eq=False)
-class PrintedTerms:
+class RealSpaceTerms:
     """The terms of ``_tb.dat``, or of ``_hr.dat`` and ``_r.dat``, divided by their degeneracies."""
 
     kind: str  # tb, hr or npz
@@ -83,7 +83,7 @@ def read_terms(inputs: Inputs, kind: str) -> Tb | Hr:
     return inputs.read(kind, read_tb if kind == "tb" else read_npz_system, keep=False)
 
 
-def read_printed(inputs: Inputs, kind: str) -> PrintedTerms:
+def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
     check_keywords(inputs, kind)
     win, data = inputs.win, read_terms(inputs, kind)
     rvectors, degeneracies, hamiltonian = data.rvectors, data.degeneracies, data.hamiltonian
@@ -113,7 +113,7 @@ def read_printed(inputs: Inputs, kind: str) -> PrintedTerms:
     if listed is None:
         hoppings, centres = centres_from_hoppings(inputs, hoppings, cell_known=bool(lattice_kind))
         listed, has_images = ListedCentres(centres, HOPPINGS), hoppings.mesh is None
-    return PrintedTerms(
+    return RealSpaceTerms(
         kind=kind,
         comment=data.comment,
         lattice=lattice,

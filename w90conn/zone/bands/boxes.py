@@ -14,20 +14,24 @@ from w90conn.tables import Table, join
 from w90conn.zone.bands.descent import Probe
 from w90conn.zone.bands.spectrum import Spectrum
 
-# The mesh starts here, so that no symmetry puts a stationary point on a cell's centre.
+# The mesh starts here, so that no symmetry puts a stationary point on a box's centre.
 OFFSET = np.array([0.0137, 0.0291, 0.0419])
-MAX_CELLS = 1_500_000
-_SMALLEST_HALF_WIDTH = 1e-8
-_CELLS_PER_RANGE = 6  # starting cells along an axis, per cell of hopping range
-_MAX_DESCENTS = 24
-_NEIGHBOURS = 19
-# A box is halved along further axes while its reach is expected to stay above _AIM, but only
-# along those whose share is at least _COMPARABLE times the largest.
-_AIM, _COMPARABLE = 0.95, 0.55
+MAX_BOXES = 1_500_000  # about 200 MB of readings; a real crystal needs a few thousand
+_SMALLEST_HALF_WIDTH = 1e-8  # near the square root of the rounding, where slopes lose their meaning
+# Starting boxes along an axis, for each cell of the hoppings' range. With six, a typical term of
+# H(k) turns by one radian across a box, so that its first-order change describes it.
+_BOXES_PER_RANGE = 6
+_FEWEST_BOXES = 3  # along an axis: two points of a cosine can have the same value and no slope
+_MAX_DESCENTS = 24  # enough for every copy of a minimum in a crystal of high symmetry
+_NEIGHBOURS = 19  # a box itself, and those that share a face or an edge with it
+# A box is halved along further axes while its reach is expected to stay above _WANTED_REACH. But
+# an axis is halved only if its share is at least _COMPARABLE_SHARE times the largest: a little
+# over a half, since the largest is being halved itself.
+_WANTED_REACH, _COMPARABLE_SHARE = 0.95, 0.55
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Table):
+class Boxes(Table):
     """Boxes that tile the zone, with a probe's result at the centre of each."""
 
     centres: Array  # (n, 3), reduced
@@ -49,7 +53,7 @@ class Cells(Table):
 
     @property
     def shares(self) -> Array:
-        """Along each axis, the part of the way to a possible zero that the cell covers."""
+        """Along each axis, the part of the way to a possible zero that the box covers."""
         return 2 * np.pi * self.halves * self.rates
 
     def holding(self, kpoint: Array) -> int:
@@ -59,7 +63,7 @@ class Cells(Table):
 
 def starting_mesh(ranges: Array, dispersive: Array) -> tuple[Array, Array]:
     """Centres and half-widths of a uniform mesh fine enough for the hoppings' range."""
-    counts = np.where(dispersive, np.maximum(3, np.ceil(_CELLS_PER_RANGE * ranges)), 1)
+    counts = np.where(dispersive, np.maximum(_FEWEST_BOXES, np.ceil(_BOXES_PER_RANGE * ranges)), 1)
     centres = OFFSET + product_points([(np.arange(n) + 0.5) / n for n in counts])
     return centres, np.tile(0.5 / counts, (len(centres), 1))
 
@@ -84,8 +88,8 @@ def widest_axes(shares: Array, reaches: Array) -> Array:
     axes = ranks == 0
     for rank in (1, 2):
         expected = scale * np.linalg.norm(np.where(axes, shares / 2, shares), axis=1)
-        wide = shares >= _COMPARABLE * shares.max(axis=1, keepdims=True)
-        axes |= (ranks == rank) & wide & (expected[:, None] > _AIM)
+        wide = shares >= _COMPARABLE_SHARE * shares.max(axis=1, keepdims=True)
+        axes |= (ranks == rank) & wide & (expected[:, None] > _WANTED_REACH)
     return axes
 
 
@@ -93,7 +97,7 @@ class Refinement:
     """Branch and bound over the zone for one probe, with descents off the mesh.
 
     ``refuse(kpoint, value, exhausted)`` makes the error for a value below ``floor``, or
-    for a mesh that outgrows its limits. After :meth:`run`, ``cells`` tile the zone and
+    for a mesh that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone and
     ``minima`` are the local minima, lowest first.
     """
 
@@ -104,59 +108,60 @@ class Refinement:
         floor: float,
         refuse: Callable[[Array, float, bool], Exception],
         label: str,
-        max_cells: int = MAX_CELLS,
+        max_boxes: int = MAX_BOXES,
     ) -> None:
         self.spectrum, self.probe, self.floor = spectrum, probe, floor
-        self.refuse, self.label, self.max_cells = refuse, label, max_cells
+        self.refuse, self.label, self.max_boxes = refuse, label, max_boxes
         self._last_start = np.inf
 
     def run(self, centres: Array, halves: Array) -> None:
-        self.cells = self._resolve(centres, halves, 0)
+        self.boxes = self._resolve(centres, halves, 0)
         while True:
             self.minima = self._find_minima()
-            # A cell must also be small by the rates at any minimum that it holds.
-            shares = np.zeros((len(self.cells), 3))
+            # A box must also be small by the rates at any minimum that it holds.
+            shares = np.zeros((len(self.boxes), 3))
             for kpoint, rates in zip(self.minima.centres, self.minima.rates, strict=True):
-                i = self.cells.holding(kpoint)
-                shares[i] = np.maximum(shares[i], np.pi * self.cells.halves[i] * rates)
+                i = self.boxes.holding(kpoint)
+                shares[i] = np.maximum(shares[i], np.pi * self.boxes.halves[i] * rates)
             if not (coarse := shares.sum(axis=1) > 1).any():
                 return
             self.reopen(widest_axes(shares, shares.sum(axis=1)) & coarse[:, None])
 
     def reopen(self, axes: Array) -> None:
-        """Halve cells along the marked axes, and resolve the parts."""
+        """Halve boxes along the marked axes, and resolve the parts."""
         chosen = axes.any(axis=1)
         centres, halves, _ = bisect(
-            self.cells.centres[chosen], self.cells.halves[chosen], axes[chosen]
+            self.boxes.centres[chosen], self.boxes.halves[chosen], axes[chosen]
         )
-        self.cells = self.cells[~chosen] + self._resolve(centres, halves, len(self.cells))
+        self.boxes = self.boxes[~chosen] + self._resolve(centres, halves, len(self.boxes))
 
-    def _resolve(self, centres: Array, halves: Array, count: int) -> Cells:
+    def _resolve(self, centres: Array, halves: Array, count: int) -> Boxes:
         leaves = []
         while len(centres):
-            cells = Cells(
+            boxes = Boxes(
                 centres, halves, self.spectrum.read(self.probe, centres, halves, self.label)
             )
-            count += len(cells)
-            coarse = ~(cells.readings.reaches <= 1) | (cells.values < self.floor)
-            leaves.append(cells[~coarse])
-            cells = cells[coarse]
-            if len(cells):
-                # Along a line of zeros the cells double at every level: look for it early.
-                lowest = cells[[cells.values.argmin()]]
+            count += len(boxes)
+            coarse = ~(boxes.readings.reaches <= 1) | (boxes.values < self.floor)
+            leaves.append(boxes[~coarse])
+            boxes = boxes[coarse]
+            if len(boxes):
+                # Along a line of zeros the number of boxes doubles at every level. So a descent
+                # looks for a zero whenever the lowest value has halved.
+                lowest = boxes[[boxes.values.argmin()]]
                 if lowest.values[0] < max(self._last_start / 2, self.floor):
                     self._last_start = lowest.values[0]
                     self._descend(lowest)
-                if count > self.max_cells or cells.halves.min() < _SMALLEST_HALF_WIDTH:
+                if count > self.max_boxes or boxes.halves.min() < _SMALLEST_HALF_WIDTH:
                     raise self.refuse(lowest.centres[0], lowest.values[0], True)
             centres, halves, _ = bisect(
-                cells.centres, cells.halves, widest_axes(cells.shares, cells.readings.reaches)
+                boxes.centres, boxes.halves, widest_axes(boxes.shares, boxes.readings.reaches)
             )
         return join(leaves)
 
-    def _descend(self, starts: Cells) -> Cells:
+    def _descend(self, starts: Boxes) -> Boxes:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)
-        found = Cells(
+        found = Boxes(
             kpoints, starts.halves, self.spectrum.read(self.probe, kpoints, starts.halves)
         )
         found = found[np.argsort(found.values, kind="stable")]
@@ -164,13 +169,13 @@ class Refinement:
             raise self.refuse(found.centres[0], found.values[0], False)
         return found
 
-    def _find_minima(self) -> Cells:
-        cells = self.cells
-        period = 1 / cells.halves.max(axis=0)
-        points = cells.centres % 1 * period % period
-        count = np.arange(min(_NEIGHBOURS, len(cells))) + 1
+    def _find_minima(self) -> Boxes:
+        boxes = self.boxes
+        period = 1 / boxes.halves.max(axis=0)
+        points = boxes.centres % 1 * period % period
+        count = np.arange(min(_NEIGHBOURS, len(boxes))) + 1
         _, near = KDTree(points, boxsize=period).query(points, count)
-        starts = cells[cells.values <= cells.values[near].min(axis=1)]
+        starts = boxes[boxes.values <= boxes.values[near].min(axis=1)]
         found = self._descend(starts[np.argsort(starts.values, kind="stable")[:_MAX_DESCENTS]])
         apart = np.abs((found.centres - found.centres[:, None] + 0.5) % 1 - 0.5)
         repeated = np.tril((apart < found.halves / 2).all(axis=2), -1).any(axis=1)
