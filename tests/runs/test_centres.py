@@ -126,6 +126,20 @@ def test_moved_crystals_are_right_or_refused_with_every_subset_of_files(seed, tm
     assert sum(verdict in ("right", "repaired") for _, verdict, _ in outcomes) > len(outcomes) / 2
 
 
+@needs("wannier90.x")
+@pytest.mark.parametrize(
+    ("seed", "files"),
+    [(555, ("_tb.dat",)), (587, ("_tb.dat", "_wsvec.dat")), (591, ("_tb.dat",))],
+    ids=["half a supercell shortens the hops", "a jump that changes no image", "no known mesh"],
+)
+def test_evidence_that_only_seems_to_decide_is_refused(seed, files):
+    case, run = moved_crystals.crystal(seed), Path("x").absolute()
+    moved_crystals.run_from_model(str(run), case.model, case.mesh, case.trial, 4, **case.keywords)
+    moved_crystals.lay_out(run, Path("some"), files)
+    with pytest.raises(InputError, match="--source mmn"):
+        load_model("some/x")
+
+
 def mixed_slab(height):
     """A layer at this height in its cell, whose Wannier functions have an off-diagonal r."""
     layer = load_model(CASES / "layer_vacuum/c20")

@@ -96,7 +96,16 @@ class _Choice:
         """With ``guiding_centres``, ``_wsvec.dat`` was written for centres that did not jump."""
         listed = self.evidence.listed_images
         guided = listed.choose(self.left) if listed and not listed.suit(self.printed) else None
-        return None if guided is None else (guided, self.evidence.inputs.name("wsvec"))
+        if listed is None or guided is None:
+            return None
+        # A short jump may change no image, and then they cannot tell.
+        for n, places in enumerate(self.left):
+            steps = shortest_images(places - guided[n], self.branches.supercell)
+            lengths, moved = np.linalg.norm(steps, axis=1), np.arange(len(guided))[:, None] == n
+            short = steps[(lengths > SAME_PLACE) & (lengths < PROJECTION_REACH)]
+            if any(listed.suit(guided + moved * step) for step in short):
+                return None
+        return guided, self.evidence.inputs.name("wsvec")
 
     def by_hoppings(self) -> tuple[Array, str]:
         """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
@@ -120,7 +129,8 @@ class _Choice:
             return self._gathered(self.printed), "the hoppings"
         else:
             decided = gain > UNDECIDED or not trusted
-        if not decided or small_jump or margin < UNDECIDED:
+        # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
+        if not decided or small_jump or margin < (UNDECIDED if len(sites) else DECISIVE):
             unsure = np.array([len(found.centres) > 1 for found in self.all])
             raise self.evidence.refusal(
                 f"the centres of functions {format_ranges(unsure)} may have jumped to another "

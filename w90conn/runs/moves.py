@@ -104,7 +104,9 @@ def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodi
         if gain >= DECISIVE:
             warn(f"{doubt}; the centres are taken as they are listed")
         return centres
-    if gain < DECISIVE:
+    # With no mesh there are no images, and Wannier90's own hoppings may look long for that alone.
+    own_centres = terms.from_wannier90 and terms.centres_kind in ("tb", "wout")
+    if gain < DECISIVE or (own_centres and not evidence.mesh):
         raise evidence.refusal(doubt)
     return best
 
