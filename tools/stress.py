@@ -93,7 +93,7 @@ def main() -> int:
     parser.add_argument("--insulators", type=int, default=120)
     parser.add_argument("--undefined", type=int, default=40)
     parser.add_argument(
-        "--first", type=int, default=3000, help="the first seed; the default ones tuned nothing"
+        "--first", type=int, default=4000, help="the first seed; the default ones tuned nothing"
     )
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")

@@ -26,6 +26,9 @@ _AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a wh
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
+# An axis can look converged on a coarse mesh by accident. So each is given the points for at least
+# this part of the worst axis's error.
+_LEAST_PART = 0.2
 _LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
 # The pilot mesh, which measures how large the integrand is at each sharp feature.
 _PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
@@ -102,6 +105,7 @@ def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -
 def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float) -> Mesh:
     """Each axis gets the divisions that bring its part of the error to an equal part of ``tol``."""
     parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
+    parts = np.maximum(parts, _LEAST_PART * parts.max())
     e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
     slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
     most = _LONGEST_STEP * decay.mesh
