@@ -62,7 +62,7 @@ def solve_bands(fields: Fields, n_occupied: int) -> Bands:
     j = n_occupied
     energies, states = np.linalg.eigh(fields.hamiltonian)
     d = kubo(fields.velocity, energies, states, j)
-    curvature = np.zeros((len(d), 3, j, j), complex)
+    curvature = np.zeros((len(d), 3, j, j), d.dtype)
     if fields.position is not None:
         rows = dagger(states[:, None, :, :j]) @ fields.position @ states[:, None]
         d += rows[:, :3, :, j:]

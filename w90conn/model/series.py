@@ -66,8 +66,9 @@ class MeshSeries:
                 zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
                 for slot, r in zip(slots, rvector, strict=True)
             ]
+            rounded = term.astype(self.complex, copy=False)
             for (a, fa), (b, fb), (c, fc) in product(*factors):
-                table[a, b, c] += fa * fb * fc * term
+                table[a, b, c] += complex(fa * fb * fc) * rounded
         self.table: Array = table.reshape(1, 1, -1).view(precision)
 
     def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:

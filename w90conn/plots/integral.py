@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from w90conn.plots.panels import FLOOR, stack
 from w90conn.tasks.theta import ThetaResult
 
+_FAINTEST_DENSITY = 0.01  # rad; on a finer colour scale, rounding would look like structure
+
 
 def _error_budget(result: ThetaResult) -> Figure:
     """One mesh shows no convergence, so its errors are drawn side by side."""
@@ -64,7 +66,7 @@ def density_figure(result: Any) -> Figure:
         2,
         0,
     )
-    peak = max(np.abs(result.slice_density).max(), 1e-9)
+    peak = max(np.abs(result.slice_density).max(), _FAINTEST_DENSITY)
     norm = SymLogNorm(10 ** np.ceil(np.log10(peak) - 3), vmin=-peak, vmax=peak)
     mesh = axes.pcolormesh(
         x, y, result.slice_density, shading="gouraud", cmap="RdBu_r", norm=norm, rasterized=True

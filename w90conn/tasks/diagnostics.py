@@ -18,6 +18,7 @@ from w90conn.tasks.problem import Problem
 from w90conn.zone.integration.integrands import theta_density
 
 _PATH_POINTS = 240
+_FIGURE_ROUNDING = 1e-4  # rad; a figure needs no more than single precision
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
 
 
@@ -72,7 +73,8 @@ def bands_and_slice(problem: Problem) -> FigureFields:
     # Fourier sums are quickest if the axis across the plane comes first.
     order = [3 - in_plane.sum(), *in_plane]
     model, trial = with_axes(compact.model, np.eye(3, dtype=int)[order]), problem.gauge.trial
-    density = theta_density(model, Trial(trial.cells[:, order], trial.coefficients))
+    trial = Trial(trial.cells[:, order], trial.coefficients)
+    density = theta_density(model, trial, rounding=_FIGURE_ROUNDING)
     height, first, second = hardest[order]
     tasks = [
         [np.array([height]), first + rows, second + offsets]

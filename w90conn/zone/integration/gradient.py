@@ -39,7 +39,7 @@ class _OnPlanes:
         self, model: Model, n_occupied: int, stretch: Stretch, mesh: Mesh, with_position: bool
     ) -> None:
         self.key = digest(model, n_occupied, stretch, mesh, with_position)
-        self.fields, self.rvectors = MeshFields(model), model.rvectors
+        self.fields, self.rvectors = MeshFields(model, np.float32), model.rvectors
         self.gradient = partial(theta_gradient, n_occupied=n_occupied, with_position=with_position)
         nodes = stretch.nodes(mesh)
         self.axes, self.weights = [k for k, _ in nodes], [slope / len(slope) for _, slope in nodes]
@@ -47,7 +47,7 @@ class _OnPlanes:
     def __call__(self, planes: Array) -> Array:
         axes, weights = ([x[0][slice(*planes)], *x[1:]] for x in (self.axes, self.weights))
         values = np.concatenate(
-            [self.gradient(x).astype(np.complex64) for x in self.fields.over(axes)]
+            [self.gradient(x).astype(np.complex64, copy=False) for x in self.fields.over(axes)]
         )
         phases = np.exp(-2j * np.pi * self.rvectors @ product_points(axes).T)
         phases = (phases * product_points(weights).prod(axis=1)).astype(np.complex64)
