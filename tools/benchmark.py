@@ -34,7 +34,7 @@ import numpy as np
 
 import w90conn
 from w90conn import formats
-from w90conn.arrays import dagger, mesh_axes
+from w90conn.arrays import dagger
 from w90conn.driver.session import on_root
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.model.compact import make_compact
@@ -44,7 +44,6 @@ from w90conn.zone.integration.uniform import block_axes, mesh_tasks
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 AFM, INSB = str(EXAMPLES / "afm_plus/afm_plus"), str(EXAMPLES / "insb_ti/insb_ti")
-FKM = str(EXAMPLES / "fkm/fkm_pi")
 PROGRAM = [sys.executable, "-m", "w90conn"]
 Runs = argparse.Namespace
 AFM_TB = [AFM, "--source", "tb", "--occupied", "8"]
@@ -73,14 +72,8 @@ def command(*words: object, launcher: tuple[str, ...] = ()) -> tuple[float, floa
     return time.perf_counter() - start, float(output[1]), json.loads(output[0])
 
 
-def floor(model: w90conn.Model, mesh: int) -> float:
-    """Seconds of eigh for each point of the mesh."""
-    batches = [f.hamiltonian.copy() for f in MeshFields(model).over(mesh_axes((mesh,) * 3))]
-    return seconds(lambda: [np.linalg.eigh(h) for h in batches], 3) / mesh**3
-
-
 def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) -> None:
-    """Tasks of a real mesh, each timed beside its own floor, since the machine's speed drifts."""
+    """Tasks of a real mesh, each timed beside its own eigh, since the machine's speed drifts."""
     model = make_compact(model).model
     trial = w90conn.Trial.constant(np.random.default_rng(0).normal(size=(model.n_wann, n_occupied)))
     density, fields, pairs = theta_density(model, trial), MeshFields(model), []
@@ -93,7 +86,7 @@ def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) 
     cost, least = np.transpose(pairs)
     print(
         f"one more k-point, {name} ({model.n_wann} functions): {1e6 * np.median(cost):.0f} "
-        f"µs, {np.median(cost / least):.2f} × floor"
+        f"µs, {np.median(cost / least):.2f} × eigh"
     )
 
 
@@ -146,18 +139,6 @@ def kernel(runs: Runs) -> None:
         )
 
 
-def fkm(runs: Runs) -> None:
-    trial, model = EXAMPLES / "fkm/paper_trial.txt", w90conn.load_model(FKM)
-    job = partial(w90conn.compute_theta, FKM, trial=trial, mesh=50, threads=1)
-    ratios = [(t := seconds(job), t / floor(model, 50) / 50**3) for _ in range(5)]
-    cost, ratio = np.median(ratios, axis=0)
-    wall, memory, _ = command(FKM, "--trial", trial, "--mesh", 50, "--threads", 1)
-    print(
-        f"Fu–Kane–Mele, 50³, reading and certificate included: {cost:.2f} s, {ratio:.2f} × "
-        f"floor; as a command {wall:.2f} s, {memory:.0f} MB"
-    )
-
-
 def unpacked(*suffixes: str) -> None:
     for suffix in suffixes:
         Path(f"afm_plus{suffix}").write_bytes(
@@ -207,13 +188,7 @@ def rivals(runs: Runs) -> None:
         if name == "postw90.x" and not shutil.which(name):
             continue
         theirs, cost = marginal(rival, 8, 24), marginal(ours, 16, 48)
-        whole = seconds(partial(rival, 48 if rival is berri else 32)) / seconds(
-            partial(ours, 48 if rival is berri else 32)
-        )
-        print(
-            f"{name}: {1e6 * theirs:.0f} µs a k-point against {1e6 * cost:.0f}: "
-            f"{theirs / cost:.1f} × ; whole job on {48 if rival is berri else 32}³: {whole:.1f} ×"
-        )
+        print(f"{name}: {1e6 * theirs:.0f} µs against {1e6 * cost:.0f}: {theirs / cost:.1f} ×")
 
 
 def readers(runs: Runs) -> None:
@@ -339,6 +314,12 @@ def report(name: str, *words: object) -> None:
     print(f"{name}: {summary(result)}, {wall:.0f} s, {peak:.0f} MB")
 
 
+def topology(runs: Runs) -> None:
+    seed = runs.bi2se3 or INSB
+    loops, theta = (command(name, seed, "--threads", 1)[0] for name in ("topology", "theta"))
+    print(f"{Path(seed).name}: topology {loops:.1f} s, θ {theta:.1f} s: {loops / theta:.2f} ×")
+
+
 def antiferromagnet(runs: Runs) -> None:
     """Bi₂Se₃ with opposite exchange fields in alternate quintuple layers, as in MnBi₂Te₄.
 
@@ -365,8 +346,8 @@ def supercell(runs: Runs) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(jobs, antiferromagnet, supercell),
-        *(kernel, fkm, rivals, readers),
+        *(jobs, topology, antiferromagnet, supercell),
+        *(kernel, rivals, readers),
         *(scaling, serial, memory, start),
     )
 }
@@ -379,7 +360,9 @@ if __name__ == "__main__":
         "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default all"
     )
     parser.add_argument("--bi2se3", type=os.path.abspath, help="the example of WannierTools")
-    parser.add_argument("--cr2o3", type=os.path.abspath, help="a run of examples/recipes/cr2o3")
+    parser.add_argument(
+        "--cr2o3", type=os.path.abspath, help="a run of the recipe in examples/cr2o3"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}")

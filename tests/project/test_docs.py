@@ -1,6 +1,7 @@
 """The commands and code in the manual run, and print what the manual shows."""
 
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -101,6 +102,16 @@ def test_links_lead_somewhere():
                 assert anchor in [
                     re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
                 ], (page, anchor)
+
+
+def test_the_table_of_equations_names_functions_and_tests_that_exist():
+    page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| \(\d+\).*`([\w.]+)` \| `(\w+)` \|$", page, re.M)
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
+    assert len(rows) > 10
+    for function, test in rows:
+        assert callable(pkgutil.resolve_name(f"w90conn.{function}"))
+        assert f"def test_{test}(" in tests
 
 
 def test_every_name_option_and_error_code_is_in_the_manual():

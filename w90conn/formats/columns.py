@@ -4,7 +4,7 @@ Converting decimal text is most of the time of reading a large file. In aligned 
 each digit's place value is known, so a whole block is one matrix product.
 
 ``text.py`` uses NumPy's parser for every block that is not aligned. That converts one number at a
-time, and is slower on the aligned blocks that make up nearly all of a large file.
+time, and takes twice as long on the aligned blocks that make up nearly all of a large file.
 """
 
 from __future__ import annotations
