@@ -19,7 +19,7 @@ from support import (
 
 import w90conn
 from w90conn import compute_theta, fu_kane_mele
-from w90conn.tasks import theta as theta_task
+from w90conn.tasks import verification
 from w90conn.units import PS_PER_M, principal
 
 
@@ -148,15 +148,14 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
     result = compute_theta(model, verify=True)
     assert 1e-12 < abs(result.verify_difference) < result.theta_error + result.verify_error
 
-    real, calls = theta_task.theta_density, []
+    real = verification.theta_density
 
-    def broken(model, trial, **options):
-        density = real(model, trial, **options)
-        density.factor *= 1 + 0.01 * len(calls)
-        calls.append(trial)
+    def broken(model, trial):
+        density = real(model, trial)
+        density.factor *= 1.01
         return density
 
-    monkeypatch.setattr(theta_task, "theta_density", broken)
+    monkeypatch.setattr(verification, "theta_density", broken)
     with pytest.raises(w90conn.UndefinedError, match="between two gauges"):
         compute_theta(model, verify=True)
 
