@@ -40,6 +40,7 @@ def launch(ranks, *words, program=PROGRAM, **options):
 
 @mpi
 @pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (3, 2)])
+@pytest.mark.slow
 def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
     words = [example("gaas", *TB_FILES), "--tol", "1e-3", "--json"]
     done = launch(ranks, *words, "--threads", threads)
@@ -63,6 +64,7 @@ def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
     ],
     ids=lambda words: words[0],
 )
+@pytest.mark.slow
 def test_every_command_runs_on_more_ranks_than_tasks(cli, words):
     line = [words[0], save_model(models.hopf(), "hopf"), *words[1:], "--json"]
     done = launch(3, *line)

@@ -131,6 +131,7 @@ def test_a_higher_limit_carries_on_after_status_4(cli, points):
     assert not list(Path().glob("*checkpoint*"))
 
 
+@pytest.mark.slow
 def test_jobs_with_other_settings_keep_their_own_checkpoints(cli, watch):
     seed, watch.stop_in = save_model(MODEL, "x"), "integrating"
     for mesh in (60, 70):

@@ -120,6 +120,7 @@ def test_a_stale_list_of_centres_is_named_and_not_used(example):
 
 @needs("wannier90.x")
 @pytest.mark.parametrize("seed", [1, 3, 5, 6, 10, 12, 27])
+@pytest.mark.slow
 def test_moved_crystals_are_right_or_refused_with_every_subset_of_files(seed, tmp_path):
     outcomes = list(moved_crystals.read_all(moved_crystals.crystal(seed), tmp_path))
     assert [outcome for outcome in outcomes if outcome[1] == "WRONG"] == []

@@ -45,6 +45,7 @@ def gaas(example):
     [{"num_iter": 60}, {"dis_win_min": -6.5, "dis_win_max": 30}, {"use_ws_distance": "false"}],
     ids=["maximally localised", "bands cut off from below", "no images"],
 )
+@pytest.mark.slow
 def test_our_scheme_reproduces_tb_dat(gaas, keywords):
     set_keywords(gaas, **keywords)
     wannier90(gaas)
@@ -98,6 +99,7 @@ def test_u_dis_with_true_band_indices(gaas):
     ],
     ids=["frozen window", "no frozen window", "windows from below", "selected projections"],
 )
+@pytest.mark.slow
 def test_the_amn_route_is_wannier90_with_no_iterations(gaas, keywords):
     set_keywords(gaas, dis_num_iter=0, **keywords)
     ours = load_model(gaas, source="amn", positions="wannier90")
@@ -124,6 +126,7 @@ def test_finite_differences_are_wannier90s_and_approach_the_exact_matrix_as_one_
     assert np.log(errors[0] / errors[1]) / np.log(8 / 5) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_occupied_block_is_a_valence_only_run(gaas):
     wannier90(gaas)
     mmn = formats.read_mmn("gaas.mmn")

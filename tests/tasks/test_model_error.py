@@ -35,6 +35,7 @@ def test_the_gradient_of_theta_against_a_finite_change():
     )
 
 
+@pytest.mark.slow
 def test_a_coarse_real_run_knows_its_error(cli, example):
     """Runs on 6³ and 8³ (docs/accuracy.md) give −0.96e-3, which is 1.6e-4 from this run's θ."""
     seed = example("afm_plus", ".win", ".eig", ".mmn", ".chk")
@@ -52,6 +53,7 @@ def test_a_theta_that_symmetry_fixes_has_no_model_error(example, files):
     assert compute_theta(example("gaas", *files), occupied=4, mesh=12).theta_model_error < 1e-6
 
 
+@pytest.mark.slow
 def test_a_poor_position_scheme_is_named(example):
     result = compute_theta(example("afm_plus", ".win", "_hr.dat", "_centres.xyz"), tol=1e-3)
     assert abs(result.theta + 0.96e-3) < result.theta_model_error < 2e-3

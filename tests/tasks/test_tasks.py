@@ -55,6 +55,7 @@ def test_finite_differences_converge_to_the_connection(method, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 def test_compare_gallium_arsenide():
     """The centres are stored output. test_wannier90.py ties the differences to wannier90.x."""
     result = w90conn.compare(GAAS, trial="amn:5-8", mesh=20, meshes=(4, 6))
@@ -199,6 +200,7 @@ def test_a_sweep_follows_theta_through_its_cut():
     np.testing.assert_allclose(result.dtheta, np.gradient(result.theta, betas, edge_order=2))
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_images_that_keep_symmetry(example):
     seeds = [example(name, *TB_FILES) for name in ("afm_minus", "afm_plus")]
     result = w90conn.compute_sweep(seeds, parameter=[-1, 1], tol=5e-4)

@@ -45,6 +45,7 @@ def test_fu_kane_mele_along_its_cycle(quarters, theta):
     assert result.theta == pytest.approx(theta, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_papers_finite_differences_lag_far_behind():
     """The paper's figure of θ against the mesh has them about 0.1 from π on 50³."""
     result = compute_theta(
@@ -129,6 +130,7 @@ def test_the_empty_bands_shortcut_changes_nothing():
 @pytest.mark.parametrize(
     ("name", "theta"), [("afm_plus", -1.5847e-3), ("afm_minus", 1.5847e-3), ("gaas", 0)]
 )
+@pytest.mark.slow
 def test_real_crystals_from_three_files(example, name, theta):
     """Time reversal gives the zero and the opposite signs. The size is stored output."""
     result = compute_theta(example(name, *TB_FILES), tol=1e-5 if theta else 1e-4)
@@ -137,6 +139,7 @@ def test_real_crystals_from_three_files(example, name, theta):
     assert result.theta == pytest.approx(theta, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_real_topological_insulator_with_no_hints():
     result = compute_theta(EXAMPLES / "insb_ti")
     assert result.theta == pytest.approx(np.pi, abs=1e-4)
