@@ -78,10 +78,7 @@ class MeshSeries:
         value. The batches depend only on ``axes`` and ``batch``, so that several series
         can be walked in step.
         """
-        first, second, third = (
-            _basis(axis, orders, gradient).astype(self.table.dtype)
-            for axis, orders in zip(axes, self.orders, strict=True)
-        )
+        first, second, third = self._bases(axes, gradient)
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
         for planes in _contract(first, self.table, n_planes, _PLANE_BYTES):
@@ -95,10 +92,7 @@ class MeshSeries:
         The first axis is summed once for all points that share their first coordinate.
         """
         heights, plane_of = np.unique(kpoints[:, 0], return_inverse=True)
-        first, second, third = (
-            _basis(axis, orders, gradient).astype(self.table.dtype)
-            for axis, orders in zip((heights, *kpoints.T[1:]), self.orders, strict=True)
-        )
+        first, second, third = self._bases((heights, *kpoints.T[1:]), gradient)
         # Which derivative of the second and third basis goes with the value, ∂_2 and ∂_3.
         pairs = [(0, 0), (1, 0), (0, 1)] if gradient else [(0, 0)]
         in_plane = np.stack([second[a, :, :, None] * third[b, :, None] for a, b in pairs], axis=1)
@@ -112,6 +106,11 @@ class MeshSeries:
             if gradient:
                 out[rows, 1], out[rows, 2:] = in_plane[rows, 0] @ terms[1], sums[:, 1:]
         return out.view(complex).reshape(*out.shape[:2], *self.shape)
+
+    def _bases(self, axes: Sequence[Array], gradient: bool) -> list[Array]:
+        """One for each axis, in the precision of the table."""
+        pairs = zip(axes, self.orders, strict=True)
+        return [_basis(axis, orders, gradient).astype(self.table.dtype) for axis, orders in pairs]
 
 
 def _basis(axis: Array, orders: Array, gradient: bool) -> Array:

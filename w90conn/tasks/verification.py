@@ -18,7 +18,7 @@ from w90conn.zone.integration.integrands import Integral, theta_density
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
 # could not have caught one.
 _SMALLEST_FAULT = 0.5
-_ERROR_BARS = 3  # no true error was ever found to be this many times its estimate
+_ERROR_BARS = 3  # the stress test requires every true error to be within this many
 VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 

@@ -72,8 +72,7 @@ def integrate_uniform(
     uniform = Stretch.none(spots.fastest)
     found = driver.stage(sum_on_mesh, driver, integrand, uniform, mesh, Label("integrating"))
     error = found.error
-    gain = np.prod(uniform.rates / fit_stretch(spots).rates, where=integrand.varies)
-    if gain > _WORTH_IT and error > tol / 10:
+    if error > tol / 10 and _stretch_gain(integrand, uniform, fit_stretch(spots)) > _WORTH_IT:
         # The check may cost a third of the mesh itself, and aims far below the error in question.
         budget = max(4 * _PILOT_POINTS, found.n_points // 3)
         check = integrate_adaptive(
@@ -87,6 +86,16 @@ def integrate_uniform(
     return Integral(found.value, error, found.n_points, history)
 
 
+def _usual_divisions(rates: Array, error: float) -> Array:
+    """Along each axis, those with which a typical integrand reaches this error."""
+    return 2 + rates * np.log(_USUAL_SIZE / error)
+
+
+def _stretch_gain(integrand: Integrand, plain: Stretch, stretched: Stretch) -> float:
+    """How many times fewer points the second should need."""
+    return float(np.prod(plain.rates / stretched.rates, where=integrand.varies))
+
+
 def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -> Mesh:
     """The mesh that the rates suggest, unless a much smaller one can first measure the decay.
 
@@ -94,7 +103,7 @@ def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -
     have visited. Fewer would save no time that a user could notice.
     """
     final, sizing = (
-        np.maximum(fewest_divisions(rates), 2 + rates * np.log(_USUAL_SIZE / error))
+        np.maximum(fewest_divisions(rates), _usual_divisions(rates, error))
         for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
     )
     shortfall = n_probed / np.prod(sizing, where=integrand.varies)
@@ -139,7 +148,7 @@ def _best_stretch(
     """
     stretch = fit_stretch(spots)
     rates = stretch.rates[integrand.varies]
-    expected = min(max_points, np.prod(2 + rates * np.log(_USUAL_SIZE / min(tol, 1))))
+    expected = min(max_points, np.prod(_usual_divisions(rates, min(tol, 1))))
     if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
     mesh = mesh_within(
@@ -164,7 +173,7 @@ def _best_stretch(
     needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
     weighted = fit_stretch(replace(spots, rates=spots.rates * needed[:, None]))
     weighted = replace(weighted, full_rates=stretch.rates)
-    gain = np.prod(stretch.rates / weighted.rates, where=integrand.varies)
+    gain = _stretch_gain(integrand, stretch, weighted)
     return weighted if gain > _WORTH_IT else stretch, sizes.size
 
 
