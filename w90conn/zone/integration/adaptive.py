@@ -148,7 +148,7 @@ def _best_stretch(
     """
     stretch = fit_stretch(spots)
     rates = stretch.rates[integrand.varies]
-    expected = min(max_points, np.prod(_usual_divisions(rates, min(tol, 1))))
+    expected = min(max_points, float(np.prod(_usual_divisions(rates, min(tol, 1)))))
     if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
     mesh = mesh_within(
