@@ -34,6 +34,21 @@ def test_both_fourier_sums_equal_the_definition(seed, counts, batch):
     np.testing.assert_allclose(Series(rvectors, terms).with_gradient(kpoints), expected, atol=1e-11)
 
 
+@given(seeds, st.tuples(*[st.integers(1, 5)] * 3), st.integers(1, 70))
+def test_hermitian_series_give_the_same_sums_from_half_the_table(seed, counts, batch):
+    model, rng = models.random_model(seed), np.random.default_rng(seed)
+    axes, terms = [rng.random(n) for n in counts], (model.rvectors, model.position)
+    kpoints, plain = product_points(axes), Series(*terms)
+    points, meshes = Series(*terms, hermitian=True), MeshSeries(*terms, hermitian=True)
+    for sums in (
+        points.with_gradient(kpoints),
+        meshes.on_planes(kpoints, gradient=True),
+        np.concatenate(list(meshes.over(axes, batch, gradient=True))),
+    ):
+        np.testing.assert_allclose(sums, plain.with_gradient(kpoints), atol=1e-12)
+    assert 2 * points.table.nbytes == plain.table.nbytes
+
+
 @given(seeds, st.tuples(*[st.integers(1, 4)] * 3))
 def test_images_are_the_shortest_and_share_each_element_once(seed, mesh):
     rng = np.random.default_rng(seed)

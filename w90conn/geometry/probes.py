@@ -80,7 +80,8 @@ def probe_gauge(
     energies, u = np.linalg.eigh(fields.hamiltonian)
     s, s_empty = np.split(dagger(u) @ trial.value, [j], axis=1)
     y = dagger(u[:, None, :, :j]) @ trial.moment
-    y -= kubo(fields.velocity, energies, u, j) @ s_empty[:, None]
+    like = fields.velocity.dtype  # which may be single precision
+    y -= kubo(fields.velocity, energies, u.astype(like), j) @ s_empty[:, None]
     squares, v = np.linalg.eigh(dagger(s) @ s)
     sigma = np.sqrt(np.maximum(squares, _TINY**2))
     weakest = v[..., :1]
@@ -94,13 +95,13 @@ def probe_gauge(
 
 def _slope(fields: Fields, state: Array) -> Array:
     """∂E of one band, (k, 3)."""
-    pushed = (fields.velocity @ state[:, None, :, None])[..., 0]
+    pushed = (fields.velocity @ state[:, None, :, None].astype(fields.velocity.dtype))[..., 0]
     return (pushed @ state.conj()[:, :, None])[..., 0].real
 
 
 def _single(x: Array) -> Array:
     """Rates need only a few digits, and products take half the time in single precision."""
-    return x.astype(np.complex64)
+    return x.astype(np.complex64, copy=False)
 
 
 def _rates_and_reach(v: Array, halves: Array) -> tuple[Array, Array]:

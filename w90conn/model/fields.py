@@ -13,6 +13,7 @@ With a full position matrix nothing is moved: τ = 0 here, and ∇ = ∂.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
@@ -71,12 +72,11 @@ def _split_position(model: Model) -> tuple[Array, Array | None]:
     """The centres that go into ∇, and the Fourier terms (R, 6, N, N) of 𝔸 and its curl."""
     if is_point_like(model):
         return reduced_centres(model), None
-    inverse = np.linalg.inv(model.lattice)
-    terms = np.empty((len(model.rvectors), 6, model.n_wann, model.n_wann), complex)
-    for term, rvector, position in zip(terms, model.rvectors, model.position, strict=True):
-        term[:3] = np.tensordot(inverse, position, (0, 0))
-        term[3:] = 1j * np.cross(rvector, term[:3], axisb=0, axisc=0)
-    return np.zeros((model.n_wann, 3)), terms
+    to_reduced = np.tile(np.linalg.inv(model.lattice).T, (len(model.rvectors), 1, 1))
+    to_curl = 1j * np.cross(model.rvectors[:, :, None], to_reduced, axis=1)
+    position = model.position.reshape(len(model.rvectors), 3, -1)
+    terms = np.hstack([to_reduced, to_curl]) @ position
+    return np.zeros((model.n_wann, 3)), terms.reshape(-1, 6, model.n_wann, model.n_wann)
 
 
 class PointFields:
@@ -89,22 +89,20 @@ class PointFields:
         self.n_wann = model.n_wann
         self.centres, terms = _split_position(model) if points is None else (points, None)
         self.bonds = bond_factors(self.centres)
-        self.hamiltonian = Series(model.rvectors, model.hamiltonian)
-        self.position = None if terms is None else Series(model.rvectors, terms)
+        series = partial(Series, model.rvectors, hermitian=True)
+        self.hamiltonian = series(model.hamiltonian)
+        self.position = None if terms is None else series(terms)
 
     def hamiltonian_at(self, kpoints: Array) -> Array:
         return self.hamiltonian.at(kpoints)
 
     def at(self, kpoints: Array) -> Fields:
-        stack = self._with_gradient(kpoints)
+        stack = self.hamiltonian.with_gradient(kpoints)
         h, velocity = stack[:, 0], stack[:, 1:]
         if self.position:
             return Fields(h, velocity, self.position.at(kpoints))
         velocity += self.bonds * h[:, None]
         return Fields(h, velocity)
-
-    def _with_gradient(self, kpoints: Array) -> Array:
-        return self.hamiltonian.with_gradient(kpoints)
 
 
 class SearchFields(PointFields):
@@ -119,7 +117,7 @@ class SearchFields(PointFields):
         hops = np.asarray(model.rvectors.any(axis=1))
         self.on_site = model.hamiltonian[~hops].sum(axis=0)
         self.hoppings = MeshSeries(
-            model.rvectors, model.hamiltonian * hops[:, None, None], np.float32
+            model.rvectors, model.hamiltonian * hops[:, None, None], np.float32, hermitian=True
         )
 
     def hamiltonian_at(self, kpoints: Array) -> Array:
@@ -127,12 +125,13 @@ class SearchFields(PointFields):
             return super().hamiltonian_at(kpoints)
         return self.hoppings.on_planes(kpoints)[:, 0] + self.on_site
 
-    def _with_gradient(self, kpoints: Array) -> Array:
+    def at(self, kpoints: Array) -> Fields:
         if not _share_planes(kpoints):
-            return super()._with_gradient(kpoints)
+            return super().at(kpoints)
         stack = self.hoppings.on_planes(kpoints, gradient=True)
-        stack[:, 0] += self.on_site
-        return stack
+        h = stack[:, 0] + self.on_site
+        stack[:, 1:] += self.bonds.astype(stack.dtype) * h.astype(stack.dtype)[:, None]
+        return Fields(h, stack[:, 1:])
 
 
 def _share_planes(kpoints: Array) -> bool:
@@ -145,9 +144,10 @@ class MeshFields:
     def __init__(self, model: Model, precision: type = float) -> None:
         self.batch = batch_size(model.n_wann)
         self.centres, terms = _split_position(model)
-        self.hamiltonian = MeshSeries(model.rvectors, model.hamiltonian, precision)
-        self.position = None if terms is None else MeshSeries(model.rvectors, terms, precision)
-        self.bonds = bond_factors(self.centres).astype(self.hamiltonian.complex)
+        series = partial(MeshSeries, model.rvectors, precision=precision, hermitian=True)
+        self.hamiltonian = series(model.hamiltonian)
+        self.position = None if terms is None else series(terms)
+        self.bonds = bond_factors(self.centres).astype(self.hamiltonian.storage.complex)
 
     def over(self, axes: Sequence[Array]) -> Iterator[Fields]:
         positions = self.position.over(axes, self.batch) if self.position else None

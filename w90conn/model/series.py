@@ -2,6 +2,9 @@
 
 Both forms use sines and cosines in place of exponentials. Each sum is then a product
 of real matrices, at half the cost of a complex one.
+
+If X(k) is Hermitian, the one real matrix M = (Re X + Im X)/2 holds all of it: Re X = M + Mᵀ and
+Im X = M − Mᵀ. Summing only M halves the cost again, and the memory.
 """
 
 from __future__ import annotations
@@ -18,18 +21,49 @@ from w90conn.arrays import Array, unique_rows
 _PLANE_BYTES, _LINE_BYTES = 2**25, 2**22
 
 
-class Series:
-    """A Fourier series for scattered k-points. Derivatives are with respect to 2πk."""
+class _Storage:
+    """How complex terms of one shape are kept as rows of real numbers."""
 
-    def __init__(self, rvectors: Array, terms: Array) -> None:
-        self.shape = terms.shape[1:]
+    def __init__(self, shape: tuple[int, ...], precision: type, hermitian: bool) -> None:
+        self.shape, self.precision, self.hermitian = shape, precision, hermitian
+        self.complex = np.result_type(precision, np.complex64)
+        self.width = int(np.prod(shape)) * (1 if hermitian else 2)
+
+    def rows(self, term: Array) -> tuple[Array, Array]:
+        """What ``term`` and i times it add to a sum."""
+        term = term.astype(self.complex).ravel()
+        if self.hermitian:
+            term /= 2
+            return term.real + term.imag, term.real - term.imag
+        return term.view(self.precision), (1j * term).view(self.precision)
+
+    def values(self, rows: Array) -> Array:
+        """Sums (..., width) as complex arrays (..., *shape)."""
+        if not self.hermitian:
+            return rows.view(self.complex).reshape(*rows.shape[:-1], *self.shape)
+        m = rows.reshape(*rows.shape[:-1], *self.shape)
+        values = np.empty(m.shape, self.complex)
+        np.add(m, m.swapaxes(-1, -2), out=values.real)
+        np.subtract(m, m.swapaxes(-1, -2), out=values.imag)
+        return values
+
+
+class Series:
+    """A Fourier series for scattered k-points. Derivatives are with respect to 2πk.
+
+    With ``hermitian``, the terms must obey X(−R) = X(R)†.
+    """
+
+    def __init__(self, rvectors: Array, terms: Array, *, hermitian: bool = False) -> None:
+        self.storage = _Storage(terms.shape[1:], float, hermitian)
         sign = np.sign(np.sign(rvectors) @ (4, 2, 1))
         self.half, place = unique_rows(rvectors * sign[:, None])
-        table = np.zeros((2, len(self.half), *self.shape), complex)
+        table = np.zeros((2, len(self.half), self.storage.width))
         for i, s, term in zip(place, sign, terms, strict=True):
-            table[0, i] += term
-            table[1, i] += 1j * s * term
-        self.table = table.reshape(2 * len(self.half), -1).view(float)
+            with_cosine, with_sine = self.storage.rows(term)
+            table[0, i] += with_cosine
+            table[1, i] += s * with_sine
+        self.table = table.reshape(2 * len(self.half), -1)
 
     def at(self, kpoints: Array) -> Array:
         """Values, shape (n_kpts, *shape)."""
@@ -44,14 +78,16 @@ class Series:
 
     def _sum(self, basis: Array) -> Array:
         flat = basis.reshape(-1, len(self.table)) @ self.table
-        return flat.view(complex).reshape(*basis.shape[:-1], *self.shape)
+        return self.storage.values(flat.reshape(*basis.shape[:-1], self.storage.width))
 
 
 class MeshSeries:
     """A Fourier series for tensor-product meshes, summed one axis at a time."""
 
-    def __init__(self, rvectors: Array, terms: Array, precision: type = float) -> None:
-        self.shape = terms.shape[1:]
+    def __init__(
+        self, rvectors: Array, terms: Array, precision: type = float, *, hermitian: bool = False
+    ) -> None:
+        self.storage = _Storage(terms.shape[1:], precision, hermitian)
         self.orders = [np.unique(np.abs(column)) for column in rvectors.T]
         # Along each axis the basis is cos(r x) for every order r, then sin(r x) for r > 0.
         slots = [
@@ -59,17 +95,17 @@ class MeshSeries:
             for orders in self.orders
         ]
         sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
-        self.complex = np.result_type(precision, np.complex64)
-        table = np.zeros((*sizes, *self.shape), self.complex)
+        table: Array = np.zeros((*sizes, self.storage.width), precision)
         for rvector, term in zip(rvectors.tolist(), terms, strict=True):
             factors: list[Iterator[tuple[int, complex]]] = [
-                zip(slot[abs(r)], (1, 1j * np.sign(r)) if r else (1,), strict=False)
+                zip(slot[abs(r)], (1, 1j if r > 0 else -1j) if r else (1,), strict=False)
                 for slot, r in zip(slots, rvector, strict=True)
             ]
-            rounded = term.astype(self.complex, copy=False)
+            plain, turned = self.storage.rows(term)
+            multiples = {1: plain, 1j: turned, -1: -plain, -1j: -turned}
             for (a, fa), (b, fb), (c, fc) in product(*factors):
-                table[a, b, c] += complex(fa * fb * fc) * rounded
-        self.table: Array = table.reshape(1, 1, -1).view(precision)
+                table[a, b, c] += multiples[fa * fb * fc]
+        self.table = table.reshape(1, 1, -1)
 
     def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:
         """Yield values on the mesh, last axis fastest, in batches of at most ``batch``.
@@ -78,13 +114,15 @@ class MeshSeries:
         value. The batches depend only on ``axes`` and ``batch``, so that several series
         can be walked in step.
         """
-        first, second, third = self._bases(axes, gradient)
+        storage, (first, second, third) = self.storage, self._bases(axes, gradient)
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
         for planes in _contract(first, self.table, n_planes, _PLANE_BYTES):
             for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
-                for points in _contract(third, lines, batch, 0):
-                    yield points.view(self.complex).reshape(*points.shape[:2], *self.shape)
+                # A line has fewer terms than points, so this is the cheaper place to go complex.
+                terms = storage.values(lines.reshape(*lines.shape[:2], -1, storage.width))
+                for points in _contract(third, terms.view(storage.precision), batch, 0):
+                    yield points.view(storage.complex).reshape(*points.shape[:2], *storage.shape)
 
     def on_planes(self, kpoints: Array, *, gradient: bool = False) -> Array:
         """Values at scattered points, shaped as by :meth:`over`.
@@ -97,7 +135,7 @@ class MeshSeries:
         pairs = [(0, 0), (1, 0), (0, 1)] if gradient else [(0, 0)]
         in_plane = np.stack([second[a, :, :, None] * third[b, :, None] for a, b in pairs], axis=1)
         in_plane = in_plane.reshape(len(kpoints), len(pairs), -1)
-        out = np.empty((len(kpoints), 1 + 3 * gradient, 2 * int(np.prod(self.shape))))
+        out = np.empty((len(kpoints), 1 + 3 * gradient, self.storage.width), self.table.dtype)
         for i, plane in enumerate(_contract(first, self.table, 1, _PLANE_BYTES)):
             rows, terms = plane_of == i, plane.reshape(len(first), in_plane.shape[2], -1)
             sums = in_plane[rows].reshape(-1, terms.shape[1]) @ terms[0]
@@ -105,7 +143,7 @@ class MeshSeries:
             out[rows, 0] = sums[:, 0]
             if gradient:
                 out[rows, 1], out[rows, 2:] = in_plane[rows, 0] @ terms[1], sums[:, 1:]
-        return out.view(complex).reshape(*out.shape[:2], *self.shape)
+        return self.storage.values(out)
 
     def _bases(self, axes: Sequence[Array], gradient: bool) -> list[Array]:
         """One for each axis, in the precision of the table."""
