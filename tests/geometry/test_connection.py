@@ -130,3 +130,20 @@ def test_probe_gradients(seed):
     ):
         slope = (readings.values[1:4] - readings.values[4:]) / (4 * np.pi * STEP)
         np.testing.assert_allclose(readings.gradients[0], slope, atol=1e-6)
+
+
+@given(st.integers(0, 1000))
+def test_the_empty_bands_show_the_same_gauge_as_the_occupied_ones(seed):
+    """Only orthonormal trial orbitals are swapped for their complement, so twice them are not."""
+    model = point_like(models.random_model(seed, 5, 3))
+    fields, columns = PointFields(model), polar(random_trial(model, 3, seed).coefficients[0])
+    empty, occupied = (Frame(fields, w90conn.Trial.constant(size * columns)) for size in (1, 2))
+    assert (empty.sign, occupied.sign) == (-1, 1)
+    kpoints = np.random.default_rng(seed).random(3) + STEP * np.vstack([np.zeros(3), np.eye(3)])
+    ours, theirs = empty.probe(kpoints), occupied.probe(kpoints)
+    np.testing.assert_allclose(2 * ours.values, theirs.values, atol=1e-10)
+    np.testing.assert_allclose(2 * ours.gradients, theirs.gradients, atol=1e-8)
+    links = np.array([(0, 1), (0, 2), (0, 3)])
+    np.testing.assert_allclose(
+        empty.phases(kpoints, links), occupied.phases(kpoints, links), atol=1e-4 * STEP
+    )

@@ -4,10 +4,11 @@ import models
 import numpy as np
 import pytest
 import stress
+from scipy.linalg import block_diag
 from support import KRAMERS_PAIR, angle_between
 
 from w90conn import InputError, Model, Trial, UndefinedError, compute_theta, fu_kane_mele
-from w90conn.arrays import mesh_axes, product_points
+from w90conn.arrays import mesh_axes, polar, product_points
 from w90conn.geometry.connection import solve_bands
 from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
@@ -123,7 +124,20 @@ def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
     assert "--trial auto" in str(error)
 
 
-def test_link_phases_catch_a_vortex_on_their_own(monkeypatch):
+def with_a_core_level(model, trial):
+    """More bands are then occupied than empty, and the certificate works on the empty ones."""
+    core = models.from_terms([(np.zeros(3, int), np.array([[-9.0]]))])
+    columns = block_diag(polar(trial.coefficients[0]), 1)
+    return models.direct_sum(model, core), Trial.constant(columns)
+
+
+def test_a_vortex_is_found_in_the_empty_bands_too():
+    model, trial = with_a_core_level(*hidden_vortex())
+    assert refusal(model, occupied=3, trial=trial, mesh=2).code == "gauge-vortex"
+
+
+@pytest.mark.parametrize("core_level", [False, True])
+def test_link_phases_catch_a_vortex_on_their_own(monkeypatch, core_level):
     """With the first two tests of the certificate blinded, the third must still refuse.
 
     It sees vortex loops that are larger than a box, which takes a larger admixture.
@@ -138,7 +152,9 @@ def test_link_phases_catch_a_vortex_on_their_own(monkeypatch):
 
     monkeypatch.setattr(certificate, "probe_gauge", blind)
     model, trial = hidden_vortex(admixture=0.9)
-    assert refusal(model, trial=trial, mesh=2).code.startswith("gauge")
+    if core_level:
+        model, trial = with_a_core_level(model, trial)
+    assert refusal(model, occupied=2 + core_level, trial=trial, mesh=2).code.startswith("gauge")
 
 
 @pytest.mark.parametrize(

@@ -131,6 +131,22 @@ class Trial:
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
 
 
+def complement(trial: Trial) -> Trial:
+    """Orthonormal orbitals that span all that constant ones leave out.
+
+    They project on the empty bands just as well as those do on the occupied ones: the two
+    overlaps of orthonormal sets have the same singular values, apart from some that are 1.
+    """
+    # A QR factorisation is unique, so every processor finds the same complement.
+    completed = np.linalg.qr(trial.coefficients, mode="complete")[0]
+    return Trial(trial.cells, completed[..., trial.coefficients.shape[2] :])
+
+
+def has_smaller_complement(trial: Trial) -> bool:
+    n_cells, n_wann, count = trial.coefficients.shape
+    return bool(n_cells == 1 and n_wann / 2 < count < n_wann)
+
+
 def home_index(rvectors: Array) -> int:
     """The place of R = 0 in a list of lattice vectors."""
     return int(np.flatnonzero(~rvectors.any(axis=1))[0])

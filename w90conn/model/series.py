@@ -33,7 +33,7 @@ class _Storage:
         """What ``term`` and i times it add to a sum."""
         term = term.astype(self.complex).ravel()
         if self.hermitian:
-            term /= 2
+            term *= 0.5
             return term.real + term.imag, term.real - term.imag
         return term.view(self.precision), (1j * term).view(self.precision)
 

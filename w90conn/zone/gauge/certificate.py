@@ -19,8 +19,8 @@ from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases, wrap
 from w90conn.geometry.probes import Readings, probe_gauge
-from w90conn.model.fields import PointFields, TrialSeries, batch_size
-from w90conn.model.model import Trial
+from w90conn.model.fields import Fields, PointFields, TrialSeries, batch_size
+from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.zone.bands.boxes import MAX_BOXES, Boxes, Refinement, bisect
 from w90conn.zone.bands.spectrum import Spectrum, in_batches
 from w90conn.zone.bands.survey import Survey, require_no_chern_number
@@ -80,10 +80,16 @@ class Gauge:
 
 
 class Frame:
-    """Trial orbitals projected on the occupied bands, at any k-point."""
+    """Trial orbitals projected on the occupied bands, at any k-point.
+
+    If the empty bands are fewer, they stand in where they can. They have the same σ_min, and
+    vortices of the opposite sense on the same lines.
+    """
 
     def __init__(self, fields: PointFields, trial: Trial) -> None:
-        self.fields = fields
+        self.fields, self.sign = fields, 1
+        if has_smaller_complement(trial) and _is_orthonormal(trial.coefficients[0]):
+            trial, self.sign = complement(trial), -1
         self.trial = TrialSeries(trial, fields.centres)
         c = trial.coefficients
         positions = fields.centres.T + trial.cells[:, :, None]
@@ -91,12 +97,14 @@ class Frame:
         self.drift = np.linalg.pinv((dagger(c) @ c).sum(axis=0), hermitian=True) @ moments
 
     def probe(self, kpoints: Array, halves: Array | None = None) -> Readings:
-        return probe_gauge(self.fields.at(kpoints), self.trial.at(kpoints), self.drift, halves)
+        h, velocity, _ = self.fields.at(kpoints)
+        fields = Fields(self.sign * h, self.sign * velocity)
+        return probe_gauge(fields, self.trial.at(kpoints), self.drift, halves)
 
     def states(self, kpoints: Array) -> Array:
-        """Occupied eigenstates, one of them rephased so that det S is positive."""
+        """The eigenstates that are projected on, one of them rephased so that det S is positive."""
         g = self.trial.at(kpoints).value
-        u = np.linalg.eigh(self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]]
+        u = np.linalg.eigh(self.sign * self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]]
         u[..., 0] *= np.linalg.slogdet(dagger(u) @ g)[0][:, None]
         return u
 
@@ -109,7 +117,7 @@ class Frame:
             steps = kpoints[end] - kpoints[start]
             phase = link_phases(u[start], u[end], steps, self.fields.centres)
             phases.append(phase + 2 * np.pi * steps @ centre)
-        return wrap(np.concatenate(phases))
+        return wrap(self.sign * np.concatenate(phases))
 
     def box_phases(self, boxes: Boxes) -> Array:
         """The link phases (n, 12) along the edges of each box."""
@@ -134,6 +142,10 @@ class Frame:
             if abs(phases.sum()) > np.pi and np.abs(phases).max() < _CLEAR_PHASE:
                 return True
         return False
+
+
+def _is_orthonormal(columns: Array) -> bool:
+    return np.allclose(dagger(columns) @ columns, np.eye(columns.shape[1]))
 
 
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:

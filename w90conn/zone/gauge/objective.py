@@ -9,39 +9,45 @@ from scipy.optimize import minimize
 
 from w90conn.arrays import Array, dagger, polar
 from w90conn.model.fields import PointFields
-from w90conn.model.model import Trial
+from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.zone.bands.spectrum import Spectrum
 
 # A coefficient n cells from home costs (1 + _STIFFNESS n²) times its square, which keeps
 # multi-cell trial orbitals from varying between the sampled points.
 _STIFFNESS = 1.0
-_TASK_FLOPS = 2**21
+_TASK_FLOPS = 2**19
 
 
-def occupied_bras(fields: PointFields, n_occupied: int, kpoints: Array) -> Array:
-    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints))[1][..., :n_occupied]).copy()
+def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
+    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints))[1])
 
 
 class Samples:
-    """k-points with their occupied eigenvectors, which are computed once."""
+    """k-points with their eigenvectors, which are computed once."""
 
     def __init__(self, spectrum: Spectrum, n_occupied: int, kpoints: Array) -> None:
         self.spectrum, self.n_occupied = spectrum, n_occupied
         self.kpoints = np.zeros((0, 3))
-        self.bras = np.zeros((0, n_occupied, spectrum.n_wann), complex)
+        nothing = np.zeros((0, spectrum.n_wann, spectrum.n_wann), complex)
+        self.bras, self.empty_bras = np.split(nothing, [n_occupied], axis=1)
         self.add(kpoints)
 
     def bras_at(self, kpoints: Array) -> Array:
-        probe = partial(occupied_bras, self.spectrum.fields, self.n_occupied)
-        return self.spectrum.evaluate(probe, kpoints)
+        """Those of the occupied bands, shape (k, J, N)."""
+        return self._all_bras(kpoints)[:, : self.n_occupied]
 
     def add(self, kpoints: Array) -> None:
+        occupied, empty = np.split(self._all_bras(kpoints), [self.n_occupied], axis=1)
         self.kpoints = np.vstack([self.kpoints, kpoints])
-        self.bras = np.concatenate([self.bras, self.bras_at(kpoints)])
+        self.bras = np.ascontiguousarray(np.concatenate([self.bras, occupied]))
+        self.empty_bras = np.ascontiguousarray(np.concatenate([self.empty_bras, empty]))
+
+    def _all_bras(self, kpoints: Array) -> Array:
+        return self.spectrum.evaluate(partial(_eigenbras, self.spectrum.fields), kpoints)
 
     def smallest_singular_values(self, trial: Trial) -> Array:
         job = partial(_smallest, self.bras, self.kpoints, trial)
-        return np.concatenate(list(self.spectrum.driver.each(job, self._tasks())))
+        return np.concatenate(list(self.spectrum.driver.each(job, _tasks(self.bras))))
 
     def optimise(self, trial: Trial, softness: float, power: int, steps: int) -> Trial:
         """Lower log Σ_k Tr (S†S + softness)^−power over orthonormal trial orbitals.
@@ -49,15 +55,25 @@ class Samples:
         With a softness the cost of a vortex line is its length, so lines shrink and
         slide past the sampled points; without, they are pinned between them.
         """
+        if trial.coefficients.shape[2] < self.n_occupied or not has_smaller_complement(trial):
+            return self._optimise(self.bras, trial, softness, power, steps)
+        best = self._optimise(self.empty_bras, complement(trial), softness, power, steps)
+        # Of all the bases of the space that this leaves, take the nearest to the start.
+        space = complement(best).coefficients
+        return Trial(trial.cells, space @ polar(dagger(space) @ trial.coefficients))
+
+    def _optimise(
+        self, bras: Array, trial: Trial, softness: float, power: int, steps: int
+    ) -> Trial:
         weight = np.sqrt(1 + _STIFFNESS * (trial.cells**2).sum(axis=1))[:, None, None]
-        shape, tasks = trial.coefficients.shape, self._tasks()
+        shape, tasks = trial.coefficients.shape, _tasks(bras)
 
         def cost(parameters: Array) -> tuple[float, Array]:
             x = parameters.view(complex).reshape(-1, shape[-1])
             whiten = np.linalg.inv(np.linalg.cholesky(dagger(x) @ x))
             q = x @ dagger(whiten)
             current = Trial(trial.cells, q.reshape(shape) / weight)
-            job = partial(_cost, self.bras, self.kpoints, current, softness, power)
+            job = partial(_cost, bras, self.kpoints, current, softness, power)
             values, pulls = zip(*self.spectrum.driver.each(job, tasks), strict=True)
             total, pull = sum(values), (sum(pulls) / weight).reshape(q.shape)
             gradient = (pull - q @ (dagger(q) @ pull)) @ whiten * (-2 / total)
@@ -72,11 +88,12 @@ class Samples:
             trial.cells, polar(best.view(complex).reshape(start.shape)).reshape(shape) / weight
         )
 
-    def _tasks(self) -> list[slice]:
-        count = len(self.kpoints)
-        per_point = self.n_occupied**2 * self.spectrum.n_wann + 500
-        size = -(-count // -(-count * per_point // _TASK_FLOPS))
-        return [slice(start, start + max(size, 16)) for start in range(0, count, max(size, 16))]
+
+def _tasks(bras: Array) -> list[slice]:
+    count, n_bands, n_wann = bras.shape
+    per_point = n_bands**2 * n_wann + 500
+    size = max(16, -(-count // -(-count * per_point // _TASK_FLOPS)))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def trial_values(trial: Trial, kpoints: Array) -> Array:

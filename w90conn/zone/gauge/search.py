@@ -8,6 +8,8 @@ its symmetry, and annealing lets the optimiser find a way to break it.
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import qr
 
@@ -25,6 +27,7 @@ _ANNEALING = ((0.1, 1, 40), (0.03, 2, 40), (0.003, 4, 40))
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
 _SAMPLES = 600  # k-points on which the orbitals are optimised
+_FEW_SAMPLES = 256  # enough for the mean of the occupied projector
 _DESCENTS = 4  # from the worst of those points, to see whether σ_min dips between them
 # Trial orbitals whose σ_min is above the first value end the search. Those above the second are
 # kept in reserve; with a smaller σ_min the integral would take too many k-points.
@@ -46,10 +49,11 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     require_no_chern_number(spectrum, survey)
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
-    search, poor = _Search(spectrum, survey, seed), []
     may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
-    if may_skip and (plain := search.mean_states()) and (gauge := search.certified(plain)):
-        return gauge
+    if may_skip and (plain := _mean_states(spectrum, survey)):
+        with suppress(BadGauge):
+            return certify(spectrum, survey, plain)
+    search, poor = _Search(spectrum, survey, seed), []
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
         log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
@@ -76,34 +80,38 @@ def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
     return _anneal(samples, _first_guess(samples, rng))
 
 
+def _sample(spectrum: Spectrum, survey: Survey, count: int, rng: np.random.Generator) -> Samples:
+    """Some of the survey's boxes, and all minima of the gap."""
+    boxes = survey.boxes[rng.permutation(len(survey.boxes))[:count]] + survey.minima
+    return Samples(spectrum, survey.n_occupied, boxes.centres)
+
+
+def _mean_states(spectrum: Spectrum, survey: Survey) -> Trial | None:
+    """The states that are occupied most often, if they are so good that no search can pay."""
+    rng, j = np.random.default_rng(0), survey.n_occupied
+    samples = _sample(spectrum, survey, _FEW_SAMPLES, rng)
+    flat = samples.bras.reshape(-1, spectrum.n_wann)
+    weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
+    if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(samples.kpoints):
+        return None
+    # An eigensolver's phases depend on rounding; the projections of fixed vectors do not.
+    fixed = _noise(rng, spectrum.n_wann, j)
+    trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
+    return trial if samples.smallest_singular_values(trial).min() > _SIGMA_WITHOUT_SEARCH else None
+
+
 class _Search:
     """The sampled points, the current trial orbitals, and the k-point where they are worst."""
 
     def __init__(self, spectrum: Spectrum, survey: Survey, seed: int) -> None:
         self.spectrum, self.survey, self.boxes = spectrum, survey, survey.boxes
         self.rng, self.independent = np.random.default_rng(seed), bool(seed)
-        kpoints = self.boxes.centres[self.rng.permutation(len(self.boxes))[:_SAMPLES]]
-        self.samples = Samples(
-            spectrum, survey.n_occupied, np.vstack([kpoints, survey.minima.centres])
-        )
-        self.worst = kpoints[0]
+        self.samples = _sample(spectrum, survey, _SAMPLES, self.rng)
+        self.worst = self.samples.kpoints[0]
         if self.independent:
             self.trial = Trial.constant(_noise(self.rng, spectrum.n_wann, survey.n_occupied))
         else:
             self.trial = _first_guess(self.samples, self.rng)
-
-    def mean_states(self) -> Trial | None:
-        """The states that are occupied most often, if they are so good that no search can pay."""
-        flat = self.samples.bras.reshape(-1, self.spectrum.n_wann)
-        weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
-        j = self.survey.n_occupied
-        if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(self.samples.kpoints):
-            return None
-        # An eigensolver's phases depend on rounding; the projections of fixed vectors do not.
-        fixed = _noise(np.random.default_rng(0), self.spectrum.n_wann, j)
-        trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
-        sigma = self.samples.smallest_singular_values(trial).min()
-        return trial if sigma > _SIGMA_WITHOUT_SEARCH else None
 
     def attempt(self, number: int) -> float:
         """Optimise the trial orbitals; returns the lowest σ_min found off the mesh."""

@@ -21,7 +21,7 @@ from w90conn.model.fields import (
     is_point_like,
     split_centres,
 )
-from w90conn.model.model import Model, Trial, home_index
+from w90conn.model.model import Model, Trial, complement, has_smaller_complement, home_index
 
 # What double precision leaves in a mean over the zone; part of every error estimate.
 ROUND_OFF = 1e-13
@@ -122,17 +122,12 @@ def theta_density(model: Model, trial: Trial, rounding: float = 0) -> InGauge:
     """The density whose mean is θ.
 
     For point-like orbitals θ of the empty bands is minus that of the occupied ones, and the
-    complement of constant trial orbitals projects on them just as well. The smaller set is
-    cheaper. With a ``rounding``, the error that this causes, it is taken in single precision.
+    smaller set is cheaper. With a ``rounding``, the error that this causes, it is taken in single
+    precision.
     """
-    sign, (n_cells, n, j) = handedness(model.lattice), trial.coefficients.shape
-    if n / 2 < j < n and n_cells == 1 and is_point_like(model):
-        # A QR factorisation is unique, so every processor finds the same complement.
-        complement = np.linalg.qr(trial.coefficients, mode="complete")[0][..., j:]
-        model, trial = (
-            replace(model, hamiltonian=-model.hamiltonian),
-            Trial(trial.cells, complement),
-        )
+    sign = handedness(model.lattice)
+    if has_smaller_complement(trial) and is_point_like(model):
+        model, trial = replace(model, hamiltonian=-model.hamiltonian), complement(trial)
         sign = -sign
     return InGauge(model, trial, chern_simons_density, factor=sign, rounding=rounding)
 
