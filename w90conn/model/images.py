@@ -72,7 +72,7 @@ def nearest_images(
     """
     bonds = (centres if columns is None else columns) - centres[:, None]
     rvectors, weights = _shortest(
-        lattice, mesh, bonds, lambda d2, least: d2 <= (np.sqrt(least) + tolerance) ** 2 + 1e-11
+        lattice, mesh, bonds, lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11
     )
     return Images(mesh, rvectors, weights, centres)
 
@@ -80,7 +80,7 @@ def nearest_images(
 def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:
     """Wannier90's choice with ``use_ws_distance = false``: the shortest R for all elements."""
     rvectors, weights = _shortest(
-        lattice, mesh, np.zeros((1, 1, 3)), lambda d2, least: d2 <= least + tolerance**2
+        lattice, mesh, np.zeros((1, 1, 3)), lambda least: least + tolerance**2
     )
     return Images(mesh, rvectors, weights, centres)
 
@@ -97,23 +97,25 @@ def apply_wsvec(wsvec: Wsvec, rows: Array, terms: Array) -> tuple[Array, Array]:
 
 
 def _shortest(
-    lattice: Array, mesh: Mesh, bonds_cart: Array, ties: Callable[[Array, Array], Array]
+    lattice: Array, mesh: Mesh, bonds_cart: Array, longest_tie: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
+    """``longest_tie`` takes the least squared length, and gives the largest that ties with it."""
     steps = reducing_matrix(np.diag(mesh) @ lattice) @ np.diag(mesh)
     to_steps, candidates = np.linalg.inv(steps), NEIGHBOUR_CELLS @ steps
     candidates_cart = candidates @ lattice
     bonds = bonds_cart.reshape(-1, 3) @ np.linalg.inv(lattice)
     cells = product_points([np.arange(n) for n in mesh])
     found = []
-    for group in np.array_split(cells, min(len(cells), 1 + len(cells) * len(bonds) // 2**16)):
+    for group in np.array_split(cells, min(len(cells), 1 + len(cells) * len(bonds) // 2**13)):
         start = group[:, None] - np.rint((group[:, None] + bonds) @ to_steps).astype(int) @ steps
         d = ((start + bonds) @ lattice).reshape(-1, 3)
-        d2 = 2 * d @ candidates_cart.T + (candidates_cart**2).sum(axis=1)
-        d2 = np.abs(d2 + (d**2).sum(axis=1)[:, None])
-        tied = ties(d2, d2.min(axis=1, keepdims=True))
-        item, candidate = np.nonzero(tied)
+        d2 = 2 * candidates_cart @ d.T
+        d2 += (candidates_cart**2).sum(axis=1)[:, None]
+        d2 += np.einsum("nc,nc->n", d, d)
+        tied = d2 <= longest_tie(np.abs(d2.min(axis=0)))
+        candidate, item = np.divmod(np.flatnonzero(tied), len(d))
         rvectors = start.reshape(-1, 3)[item] + candidates[candidate]
-        found.append((rvectors, item % len(bonds), 1 / tied.sum(axis=1)[item]))
+        found.append((rvectors, item % len(bonds), 1 / np.bincount(item)[item]))
     rvectors, elements, shares = (np.concatenate(parts) for parts in zip(*found, strict=True))
     rvectors, place = unique_rows(rvectors)
     weights = np.zeros((len(rvectors), len(bonds)))
