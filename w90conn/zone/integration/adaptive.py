@@ -23,6 +23,7 @@ _SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough 
 _UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
 _PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
 _MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
+_LEAST_MARGIN = 1  # division; without it, a short step missed in 3 of 10 gauges of insb_ti
 _AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a whole further pass
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
@@ -120,8 +121,8 @@ def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float)
     slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
     most = _LONGEST_STEP * decay.mesh
     steps = e_folds / slopes
-    steps *= 1 + _MARGIN_PER_DOUBLING * steps / decay.mesh
-    counts = np.ceil(decay.mesh + steps).clip(decay.mesh + 1, most)
+    steps += np.maximum(_LEAST_MARGIN, _MARGIN_PER_DOUBLING * steps**2 / decay.mesh)
+    counts = np.ceil(decay.mesh + steps).clip(max=most)
     while (weak := weak_errors(decay, stretch, counts) * integrand.varies).sum() > 0.9 * tol:
         counts[weak.argmax()] += 1
     return _allowed(integrand, np.minimum(counts, most), tol)
