@@ -13,6 +13,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
+import compileall
 import contextlib
 import io
 import json
@@ -367,6 +368,8 @@ if __name__ == "__main__":
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}")
     logging.disable(logging.WARNING)
+    # pip does this on installing, but not for a checkout, where Python may be set not to.
+    compileall.compile_dir(Path(w90conn.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for section in arguments.sections or SECTIONS:
             on_root(None, partial(SECTIONS[section], arguments))

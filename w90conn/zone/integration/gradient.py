@@ -16,7 +16,7 @@ from w90conn.zone.integration.integrands import handedness
 from w90conn.zone.integration.maps import Stretch
 
 # Each task returns an array as large as the model, which this many k-points pay for.
-_TASK_POINTS = 128
+_TASK_POINTS = 96
 
 
 def gradient_of_theta(

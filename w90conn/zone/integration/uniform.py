@@ -11,10 +11,13 @@ from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, product_points
 from w90conn.driver.core import Driver, task_points
 from w90conn.zone.integration.integrands import Integrand
 
+# Each block passes once over the whole Fourier table, which this many k-points pay for.
+_FEWEST_BLOCK_POINTS = 192
+
 
 def mesh_tasks(mesh: Mesh, n_wann: int) -> Array:
     """Blocks of the mesh, in mesh order; shape (blocks, 3, 2): a start and a stop on each axis."""
-    size, edges = 4 * task_points(n_wann), []
+    size, edges = max(_FEWEST_BLOCK_POINTS, 2 * task_points(n_wann)), []
     for mu, n in enumerate(mesh):
         count = min(n, -(-n // max(1, size // int(np.prod(mesh[mu + 1 :])))))
         edges.append(np.arange(count + 1) * n // count)
