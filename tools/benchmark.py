@@ -263,7 +263,7 @@ def scaling(runs: Runs) -> None:
         times = np.array(
             [
                 [command(seed, "--threads", n, launcher=how)[0] for how, n in ways.values()]
-                for _ in range(3)
+                for _ in range(7)
             ]
         )
         for name, column in zip(ways, times.T, strict=True):

@@ -57,6 +57,15 @@ def pieces(items: Array, size: int) -> list[Array]:
     return np.array_split(items, -(-len(items) // size)) if len(items) else []
 
 
+def paired_pieces(items: Array, size: int, least: int = 1) -> list[Array]:
+    """As :func:`pieces`, but an even number of them, unless that makes one shorter than ``least``.
+
+    Two cores then finish such tasks together.
+    """
+    count = 2 * -(-len(items) // (2 * size))
+    return np.array_split(items, count) if 0 < count * least <= len(items) else pieces(items, size)
+
+
 def format_vector(vector: Any, digits: int = 5) -> str:
     return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.{digits}f}" for x in vector) + ")"
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import EXAMPLES, assert_same_terms
 
 import w90conn
-from w90conn.arrays import product_points
+from w90conn.arrays import paired_pieces, product_points
 from w90conn.model.compact import make_compact
 from w90conn.model.images import fold, nearest_images
 from w90conn.model.series import MeshSeries, Series
@@ -47,6 +47,14 @@ def test_hermitian_series_give_the_same_sums_from_half_the_table(seed, counts, b
     ):
         np.testing.assert_allclose(sums, plain.with_gradient(kpoints), atol=1e-12)
     assert 2 * points.table.nbytes == plain.table.nbytes
+
+
+@given(st.integers(0, 200), st.integers(1, 30), st.integers(1, 10))
+def test_paired_pieces_keep_the_order_and_the_limits(count, size, least):
+    parts = paired_pieces(np.arange(count), size, least)
+    assert [item for part in parts for item in part] == list(range(count))
+    assert all(0 < len(part) <= size for part in parts)
+    assert len(parts) % 2 == 0 or (len(parts) + 1) * least > count
 
 
 @given(seeds, st.tuples(*[st.integers(1, 4)] * 3))

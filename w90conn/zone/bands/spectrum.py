@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from w90conn.arrays import Array, format_vector, pieces
+from w90conn.arrays import Array, format_vector, paired_pieces, pieces
 from w90conn.driver.core import Driver, task_points
 from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
@@ -52,7 +52,8 @@ class Spectrum:
     def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
         """``function`` on many rows, in parallel. Each row starts with a k-point."""
         order = np.argsort(rows[:, 0], kind="stable")  # so that a task's points share planes
-        tasks = pieces(rows[order], max(_FEWEST_TASK_POINTS, task_points(self.n_wann) // 2))
+        size = max(_FEWEST_TASK_POINTS, task_points(self.n_wann) // 2)
+        tasks = paired_pieces(rows[order], size, _FEWEST_TASK_POINTS)
         results: T = join(list(self.driver.each(function, tasks, label)))
         return results[np.argsort(order)]
 

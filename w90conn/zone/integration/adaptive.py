@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, pieces
+from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces
 from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
@@ -181,6 +181,6 @@ def _best_stretch(
 def measure_sizes(driver: Driver, integrand: Integrand, axes: list[Array]) -> Pilot:
     """A stage."""
     planes = max(1, task_points(integrand.n_wann) // (len(axes[1]) * len(axes[2])))
-    tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
+    tasks = [[part, *axes[1:]] for part in paired_pieces(axes[0], planes)]
     values = np.concatenate(list(driver.each(integrand, tasks, "placing the mesh")))
     return Pilot(np.abs(values).max(axis=1).reshape(*map(len, axes)))
