@@ -167,16 +167,14 @@ def _coarser_meshes(mesh: Mesh) -> Iterator[Array]:
 
 def _decay(model: Model) -> float:
     """In 1/Å: how the root mean square of the hoppings falls over the outer 5/8 of their range."""
-    cells, rows, columns = np.nonzero(model.hamiltonian)
-    centres = model.centres
-    lengths = np.linalg.norm(
-        (model.rvectors @ model.lattice)[cells] + centres[columns] - centres[rows], axis=1
-    )
+    hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
+    present, bonds = hoppings != 0, (centres - centres[:, None]).reshape(-1, 3)
+    lengths = _lengths(model.rvectors @ model.lattice, bonds)[present]
     bins = (8 * lengths / (lengths.max(initial=0) + 1e-9)).astype(int)
     counts = np.bincount(bins)
     if len(outer := np.flatnonzero(counts)[-5:]) < 2:
         return 0.0
-    squares = np.abs(model.hamiltonian[cells, rows, columns]) ** 2
+    squares = np.abs(hoppings[present]) ** 2
     length, square = (np.bincount(bins, x)[outer] / counts[outer] for x in (lengths, squares))
     return max(0.0, -float(np.polyfit(length, np.log(square) / 2, 1)[0]))
 
