@@ -25,7 +25,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -59,18 +59,20 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return min(times)
 
 
-def command(*words: object, launcher: tuple[str, ...] = ()) -> tuple[float, float, dict]:
+def command(
+    *words: object, launcher: tuple[str, ...] = (), output: str = "result.h5"
+) -> tuple[float, float, dict]:
     """Wall time, peak memory in MB, and JSON of one whole command."""
-    Path("result.h5").unlink(missing_ok=True)  # or its survey and gauge would be used again
-    line = [*launcher, *PROGRAM, *map(str, words), "--json", "-o", "result.h5"]
+    Path(output).unlink(missing_ok=True)  # or its survey and gauge would be used again
+    line = [*launcher, *PROGRAM, *map(str, words), "--json", "-o", output]
     # A child inherits its parent's peak memory, so a small process stands in between.
     meter = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
     start = time.perf_counter()
-    output = subprocess.check_output([sys.executable, "-c", meter, *line], text=True).splitlines()
-    return time.perf_counter() - start, float(output[1]), json.loads(output[0])
+    lines = subprocess.check_output([sys.executable, "-c", meter, *line], text=True).splitlines()
+    return time.perf_counter() - start, float(lines[1]), json.loads(lines[0])
 
 
 def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) -> None:
@@ -238,38 +240,31 @@ def write_mmn(source: Path, target: Path, copies: int) -> None:
                 )
 
 
-def diagonalise(seed: int) -> float:
-    h = np.random.default_rng(seed).normal(size=(256, 16, 16, 2)) @ (1, 1j)
-    return seconds(lambda: [np.linalg.eigh(h) for _ in range(100)])
-
-
-def eigh_in_processes(count: int) -> float:
-    with ProcessPoolExecutor(count) as pool:
-        return max(pool.map(diagonalise, range(count)))
+def side_by_side(seed: str) -> float:
+    """Seconds for each of two separate jobs on a core each: the best that the machine allows."""
+    with ThreadPoolExecutor(2) as pool:
+        copies = [pool.submit(command, seed, "--threads", 1, output=f"{x}.h5") for x in "ab"]
+    return sum(copy.result()[0] for copy in copies) / 4
 
 
 def scaling(runs: Runs) -> None:
+    """The ways take turns, since the machine's speed drifts; means of eight rounds."""
     mpiexec = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
-    ways = {"1 core": ((), 1), "2 threads": ((), 2)}
+    ways = {
+        "1 core": lambda seed: command(seed, "--threads", 1)[0],
+        "2 threads": lambda seed: command(seed, "--threads", 2)[0],
+        "2 separate jobs": side_by_side,
+    }
     if mpiexec:
-        ways["2 ranks"] = (mpiexec, "-n", "2"), 1
-    alone, together = np.median([[eigh_in_processes(n) for n in (1, 2)] for _ in range(7)], axis=0)
-    print(
-        f"this machine: two processes that only call eigh do {2 * alone / together:.2f} × the work"
-    )
-    for seed in filter(None, (INSB, runs.bi2se3)):
-        times = np.array(
-            [
-                [command(seed, "--threads", n, launcher=how)[0] for how, n in ways.values()]
-                for _ in range(7)
-            ]
-        )
-        for name, column in zip(ways, times.T, strict=True):
+        launcher = mpiexec, "-n", "2"
+        ways["2 ranks"] = lambda seed: command(seed, "--threads", 1, launcher=launcher)[0]
+    for seed in filter(None, (INSB, runs.bi2se3, runs.cr2o3)):
+        times = np.mean([[way(seed) for way in ways.values()] for _ in range(8)], axis=0)
+        for name, wall in zip(ways, times, strict=True):
             print(
-                f"{Path(seed).name}, whole command, {name}: {np.median(column):.1f} s, "
-                f"{np.median(times[:, 0] / column):.2f} ×"
+                f"{Path(seed).name}, whole command, {name}: {wall:.1f} s, {times[0] / wall:.2f} ×"
             )
 
 
