@@ -28,9 +28,9 @@ _EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
 _EACH_AXIS = 0.1  # is added in any case, since one coefficient can vanish by accident
 
 # Features that were given fewer points decay slowly, and the strong ones hide them. They are taken
-# to be this part of the largest coefficient. In sixteen gauges of Bi₂Se₃ and insb_ti, the true
-# errors on the final meshes amounted to between 0.0001 and 0.011.
-_WEAK_FEATURES = 0.012
+# to be this part of the largest coefficient. In 26 gauges of Bi₂Se₃ and insb_ti, the true
+# errors on the final meshes amounted to between 0.0001 and 0.017.
+_WEAK_FEATURES = 0.018
 
 # With fewer divisions than these, in all or for each unit of the rate, a feature can fall between
 # the points. The least rates at which the estimate was tested are the reason for both.
