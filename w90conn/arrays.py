@@ -28,7 +28,12 @@ def polar(x: Array) -> Array:
 
 def product_points(axes: Sequence[Any]) -> Array:
     """All points of a tensor-product mesh, shape (n, len(axes)), last axis fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    # np.meshgrid takes several times as long on small meshes.
+    columns = np.ix_(*axes)
+    points = np.empty((*map(len, axes), len(axes)), np.result_type(*columns))
+    for i, column in enumerate(columns):
+        points[..., i] = column
+    return points.reshape(-1, len(axes))
 
 
 def as_mesh(counts: Any) -> Mesh:

@@ -12,7 +12,6 @@ not. On the cut itself, |b·τ| = π, only some of the k-points jump.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -108,9 +107,9 @@ class Branches:
             phases = self.vectors @ start / np.pi
             cuts = 2 * np.floor(phases / 2) + 1
             near = np.pi * np.abs(phases - cuts) < _PHASE_SPREAD
-            choices = zip(branch.tolist(), cuts.tolist(), near.tolist(), strict=True)
-            options = product(*([c - 1, c, c + 1] if free else [m] for m, c, free in choices))
-            moves = np.array(list(options)) @ self.jumps
+            choices = zip(branch, cuts, near, strict=True)
+            options = product_points([[c - 1, c, c + 1] if free else [m] for m, c, free in choices])
+            moves = options @ self.jumps
             best = (2 * (values - start) @ moves.T + (moves**2).sum(axis=1)).argmin(axis=1)
             if (best != best[0]).any() and _scatter(smooth := values + moves[best]) < scatter / 3:
                 found.append(smooth)
