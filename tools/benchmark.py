@@ -241,10 +241,10 @@ def write_mmn(source: Path, target: Path, copies: int) -> None:
 
 
 def side_by_side(seed: str) -> float:
-    """Seconds for each of two separate jobs on a core each: the best that the machine allows."""
+    """Half the mean time of two jobs that run at once: the best that two cores allow."""
     with ThreadPoolExecutor(2) as pool:
         copies = [pool.submit(command, seed, "--threads", 1, output=f"{x}.h5") for x in "ab"]
-    return sum(copy.result()[0] for copy in copies) / 4
+    return float(np.mean([copy.result()[0] for copy in copies])) / 2
 
 
 def scaling(runs: Runs) -> None:
