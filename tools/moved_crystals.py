@@ -229,7 +229,7 @@ def read_all(case: Crystal, folder: Path) -> Iterator[tuple[tuple[str, ...], str
         if rough or (on_atoms and not case.point_like):
             yield files, "incomplete", ""
             continue
-        verdict = "repaired" if any(" moved " in text for text in warnings) else "right"
+        verdict = "repaired" if " moved " in model.centres_fact.source else "right"
         if case.point_like and same_crystal(model, truth, 1e-4):
             yield files, verdict, ""
             continue

@@ -51,7 +51,7 @@ def wannier90(seed, *flags):
     command = ["wannier90.x", *flags, Path(seed).name]
     subprocess.run(command, check=True, capture_output=True, cwd=Path(seed).parent)
     log = "".join(path.read_text() for path in Path(seed).parent.glob(f"{Path(seed).name}.w[eo]*"))
-    if "Exiting...." in log:
+    if "Exiting...." in log or "NaN" in log:
         raise RuntimeError(f"Wannier90 stopped on {seed}: {log[-300:]}")
 
 
@@ -75,7 +75,9 @@ def _write_win(seed, model, mesh, trial, n_bands, projections, keywords):
 
     kpoints = product_points(mesh_axes(mesh))
     atoms = model.atoms_cart if len(model.atoms_cart) else model.centres.mean(axis=0)[None]
-    sites = ["c={:.10f},{:.10f},{:.10f}:s".format(*x) for x in model.centres[: trial.shape[1]]]
+    # With spinors, Wannier90 makes two functions of each projection.
+    centres = model.centres[: trial.shape[1] : 2 if keywords.get("spinors") is True else 1]
+    sites = ["c={:.10f},{:.10f},{:.10f}:s".format(*x) for x in centres]
     Path(f"{seed}.win").write_text(
         block("unit_cell_cart", model.lattice)
         + block("atoms_cart", atoms, "H")
@@ -124,3 +126,22 @@ def write_hr(path, model, comment="a model"):
 def write_centres(path, centres):
     rows = "".join(f"X {x:.8f} {y:.8f} {z:.8f}\n" for x, y, z in centres)
     Path(path).write_text(f"{len(centres)}\ncentres\n{rows}")
+
+
+def write_wt_in(path, model, n_occupied, *, spinors, centres=None):
+    """For x_hr.dat, with the Fermi level at zero and equally many functions on each atom."""
+
+    def rows(values, label=""):
+        return "".join(label + "{:.8f} {:.8f} {:.8f}\n".format(*row) for row in values)
+
+    n_atoms = len(model.atoms_cart)
+    orbitals = model.n_wann // n_atoms // (1 + spinors)
+    text = (
+        f"&TB_FILE\nHrfile = 'x_hr.dat'\nPackage = 'QE'\n/\n"
+        f"&SYSTEM\nSOC = {spinors:d}\nNumOccupied = {n_occupied}\nE_FERMI = 0.0\n/\n"
+        f"LATTICE\nAngstrom\n{rows(model.lattice)}"
+        f"ATOM_POSITIONS\n{n_atoms}\nCartesian\n{rows(model.atoms_cart, 'H ')}"
+        f"PROJECTORS\n{f'{orbitals} ' * n_atoms}\n" + f"H{' s' * orbitals}\n" * n_atoms
+    )
+    listed = "" if centres is None else f"WANNIER_CENTRES\nCartesian\n{rows(centres)}"
+    Path(path).write_text(text + listed)

@@ -11,6 +11,7 @@ TIE_TOLERANCE = 1e-3
 SOURCES = ("auto", "mmn", "tb", "hr", "amn", "npz")
 POSITIONS = ("equivariant", "wannier90", "centres", "self-consistent")
 SPINS = ("spinors", "degenerate", "channel", "up", "down")
+MODEL_KINDS = ("typed", "ab-initio")
 THETA_METHODS = ("exact", "finite-difference")
 CONNECTION_METHODS = (*THETA_METHODS, "wannier90")
 COMPARE_MESHES = (8, 12, 16, 24)

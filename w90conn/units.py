@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from w90conn.arrays import Array
+
 ELEMENTARY_CHARGE = 1.602176634e-19  # C
 _FINE_STRUCTURE, _SPEED_OF_LIGHT = 7.2973525643e-3, 299792458.0  # CODATA 2022
 
@@ -13,6 +17,23 @@ PS_PER_M = _FINE_STRUCTURE / (math.pi * _SPEED_OF_LIGHT) * 1e12
 C_PER_M2 = ELEMENTARY_CHARGE * 1e20
 
 
-def principal(angle: float) -> float:
-    """Into [−π/2, 3π/2), so that neither 0 nor π lies on the cut."""
+def principal(angle: float, dimensions: int = 3) -> float:
+    """Into [−π/2, 3π/2), so that neither 0 nor π lies on the cut.
+
+    A structure in vacuum has one θ, which is not defined only modulo 2π.
+    """
+    if dimensions < 3:
+        return float(angle)
     return float(angle - 2 * math.pi * math.floor(angle / (2 * math.pi) + 0.25))
+
+
+def nearest_quantised(theta: float, dimensions: int) -> tuple[str, float]:
+    """The nearest value that a symmetry can force, "0" or "pi", and the distance from it."""
+    theta = principal(theta, dimensions)
+    is_pi = dimensions == 3 and theta >= math.pi / 2
+    return ("pi", abs(theta - math.pi)) if is_pi else ("0", abs(theta))
+
+
+def continuous(thetas: list[float], dimensions: int) -> Array:
+    """On one branch, from the first."""
+    return np.unwrap(thetas) if dimensions == 3 else np.array(thetas)

@@ -17,6 +17,7 @@ LAYERS = [
     "arrays",
     "tables",
     "notes",
+    "facts",
     "defaults",
     "units",
     "formats",

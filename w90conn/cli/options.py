@@ -90,6 +90,24 @@ model_options = _all_of(
         "down also mean (default: from the files).",
     ),
     click.option(
+        "--dimensions",
+        type=click.IntRange(0, 3),
+        metavar="N",
+        help="3 for a bulk crystal, 2 for a layer or slab in vacuum (default: from the hoppings).",
+    ),
+    click.option(
+        "--model-kind",
+        type=click.Choice(defaults.MODEL_KINDS),
+        help="Whether the model was typed by hand, or interpolates an ab initio run (default: from "
+        "the files).",
+    ),
+    click.option(
+        "--time-reversal",
+        type=click.BOOL,
+        metavar="yes|no",
+        help="Whether the crystal has time reversal, for its Z₂ index (default: tested).",
+    ),
+    click.option(
         "--source",
         type=click.Choice(defaults.SOURCES),
         default="auto",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, product_points, unique_rows
+from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
 from w90conn.formats.wsvec import Wsvec
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
 
@@ -54,6 +54,13 @@ def covered_mesh(rvectors: Array, degeneracies: Array) -> Mesh | None:
     spans = np.ptp(rvectors, axis=0) + 1
     found = [m for m in meshes if (spans >= m).all() and covers(rvectors, degeneracies, m)]
     return found[0] if len(found) == 1 else None
+
+
+def likely_mesh(rvectors: Array) -> Mesh:
+    """For terms that have their images, which about double the number of lattice vectors."""
+    spans = np.ptp(rvectors, axis=0) + 1
+    shrink = (len(rvectors) / 2 / spans.prod()) ** (1 / max(1, int((spans > 1).sum())))
+    return as_mesh(np.maximum(1, np.rint(spans * shrink)))
 
 
 def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:

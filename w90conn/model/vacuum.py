@@ -6,44 +6,125 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, Mesh, product_points, unique_rows
+from w90conn.facts import DIMENSIONS, Fact, Reading
 from w90conn.model.lattice import reduce_cell
-from w90conn.model.model import Model
+from w90conn.model.model import Model, Trial
 
 # Layers of a crystal are at most 4 Å apart, and calculations leave 10 Å or more of vacuum.
 _LEAST_VACUUM = 7.0  # Å
-# Across vacuum only the noise of the interpolation hops: this part of the strongest hopping.
-_ACROSS_VACUUM = 0.02
+# A coupling below half the gap cannot close it, so it changes no index. Below this part of the
+# gap, it leaves θ·c within about a percent too.
+_WEAK_COUPLING = 0.1
+_NO_COUPLING = 1e-5  # of the strongest hopping: the rounding of Wannier90's files
+_NOISE = 0.02  # of the strongest hopping: what interpolation can leave across vacuum
+IN_EVERY_DIRECTION = "hoppings in every direction"
+SHAPES = ("a molecule", "a chain", "a layer", "a bulk crystal")
 
 
 class Extent(NamedTuple):
-    dimensions: int  # the number of directions in which the structure goes on
-    height: float | None  # Å: for a layer, the cell's height along the layer's normal
-    normal: Array | None = None  # of a layer: a reciprocal lattice vector, in reduced coordinates
+    dimensions: Fact[int]  # the number of directions in which the structure goes on
+    normals: Array  # (3 − dimensions, 3): reciprocal lattice vectors across the vacuum, reduced
+    height: float | None  # Å: for a layer, the cell's height along its normal
 
 
-def find_extent(model: Model, reduced: Model) -> Extent:
-    """``reduced`` is the same model with its functions gathered and its axes reduced."""
-    unbound = ~reduced.rvectors.any(axis=0)
-    cell = reduced.lattice
-    if not unbound.any():
-        cell = reduce_cell(model.lattice)
-        unbound = np.array([_has_vacuum(model, normal) for normal in np.linalg.inv(cell).T])
-    if unbound.sum() != 1:
-        return Extent(3 - int(unbound.sum()), None)
-    normal = np.linalg.inv(cell).T[unbound][0]
-    return Extent(2, float(1 / np.linalg.norm(normal)), np.rint(model.lattice @ normal).astype(int))
+class _Cut(NamedTuple):
+    """Through the widest empty space between lattice planes."""
+
+    normal: Array  # Cartesian; gives a point's reduced coordinate across the planes
+    width: float  # Å
+    coupling: float  # eV: a bound on the norm of all that hops across
+    share: float  # the strongest hopping across, over the strongest of all
 
 
-def _has_vacuum(model: Model, normal: Array) -> bool:
-    """``normal`` gives a point's reduced coordinate across the lattice planes."""
+def find_extent(
+    model: Model, reduced: Model, gap: float, mesh: Mesh | None, stated: int | None = None
+) -> Extent:
+    """``reduced`` is the same model with its functions gathered and its axes reduced.
+
+    ``gap`` is the direct gap in eV, or 0 if the model cannot tell it; ``mesh`` is the ab initio one.
+    """
+    unbound = np.asarray(~reduced.rvectors.any(axis=0))
+    cell = reduced.lattice if unbound.any() else reduce_cell(model.lattice)
+    cuts = [_cut(model, normal) for normal in np.linalg.inv(cell).T]
+    cuts = [
+        x._replace(coupling=0, share=0) if none else x
+        for x, none in zip(cuts, unbound, strict=True)
+    ]
+
+    def is_unsampled(cut: _Cut) -> bool:
+        """With one k-point along a direction, the run cannot tell which way a hopping goes."""
+        steps = np.rint(model.lattice @ cut.normal)
+        return mesh is not None and bool((np.array(mesh)[steps != 0] == 1).all())
+
+    def is_vacuum(cut: _Cut) -> bool:
+        weak = cut.width >= _LEAST_VACUUM and cut.coupling <= _WEAK_COUPLING * gap
+        return weak or cut.share <= _NO_COUPLING
+
+    if stated is not None:
+        across = sorted(cuts, key=lambda cut: cut.coupling)[: 3 - stated]
+        return _extent(model, across, Fact(DIMENSIONS, _shape(stated, "--dimensions")))
+    across, rivals = list(filter(is_vacuum, cuts)), []
+    count = 3 - len(across)
+    for cut in filter(is_unsampled, cuts):
+        if (
+            is_vacuum(cut)
+            and cut.width < _LEAST_VACUUM
+            and cut.width * np.linalg.norm(cut.normal) > 0.5
+        ):
+            rivals.append(_shape(count + 1, "one k-point along a direction that shows no vacuum"))
+        elif not is_vacuum(cut) and cut.width >= _LEAST_VACUUM and (cut.share <= _NOISE or not gap):
+            rivals.append(_shape(count - 1, f"one k-point across {cut.width:.1f} Å of empty space"))
+    weakest = min(across or cuts, key=lambda cut: (-round(cut.width, 3), cut.coupling))
+    if across and not any(cut.share > _NO_COUPLING for cut in across):
+        source = "the lack of hopping across the vacuum"
+    elif weakest.width >= _LEAST_VACUUM:
+        source = (
+            f"a coupling of {weakest.coupling:.2g} eV across {weakest.width:.1f} Å, against a gap "
+            f"of {gap:.2g} eV"
+        )
+    else:
+        source = IN_EVERY_DIRECTION
+    return _extent(model, across, Fact(DIMENSIONS, _shape(count, source), tuple(rivals)))
+
+
+def within_the_layer(trial: Trial, normals: Array) -> Trial:
+    """The orbitals whose g(k) is that of ``trial`` on one plane, and constant along ``normals``."""
+    cells = trial.cells
+    for normal in normals:
+        # Any step that leads to the next layer, and along no other normal.
+        steps = product_points([np.arange(-3, 4)] * 3)
+        steps = steps[(steps @ normals.T == (normals == normal).all(axis=1)).all(axis=1)]
+        cells = cells - np.outer(cells @ normal, steps[np.abs(steps).sum(axis=1).argmin()])
+    cells, place = unique_rows(cells)
+    return Trial(
+        cells, np.tensordot(place == np.arange(len(cells))[:, None], trial.coefficients, 1)
+    )
+
+
+def _shape(dimensions: int, source: str) -> Reading[int]:
+    return Reading(dimensions, source, SHAPES[dimensions])
+
+
+def _extent(model: Model, across: list[_Cut], dimensions: Fact[int]) -> Extent:
+    normals = np.reshape([cut.normal for cut in across], (-1, 3))
+    height = float(1 / np.linalg.norm(normals[0])) if len(across) == 1 else None
+    return Extent(dimensions, np.rint(normals @ model.lattice.T).astype(int), height)
+
+
+def _cut(model: Model, normal: Array) -> _Cut:
     levels = np.sort(np.vstack([model.centres, model.atoms_cart]) @ normal % 1)
     widths = np.diff(levels, append=levels[0] + 1)
-    if widths.max() / np.linalg.norm(normal) < _LEAST_VACUUM:
-        return False
     # Number the slabs, and see what hops from one to another.
     slab = np.floor(model.centres @ normal - levels[widths.argmax()] - widths.max() / 2)
     across = np.rint(model.rvectors @ model.lattice @ normal)[:, None, None] + slab - slab[:, None]
     sizes = np.abs(model.hamiltonian)
     sizes[~model.rvectors.any(axis=1)] *= 1 - np.eye(model.n_wann)
-    return bool(sizes[across != 0].max(initial=0) <= _ACROSS_VACUUM * sizes.max())
+    strongest = sizes.max()
+    sizes *= across != 0
+    return _Cut(
+        normal=normal,
+        width=float(widths.max() / np.linalg.norm(normal)),
+        coupling=float(np.linalg.norm(sizes.sum(axis=0), 2)),
+        share=float(sizes.max() / (strongest + 1e-30)),
+    )

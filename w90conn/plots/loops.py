@@ -14,8 +14,10 @@ from w90conn.zone.topology.planes import combination
 def wilson_loops(result: TopologyResult) -> Figure:
     count = len(result.plane_names)
     figure = Figure(figsize=(3.4, 4.9 if count > 1 else 2.9))
-    panels = figure.subplots(*((3, 2) if count > 1 else (1, 1)), squeeze=False, sharey=True)
-    for plane, axes in enumerate(panels.flat):
+    panels = figure.subplots(-(-count // 2), min(count, 2), squeeze=False, sharey=True)
+    for axes in panels.flat[count:]:
+        axes.set_axis_off()
+    for plane, axes in enumerate(panels.flat[:count]):
         _one_plane(axes, result, plane)
         if axes.get_subplotspec().is_first_col():
             # A loop along a sum of reciprocal vectors measures that sum of reduced coordinates.

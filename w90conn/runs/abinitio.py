@@ -146,9 +146,17 @@ class AbInitio:
             self._check_without_stored_overlaps(self.chk, stencil, mmn.overlaps)
         if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
             raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
-        if self.origin == "u" and not self._hamiltonian_agrees:
+        if self.origin == "u" and inputs.win.disentangles and not self._hamiltonian_agrees:
             self._check_smooth(diagonal, mmn.overlaps)
         return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
+
+    def states(self, n_occupied: int) -> Array:
+        """The occupied states on the mesh, in the Wannier gauge; shape (k, N, J)."""
+        return self._bands[1][..., :n_occupied]
+
+    @cached_property
+    def _bands(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge))
 
     def leak(self, n_occupied: int) -> float:
         """The weight that the model's occupied states have on empty bands of the crystal.
@@ -157,9 +165,7 @@ class AbInitio:
         """
         if n_occupied == self.gauge.shape[2]:
             return 0.0
-        levels, states = np.linalg.eigh(
-            dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
-        )
+        levels, states = self._bands
         empty = self.energies > levels[:, n_occupied - 1 : n_occupied + 1].mean(axis=1)[:, None]
         return (
             float((np.abs(self.gauge @ states[..., :n_occupied]) ** 2)[empty].sum())
@@ -199,12 +205,11 @@ class AbInitio:
         sizes = np.linalg.norm(overlaps, axis=(2, 3)) * np.sqrt(overlaps.shape[2])
         likeness = (diagonal * phases).real.sum(axis=(1, 2)) / sizes.sum(axis=1)
         if likeness.min() < _LEAST_LIKENESS:
-            gauge = "u_dis" if self.inputs.win.disentangles else "u"
             raise InputError(
-                f"{self.inputs.name(gauge)}: with the windows of {self.inputs.name('win')}, this "
+                f"{self.inputs.name('u_dis')}: with the windows of {self.inputs.name('win')}, this "
                 f"gauge does not suit {self.inputs.name('mmn')} at k-point "
-                f"{likeness.argmin() + 1}; restore the .win file that Wannier90 ran with, or "
-                "keep the .chk file",
+                f"{likeness.argmin() + 1}, or is singular there; restore the .win file that "
+                "Wannier90 ran with, or keep the .chk file",
                 "mismatch",
             )
 

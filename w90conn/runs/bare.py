@@ -1,7 +1,7 @@
 """Positions for a Hamiltonian that comes with nothing else: those that its hoppings suggest.
 
-They are not the Wannier centres. But they have the symmetry of the hoppings, and θ = 0 or π
-needs no more than that.
+They are not the Wannier centres. But they have the symmetry of the hoppings, so they serve for a
+θ that this symmetry fixes at 0 or π, and for no other.
 """
 
 from __future__ import annotations
@@ -38,10 +38,12 @@ def centres_from_hoppings(
     elif hoppings.mesh:
         hoppings = _gathered(hoppings)
     points, laplacian, left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)
-    # If it hardly lengthens the hoppings, all functions are on one atom, in some mixed basis.
+    # If it hardly lengthens the hoppings in any direction, however weak they are along it, all
+    # functions are on one atom, in some mixed basis.
     cells = np.rint(points - points[0])
-    excess = 2 * np.trace((points - cells).T @ laplacian @ (points - cells))
-    points = cells if excess < (UNDECIDED - 1) * np.trace(left) else _on_sites(points)
+    excess = 2 * (points - cells).T @ laplacian @ (points - cells)
+    room = np.linalg.eigvalsh((UNDECIDED - 1) * left - excess)
+    points = cells if room[0] >= -1e-9 * np.trace(left) else _on_sites(points)
     return hoppings if cell_known else hoppings._replace(mesh=None), points @ hoppings.lattice
 
 

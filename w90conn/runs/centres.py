@@ -7,15 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, format_ranges
-from w90conn.model.bonds import DECISIVE
+from w90conn.facts import CENTRES, Fact, Reading
+from w90conn.model.bonds import DECISIVE, Bonds
+from w90conn.model.branches import Branches
+from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.stencil import Stencil
 from w90conn.notes import warn
-from w90conn.runs.evidence import Evidence
-from w90conn.runs.jumps import SAME_CENTRE, undo_jumps
+from w90conn.runs.evidence import PROJECTION_REACH, Evidence
+from w90conn.runs.jumps import SAME_CENTRE, USUAL_OFFSET, undo_jumps
 from w90conn.runs.keywords import run_stencil
+from w90conn.runs.kind import AB_INITIO
 from w90conn.runs.listed import HOPPINGS
 from w90conn.runs.moves import before_translation, match_hoppings
+
+# The centres (N, 3) in Å. A rival of None stands for any others, where no file lists them.
+Centres = Fact[Array | None]
 
 # No chemical bond, nor a van der Waals contact, is half this long (Å).
 _LONGEST_BOND = 8.0
@@ -26,6 +33,7 @@ _OTHER_CENTRES = 0.3
 @dataclass(frozen=True, eq=False)
 class SoundCentres:
     centres: Array  # (N, 3), Å
+    fact: Centres
     # After a jump: the diagonal of the connection on the mesh (k, N, 3), or only its mean.
     diagonal: Array | None = None
     stencil: Stencil | None = None  # the b-vectors of the run, if it has a mesh
@@ -33,43 +41,77 @@ class SoundCentres:
     moved: bool = False
 
 
+def known_centres(centres: Array, source: str) -> Centres:
+    return Fact(CENTRES, Reading(centres, source, "as listed"))
+
+
 def sound_centres(evidence: Evidence) -> SoundCentres:
     """Centres that agree with the hoppings, the atoms and the run's other files.
 
-    Every repair is reported as a warning. Raises InputError where the evidence speaks against
-    the listed centres without deciding on others.
+    Their source names every repair. Raises InputError where the evidence speaks against the
+    listed centres without offering others.
     """
     inputs, terms, mesh = evidence.inputs, evidence.terms, evidence.mesh
-    typed = terms.centres_kind == "tb" and not (terms.from_ab_initio or terms.mesh)
-    if typed or terms.centres_kind == HOPPINGS or (terms.folded and terms.position is not None):
-        return SoundCentres(terms.centres)
-    name, win = inputs.name(terms.centres_kind), inputs.win
+    if terms.centres_kind == HOPPINGS:
+        return SoundCentres(terms.centres, _unknown_centres(evidence))
+    source = inputs.short_name(terms.centres_kind)
+    if terms.on_atoms:
+        source = f"the {'projectors' if terms.centres_kind == 'wt' else 'projections'} in {source}"
+    if terms.centres_kind == terms.kind and evidence.kind.value != AB_INITIO:
+        return SoundCentres(terms.centres, known_centres(terms.centres, source))
     stencil = run_stencil(inputs, terms.lattice, mesh) if mesh else None
     listed = terms.centres
-    if win.translate_home_cell and terms.centres_kind == "centres":
+    if terms.centres_kind == "centres" and _were_translated(evidence):
         listed = before_translation(evidence, stencil)
 
-    centres, diagonal = listed, None
+    centres, diagonal, words = listed, None, "as listed"
     if stencil and not terms.on_atoms:
         found = undo_jumps(evidence, stencil, listed)
         if (jumped := _differ(found.centres, listed)).any():
-            centres, diagonal = found.centres, found.diagonal
-            warn(
-                f"{name}: the centres of functions {format_ranges(jumped)} jumped to another "
-                f"branch of Wannier90's logarithm, by up to {_farthest(centres, listed):.3g} Å, as "
-                f"they do far from the origin; they were moved back, by {found.witness}"
+            centres, diagonal, words = found.centres, found.diagonal, "repaired"
+            source += (
+                f", with functions {format_ranges(jumped)} moved back by up to "
+                f"{_farthest(centres, listed):.3g} Å, where they had jumped to another branch of "
+                f"Wannier90's logarithm (decided by {found.witness})"
             )
 
+    def reading(places: Array) -> Reading[Array | None]:
+        if not (moved := _differ(places, centres)).any():
+            return Reading(places, source, words)
+        how = f"with functions {format_ranges(moved)} moved to the cells that the hoppings suggest"
+        return Reading(places, f"{source}, {how}", "repaired")
+
     periodic = terms.mesh is not None or diagonal is not None
-    matched = match_hoppings(evidence, centres, terms.centres, periodic=periodic)
-    if (moved := _differ(matched, centres)).any():
-        warn(
-            f"{name}: lists functions {format_ranges(moved)} in other cells than the hoppings of "
-            f"{inputs.name(terms.kind)} have them, as when a program moves functions into the "
-            "home cell; the centres were moved to match the hoppings"
-        )
-    _check_the_rest(evidence, matched, [terms.centres, listed, centres], periodic=periodic)
-    return SoundCentres(matched, diagonal, stencil, bool(moved.any()))
+    matched, rival = match_hoppings(evidence, centres, terms.centres, periodic=periodic)
+    _check_the_rest(evidence, matched, [terms.centres, listed, centres], stencil, periodic=periodic)
+    rivals = [] if rival is None else [reading(rival)]
+    if terms.other_order is not None:
+        rivals.append(Reading(terms.other_order, source, "with the spinors in the other order"))
+    fact = Fact(CENTRES, reading(matched), tuple(rivals))
+    return SoundCentres(matched, fact, diagonal, stencil, bool(_differ(matched, centres).any()))
+
+
+def _unknown_centres(evidence: Evidence) -> Centres:
+    flags = CENTRES.flags + ", and the cell with --structure FILE" * (
+        not evidence.terms.lattice_kind
+    )
+    return Fact(
+        CENTRES._replace(flags=flags),
+        Reading(evidence.terms.centres, "the hoppings", "where their bonds are shortest"),
+        (Reading(None, "the lack of a list", "anywhere else"),),
+    )
+
+
+def _were_translated(evidence: Evidence) -> bool:
+    """By the keyword; or if another file has the same centres in other cells."""
+    listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
+    if evidence.inputs.has("win"):
+        return evidence.inputs.win.translate_home_cell
+    return any(
+        _differ(record, listed).any()
+        and periodic_distances(record - listed, cell).max() < SAME_CENTRE
+        for record in evidence.records.values()
+    )
 
 
 def _differ(first: Array, second: Array) -> Array:
@@ -81,17 +123,17 @@ def _farthest(first: Array, second: Array) -> float:
 
 
 def _check_the_rest(
-    evidence: Evidence, centres: Array, earlier: list[Array], *, periodic: bool
+    evidence: Evidence,
+    centres: Array,
+    earlier: list[Array],
+    stencil: Stencil | None,
+    *,
+    periodic: bool,
 ) -> None:
     """Whatever happened to the centres, the hoppings and the other files must now be explained."""
     inputs, terms, cell = evidence.inputs, evidence.terms, reduce_cell(evidence.lattice)
     bonds = evidence.mesh_bonds if periodic else evidence.bonds_as_listed(cell, centres)
-    length, m, n = bonds.widest_gap(centres, cell)
-    if length > max(_LONGEST_BOND, 1.5 * np.linalg.norm(cell, axis=1).min()):
-        raise evidence.refusal(
-            f"functions {m + 1} and {n + 1} are strongly coupled, but their centres lie "
-            f"{length:.1f} Å apart, so these centres do not belong to these hoppings"
-        )
+    _check_bond_lengths(evidence, bonds, centres)
     if terms.on_atoms or terms.centres_kind == "given centres":
         return  # these are not meant to be the run's own centres
     for kind, record in evidence.records.items():
@@ -109,8 +151,30 @@ def _check_the_rest(
     if images and not images.cut_short and not images.suit(centres):
         known = [centres, *earlier, *evidence.records.values()]
         if all(images.choose(x[:, None]) is None for x in known):
+            problem = f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres"
+            if stencil and Branches(terms.lattice, stencil).may_jump(centres, USUAL_OFFSET):
+                raise evidence.refusal(
+                    f"{problem}; on this mesh the listed ones can have jumped to another branch of "
+                    "Wannier90's logarithm, and nothing shows from where"
+                )
             raise evidence.refusal(
-                f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres; "
-                "either that file is stale or the centres are",
-                "mismatch",
+                f"{problem}; either that file is stale or the centres are", "mismatch"
             )
+
+
+def _check_bond_lengths(evidence: Evidence, bonds: Bonds, centres: Array) -> None:
+    """A lattice model may have long bonds. But then its atoms show them, or its cell needs them."""
+    terms, cell = evidence.terms, reduce_cell(evidence.lattice)
+    length, m, n = bonds.widest_gap(centres, cell)
+    if length <= max(_LONGEST_BOND, 1.5 * np.linalg.norm(cell, axis=1).min()):
+        return
+    atoms = evidence.inputs.crystal.atoms_cart
+    to_atoms = periodic_distances(centres[:, None] - atoms, cell).min(axis=1, initial=np.inf)
+    if to_atoms.max() < PROJECTION_REACH or terms.centres_kind == "given centres":
+        return
+    closest = hopping_positions(terms.rvectors, terms.hamiltonian)[0] @ terms.lattice
+    if length > 2 * bonds.widest_gap(closest, cell)[0]:
+        raise evidence.refusal(
+            f"functions {m + 1} and {n + 1} are strongly coupled, but their centres lie "
+            f"{length:.1f} Å apart, so these centres do not belong to these hoppings"
+        )

@@ -2,7 +2,7 @@
 
 An electron of a shell that has Wannier functions is in the model. One of any other shell either
 stays there, as those of O 2s do, or is given up to the model, as those of Sr 5s are. Where
-chemistry allows several answers, all are returned, and the gaps of the model choose.
+chemistry allows several answers, all are returned.
 """
 
 from __future__ import annotations
@@ -35,7 +35,8 @@ def electron_counts(
 ) -> frozenset[int]:
     """The possible numbers of electrons in a cell, of both spins; empty if nothing tells."""
     numbers = [atomic_numbers[element_of(label)] for label in model.symbols]
-    if not numbers or not all(numbers):
+    # Hydrogen alone is what lattice models name their sites.
+    if not all(numbers) or max(numbers, default=1) == 1:
         return frozenset()
     known = len(projections) == model.n_wann
     points = np.array([p.centre for p in projections]) if known else model.centres
@@ -59,7 +60,15 @@ def electron_counts(
         total = _totals(numbers, ["sp"] * len(numbers))
         return frozenset(n for n in total if 2 * model.n_wann / per_orbital in (n, 2 * n))
     capacity = 2 * model.n_wann // per_orbital
-    return frozenset(n for n in _totals(numbers, shells) if 0 < n <= capacity)
+    totals = frozenset(n for n in _totals(numbers, shells) if 0 < n <= capacity)
+    # A model of anion shells alone is one of valence bands: the cations give what fills them.
+    anions_alone = all(_is_anion(z) for z, x in zip(numbers, shells, strict=False) if x)
+    return frozenset([capacity]) if anions_alone and capacity in totals else totals
+
+
+def _is_anion(number: int) -> bool:
+    """Of the groups of nitrogen, oxygen and fluorine."""
+    return any(0 < noble - number <= 3 for noble in _NOBLE_GASES[2:])
 
 
 def _two_nearest_atoms(model: Model, points: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from w90conn.formats.chk import read_chk, read_chk_fmt
 from w90conn.model.bonds import Bonds
 from w90conn.runs.images import ListedImages
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.kind import kind_of_terms
 from w90conn.runs.listed import spinor_orders
 from w90conn.runs.real_space import RealSpaceTerms
 
@@ -27,7 +28,7 @@ class Evidence:
     def __init__(self, inputs: Inputs, terms: RealSpaceTerms) -> None:
         self.inputs, self.terms, self.lattice = inputs, terms, terms.lattice
         self.mesh: Mesh | None = terms.mesh or inputs.win.mp_grid
-        self.n_wann = len(terms.centres)
+        self.n_wann, self.kind = len(terms.centres), kind_of_terms(inputs, terms)
 
     @cached_property
     def projection_orders(self) -> list[Array]:
@@ -83,6 +84,6 @@ class Evidence:
     def refusal(self, problem: str, code: str = "bad-centres") -> InputError:
         return InputError(
             f"{self.inputs.name(self.terms.centres_kind)}: {problem}. Keep the .mmn, .eig and .chk "
-            "files of the run and use --source mmn, which needs no listed centres",
+            "files of the run and use --source mmn, or give the right centres with --centres FILE",
             code,
         )

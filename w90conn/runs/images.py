@@ -12,7 +12,6 @@ from w90conn.formats.wsvec import Wsvec, read_wsvec
 from w90conn.model.bonds import Options
 from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wigner_seitz_images
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.notes import warn
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.keywords import moves_functions
 
@@ -135,13 +134,8 @@ def wannier90_images(
         return nearest
     plain = wigner_seitz_images(lattice, mesh, centres, win.ws_distance_tol)
     spans = [_mean_square_length(lattice, images, hamiltonian) for images in (plain, nearest)]
-    if spans[0] <= _TOLERABLE_STRETCH * spans[1]:
-        return plain
-    warn(
-        "the functions lie so far apart that 'use_ws_distance = false' puts strong hoppings on "
-        "the wrong cells; the nearest images are used instead"
-    )
-    return nearest
+    # Functions that lie far apart have strong hoppings on the wrong cells without images.
+    return plain if spans[0] <= _TOLERABLE_STRETCH * spans[1] else nearest
 
 
 def _mean_square_length(lattice: Array, images: Images, hamiltonian: Array) -> float:

@@ -38,8 +38,8 @@ _REMEDIES = {
 }
 _INTERFACE = "write it with your DFT code's Wannier90 interface"
 _THE_LEAST = (
-    "A _hr.dat alone is enough to tell θ = 0 from π; --structure FILE adds the cell, and "
-    "--centres FILE the Wannier centres"
+    "A _hr.dat alone can tell θ = 0 from π if it has empty bands; --structure FILE adds the cell, "
+    "and --centres FILE the Wannier centres"
 )
 
 
@@ -60,8 +60,13 @@ class Crystal(NamedTuple):
 class Inputs:
     """Besides the kinds of ``Seed.files`` there are ``structure`` and ``given centres``."""
 
-    def __init__(self, seed: Seed, progress: Callable[[str, int, int], None] | None = None) -> None:
-        self.seed = seed
+    def __init__(
+        self,
+        seed: Seed,
+        progress: Callable[[str, int, int], None] | None = None,
+        stated_kind: str | None = None,
+    ) -> None:
+        self.seed, self.stated_kind = seed, stated_kind
         self.progress = progress or (lambda label, done, total: None)
         self.fingerprints: dict[str, str] = {}
         self._parsed: dict[str, Any] = {}
@@ -74,15 +79,16 @@ class Inputs:
         *,
         structure: PathName | None = None,
         centres: PathName | None = None,
+        stated_kind: str | None = None,
     ) -> Inputs:
         seed, given = find_seed(seedname), {"structure": structure, "given centres": centres}
         named = {kind: Path(path) for kind, path in given.items() if path is not None}
-        return cls(Seed(seed.name, seed.files | named), progress)
+        return cls(Seed(seed.name, seed.files | named), progress, stated_kind)
 
     def without(self, *kinds: str) -> Inputs:
         """The same run with nothing read yet, and as if these files were not there."""
         files = {kind: path for kind, path in self.seed.files.items() if kind not in kinds}
-        return Inputs(Seed(self.seed.name, files), self.progress)
+        return Inputs(Seed(self.seed.name, files), self.progress, self.stated_kind)
 
     def has(self, *kinds: str) -> bool:
         return all(kind in self.seed.files for kind in kinds)

@@ -74,7 +74,7 @@ class _Choice:
             )
             wrapped = kind == "centres" and self.evidence.inputs.win.translate_home_cell
             if fits and not wrapped and self.distances(record, self.printed).max() > SAME_CENTRE:
-                return self._nearest(record), self.evidence.inputs.name(kind)
+                return self._nearest(record), self.evidence.inputs.short_name(kind)
         return None
 
     def by_projections(self) -> tuple[Array, str] | None:
@@ -105,7 +105,7 @@ class _Choice:
             short = steps[(lengths > SAME_PLACE) & (lengths < PROJECTION_REACH)]
             if any(listed.suit(guided + moved * step) for step in short):
                 return None
-        return guided, self.evidence.inputs.name("wsvec")
+        return guided, self.evidence.inputs.short_name("wsvec")
 
     def by_hoppings(self) -> tuple[Array, str]:
         """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
@@ -124,7 +124,8 @@ class _Choice:
         if trusted and self._include_printed(self.left):
             if gain < UNDECIDED and (len(sites) or not small_jump):
                 return self._gathered(self.printed), "the hoppings"
-            decided = gain > DECISIVE
+            # Shorter bonds alone are no sign of a jump. A jump also tears the centres apart.
+            decided = gain > DECISIVE and self._spread(best) < self._spread(self.printed)
         elif trusted and gain < 1 / UNDECIDED:  # the functions are not at the listed atoms
             return self._gathered(self.printed), "the hoppings"
         else:
@@ -137,6 +138,9 @@ class _Choice:
                 "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
             )
         return self._gathered(best), "the atoms and the hoppings" if len(sites) else "the hoppings"
+
+    def _spread(self, centres: Array) -> float:
+        return float(np.linalg.norm(self.distances(centres[:, None], centres)))
 
     def _include_printed(self, places: list[Array]) -> bool:
         pairs = zip(places, self.printed, strict=True)

@@ -35,11 +35,6 @@ def check_keywords(inputs: Inputs, source: str) -> None:
     """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
     win = inputs.win
     _check_kind_of_model(inputs)
-    if win.scissors_shift:
-        warn(
-            f"scissors_shift = {win.scissors_shift:g} eV acts only in postw90, and is not applied; "
-            "it would leave the occupied states, and so θ, as they are"
-        )
     if (wt := inputs.wt) and wt.fields:
         warn(
             f"{inputs.name('wt')} sets {' and '.join(wt.fields)}, with which WannierTools changes "

@@ -44,6 +44,7 @@ class ListedCentres(NamedTuple):
     centres: Array
     kind: str
     on_atoms: bool = False  # whether they are only the places of the atoms or projections
+    other_order: Array | None = None  # the same with the spinors in another order, if that may be
 
 
 def listed_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
@@ -119,7 +120,7 @@ def _in_spinor_order(
     inputs: Inputs, hoppings: Hoppings, centres: Array, kind: str
 ) -> ListedCentres | None:
     """The centres in the order of the spinors that the hoppings show; None if they suit neither."""
-    orders, doubt = spinor_orders(centres), None
+    orders, other = spinor_orders(centres), None
     chosen = orders[0]
     if len(orders) > 1:
         paired, blocked = _partner_mismatches(hoppings)
@@ -128,7 +129,8 @@ def _in_spinor_order(
         else:
             package = inputs.wt.package.lower() if kind == "wt" and inputs.wt else "qe"
             in_pairs = package.startswith(("qe", "quantum", "pwscf"))
-            doubt = "next to each other" if in_pairs else "as all up and then all down"
+            if not (kind == "wt" and package):
+                other = orders[1] if in_pairs else orders[0]
         chosen = orders[0] if in_pairs else orders[1]
     bonds = hoppings.bonds(chosen)
     # The atoms may be listed in other cells than the functions; that is settled later.
@@ -139,12 +141,7 @@ def _in_spinor_order(
             f"{inputs.name(kind)} gives them, so its positions are not used"
         )
         return None
-    if doubt:
-        warn(
-            "the hoppings do not show the order of the spinors; they are taken to be listed "
-            f"{doubt}. Give --centres FILE to be sure"
-        )
-    return ListedCentres(chosen, kind, on_atoms=True)
+    return ListedCentres(chosen, kind, on_atoms=True, other_order=other)
 
 
 def _partner_mismatches(hoppings: Hoppings) -> tuple[float, float]:

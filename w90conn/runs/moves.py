@@ -2,20 +2,33 @@
 
 ``translate_home_cell`` moves the centres in ``_centres.xyz`` and leaves H(R). Programs such as
 TBmodels move the functions in H(R) and leave ``_centres.xyz``.
+
+Shorter bonds do not prove a move, since a crystal may have its strongest hopping on the longer of
+two bonds, as the SSH chain has. They decide only where the files show that something was moved.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from w90conn.arrays import Array, format_ranges
+from w90conn.arrays import Array
 from w90conn.model.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.model.branches import Branches
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.stencil import Stencil
-from w90conn.notes import warn
 from w90conn.runs.evidence import PROJECTION_REACH, Evidence
 from w90conn.runs.jumps import SAME_CENTRE, USUAL_OFFSET
+from w90conn.runs.kind import AB_INITIO
+
+# Strong hoppings that are this many times longer than the cell, on average, belong to no crystal.
+_ABSURD_LENGTH = 1.5
+
+
+class Matched(NamedTuple):
+    centres: Array
+    rival: Array | None = None  # in other cells, if the files allow those as well
 
 
 def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
@@ -45,70 +58,91 @@ def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
     return best - offset + shortest_images(offset, cell)
 
 
-def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodic: bool) -> Array:
+def match_hoppings(evidence: Evidence, centres: Array, listed: Array, *, periodic: bool) -> Matched:
     """The centres in the cells where H(R) has its functions.
 
     ``listed`` are the centres that another program would have read. ``periodic`` says whether R
     is known only modulo the supercell of the mesh.
     """
-    terms, lattice, inputs = evidence.terms, evidence.lattice, evidence.inputs
-    images = evidence.listed_images
-    one_file = terms.centres_kind == terms.kind
-    if one_file and not terms.from_wannier90:
-        return centres
-    if inputs.has("win") and (one_file or (images and images.suit(centres))):
-        return centres  # Wannier90 wrote both, and no keyword moved either
+    terms, lattice, images = evidence.terms, evidence.lattice, evidence.listed_images
+    if not _may_be_moved(evidence, centres, listed):
+        return Matched(centres)
     bonds = _bonds(evidence, centres, periodic=periodic)
-    if terms.from_tbmodels:
-        home = centres - np.floor(listed @ np.linalg.inv(lattice)) @ lattice
-        centres = home if bonds.stretch(centres, home) > 1 else centres
     moves = bonds.translations(lattice)
     if images and terms.position is None and not terms.on_atoms and not images.suit(centres):
         unmoved = images.choose([centres[:1], *(centres[1:, None] + moves)])
         if unmoved is not None and bonds.stretch(centres, unmoved) > 1 - 1e-6:
-            return unmoved
+            return Matched(unmoved)
+    rewritten = terms.from_tbmodels or (
+        evidence.kind.value == AB_INITIO and not terms.from_wannier90
+    )
+    if rewritten:
+        home = centres - _cells(listed, lattice) @ lattice
+        needed = 1 if terms.from_tbmodels else UNDECIDED
+        centres = home if bonds.stretch(centres, home) > needed else centres
     if periodic:
-        # With one or two divisions, a function and its neighbour's copy have the same hoppings.
-        # With three, hops to the cells ±1 look like hops to 0 and 1; that is risked only for
-        # centres that lie in the home cell, as if translate_home_cell had put them there.
-        wrapped = terms.position is None and not np.floor(listed @ np.linalg.inv(lattice)).any()
-        coarse = np.array(evidence.mesh) < (3 if wrapped and inputs.win.kpoints is None else 4)
-        if not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels) and {2, 3} & {
-            *(evidence.mesh or ())
-        }:
-            raise evidence.refusal(
-                f"the centres had jumped, and another program rewrote {inputs.name(terms.kind)}; "
-                "on this mesh the hoppings cannot tell in which cells it left the functions"
-            )
-        moves = moves[~(np.rint(moves @ np.linalg.inv(lattice)) % evidence.mesh)[:, coarse].any(1)]
+        moves = _visible_moves(evidence, moves, listed)
     best = bonds.shortest(centres[:, None], moves)
     steps = np.rint((best - centres) @ np.linalg.inv(lattice))
     commonest, counts = np.unique(steps, axis=0, return_counts=True)
     best -= commonest[counts.argmax()] @ lattice
-    gain = bonds.stretch(centres, best)
-    if gain < UNDECIDED or (gain < DECISIVE and terms.from_wannier90):
-        return centres
+    gain, length = bonds.stretch(centres, best), bonds.changed_length(centres, best)
+    if gain < (UNDECIDED if rewritten else DECISIVE):
+        return Matched(centres)
+    if terms.centres_kind == terms.kind:
+        return Matched(centres, best)
+    cell_size = np.linalg.norm(reduce_cell(lattice), axis=1).max()
+    if gain >= DECISIVE and length > _ABSURD_LENGTH * cell_size:
+        return Matched(best)
     moved = np.linalg.norm(best - centres, axis=1)
-    doubt = (
-        f"the hoppings of {inputs.name(terms.kind)} suggest, but do not prove, that another "
-        f"program moved functions {format_ranges(moved > SAME_CENTRE)} to other cells than their "
-        "centres"
-    )
-    # A typed model is free to have its strongest hopping on the longer of two bonds, as the SSH
-    # chain has. Such a bond still lies within one cell.
-    typed = not (terms.from_wannier90 or terms.from_tbmodels or evidence.mesh)
-    one_cell = min(
-        moved[moved > SAME_CENTRE].min(), np.linalg.norm(reduce_cell(lattice), axis=1).max()
-    )
-    if typed and bonds.changed_length(centres, best) <= one_cell:
-        if gain >= DECISIVE:
-            warn(f"{doubt}; the centres are taken as they are listed")
-        return centres
-    # With no mesh there are no images, and Wannier90's own hoppings may look long for that alone.
-    own_centres = terms.from_wannier90 and terms.centres_kind in ("tb", "wout")
-    if gain < DECISIVE or (own_centres and not evidence.mesh):
-        raise evidence.refusal(doubt)
-    return best
+    within_a_cell = length <= min(moved[moved > SAME_CENTRE].min(), cell_size)
+    if terms.centres_kind == "given centres" or (
+        within_a_cell and not evidence.kind.may_be(AB_INITIO)
+    ):
+        return Matched(centres)
+    return Matched(best, centres) if gain >= DECISIVE else Matched(centres, best)
+
+
+def _may_be_moved(evidence: Evidence, centres: Array, listed: Array) -> bool:
+    """False if one program wrote H(R) and the centres together, and nothing has touched either."""
+    terms, inputs, images = evidence.terms, evidence.inputs, evidence.listed_images
+    if not terms.from_wannier90:
+        return terms.centres_kind != terms.kind
+    if images and images.suit(centres) and inputs.has("win"):
+        return False
+    if terms.centres_kind in (terms.kind, "r", "wout"):
+        if evidence.mesh is None:
+            return True  # a jump could not be looked for
+        # Two keywords make Wannier90 gather the functions of H(R) about the middle of the atoms.
+        offsets = (centres - centres.mean(axis=0)) @ np.linalg.inv(evidence.lattice)
+        return not inputs.has("win") and np.abs(offsets).max() > 0.5
+    if terms.on_atoms:
+        # Functions start on their projections, but the atoms may have been listed anew since.
+        return terms.centres_kind != "win"
+    if terms.centres_kind == "centres" and inputs.win.kpoints is not None:
+        return False  # the run's own .win file says whether translate_home_cell acted
+    return terms.centres_kind == "given centres" or not _cells(listed, evidence.lattice).any()
+
+
+def _visible_moves(evidence: Evidence, moves: Array, listed: Array) -> Array:
+    """With one or two divisions, a function and its neighbour's copy have the same hoppings.
+
+    With three, hops to the cells ±1 look like hops to 0 and 1. That is risked only for centres
+    that lie in the home cell, as if ``translate_home_cell`` had put them there.
+    """
+    terms, lattice, mesh = evidence.terms, evidence.lattice, evidence.mesh or ()
+    if not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels) and {2, 3} & {*mesh}:
+        raise evidence.refusal(
+            "the centres had jumped, and another program rewrote H(R); on this mesh the hoppings "
+            "cannot tell in which cells it left the functions"
+        )
+    wrapped = terms.position is None and not _cells(listed, lattice).any()
+    coarse = np.array(mesh) < (3 if wrapped and evidence.inputs.win.kpoints is None else 4)
+    return moves[~(np.rint(moves @ np.linalg.inv(lattice)) % mesh)[:, coarse].any(axis=1)]
+
+
+def _cells(centres: Array, lattice: Array) -> Array:
+    return np.floor(centres @ np.linalg.inv(lattice))
 
 
 def _bonds(evidence: Evidence, centres: Array, *, periodic: bool) -> Bonds:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.formats.hr import Hr, read_hr
 from w90conn.formats.tb import Tb, read_tb
 from w90conn.model.branches import position_loss
@@ -16,12 +18,14 @@ from w90conn.model.consistent import MOST_ROUNDS, self_consistent_position
 from w90conn.model.images import Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.model import Model, centres_of
-from w90conn.notes import warn
 from w90conn.runs.abinitio import AbInitio
+from w90conn.runs.centres import Centres, known_centres
 from w90conn.runs.images import ListedImages, wannier90_images
 from w90conn.runs.jumps import SAME_CENTRE
 from w90conn.runs.keywords import moves_functions
-from w90conn.runs.route import SPOILING_LOSS, ImageRule, Origins, Route, warn_if_poor
+from w90conn.runs.kind import AB_INITIO, known_kind
+from w90conn.runs.route import SPOILING_LOSS, ImageRule, Route
+from w90conn.runs.smoothness import Smoothness, smoothness_of_overlaps
 
 _UNSETTLED = 1e-3  # Å
 
@@ -34,9 +38,30 @@ class OverlapRoute(Route):
         return ["equivariant", "wannier90", "centres", "self-consistent"]
 
     @property
-    def origins(self) -> Origins:
+    def cell_from(self) -> str:
         data = self.ab_initio
-        return Origins(self.inputs.short_name(data.origin if data.chk else "win"), "the overlaps")
+        return self.inputs.short_name(data.origin if data.chk else "win")
+
+    @cached_property
+    def centres(self) -> Centres:
+        return known_centres(self._centres, "the overlaps")
+
+    @property
+    def kind(self) -> Fact[str]:
+        return known_kind(AB_INITIO, "the overlaps")
+
+    def smoothness(self, n_occupied: int) -> Smoothness:
+        data = self.ab_initio
+        return smoothness_of_overlaps(data.overlaps, self._centres, data.states(n_occupied))
+
+    @cached_property
+    def _centres(self) -> Array:
+        data = self.ab_initio
+        self.inputs.adopt_axes(data.origin, data.lattice)
+        atoms = self.inputs.crystal.atoms_cart
+        return data.overlaps.centres(
+            data.lattice, atoms.mean(axis=0) if len(atoms) else np.zeros(3)
+        )
 
     @property
     def mesh(self) -> Mesh:
@@ -59,10 +84,7 @@ class OverlapRoute(Route):
 
     def _assemble(self, positions: str, rule: ImageRule) -> tuple[Model, Images]:
         data = self.ab_initio
-        self.inputs.adopt_axes(data.origin, data.lattice)
-        atoms = self.inputs.crystal.atoms_cart
-        lattice, position = data.lattice, None
-        centres = data.overlaps.centres(lattice, atoms.mean(axis=0) if len(atoms) else np.zeros(3))
+        lattice, centres, position = data.lattice, self._centres, None
         if positions == "wannier90":
             transform, centres = self._wannier90_transform(centres)
         images = rule.own_choice(lattice, data.mesh, centres, positions)
@@ -111,7 +133,7 @@ class OverlapRoute(Route):
         rigid = np.ptp(printed - centres, axis=0).max() < SAME_CENTRE
         loss = position_loss(stencil, centres)
         if loss < SPOILING_LOSS:
-            warn_if_poor(loss)
+            self._caution_if_poor(loss)
             if rigid and spread.max() < SAME_CENTRE:
                 return transform, printed
             return overlaps.wannier90_transform(centres), centres
@@ -122,7 +144,7 @@ class OverlapRoute(Route):
                 "supercell that Wannier90's position matrix is spoiled; leave out --positions",
                 "bad-centres",
             )
-        warn(
+        self.cautions.append(
             "the crystal is so far from the origin, for this mesh, that Wannier90's position "
             "matrix is spoiled; its formula is taken about the middle of the crystal instead"
         )

@@ -28,6 +28,7 @@ from w90conn.runs.listed import HOPPINGS, Hoppings, ListedCentres, listed_centre
 FOLDED_MARK = "images folded in"
 OCCUPIED_MARK = "occupied bands: "
 MISSED_MARK = "theta missed by "
+NO_CRYSTAL_MARK = "no crystal with all bands filled"
 _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
 
 
@@ -49,6 +50,7 @@ class RealSpaceTerms:
     # The ab initio mesh, if these are the terms of its supercell and still need their images.
     mesh: Mesh | None
     has_images: bool = False  # whether they were given their images as they were read
+    other_order: Array | None = None  # of the centres, if the order of the spinors is open
 
     @property
     def folded(self) -> bool:
@@ -127,6 +129,7 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         lattice_kind=lattice_kind,
         mesh=hoppings.mesh,
         has_images=has_images,
+        other_order=listed.other_order,
     )
 
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, format_mesh
+from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.model.branches import position_loss
-from w90conn.model.images import Images, fold
+from w90conn.model.images import Images, fold, likely_mesh
 from w90conn.model.model import Model
-from w90conn.notes import warn
+from w90conn.model.stencil import choose_stencil
 from w90conn.runs.abinitio import AbInitio
-from w90conn.runs.centres import SoundCentres, sound_centres
+from w90conn.runs.centres import Centres, SoundCentres, sound_centres
 from w90conn.runs.evidence import Evidence
 from w90conn.runs.images import (
     images_are_applied,
@@ -22,9 +24,11 @@ from w90conn.runs.images import (
     spread_by_wsvec,
     wannier90_images,
 )
+from w90conn.runs.kind import AB_INITIO, EXPORTED
 from w90conn.runs.listed import HOPPINGS
-from w90conn.runs.real_space import RealSpaceTerms, read_real_space
-from w90conn.runs.route import SPOILING_LOSS, USE_OVERLAPS, ImageRule, Origins, Route, warn_if_poor
+from w90conn.runs.real_space import NO_CRYSTAL_MARK, RealSpaceTerms, read_real_space
+from w90conn.runs.route import SPOILING_LOSS, USE_OVERLAPS, ImageRule, Route
+from w90conn.runs.smoothness import Smoothness, smoothness_of_connection
 
 _PRINTED_ZERO = 1e-5  # Å; an off-diagonal r below this is that of point-like orbitals
 
@@ -42,14 +46,38 @@ class RealSpaceRoute(Route):
         return ["wannier90", "centres"] if usable else ["centres"]
 
     @property
-    def origins(self) -> Origins:
-        terms, name = self.terms, self.inputs.short_name
-        centres = "the hoppings" if terms.centres_kind == HOPPINGS else name(terms.centres_kind)
-        if terms.on_atoms:
-            centres = (
-                f"the {'projectors' if terms.centres_kind == 'wt' else 'projections'} in {centres}"
-            )
-        return Origins(terms.lattice_kind and name(terms.lattice_kind), centres)
+    def cell_from(self) -> str | None:
+        return self.terms.lattice_kind and self.inputs.short_name(self.terms.lattice_kind)
+
+    @property
+    def centres(self) -> Centres:
+        return self._sound.fact
+
+    @property
+    def kind(self) -> Fact[str]:
+        return self._evidence.kind
+
+    def with_centres(self, centres: Array) -> RealSpaceRoute:
+        """The same H(R), with point-like functions at these centres."""
+        other = RealSpaceRoute(self.inputs, self.source)
+        other.terms = self.terms
+        other._sound = replace(self._sound, centres=centres, moved=True)
+        return other
+
+    def smoothness(self, n_occupied: int) -> Smoothness | None:
+        terms = self.terms
+        if NO_CRYSTAL_MARK in terms.comment and n_occupied == len(terms.centres):
+            return Smoothness(False, "the run that it was exported from showed none")
+        if n_occupied < len(terms.centres) or self.kind.value == EXPORTED:
+            return None
+        if not self.kind.may_be(AB_INITIO) or "wannier90" not in self.schemes:
+            return None
+        assert terms.position is not None
+        mesh = self.mesh or likely_mesh(terms.rvectors)
+        transform = self._on_mesh(terms.position, mesh)
+        connection = np.fft.ifftn(transform, axes=(0, 1, 2), norm="forward")
+        stencil = self._sound.stencil or choose_stencil(terms.lattice, mesh)
+        return smoothness_of_connection(stencil, connection.reshape(-1, *transform.shape[3:]))
 
     @property
     def mesh(self) -> Mesh | None:
@@ -60,39 +88,25 @@ class RealSpaceRoute(Route):
         return self.terms.from_wannier90 and not self.inputs.win.transl_inv_full
 
     @property
-    def is_exact(self) -> bool:
-        terms = self.terms
-        own = self.is_typed and not (terms.from_tbmodels and self.inputs.has("centres"))
-        return (terms.folded or own) and terms.centres_kind != HOPPINGS
-
-    @property
-    def is_typed(self) -> bool:
-        terms = self.terms
-        return not (terms.folded or terms.from_ab_initio or self._evidence.mesh)
-
-    @property
     def stated_occupied(self) -> int | None:
         return self.terms.n_occupied
 
-    def centres_only_warning(self) -> str:
-        if self.terms.lattice_kind is None:
-            return (
-                "the cell is unknown, and the positions of the functions are taken from the "
-                "hoppings. That tells θ = 0 from π, but leaves the sign and the size of any other "
-                "θ unknown; give --structure FILE for the cell, and --centres FILE"
-            )
+    def _centres_only_caution(self) -> str | None:
         if self.terms.centres_kind == HOPPINGS:
             return (
-                "the Wannier centres are unknown, and are taken from the hoppings. That tells "
-                "θ = 0 from π, but any other θ is only rough; give the centres with --centres FILE"
+                "the Wannier centres are unknown, and are taken from the hoppings. That suits only "
+                f"a θ that symmetry fixes at 0 or π; give {self.centres.question.flags}"
             )
         if self._spoiled:
             return (
-                f"{self._spoiled}, so only the centres are used. θ = 0 or π stays right, but any "
-                f"other θ is only rough, and can be off by tens of percent; {USE_OVERLAPS}"
+                f"{self._spoiled}, so only the centres are used. A θ that no symmetry quantises is "
+                f"only rough, and can be off by tens of percent; {USE_OVERLAPS}"
             )
-        remedy = "; set 'write_tb = true', or keep the .mmn file" * (self.terms.position is None)
-        return super().centres_only_warning() + remedy
+        if self.terms.position is not None:
+            return super()._centres_only_caution()
+        if not self.kind.may_be(AB_INITIO):
+            return None  # the orbitals of a typed model are points
+        return f"{super()._centres_only_caution()}; set 'write_tb = true', or keep the .mmn file"
 
     def _check_against_printed(self, data: AbInitio) -> None:
         terms = self.terms
@@ -148,7 +162,7 @@ class RealSpaceRoute(Route):
         terms, images = data.hamiltonian[:, None], None
         if positions == "wannier90" and data.position is not None:
             terms = np.concatenate([terms, data.position], axis=1)
-            warn_if_poor(self._loss)
+            self._caution_if_poor(self._loss)
         # Any images that are in the terms already were chosen for the centres before a jump.
         if mesh := data.mesh or (self._evidence.mesh if sound.diagonal is not None else None):
             transform = self._on_mesh(terms, mesh)
@@ -169,17 +183,10 @@ class RealSpaceRoute(Route):
 
     def _on_mesh(self, terms: Array, mesh: Mesh) -> Array:
         """The terms on the cells of the mesh's supercell, with any jumps undone."""
-        inputs, diagonal = self.inputs, self._sound.diagonal
-        transform = fold(self.terms.rvectors, terms, mesh)
+        diagonal, transform = self._sound.diagonal, fold(self.terms.rvectors, terms, mesh)
         if diagonal is not None and terms.shape[1] > 1:
             repaired = np.fft.fftn(diagonal.reshape(*mesh, -1, 3), axes=(0, 1, 2), norm="forward")
-            np.einsum("...cnn->...nc", transform[..., 1:, :, :])[:] = repaired
-        if not (listed_images(inputs) or inputs.win.mp_grid):
-            warn(
-                "no Wigner–Seitz images are listed, so they were computed for the "
-                f"{format_mesh(mesh)} mesh that the lattice vectors of "
-                f"{inputs.name(self.source)} show"
-            )
+            np.einsum("...cnn->...nc", transform[..., -3:, :, :])[:] = repaired
         return transform
 
     def _without_a_mesh(self, terms: Array) -> tuple[Array, Array]:
@@ -188,14 +195,11 @@ class RealSpaceRoute(Route):
             return data.rvectors, terms
         wsvec = listed_images(inputs)
         if wsvec and not data.from_wannier90 and not lists_these(wsvec, data.rvectors):
-            warn(
-                f"{inputs.name(data.kind)} was rewritten by another program, so "
-                f"{inputs.name('wsvec')} no longer applies to it, and is not used"
-            )
-        elif wsvec and wsvec.use_ws_distance:
+            return data.rvectors, terms  # the program that rewrote H(R) has applied them
+        if wsvec and wsvec.use_ws_distance:
             return spread_by_wsvec(inputs, self.source, wsvec, data.rvectors, terms)
-        elif data.from_wannier90 and not wsvec and inputs.win.use_ws_distance:
-            warn(
+        if data.from_wannier90 and not wsvec and inputs.win.use_ws_distance:
+            self.cautions.append(
                 f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no matching "
                 f"mp_grid in {inputs.name('win')} to compute them from. A θ that no symmetry "
                 "quantises can be off by tens of percent"

@@ -5,17 +5,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.model.images import Images, nearest_images
 from w90conn.model.model import Model
-from w90conn.notes import warn
 from w90conn.runs.abinitio import AbInitio, gauge_file
+from w90conn.runs.centres import Centres
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.smoothness import Smoothness
 
 # Shared images stay sensible while no centre has moved further than this from the rest, in Å.
 _SAME_CENTRES = 0.75
@@ -51,18 +52,13 @@ class ImageRule:
         return nearest_images(lattice, mesh, centres, self.tolerance)
 
 
-class Origins(NamedTuple):
-    """Where the cell and the centres come from, in words. ``cell`` is None if it is unknown."""
-
-    cell: str | None
-    centres: str
-
-
 class Route(ABC):
     """One way through the files: ``source`` is mmn, tb, hr, amn or npz."""
 
     def __init__(self, inputs: Inputs, source: str) -> None:
         self.inputs, self.source = inputs, source
+        # What is poor about the positions of the model that was built last.
+        self.cautions: list[str] = []
 
     @property
     @abstractmethod
@@ -71,7 +67,21 @@ class Route(ABC):
 
     @property
     @abstractmethod
-    def origins(self) -> Origins: ...
+    def cell_from(self) -> str | None:
+        """The file with the cell; None if the cell is unknown."""
+
+    @property
+    @abstractmethod
+    def centres(self) -> Centres: ...
+
+    @property
+    @abstractmethod
+    def kind(self) -> Fact[str]:
+        """Typed, ab initio or exported."""
+
+    @abstractmethod
+    def smoothness(self, n_occupied: int) -> Smoothness | None:
+        """Of the Wannier gauge; None if these files cannot show it."""
 
     @property
     @abstractmethod
@@ -82,16 +92,6 @@ class Route(ABC):
     def differences_about_origin(self) -> bool:
         """Whether the scheme called wannier90 is Wannier90's usual one on this route."""
         return True
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the files are a typed or exported model, and so approximate nothing."""
-        return False
-
-    @property
-    def is_typed(self) -> bool:
-        """Whether the model was written by hand, and does not come from an ab initio mesh."""
-        return False
 
     @property
     def disentangles(self) -> bool:
@@ -129,8 +129,10 @@ class Route(ABC):
         """The model with these positions or else the best, their name, and the images."""
         if positions and positions not in self.schemes:
             raise self._no_such_positions(positions)
-        chosen = positions or self.schemes[0]
+        chosen, self.cautions = positions or self.schemes[0], []
         model, images = self._assemble(chosen, rule)
+        if chosen == "centres" and (caution := self._centres_only_caution()):
+            self.cautions.append(caution)
         crystal = self.inputs.crystal
         return (
             replace(model, symbols=crystal.symbols, atoms_cart=crystal.atoms_cart),
@@ -138,7 +140,7 @@ class Route(ABC):
             images,
         )
 
-    def centres_only_warning(self) -> str:
+    def _centres_only_caution(self) -> str | None:
         return (
             "the position matrix is taken as the Wannier centres alone, so a θ that no symmetry "
             "quantises is only rough"
@@ -172,11 +174,10 @@ class Route(ABC):
             name = self.inputs.name(self.source)
             raise InputError(f"{name}: {error}; write it again", "bad-file") from None
 
-
-def warn_if_poor(loss: float) -> None:
-    if loss > POOR_LOSS:
-        warn(
-            "the crystal reaches so far from the origin, for this mesh, that Wannier90's position "
-            f"matrix has lost about {loss:.0%} of its off-diagonal part; {USE_OVERLAPS}, "
-            "without --positions"
-        )
+    def _caution_if_poor(self, loss: float) -> None:
+        if loss > POOR_LOSS:
+            self.cautions.append(
+                "the crystal reaches so far from the origin, for this mesh, that Wannier90's "
+                f"position matrix has lost about {loss:.0%} of its off-diagonal part; "
+                f"{USE_OVERLAPS}, without --positions"
+            )

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
-from w90conn.arrays import Mesh
+from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.formats.win import Win
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings, warn
 from w90conn.runs.abinitio import gauge_file
+from w90conn.runs.centres import Centres, known_centres
 from w90conn.runs.inputs import Inputs, UnusableRun
+from w90conn.runs.kind import AB_INITIO, TYPED, known_kind
 from w90conn.runs.overlap_route import OverlapRoute
 from w90conn.runs.real_space_route import RealSpaceRoute
-from w90conn.runs.route import ImageRule, Origins, Route
-from w90conn.runs.spin import Spin
+from w90conn.runs.route import ImageRule, Route
+from w90conn.runs.smoothness import Smoothness
+from w90conn.runs.spin import NO_WIN, UNKNOWN, known_spin
+
+_UNKNOWN_SPIN = known_spin(UNKNOWN, NO_WIN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +29,20 @@ class Run:
     """A model, and where it came from. ``route`` is None for a model given as arrays."""
 
     model: Model
+    kind: Fact[str]
+    centres: Centres
     source: str = "model"
     positions: str = "given"
     images: Images | None = None
     route: Route | None = None
-    spin: Spin = field(default_factory=Spin)
+    spin: Fact[str] = _UNKNOWN_SPIN
+    sibling: str | None = None  # the seedname of the other spin channel
+    cautions: tuple[str, ...] = ()  # warnings for the results that depend on the positions
+    full_smoothness: Smoothness | None = None  # without a route: of the gauge with all bands filled
+
+    @classmethod
+    def of_model(cls, model: Model) -> Run:
+        return cls(model, known_kind(TYPED, "the model"), known_centres(model.centres, "the model"))
 
     @property
     def name(self) -> str:
@@ -42,13 +57,33 @@ class Run:
         return self.route.mesh if self.route else None
 
     @property
-    def origins(self) -> Origins:
-        return self.route.origins if self.route else Origins("the model", "the model")
+    def cell_from(self) -> str | None:
+        return self.route.cell_from if self.route else "the model"
 
     @property
     def files(self) -> dict[str, str]:
         """The files read so far, with their SHA-256."""
         return dict(self.route.inputs.fingerprints) if self.route else {}
+
+    @property
+    def has_listed_centres(self) -> bool:
+        return all(rival.value is not None for rival in self.centres.rivals)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the model approximates nothing."""
+        return self.kind.value != AB_INITIO and self.has_listed_centres
+
+    def smoothness(self, n_occupied: int) -> Smoothness | None:
+        if self.route:
+            return self.route.smoothness(n_occupied)
+        return self.full_smoothness if n_occupied == self.model.n_wann else None
+
+    def with_centres(self, centres: Array, rule: ImageRule) -> Run:
+        """The run as it is if one of the rivals of its centres is right."""
+        assert isinstance(self.route, RealSpaceRoute)
+        other = build_run(self.route.with_centres(centres), None, rule)
+        return replace(other, spin=self.spin, sibling=self.sibling)
 
 
 def open_run(inputs: Inputs, source: str, positions: str | None, rule: ImageRule) -> Run:
@@ -75,18 +110,12 @@ def open_run(inputs: Inputs, source: str, positions: str | None, rule: ImageRule
                 raise
             failures.append((name, error))
             continue
-        if (
-            failures
-            and failures[0][1].code == "bad-centres"
-            and route.origins.centres == "the hoppings"
-        ):
+        if failures and failures[0][1].code == "bad-centres" and not run.has_listed_centres:
             break
         for failed, reason in failures:
             warn(f"the {name} route is taken, because the {failed} route failed: {reason}")
         for message in warnings:
             warn(message)
-        if run.positions == "centres":
-            warn(route.centres_only_warning())
         return run
     raise failures[0][1]
 
@@ -97,7 +126,10 @@ def open_route(inputs: Inputs, source: str) -> Route:
 
 def build_run(route: Route, positions: str | None, rule: ImageRule) -> Run:
     model, chosen, images = route.build(positions, rule)
-    return Run(model, route.source, chosen, images, route)
+    cautions = tuple(route.cautions)
+    return Run(
+        model, route.kind, route.centres, route.source, chosen, images, route, cautions=cautions
+    )
 
 
 def _routes(inputs: Inputs, positions: str | None) -> list[tuple[str, tuple[str, ...]]]:

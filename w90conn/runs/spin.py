@@ -5,17 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from w90conn.errors import InputError
+from w90conn.facts import SPIN, Fact, Reading
 from w90conn.formats.win import Win
-from w90conn.notes import warn
+from w90conn.model.model import Model
+from w90conn.model.symmetry import has_even_bands, has_kramers_pairs
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.kind import AB_INITIO
 
 SPINORS, ONE_CHANNEL, DEGENERATE, UNKNOWN = "spinors", "one channel", "degenerate", "unknown"
+NO_WIN = "the lack of a .win file"
 
 _UP_OR_DOWN = re.compile(r"(?:(?<=spin)|(?<![a-z]))(up|down|dwn|dn|dw)(?![a-z])", re.IGNORECASE)
 _ONE_OR_TWO = re.compile(r"(?:(?<=\.)|(?<=wf)|(?<=spin)|(?<=spin[_-]))[12]$", re.IGNORECASE)
@@ -27,52 +30,64 @@ _CHANNEL_NAME = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Spin:
-    kind: str = UNKNOWN
-    evidence: str | None = None
-    sibling: str | None = None  # the seedname of the other channel
-    doubtful: bool = False  # taken as degenerate, but named like a channel
+def known_spin(kind: str, source: str, *rivals: Reading[str]) -> Fact[str]:
+    return Fact(SPIN, Reading(kind, source), rivals)
 
 
-def stated_spin(choice: str) -> Spin:
-    return Spin(choice if choice in (SPINORS, DEGENERATE) else ONE_CHANNEL, "--spin")
+def stated_spin(choice: str) -> Fact[str]:
+    return known_spin(choice if choice in (SPINORS, DEGENERATE) else ONE_CHANNEL, "--spin")
 
 
-def find_spin(inputs: Inputs, stated: str | None) -> Spin:
-    """By ``--spin``, the keywords, a sibling run of the same crystal, and last by the name."""
-    win, name = inputs.win, Path(inputs.seed.name).name
+def find_spin(
+    inputs: Inputs, model: Model, kind: Fact[str], stated: str | None
+) -> tuple[Fact[str], str | None]:
+    """By ``--spin``, the keywords, a sibling run of the same crystal, and last by the name.
+
+    Also returns the seedname of the sibling, which holds the other spin channel.
+    """
+    win = inputs.win
     if stated and win.spinors and stated != SPINORS:
         raise InputError(
             f"--spin {stated} contradicts 'spinors = true' in {inputs.name('win')}; leave it out"
         )
     if stated in (SPINORS, DEGENERATE):
-        return stated_spin(stated)
+        return stated_spin(stated), None
     if win.spinors:
-        return Spin(SPINORS, "spinors = true")
+        return known_spin(SPINORS, "spinors = true"), None
     if inputs.wt and inputs.wt.soc and not stated:
-        return Spin(SPINORS, "wt.in's SOC = 1")
-    sibling = next(_siblings(inputs), None)
-    if stated:
-        return Spin(ONE_CHANNEL, "--spin", sibling)
-    if win.spin:
-        return Spin(ONE_CHANNEL, f"spin = {win.spin}", sibling)
-    if sibling:
-        return Spin(ONE_CHANNEL, f"{sibling}, a run of the same crystal", sibling)
-    if win.num_elec_per_state == 1:
-        return Spin(ONE_CHANNEL, "num_elec_per_state = 1")
-    if _CHANNEL_NAME.search(name):
-        warn(f"{name} is taken as one spin channel, from its name alone; --spin states otherwise")
-        return Spin(ONE_CHANNEL, "the seedname alone")
-    if not inputs.has("win"):
-        spinless = inputs.wt and inputs.wt.soc is False
-        return Spin(DEGENERATE, "wt.in's SOC = 0") if spinless else Spin()
-    if doubtful := bool(_UP_OR_DOWN.search(name) or _ONE_OR_TWO.search(name)):
-        warn(
-            f"{name} is taken as spin-degenerate: no keyword and no second run of the same crystal "
-            "shows a spin channel; give --spin channel or --spin spinors if that is wrong"
-        )
-    return Spin(DEGENERATE, "no spin keyword in the .win file", doubtful=doubtful)
+        return known_spin(SPINORS, "wt.in's SOC = 1"), None
+    namesakes = list(_namesakes(inputs))
+    sibling = next((x.seed.name for x in namesakes if same_crystal(win, x.win)), None)
+    signs_of_a_channel = {
+        "--spin": stated,
+        f"spin = {win.spin}": win.spin,
+        f"{sibling}, a run of the same crystal": sibling,
+        "num_elec_per_state = 1": win.num_elec_per_state == 1,
+        "the seedname alone": _CHANNEL_NAME.search(Path(inputs.seed.name).name),
+    }
+    if source := next((source for source, seen in signs_of_a_channel.items() if seen), None):
+        return known_spin(ONE_CHANNEL, source), sibling
+    return _unmarked_spin(inputs, model, kind, has_namesake=bool(namesakes)), None
+
+
+def _unmarked_spin(
+    inputs: Inputs, model: Model, kind: Fact[str], *, has_namesake: bool
+) -> Fact[str]:
+    name = Path(inputs.seed.name).name
+    if inputs.has("win"):
+        rivals = []
+        # Where up and down are two structures, as of a ferroelectric, the name is explained.
+        if (_UP_OR_DOWN.search(name) or _ONE_OR_TWO.search(name)) and not has_namesake:
+            rivals.append(Reading(ONE_CHANNEL, f"the name {name}"))
+        # A file with no k-points is not the one that Wannier90 ran with.
+        if inputs.win.kpoints is None and has_kramers_pairs(model):
+            rivals.append(Reading(SPINORS, "bands that come in Kramers pairs"))
+        return known_spin(DEGENERATE, "no spin keyword in the .win file", *rivals)
+    if inputs.wt and inputs.wt.soc is False:
+        return known_spin(DEGENERATE, "wt.in's SOC = 0")
+    if kind.value == AB_INITIO and not has_kramers_pairs(model) and has_even_bands(model):
+        return known_spin(UNKNOWN, NO_WIN, Reading(DEGENERATE, "bands with E(k) = E(−k)"))
+    return known_spin(UNKNOWN, NO_WIN)
 
 
 def same_crystal(first: Win, second: Win) -> bool:
@@ -83,12 +98,12 @@ def same_crystal(first: Win, second: Win) -> bool:
     )
 
 
-def _siblings(inputs: Inputs) -> Iterator[str]:
+def _namesakes(inputs: Inputs) -> Iterator[Inputs]:
+    """The runs without spinors that are named as the other spin channel would be."""
     for name in _opposite_names(Path(inputs.seed.name)):
         with suppress(InputError):
-            other = Inputs.of(name)
-            if same_crystal(inputs.win, other.win) and not other.win.spinors:
-                yield other.seed.name
+            if not (other := Inputs.of(name)).win.spinors:
+                yield other
 
 
 def _opposite_names(seed: Path) -> Iterator[Path]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from w90conn.model.vacuum import Extent, find_extent
 from w90conn.notes import warn
+from w90conn.runs.kind import AB_INITIO
 from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.tasks.problem import Problem
 
@@ -20,7 +20,7 @@ def check_gap(problem: Problem, direct: float, indirect: float) -> None:
             "direct gap: the result is that of the lower bands as if filled, not the response of "
             "this metal"
         )
-    if direct < _DOUBTFUL_GAP and problem.run.route:
+    if direct < _DOUBTFUL_GAP and problem.run.kind.value == AB_INITIO:
         warn(
             f"the gap of {1e3 * direct:.2g} meV is within the error of Wannier interpolation; "
             "check it ab initio"
@@ -28,7 +28,7 @@ def check_gap(problem: Problem, direct: float, indirect: float) -> None:
 
 
 def check_time_reversal(problem: Problem, theta: float, error: float) -> None:
-    spin = problem.run.spin.kind
+    spin = problem.run.spin.value
     if spin in (DEGENERATE, ONE_CHANNEL) and abs(theta) > max(error, _SYMMETRY_NOISE):
         kind = "a spin-degenerate run" if spin == DEGENERATE else "one collinear spin channel"
         warn(
@@ -36,19 +36,3 @@ def check_time_reversal(problem: Problem, theta: float, error: float) -> None:
             "the model's error and not a property of the crystal. Use a finer ab initio mesh; or, "
             "if the run does have spinors, give --spin spinors"
         )
-
-
-def check_vacuum(problem: Problem, theta: float) -> Extent:
-    extent = find_extent(problem.run.model, problem.compact.model)
-    if problem.run.origins.cell is None:
-        extent = extent._replace(height=None)
-    if extent.height is not None:
-        warn(
-            "the structure is a layer or a slab, so θ scales with its vacuum, as 1/c. What belongs "
-            f"to the layer is θ·c = {theta * extent.height:.4g} Å, for the height c = "
-            f"{extent.height:.4g} Å"
-        )
-    elif extent.dimensions < 3:
-        shape = ("molecule", "chain", "layer")[extent.dimensions]
-        warn(f"the structure is a {shape}, so θ scales with the vacuum around it")
-    return extent

@@ -30,6 +30,7 @@ from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import certificate
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, parse_mesh
+from w90conn.tasks.support import require_more_than_centres
 from w90conn.tasks.theta import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
@@ -113,6 +114,7 @@ def compare(
             raise InputError("--meshes needs at least two different sizes")
         problem = Problem.load_for_positions(driver, settings, subject)
         model, route, trial = problem.run.model, problem.run.route, problem.trial
+        require_more_than_centres(problem.run, problem.n_occupied)
         links = Links(model, trial)
         if route and route.has_overlaps:
             overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
@@ -145,7 +147,7 @@ def compare(
             problem, links, mesh, sizes, (centres, centres_error), (theta.value[0], theta.error)
         )
         schemes = {
-            problem.run.positions: [principal(theta.value[0]), theta.error]
+            problem.run.positions: [_on_its_branch(problem, theta.value[0]), theta.error]
         } | _other_schemes(problem)
         return CompareResult(
             **certificate(problem),
@@ -163,7 +165,7 @@ def compare(
             position_exact=exact,
             position_finite_difference=differences,
             position_error=position_error,
-            theta=principal(theta.value[0]),
+            theta=_on_its_branch(problem, theta.value[0]),
             theta_error=theta.error,
             theta_by_positions=schemes,
         )
@@ -192,6 +194,10 @@ class _Series(TypedDict):
     series_theta: Array
     order_centres: float | None
     order_theta: float | None
+
+
+def _on_its_branch(problem: Problem, theta: float) -> float:
+    return principal(theta, problem.extent.dimensions.settled(problem.run.name))
 
 
 def _centres(transform: Array) -> Array:
@@ -283,7 +289,7 @@ def _series(
     return {
         "series_meshes": np.array(meshes),
         "series_centres": positions,
-        "series_theta": angles + principal(theta[0]) - theta[0],
+        "series_theta": angles + _on_its_branch(problem, theta[0]) - theta[0],
         "order_centres": order(np.abs(positions - centres[0]).max(axis=(1, 2)), centres[1]),
         "order_theta": order(np.abs(angles - theta[0]), theta[1]),
     }
@@ -297,7 +303,8 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
         {},
     )
     for scheme in route.schemes if route else ():
-        if route and scheme != problem.run.positions:
+        says_nothing = scheme == "centres" and problem.n_occupied == problem.run.model.n_wann
+        if route and scheme != problem.run.positions and not says_nothing:
             try:
                 other = Problem(
                     problem.driver,
@@ -312,7 +319,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
                 warn(f"with --positions {scheme}, {error}")
                 continue
             integral = other.integrate_in_gauge(theta_density, gauge)
-            found[scheme] = [principal(integral.value[0]), integral.error]
+            found[scheme] = [_on_its_branch(problem, integral.value[0]), integral.error]
     return found
 
 

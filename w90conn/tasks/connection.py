@@ -29,6 +29,7 @@ from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
+from w90conn.tasks.support import require_smooth
 from w90conn.zone.bands.spectrum import in_batches
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
@@ -203,6 +204,7 @@ def _choose_points(
 
 def _choose_trial(problem: Problem, points: Array) -> tuple[Trial, str]:
     """Given orbitals need no certificate. Else a smooth gauge, or one that suits these points."""
+    require_smooth(problem.run, problem.smoothness, problem.n_occupied)
     if problem.given_trial:
         return problem.given_trial, problem.settings.describe()["trial"]
     try:

@@ -21,6 +21,7 @@ from w90conn.tasks.provenance import shared_provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
+from w90conn.units import continuous
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,7 +73,7 @@ def compute_convergence(
                 "the runs are read by different routes, which differ in θ too; set --source and "
                 "--positions"
             )
-        theta = np.unwrap([result.theta for result in results[::-1]])[::-1]
+        theta = continuous([x.theta for x in results[::-1]], results[-1].dimensions)[::-1]
         errors, meshes = (
             np.array([r.theta_error for r in results]),
             np.array([run.mesh for run in runs]),

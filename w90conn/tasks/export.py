@@ -11,14 +11,14 @@ import numpy as np
 from w90conn import __version__
 from w90conn.arrays import Array, format_mesh
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError
+from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.atomic import check_writable
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.runs.real_space import FOLDED_MARK, MISSED_MARK, OCCUPIED_MARK
+from w90conn.runs.real_space import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
 from w90conn.tasks.occupied_model import occupied_model
@@ -26,6 +26,7 @@ from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import certificate, provenance
 from w90conn.tasks.result import CertifiedResult, quantity
 from w90conn.tasks.settings import Options, Settings, require_choice
+from w90conn.tasks.support import require_more_than_centres, require_smooth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +87,7 @@ class _Written(TypedDict):
 
 def _export_all(problem: Problem, path: PathName) -> ExportResult:
     run, settings = problem.run, problem.settings
-    if run.route and run.positions != "equivariant" and not settings.positions:
+    if not run.is_exact and run.route and run.positions != "equivariant" and not settings.positions:
         warn(
             f"there are no overlaps, so the position matrix is '{run.positions}', not the "
             "equivariant one"
@@ -95,11 +96,17 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
     remarks = [f"positions {run.positions}"]
     if stated:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
+    try:
+        require_smooth(run, run.smoothness(run.model.n_wann), run.model.n_wann)
+        require_more_than_centres(run, run.model.n_wann)
+    except W90ConnError:
+        remarks.append(NO_CRYSTAL_MARK)
     written = _write(path, run.model, remarks)
     return ExportResult(**provenance(problem, with_filling=stated), **written, functions="all")
 
 
 def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
+    require_more_than_centres(problem.run, problem.n_occupied)
     found = occupied_model(problem)
     remarks = ["exact positions", f"{OCCUPIED_MARK}{problem.n_occupied}"]
     if not found.carries_theta:

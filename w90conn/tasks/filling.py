@@ -2,107 +2,104 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from w90conn.arrays import Array, pieces, product_points
 from w90conn.errors import InputError
+from w90conn.facts import FILLING, Fact, Reading
 from w90conn.model.model import Model
 from w90conn.model.series import Series
-from w90conn.notes import hold_warnings, warn
+from w90conn.notes import hold_warnings
 from w90conn.runs.electrons import electron_counts
+from w90conn.runs.kind import AB_INITIO
 from w90conn.runs.run import Run
 from w90conn.runs.spin import ONE_CHANNEL, SPINORS, UNKNOWN
 from w90conn.tasks.loading import load_run
 from w90conn.tasks.settings import Settings
 from w90conn.zone.bands.gaps import BandRanges
-from w90conn.zone.bands.occupation import Clues, infer_occupied, occupied_below
+from w90conn.zone.bands.occupation import Clues, Level, occupied_below, settled_count, weigh_clues
 from w90conn.zone.bands.spectrum import Spectrum
 
 _FILLING_MESH = 6  # divisions of the mesh on which two spin channels are filled together
 _STRAY_FILLING = 0.15  # bands; what that mesh and the interpolation can move between channels
 
 
-class Filling(NamedTuple):
-    n_occupied: int
-    evidence: str
+def find_filling(run: Run, settings: Settings, spectrum: Spectrum) -> Fact[int]:
+    """Every answer depends on the filling, so one with a rival is refused here."""
+    count, source = _count(run, settings, spectrum)
+    if count > run.model.n_wann:
+        raise InputError(
+            f"{run.name}: {count} occupied bands ({source}), but the model has only "
+            f"{run.model.n_wann}"
+        )
+    return Fact(FILLING, Reading(count, source))
 
 
-def find_filling(run: Run, settings: Settings, spectrum: Spectrum) -> Filling:
-    n_wann = run.model.n_wann
-    if stated := _stated(run, settings, spectrum):
-        if stated.n_occupied > n_wann:
-            raise InputError(
-                f"{run.name}: {stated.n_occupied} occupied bands ({stated.evidence}), but the "
-                f"model has only {n_wann}"
-            )
-        return stated
-    bands = BandRanges(spectrum)
-    fermi, keyword = _fermi_level(run, settings)
-    clues = Clues(
-        name=run.name,
-        typed=run.route is None or run.route.is_typed,
-        disentangled=run.route is not None and run.route.disentangles,
-        frozen_max=run.route.inputs.frozen_max if run.route else None,
-        filled=_filled_bands(run, bands, with_sibling=fermi is None),
-    )
-    if fermi is None:
-        return Filling(*infer_occupied(bands, clues))
-    return Filling(*occupied_below(bands, clues, fermi, keyword))
-
-
-def _fermi_level(run: Run, settings: Settings) -> tuple[float | None, str]:
+def stated_levels(run: Run) -> tuple[Level, ...]:
     wt = run.route.inputs.wt if run.route else None
-    if settings.fermi is not None:
-        return settings.fermi, "--fermi"
-    if run.win.fermi_energy is None and wt:
-        return wt.fermi_energy, "wt.in's E_FERMI"
-    return run.win.fermi_energy, "fermi_energy"
+    levels = {
+        "fermi_energy": run.win.fermi_energy,
+        "wt.in's E_FERMI": wt.fermi_energy if wt else None,
+    }
+    return tuple(Level(x, keyword) for keyword, x in levels.items() if x is not None)
 
 
-def _stated(run: Run, settings: Settings, spectrum: Spectrum) -> Filling | None:
+def _count(run: Run, settings: Settings, spectrum: Spectrum) -> tuple[int, str]:
+    route = run.route
     if isinstance(settings.occupied, tuple):
         raise InputError(
             "--occupied has two counts, which is for 'w90conn theta UP DOWN'; give one"
         )
     if settings.occupied is not None:
-        return Filling(settings.occupied, "--occupied")
-    if settings.fermi is None and run.route and run.route.stated_occupied:
-        return Filling(run.route.stated_occupied, "the header of the exported file")
-    wt = run.route.inputs.wt if run.route and settings.fermi is None else None
-    if wt and wt.num_occupied:
-        if wt.fermi_energy is not None:
-            below = np.median((spectrum.energies(_sample_mesh(3)) < wt.fermi_energy).sum(axis=1))
-            if below != wt.num_occupied:
-                warn(
-                    f"wt.in has NumOccupied = {wt.num_occupied}, which is used, but about "
-                    f"{below:g} bands lie below its E_FERMI = {wt.fermi_energy:g} eV"
-                )
-        return Filling(wt.num_occupied, "wt.in's NumOccupied")
-    if settings.fermi is None and run.win.fermi_energy is None and run.win.num_valence_bands:
-        return Filling(run.win.num_valence_bands, "num_valence_bands")
-    return None
+        return settings.occupied, "--occupied"
+    if settings.fermi is None and route and route.stated_occupied:
+        return route.stated_occupied, "the header of the exported file"
+    bands, wt = BandRanges(spectrum), route.inputs.wt if route else None
+    counts = {
+        "wt.in's NumOccupied": wt and wt.num_occupied,
+        "num_valence_bands": run.win.num_valence_bands,
+    }
+    clues = Clues(
+        name=run.name,
+        typed=not run.kind.may_be(AB_INITIO),
+        disentangled=route is not None and route.disentangles,
+        frozen_max=route.inputs.frozen_max if route else None,
+        levels=stated_levels(run),
+        counts=tuple(Reading(n, keyword) for keyword, n in counts.items() if n),
+    )
+    alone = settings.fermi is None and not (clues.levels or clues.counts)
+    clues = replace(clues, filled=_filled_bands(run, bands, alone=alone))
+    if settings.fermi is not None:
+        level = Level(settings.fermi, "--fermi")
+        return occupied_below(bands, clues, level), str(level)
+    fact = weigh_clues(bands, clues)
+    return settled_count(fact, bands, clues), fact.source
 
 
-def _filled_bands(run: Run, bands: BandRanges, *, with_sibling: bool) -> frozenset[float]:
-    """The numbers of bands that the run's electrons may fill; empty if nothing tells."""
+def _filled_bands(run: Run, bands: BandRanges, *, alone: bool) -> frozenset[float]:
+    """The numbers of bands that the run's electrons may fill; empty if nothing tells.
+
+    What they say of one spin channel is so weak that it counts only if it is ``alone``.
+    """
     spin = run.spin
-    if spin.kind == UNKNOWN or run.route is None or run.route.is_typed:
+    if spin.value == UNKNOWN or run.route is None or run.kind.value != AB_INITIO:
         return frozenset()
     if run.route.inputs.crystal.atoms_kind == "wt":  # it lists only the atoms with projectors
         return frozenset()
     projections = run.route.inputs.projections
-    counts = electron_counts(run.model, projections, spinors=spin.kind == SPINORS)
-    if spin.kind == SPINORS:
+    counts = electron_counts(run.model, projections, spinors=spin.value == SPINORS)
+    if spin.value == SPINORS:
         return counts
-    if counts and with_sibling and (other := _sibling_model(run)):
-        return _shares(run.model, other, counts)
     halves = frozenset(count / 2 for count in counts)
-    if spin.kind == ONE_CHANNEL or spin.doubtful:
-        # A ferromagnet's channels differ, so half of the electrons may rightly miss every gap.
-        return halves & {gap.n_below for gap in (*bands.gaps, bands.above_all)}
-    return halves
+    if not spin.may_be(ONE_CHANNEL):
+        return halves
+    if counts and alone and (other := _sibling_model(run)):
+        return _shares(run.model, other, counts)
+    # A ferromagnet's channels differ, so half of the electrons may rightly miss every gap.
+    at_gaps = halves <= {gap.n_below for gap in (*bands.gaps, bands.above_all)}
+    return halves if alone and at_gaps else frozenset()
 
 
 def _sample_mesh(divisions: int) -> Array:
@@ -113,7 +110,7 @@ def _sample_mesh(divisions: int) -> Array:
 def _sibling_model(run: Run) -> Model | None:
     try:
         with hold_warnings():
-            return load_run(run.spin.sibling, Settings()).model if run.spin.sibling else None
+            return load_run(run.sibling, Settings()).model if run.sibling else None
     except InputError:
         return None
 

@@ -1,7 +1,8 @@
-"""The Z₂ indices of a problem, or the reason why it has none."""
+"""The Chern numbers and Z₂ indices of a problem, or the reason why it has no Z₂ index."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,17 +11,31 @@ import numpy as np
 from w90conn.arrays import Array, format_vector
 from w90conn.driver.core import Label
 from w90conn.errors import UndefinedError
+from w90conn.facts import TIME_REVERSAL, Fact, Reading
 from w90conn.model.model import Model
-from w90conn.model.vacuum import find_extent
+from w90conn.model.symmetry import has_even_bands, is_real
 from w90conn.notes import warn
-from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.kind import AB_INITIO
+from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
 from w90conn.tasks.problem import Problem
+from w90conn.tasks.support import require_more_than_centres, require_smooth
 from w90conn.zone.bands.survey import user_chern_numbers
 from w90conn.zone.topology.loops import Sheet, follow_centres
+from w90conn.zone.topology.mesh_loops import MeshLoops
 from w90conn.zone.topology.planes import Plane, invariant_planes
-from w90conn.zone.topology.time_reversal import centre_mismatch, energy_mismatch, plane_z2
+from w90conn.zone.topology.time_reversal import (
+    CENTRE_NOISE,
+    HARMLESS_MISMATCH,
+    MOST_CENTRE_NOISE,
+    EnergyMismatch,
+    centre_mismatch,
+    energy_mismatch,
+    plane_z2,
+)
 
 _NOTABLE_MISMATCH = 2e-3  # eV; a weak magnetic order could split the bands by this much
+_ROUNDING = 1e-4  # eV, or of a centre's period: what six printed decimals leave of an exact model
+_SEE_THETA = "A magnetic crystal can still be an axion insulator: 'w90conn theta' gives its θ"
 
 
 class Z2(NamedTuple):
@@ -31,26 +46,48 @@ class Z2(NamedTuple):
     of_planes: Array | None = None
     energy_mismatch: float | None = None  # eV
     centre_mismatch: float | None = None
+    time_reversal: Fact[bool] | None = None  # None if it was not needed
+
+
+class _Loops(NamedTuple):
+    """What the loops on the invariant planes show."""
+
+    mismatch: float
+    of_planes: Array | None  # None if the Kramers pairs cannot be told apart
 
 
 class Topology:
-    """Planes are given in the user's axes. Each is computed when it is first needed."""
+    """Planes are given in the user's axes. Each is computed when it is first needed.
+
+    Where the Wannier gauge is singular the model is of no use, and the loops are those of the
+    ab initio mesh.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.compact = problem, problem.compact
-        self.extent = find_extent(problem.run.model, problem.compact.model)
-        self.chern_numbers = user_chern_numbers(problem.spectrum, problem.survey)
+        self.problem, self.compact, run = problem, problem.compact, problem.run
+        self.on_mesh = self._mesh_loops if problem.has_singular_gauge else None
+        if self.on_mesh:
+            self.chern_numbers = self.on_mesh.chern_numbers()
+        else:
+            require_smooth(run, problem.smoothness, problem.n_occupied)
+            require_more_than_centres(run, problem.n_occupied)
+            self.chern_numbers = user_chern_numbers(problem.spectrum, problem.survey)
+        self.dimensions = problem.extent.dimensions.settled(run.name)
         self.planes = invariant_planes()
-        if (normal := self.extent.normal) is not None:
+        if self.dimensions == 2:
             # Such a plane covers the layer's own zone an odd number of times; once, if it can.
+            normal = problem.extent.normals[0]
             self.planes = [Plane.across(int(np.where(normal % 2, abs(normal), np.inf).argmin()), 0)]
+        if self.on_mesh:
+            self.planes = list(filter(self.on_mesh.holds, self.planes))
 
     def sheet(self, plane: Plane, model: Model | None = None) -> Sheet:
-        """The centres are measured from the origin of the compact model."""
-        problem, fewest = self.problem, max(self.problem.settings.mesh or [0])
-        inputs = model or self.compact.model, problem.survey, plane.in_axes(self.compact.basis)
-        label = Label(f"Wilson loops on {plane}")
-        sheet = problem.driver.stage(follow_centres, problem.driver, *inputs, fewest, label)
+        if not self.on_mesh:
+            sheet = model_sheet(self.problem, plane, model)
+        elif self.on_mesh.holds(plane):
+            sheet = self.on_mesh.sheet(plane)
+        else:
+            raise self.on_mesh.unresolved(f"the plane {plane} is not one of its own")
         if sheet.winding != (chern := self.chern_numbers @ plane.normal):
             raise UndefinedError(
                 f"the centres wind {sheet.winding} times on the plane {plane}, but its Chern "
@@ -61,63 +98,177 @@ class Topology:
 
     @cached_property
     def z2(self) -> Z2:
+        """It has no indices either while ``time_reversal`` has a rival."""
+        problem, stated = self.problem, self.problem.settings.time_reversal
         if reason := self._plain_reason():
             return Z2(reason)
-        energies = energy_mismatch(self.problem.spectrum, self.problem.survey)
-        if not energies.is_noise:
-            place = format_vector(self.compact.user_kpoint(energies.kpoint), 3)
-            what = (
-                "a Kramers pair is split" if energies.is_kramers_pair else "E(k) and E(−k) differ"
-            )
-            return Z2(f"time reversal is broken: {what} by {energies.worst:.2g} eV at k = {place}")
-        found = self._from_loops(self.compact.model, energies.centre_tolerance)
-        if found.indices is None:
-            # The index belongs to H alone, which may be more symmetric than the position matrix.
-            other = self._from_loops(self._without_positions(), energies.centre_tolerance)
-            found = found if other.indices is None else other
-        if found.indices is not None and energies.largest > _NOTABLE_MISMATCH:
+        if stated is False:
+            return _broken("--time-reversal no", "time reversal is stated to be broken")
+        energies = energy_mismatch(problem.spectrum, problem.survey, self._mesh_points)
+        if not (energies.is_noise or stated):
+            return self._from_unequal_energies(energies)._replace(energy_mismatch=energies.largest)
+        found = self._from_loops(energies)._replace(energy_mismatch=energies.largest)
+        noisy = problem.run.kind.may_be(AB_INITIO)
+        notable = (_NOTABLE_MISMATCH, CENTRE_NOISE) if noisy else (_ROUNDING, _ROUNDING)
+        mismatches = energies.largest, found.centre_mismatch or 0
+        if found.indices is not None and not stated and np.greater(mismatches, notable).any():
             warn(
-                f"time reversal holds only within {1e3 * energies.largest:.2g} meV, which is taken "
-                "for noise of the Wannier model; if the crystal is magnetic, Z₂ has no meaning"
+                f"time reversal holds only within {1e3 * mismatches[0]:.2g} meV in the energies, "
+                f"and {mismatches[1]:.1g} in the hybrid Wannier centres. If the crystal is "
+                "magnetic, Z₂ has no meaning; if not, give --time-reversal yes"
             )
-        return found._replace(energy_mismatch=energies.largest)
+        return found
 
     def _plain_reason(self) -> str | None:
         spin, count = self.problem.run.spin, self.problem.n_occupied
-        if self.extent.dimensions < 2:
+        if self.dimensions < 2:
             return "a chain or a molecule has no Z₂ index"
         if self.chern_numbers.any():
             return "a Chern number is not zero, so time reversal is broken"
-        if spin.kind in (DEGENERATE, ONE_CHANNEL):
-            kind = "has no spin" if spin.kind == DEGENERATE else "is one spin channel"
+        if spin.value in (DEGENERATE, ONE_CHANNEL):
+            kind = "has no spin" if spin.value == DEGENERATE else "is one spin channel"
             return (
-                f"the run {kind} (from {spin.evidence}), so it has no Kramers pairs; "
+                f"the run {kind} (from {spin.source}), so it has no Kramers pairs; "
                 "give --spin spinors if that is wrong"
             )
-        return f"{count} occupied bands cannot form Kramers pairs" if count % 2 else None
+        if count % 2 and spin.value == UNKNOWN:
+            return f"{count} occupied bands cannot form Kramers pairs, so {self._without_pairs()}"
+        return (
+            f"{count} occupied bands cannot form Kramers pairs. {_SEE_THETA}" if count % 2 else None
+        )
 
-    def _from_loops(self, model: Model, tolerance: float) -> Z2:
+    def _without_pairs(self) -> str:
+        if is_real(self.problem.run.model):
+            return "the model, whose H(R) is real, has no spin or is one collinear channel"
+        return f"the model either has no spin, or is magnetic. {_SEE_THETA}"
+
+    def _from_unequal_energies(self, energies: EnergyMismatch) -> Z2:
+        run, place = self.problem.run, format_vector(self.compact.user_kpoint(energies.kpoint), 3)
+        if run.spin.value == UNKNOWN and has_even_bands(run.model, self._user_mesh_points):
+            return Z2(f"its bands form no Kramers pairs, so {self._without_pairs()}")
+        what = "a Kramers pair is split" if energies.is_kramers_pair else "E(k) and E(−k) differ"
+        evidence = f"{what} by {energies.worst:.2g} eV at k = {place}"
+        return _broken("the energies", f"time reversal is broken: {evidence}")
+
+    def _from_loops(self, energies: EnergyMismatch) -> Z2:
+        """The energies cannot show all magnetic order: an antiferromagnet has every degeneracy."""
+        problem, stated = self.problem, self.problem.settings.time_reversal
+        if (mesh := self.on_mesh) and (np.array(mesh.mesh)[self._sweeps_and_heights] % 2).any():
+            if not stated and (mismatch := mesh.time_reversal_mismatch()) > MOST_CENTRE_NOISE:
+                return _broken_in_the_loops("the overlaps", mismatch)
+            raise mesh.unresolved("Z₂ needs the planes and loops at k = ½, which it lacks")
+        loops = self._best_loops(min(energies.centre_noise, HARMLESS_MISMATCH))
+        mismatch, source = loops.mismatch, "the energies and the hybrid Wannier centres"
+        # Noise shows in the energies too. The error of an interpolated position matrix does not.
+        most_noise = energies.centre_noise
+        if self._has_overlaps and (self.on_mesh or mismatch > CENTRE_NOISE):
+            assert self._mesh_loops
+            exact = self._mesh_loops.time_reversal_mismatch()
+            if self.on_mesh or exact < mismatch / 10:
+                mismatch, source = exact, "the energies and the overlaps"
+        elif problem.run.kind.value == AB_INITIO:
+            most_noise = MOST_CENTRE_NOISE if problem.n_occupied < problem.run.model.n_wann else 1
+        if stated:
+            fact = Fact(TIME_REVERSAL, Reading(True, "--time-reversal yes", "it holds"))
+        elif mismatch <= min(most_noise, HARMLESS_MISMATCH, energies.centre_noise):
+            fact = Fact(TIME_REVERSAL, Reading(True, source, "it holds"))
+        elif mismatch <= most_noise and problem.run.kind.may_be(AB_INITIO):
+            holds = Reading(True, "the energies, which agree within the model's error", "it holds")
+            broken = Reading(False, _unequal_centres(mismatch), "it is weakly broken")
+            fact = Fact(TIME_REVERSAL, holds, (broken,))
+            return Z2("time reversal is in doubt", centre_mismatch=mismatch, time_reversal=fact)
+        else:
+            return _broken_in_the_loops(source, mismatch)
+        return self._indices(loops.of_planes)._replace(centre_mismatch=mismatch, time_reversal=fact)
+
+    def _indices(self, planes: Array | None) -> Z2:
+        if planes is None:
+            return Z2("the model is so far from time reversal that its Kramers pairs are unclear")
+        if len(planes) == 1:
+            return Z2(None, planes, planes)
+        strong = (planes[::2] + planes[1::2]) % 2
+        if np.ptp(strong):
+            return Z2(f"the three pairs of planes disagree on ν₀: {tuple(strong.tolist())}")
+        return Z2(None, np.append(strong[0], planes[1::2]), planes)
+
+    def _best_loops(self, enough: float) -> _Loops:
+        """With empty bands the index belongs to H alone, which may be more symmetric than r(R).
+
+        Its orbitals are put where the hoppings suggest; or all at one point, which suits functions
+        that mix the atoms of a cell.
+        """
+        best, model = self._loops(None, np.inf), self.compact.model
+        if not self.on_mesh and self.problem.n_occupied < model.n_wann:
+            for points in (self.compact.points, 0 * self.compact.points):
+                if best.mismatch > enough:
+                    bare = Model.from_arrays(
+                        model.lattice,
+                        model.rvectors,
+                        model.hamiltonian,
+                        centres=points @ model.lattice,
+                    )
+                    best = min(best, self._loops(bare, best.mismatch), key=lambda x: x.mismatch)
+        return best
+
+    def _loops(self, model: Model | None, to_beat: float) -> _Loops:
         of_planes, mismatch = [], 0.0
         for plane in self.planes:
             sheet = self.sheet(plane, model)
-            mismatch = max(mismatch, centre_mismatch(sheet))
-            if mismatch > tolerance or (index := plane_z2(sheet)) is None:
-                return Z2(
-                    f"time reversal is broken, though not in the energies: on the plane {plane}, "
-                    f"hybrid Wannier centres that it would make equal differ by {mismatch:.2g}",
-                    centre_mismatch=mismatch,
-                )
-            of_planes.append(index)
-        indices = planes = np.array(of_planes)
-        if len(planes) > 1:
-            strong = (planes[::2] + planes[1::2]) % 2
-            if np.ptp(strong):
-                return Z2(f"the three pairs of planes disagree on ν₀: {tuple(strong.tolist())}")
-            indices = np.append(strong[0], planes[1::2])
-        return Z2(None, indices, planes, centre_mismatch=mismatch)
+            if (mismatch := max(mismatch, centre_mismatch(sheet))) > to_beat:
+                return _Loops(mismatch, None)
+            of_planes.append(plane_z2(sheet))
+        return _Loops(mismatch, None if None in of_planes else np.array(of_planes))
 
-    def _without_positions(self) -> Model:
-        """Point-like orbitals at the places that the hoppings suggest."""
-        model = self.compact.model
-        centres = self.compact.points @ model.lattice
-        return Model.from_arrays(model.lattice, model.rvectors, model.hamiltonian, centres=centres)
+    @property
+    def _has_overlaps(self) -> bool:
+        return self.problem.run.source in ("mmn", "amn")
+
+    @cached_property
+    def _mesh_loops(self) -> MeshLoops | None:
+        route = self.problem.run.route
+        if not (route and self._has_overlaps):
+            return None
+        return MeshLoops(route.ab_initio.overlaps, route.ab_initio.states(self.problem.n_occupied))
+
+    @property
+    def _sweeps_and_heights(self) -> Array:
+        """The axes along which the indices need k = ½."""
+        return np.abs(self.planes[0].sweep) > 0 if self.dimensions == 2 else np.ones(3, bool)
+
+    @cached_property
+    def _user_mesh_points(self) -> Array | None:
+        """There the energies are the crystal's, and have no error of interpolation."""
+        mesh = self.problem.run.mesh
+        return None if mesh is None else np.argwhere(np.ones(mesh)) / mesh
+
+    @property
+    def _mesh_points(self) -> Array | None:
+        points = self._user_mesh_points
+        return None if points is None else points @ self.compact.basis.T
+
+
+def model_sheet(problem: Problem, plane: Plane, model: Model | None = None) -> Sheet:
+    """The loops of the problem's model, or of another one in the same compact labels."""
+    compact, fewest = problem.compact, max(problem.settings.mesh or [0])
+    inputs = model or compact.model, problem.survey, plane.in_axes(compact.basis)
+    label = Label(f"Wilson loops on {plane}")
+    sheet = problem.driver.stage(follow_centres, problem.driver, *inputs, fewest, label)
+    origin = np.linalg.solve(problem.run.model.lattice.T, compact.origin) @ plane.loop
+    return replace(sheet, centres=np.sort((sheet.centres + origin).round(12) % 1, axis=1))
+
+
+def _unequal_centres(mismatch: float) -> str:
+    return f"hybrid Wannier centres that it would make equal, which differ by {mismatch:.2g}"
+
+
+def _broken_in_the_loops(source: str, mismatch: float) -> Z2:
+    reason = (
+        f"time reversal is broken, though not in the energies, but in {_unequal_centres(mismatch)}"
+    )
+    reason += "; give --time-reversal yes if that is only noise" * (mismatch <= MOST_CENTRE_NOISE)
+    return _broken(source, reason)._replace(centre_mismatch=mismatch)
+
+
+def _broken(source: str, reason: str) -> Z2:
+    fact = Fact(TIME_REVERSAL, Reading(False, source, "it is broken"))
+    return Z2(f"{reason}. {_SEE_THETA}", time_reversal=fact)

@@ -15,7 +15,7 @@ from w90conn.driver.session import on_root, open_driver
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial
 from w90conn.notes import collect_warnings
-from w90conn.tasks.loading import Subject
+from w90conn.tasks.loading import Subject, plain_model
 from w90conn.tasks.result import Result
 from w90conn.tasks.settings import Options, Settings
 
@@ -66,5 +66,7 @@ def _job_name(
     # With a higher limit on the points it is the same job, carried on.
     described = repr(replace(settings, max_points=0).describe())
     trial = settings.trial if isinstance(settings.trial, Trial) else None
-    names = [x if isinstance(x, Model) else Path(find_seed(x).name).name for x in subjects]
+    names = [
+        plain_model(x) if isinstance(x, Model) else Path(find_seed(x).name).name for x in subjects
+    ]
     return digest(work.__qualname__, described, trial, names, repr(arguments))

@@ -3,30 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from w90conn import defaults
 from w90conn.driver.core import Progress
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.formats.text import PathName
 from w90conn.model.model import Model
+from w90conn.notes import warn
+from w90conn.runs.centres import Centres
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.kind import known_kind
 from w90conn.runs.route import ImageRule
 from w90conn.runs.run import Run, open_run
+from w90conn.runs.smoothness import Smoothness
 from w90conn.runs.spin import (
     DEGENERATE,
     ONE_CHANNEL,
     SPINORS,
-    Spin,
     find_spin,
+    known_spin,
     same_crystal,
     stated_spin,
 )
 from w90conn.tasks.settings import Options, Settings
 
 Subject = PathName | Model
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoadedModel(Model):
+    """A model that remembers what its arrays cannot show: for which results it is unfit."""
+
+    kind: Fact[str]
+    centres_fact: Centres
+    full_smoothness: Smoothness | None
+
+
+def plain_model(model: Model) -> Model:
+    return Model(**{field.name: getattr(model, field.name) for field in fields(Model)})
 
 
 def load_run(
@@ -37,7 +55,8 @@ def load_run(
 ) -> Run:
     run = _without_spin(subject, settings, progress, rule)
     if run.route:
-        return replace(run, spin=find_spin(run.route.inputs, settings.spin))
+        spin, sibling = find_spin(run.route.inputs, run.model, run.kind, settings.spin)
+        return replace(run, spin=spin, sibling=sibling)
     return replace(run, spin=stated_spin(settings.spin)) if settings.spin else run
 
 
@@ -64,11 +83,11 @@ def load_channels(
             "crystal; for a series, use 'sweep'",
             "mismatch",
         )
-    spins = [
-        Spin(ONE_CHANNEL, "the two seednames", other.name if other.route else None)
-        for other in runs[::-1]
+    spin = known_spin(ONE_CHANNEL, "the two seednames")
+    return [
+        (x, replace(run, spin=spin, sibling=other.name if other.route else None))
+        for x, run, other in zip(own, runs, runs[::-1], strict=True)
     ]
-    return [(x, replace(run, spin=spin)) for x, run, spin in zip(own, runs, spins, strict=True)]
 
 
 def _without_spin(
@@ -77,19 +96,33 @@ def _without_spin(
     if not isinstance(subject, Model):
         rule = rule or ImageRule(settings.tie_tolerance)
         inputs = Inputs.of(
-            subject, progress, structure=settings.structure, centres=settings.centres
+            subject,
+            progress,
+            structure=settings.structure,
+            centres=settings.centres,
+            stated_kind=settings.model_kind,
         )
         return open_run(inputs, settings.source, settings.positions, rule)
     if settings.structure or settings.centres:
         raise InputError("structure and centres complete a run's files; a Model has its own")
-    if settings.positions == "centres":
+    if settings.positions not in (None, "centres") or settings.source != "auto":
+        raise InputError("source and positions choose among files; pass them to load_model")
+    run = Run.of_model(plain_model(subject))
+    if isinstance(subject, LoadedModel):
+        run = replace(
+            run,
+            kind=subject.kind,
+            centres=subject.centres_fact,
+            full_smoothness=subject.full_smoothness,
+        )
+    if settings.model_kind:
+        run = replace(run, kind=known_kind(settings.model_kind, "--model-kind"))
+    if settings.positions:
         points = Model.from_arrays(
             subject.lattice, subject.rvectors, subject.hamiltonian, centres=subject.centres
         )
-        return Run(points, positions="centres")
-    if settings.positions or settings.source != "auto":
-        raise InputError("source and positions choose among files; pass them to load_model")
-    return Run(subject)
+        run = replace(run, model=points, positions="centres")
+    return run
 
 
 def load_model(
@@ -109,7 +142,7 @@ def load_model(
     -------
     Model
         H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It does not remember the
-        run's spin or Fermi level.
+        run's spin or Fermi level, but does remember for which results the files are unfit.
 
     Raises
     ------
@@ -123,4 +156,13 @@ def load_model(
         structure=structure,
         centres=centres,
     )
-    return _without_spin(seedname, Settings.from_options(options), None).model
+    run = _without_spin(seedname, Settings.from_options(options), None)
+    run.centres.settled(run.name, lambda rival: rival is not None)
+    for caution in run.cautions:
+        warn(caution)
+    return LoadedModel(
+        **vars(run.model),
+        kind=run.kind,
+        centres_fact=run.centres,
+        full_smoothness=run.smoothness(run.model.n_wann),
+    )

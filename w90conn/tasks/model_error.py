@@ -19,6 +19,7 @@ from w90conn.notes import hold_warnings
 from w90conn.runs.route import ImageRule, Route
 from w90conn.runs.run import build_run
 from w90conn.tasks.problem import Problem
+from w90conn.units import nearest_quantised
 from w90conn.zone.integration.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch, fit_stretch
 from w90conn.zone.integration.uniform import mesh_within
@@ -31,6 +32,11 @@ _MOST_CANCELLATION = 30
 # With no position matrix at all: the centres alone miss 40 % of θ in examples/afm_plus, and
 # typically 60 % in those crystals.
 _CENTRES_ALONE = 0.5
+# With no empty bands, θ comes from r(R) alone, whose tails are long. The true errors of the
+# magnetoelectrics of tools/crystals.py are then two to five times the indicators.
+_NO_EMPTY_BANDS = 4.0
+# How far from 0 or π (rad) an unsymmetrised model with positions from its hoppings can be.
+SYMMETRY_NOISE = 3e-3
 
 # One point of the gradient costs up to four of θ's, so this share keeps it within a tenth.
 _SHARE_OF_POINTS = 0.02
@@ -54,22 +60,24 @@ class ModelError(TypedDict, total=False):
 def estimate_model_error(problem: Problem, theta: float, n_points: int) -> ModelError:
     """Empty for a model that is exact. ``n_points`` is the work that θ itself took."""
     run, route = problem.run, problem.run.route
-    if route is None or route.is_exact:
+    if route is None or run.is_exact:
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
-    free = abs((theta + np.pi / 2) % np.pi - np.pi / 2)
+    free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
     found = _indicators(problem, route, n_points)
+    factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
-        "interpolation": _ALIASING * found.aliasing,
-        "finite differences": _DIFFERENCES * found.differences,
+        "interpolation": factor * _ALIASING * found.aliasing,
+        "finite differences": factor * _DIFFERENCES * found.differences,
     }
     if run.positions == "wannier90" and route.differences_about_origin:
         parts["position scheme"] = _ORIGIN * found.origin
     elif run.positions == "centres" and route.schemes[0] != "centres":
         parts["position scheme"] = found.position_matrix
     elif run.positions == "centres" or (run.source == "npz" and is_point_like(run.model)):
-        # With the cell unknown, so is the sign.
-        parts["position scheme"] = free * (_CENTRES_ALONE if run.origins.cell else 2)
+        # With the centres unknown, all that is known of θ is that it is near 0 or π.
+        unlisted = free + SYMMETRY_NOISE
+        parts["position scheme"] = _CENTRES_ALONE * free if run.has_listed_centres else unlisted
     if run.source in ("mmn", "amn"):
         scale = min(found.size, _MOST_CANCELLATION * free)
         parts["disentanglement"] = (

@@ -15,7 +15,7 @@ from w90conn.geometry.connection import exact_connection
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.notes import warn
 from w90conn.runs.run import Run
-from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
+from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
 from w90conn.tasks.problem import Problem
@@ -108,15 +108,12 @@ def compute_polarization(
 
 
 def _electrons_per_band(run: Run, stated: int | None) -> int:
-    by_spin = 2 if run.spin.kind == DEGENERATE else 1
-    if stated not in (None, by_spin) and run.spin.evidence == "--spin":
+    by_spin = 2 if run.spin.value == DEGENERATE else 1
+    if stated not in (None, by_spin) and run.spin.source == "--spin":
         raise InputError(f"--spin-degeneracy {stated} contradicts --spin; give only one of them")
-    if stated is None and run.spin.kind == UNKNOWN and run.route:
-        warn(
-            "no .win file tells the spin: counting one electron per band; give --spin degenerate "
-            "for two"
-        )
-    if run.spin.kind == ONE_CHANNEL and stated != 2:
+    if stated is None:
+        run.spin.settled(run.name, lambda rival: (rival == DEGENERATE) != (by_spin == 2))
+    if run.spin.value == ONE_CHANNEL and stated != 2:
         warn("this is one spin channel of a collinear run; add the other's polarization")
     return stated or by_spin
 

@@ -7,22 +7,27 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
+from w90conn.facts import Fact
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, Trial
+from w90conn.model.vacuum import Extent, find_extent, within_the_layer
+from w90conn.notes import warn
 from w90conn.runs.run import Run
+from w90conn.runs.smoothness import Smoothness
 from w90conn.tables import join
-from w90conn.tasks.filling import Filling, find_filling
+from w90conn.tasks.filling import find_filling
 from w90conn.tasks.loading import Subject, load_run
 from w90conn.tasks.migration import gauge_of_format_1, survey_of_format_1
 from w90conn.tasks.natural_gauge import natural_trials
 from w90conn.tasks.settings import Settings
+from w90conn.tasks.support import require_smooth
 from w90conn.tasks.trials import given_trial
 from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.spectrum import Spectrum
@@ -35,6 +40,8 @@ from w90conn.zone.integration.maps import HotSpots
 
 SEARCHED = "found by a search"
 _BOXES_PER_SURVEY_BOX = 20
+# Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
+_UNSEEN_GAP = 0.5  # eV
 _RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 
 
@@ -70,12 +77,16 @@ class Problem:
         """For a task whose results are lengths, and depend on the gauge."""
         problem = cls.load(driver, settings, subject)
         problem.prefers_natural_gauge = True
-        if problem.run.origins.cell is None:
+        run = problem.run
+        if run.cell_from is None:
             raise InputError(
-                f"{problem.run.name}: the cell is unknown, so lengths have no meaning and only θ "
+                f"{run.name}: the cell is unknown, so lengths have no meaning and only θ "
                 "can be had; give the cell with --structure FILE, and the centres with --centres",
                 "missing-file",
             )
+        run.centres.settled(run.name)
+        for caution in run.cautions:
+            warn(caution)
         return problem
 
     def without_mesh(self) -> Problem:
@@ -85,12 +96,40 @@ class Problem:
         return other
 
     @cached_property
-    def filling(self) -> Filling:
+    def filling(self) -> Fact[int]:
         return find_filling(self.run, self.settings, self.spectrum)
 
     @property
     def n_occupied(self) -> int:
-        return self.filling.n_occupied
+        return self.filling.value
+
+    @cached_property
+    def smoothness(self) -> Smoothness | None:
+        """Of Wannier90's gauge on the occupied bands, if the files show it."""
+        return self.run.smoothness(self.n_occupied)
+
+    @property
+    def has_singular_gauge(self) -> bool:
+        return self.smoothness is not None and not self.smoothness.is_smooth
+
+    @cached_property
+    def extent(self) -> Extent:
+        run, model = self.run, self.compact.model
+        if self.has_singular_gauge:
+            gap = 0.0  # it may be inverted by any coupling
+        elif len(self.survey.minima):
+            gap = float(self.survey.minima.values[0])
+        else:
+            gap = _UNSEEN_GAP
+        return find_extent(run.model, model, gap, run.mesh, self.settings.dimensions)
+
+    @property
+    def facts(self) -> list[Fact[Any]]:
+        """Those that were needed so far."""
+        run, taken = self.run, vars(self)
+        found: list[Fact[Any]] = [run.kind, run.spin, run.centres]
+        found += [self.filling] if "filling" in taken else []
+        return found + ([self.extent.dimensions] if "extent" in taken else [])
 
     @cached_property
     def given_trial(self) -> Trial | None:
@@ -104,6 +143,18 @@ class Problem:
 
     @cached_property
     def chosen(self) -> ChosenGauge:
+        require_smooth(self.run, self.smoothness, self.n_occupied)
+        chosen = self._first_gauge()
+        if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
+            return chosen
+        # Orbitals that reach across vacuum can add 2π to θ, which a layer does not leave open.
+        own, normals = chosen.gauge.trial, self.extent.normals @ self.compact.basis.T
+        if not (own.cells @ normals.T).any():
+            return chosen
+        trial = self.compact.user_trial(within_the_layer(own, normals))
+        return ChosenGauge(self.certify(trial), trial, chosen.name)
+
+    def _first_gauge(self) -> ChosenGauge:
         if self.given_trial:
             name = self.settings.describe()["trial"]
             return ChosenGauge(self.certify(self.given_trial), self.given_trial, name)

@@ -8,6 +8,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.model.model import Trial
+from w90conn.runs.spin import UNKNOWN
 from w90conn.tasks.cautions import check_gap
 from w90conn.tasks.problem import Problem
 from w90conn.tasks.result import UNKNOWN_CELL, Result
@@ -25,6 +26,7 @@ class Provenance(TypedDict):
     n_wann: int
     n_occupied: int | None
     occupied_from: str | None
+    facts: dict[str, Any]
     lattice: Array
     files: dict[str, str]
     settings: dict[str, Any]
@@ -35,6 +37,7 @@ class GapEvidence(TypedDict, total=False):
     indirect_gap: float
     gap_minima: Array
     gap_minima_kpoints: Array
+    wannier_gauge: str
 
 
 class Certificate(Provenance, GapEvidence):
@@ -52,13 +55,14 @@ def provenance(problem: Problem, *, with_filling: bool = True) -> Provenance:
         seedname=run.name,
         source=run.source,
         positions=run.positions,
-        spin=run.spin.kind,
-        spin_from=run.spin.evidence,
-        cell_from=run.origins.cell or UNKNOWN_CELL,
-        centres_from=run.origins.centres,
+        spin=run.spin.value,
+        spin_from=None if run.spin.value == UNKNOWN else run.spin.source,
+        cell_from=run.cell_from or UNKNOWN_CELL,
+        centres_from=run.centres.source,
         n_wann=run.model.n_wann,
-        n_occupied=filling.n_occupied if filling else None,
-        occupied_from=filling.evidence if filling else None,
+        n_occupied=filling.value if filling else None,
+        occupied_from=filling.source if filling else None,
+        facts={fact.question.key: fact.plain() for fact in problem.facts},
         lattice=run.model.lattice,
         files=run.files,
         settings=problem.settings.describe(),
@@ -79,6 +83,7 @@ def shared_provenance(results: list[Any]) -> Provenance:
         n_wann=first.n_wann,
         n_occupied=first.n_occupied,
         occupied_from=first.occupied_from,
+        facts=first.facts,
         lattice=first.lattice,
         files={name: digest for result in results for name, digest in result.files.items()},
         settings=dict(first.settings),
@@ -86,10 +91,13 @@ def shared_provenance(results: list[Any]) -> Provenance:
 
 
 def gap_evidence(problem: Problem) -> GapEvidence:
-    """Empty if every band is occupied."""
-    minima = problem.survey.minima
-    if not len(minima):
+    """If every band is occupied there is no gap, and the Wannier gauge is the evidence."""
+    if problem.has_singular_gauge or problem.n_occupied == problem.run.model.n_wann:
+        if found := problem.smoothness:
+            verdict = "smooth" if found.is_smooth else "singular"
+            return GapEvidence(wannier_gauge=f"{verdict}: {found.evidence}")
         return GapEvidence()
+    minima = problem.survey.minima
     direct, indirect = float(minima.values[0]), indirect_gap(problem.spectrum, problem.survey)
     check_gap(problem, direct, indirect)
     return GapEvidence(

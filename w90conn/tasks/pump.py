@@ -77,7 +77,7 @@ def compute_pump(
         step = _STEP * np.diff(values).min()
         integrals: list[Integral] = []
         for value in values:
-            problem = Problem(driver, settings, Run(family(value)))
+            problem = Problem(driver, settings, Run.of_model(family(value)))
             if not integrals:
                 found = provenance(problem)
                 settings = replace(settings, occupied=problem.n_occupied)

@@ -48,6 +48,8 @@ class Result:
     converged: bool = True
     trial: Trial | None = quantity(in_json=False)
     trial_from: str | None = None
+    # What was inferred: for each name, its value, its source and the rivals that were left open.
+    facts: dict[str, Any] = field(default_factory=dict)
 
     def __init_subclass__(cls) -> None:
         if "command" in vars(cls):
@@ -149,6 +151,7 @@ class SurveyedResult(Result):
     indirect_gap: float | None = quantity("eV")
     gap_minima: Array | None = quantity("eV")
     gap_minima_kpoints: Array | None = quantity("reduced")
+    wannier_gauge: str | None = None  # with no empty bands: whether it is smooth, and the evidence
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -32,6 +32,9 @@ class Options(TypedDict, total=False):
     occupied: int | Sequence[int] | None
     fermi: float | None
     spin: str | None
+    dimensions: int | None
+    model_kind: str | None
+    time_reversal: bool | None
     trial: PathName | Trial
     tol: float
     mesh: int | Sequence[int] | None
@@ -59,6 +62,9 @@ class Settings:
     tol: float = defaults.TOLERANCE
     mesh: Mesh | None = None
     max_points: int = defaults.MAX_POINTS
+    dimensions: int | None = None
+    model_kind: str | None = None
+    time_reversal: bool | None = None
 
     @classmethod
     def from_options(cls, options: Options) -> Settings:
@@ -81,6 +87,11 @@ class Settings:
         require_choice("source", settings.source, defaults.SOURCES)
         require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
         require_choice("spin", settings.spin or defaults.SPINS[0], defaults.SPINS)
+        require_choice("model-kind", settings.model_kind or "typed", defaults.MODEL_KINDS)
+        if settings.dimensions not in (None, 0, 1, 2, 3):
+            raise InputError(f"--dimensions must be 3, 2, 1 or 0, not {settings.dimensions!r}")
+        if not isinstance(settings.time_reversal, bool | None):
+            raise InputError(f"time_reversal must be True or False, not {settings.time_reversal!r}")
         if not 0 < settings.tol < math.inf:
             raise InputError(f"--tol must be a positive number, not {settings.tol}")
         if not 0 <= settings.tie_tolerance <= 0.5:
@@ -94,6 +105,10 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """As plain values, for the record."""
         plain = {f.name: getattr(self, f.name) for f in fields(self)}
+        # They are left out unless given, since these values name a job's checkpoint.
+        for name in ("dimensions", "model_kind", "time_reversal"):
+            if plain[name] is None:
+                del plain[name]
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
         plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
         plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}

@@ -22,6 +22,7 @@ from w90conn.tasks.provenance import shared_provenance
 from w90conn.tasks.result import Result, quantity
 from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
+from w90conn.units import continuous
 
 # A trial whose σ_min has fallen this low costs more k-points than a new search.
 _LEAST_KEPT_OVERLAP = 0.15
@@ -169,8 +170,8 @@ def _check_alike(problem: Problem, first: _Step) -> None:
 
 
 def _continuous_theta(results: list[ThetaResult]) -> Array:
-    theta = np.unwrap([result.theta for result in results])
-    for i in np.flatnonzero(np.abs(np.diff(theta)) > np.pi / 2):
+    theta = continuous([result.theta for result in results], results[0].dimensions)
+    for i in np.flatnonzero((np.abs(np.diff(theta)) > np.pi / 2) & (results[0].dimensions == 3)):
         warn(
             f"θ jumps by {theta[i + 1] - theta[i]:.2f} rad after structure {i + 1}, so its branch "
             "is a guess; add structures there"
@@ -182,7 +183,7 @@ def _keep_trial(problem: Problem, trial: Trial | None) -> bool:
     """Give the problem the last structure's trial orbitals, if they are still good."""
     if problem.given_trial or trial is None:
         return True
-    gauge = problem.certify_if_easy(trial)
+    gauge = None if problem.has_singular_gauge else problem.certify_if_easy(trial)
     if gauge is None or gauge.minima.values[0] <= _LEAST_KEPT_OVERLAP:
         return False
     problem.chosen = ChosenGauge(gauge, trial, "kept from the structure before")

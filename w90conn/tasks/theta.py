@@ -14,20 +14,24 @@ from w90conn import defaults
 from w90conn.arrays import Array, Mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.model.vacuum import Extent
+from w90conn.geometry.links import wrap
+from w90conn.model.symmetry import is_real
 from w90conn.notes import warn
 from w90conn.runs.spin import ONE_CHANNEL
-from w90conn.tasks.cautions import check_time_reversal, check_vacuum
+from w90conn.tasks.cautions import check_time_reversal
 from w90conn.tasks.diagnostics import bands_and_slice
+from w90conn.tasks.indices import Topology
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject, load_channels
-from w90conn.tasks.model_error import ModelError, combined, estimate_model_error
+from w90conn.tasks.model_error import SYMMETRY_NOISE, ModelError, combined, estimate_model_error
 from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import certificate, shared_provenance
 from w90conn.tasks.result import CertifiedResult, quantity
+from w90conn.tasks.rivals import for_all_centres
 from w90conn.tasks.settings import Options, Settings, require_choice
+from w90conn.tasks.support import require_more_than_centres
 from w90conn.tasks.verification import Verification, verify_theta
-from w90conn.units import PS_PER_M, principal
+from w90conn.units import PS_PER_M, nearest_quantised, principal
 from w90conn.zone.integration.differences import Links, OnMesh
 from w90conn.zone.integration.integrands import theta_density, varying_axes
 from w90conn.zone.integration.uniform import mesh_mean, mesh_within
@@ -35,13 +39,14 @@ from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # With errors wider than this (rad), it would mean little to say that θ is 0 or π within them.
 _WIDEST_TELLING_ERROR = 0.5
+_UNMOVED = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of θ = 0 or π
 _SINGLE_PRECISION = 2.0**-24
 _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThetaResult(CertifiedResult):
-    """θ in [−π/2, 3π/2). ``theta_error`` is the error of the integral over k.
+    """θ, in [−π/2, 3π/2) for a bulk crystal. ``theta_error`` is the error of the integral over k.
 
     ``theta_model_error`` estimates the distance from the limit of a fine ab initio mesh.
     """
@@ -127,8 +132,9 @@ def compute_theta(
 
     Notes
     -----
-    θ is defined modulo 2π. It is only the Chern–Simons part of the orbital magnetoelectric
-    response: the Kubo, spin and lattice parts are not included.
+    θ of a bulk crystal is defined modulo 2π; that of a layer is not wrapped. It is only the
+    Chern–Simons part of the orbital magnetoelectric response: the Kubo, spin and lattice parts are
+    not included.
     """
 
     subjects: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]
@@ -148,7 +154,7 @@ def compute_theta(
                 [solve_theta(x, method, verify, model_error) for x in problems], settings
             )
         problem = Problem.load(driver, settings, subjects[0])
-        if problem.run.spin.kind == ONE_CHANNEL:
+        if problem.run.spin.value == ONE_CHANNEL:
             warn(
                 "this is θ of one spin channel of a collinear run; 'w90conn theta UP DOWN' "
                 "adds the two"
@@ -161,31 +167,59 @@ def compute_theta(
 def solve_theta(
     problem: Problem, method: str = "exact", verify: bool = False, model_error: bool = True
 ) -> ThetaResult:
-    settings, evidence = problem.settings, certificate(problem)
-    mesh = settings.mesh
+    def agree(own: ThetaResult, other: ThetaResult) -> bool:
+        apart = np.array(own.theta - other.theta)
+        bars = own.theta_error + other.theta_error + problem.settings.tol
+        return bool(abs(wrap(apart) if own.dimensions == 3 else apart) <= bars)
+
+    def is_fixed_by_symmetry(result: ThetaResult) -> bool:
+        name, distance = nearest_quantised(result.theta, result.dimensions)
+        if distance > result.theta_error + SYMMETRY_NOISE:
+            return False
+        # The hoppings draw a slab or a molecule into one point, which makes any θ vanish.
+        return (
+            name == "pi" or is_real(problem.run.model) or Topology(problem).z2.indices is not None
+        )
+
+    solve = partial(_solve, method=method, verify=verify, model_error=model_error)
+    result = for_all_centres(problem, solve, agree, is_fixed_by_symmetry)
+    # Poor positions do not move a θ that symmetry fixes.
+    if nearest_quantised(result.theta, result.dimensions)[1] > result.theta_error + _UNMOVED:
+        for caution in problem.run.cautions if problem.run.has_listed_centres else ():
+            warn(caution)
+    return result
+
+
+def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> ThetaResult:
+    settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
+    problem.gauge  # noqa: B018  (its refusals are the more telling ones)
+    require_more_than_centres(run, problem.n_occupied)
+    dimensions = problem.extent.dimensions.settled(run.name)
+    evidence, wrapped = certificate(problem), partial(principal, dimensions=dimensions)
     # Finite differences on a mesh are judged against the converged value.
     exact = problem if method == "exact" else problem.without_mesh()
     integral = exact.integrate_in_gauge(partial(theta_density, rounding=_rounding(exact)))
     verification = verify_theta(exact, integral) if verify else Verification()
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
-    history, theta_exact = integral.history + (0, principal(theta) - theta, 0), None
+    history, theta_exact = integral.history + (0, wrapped(theta) - theta, 0), None
     if method != "exact":
         gauged = problem.gauged(problem.compact.in_user_axes())
         varies = varying_axes(gauged.compact.model, gauged.trial)
         mesh = mesh or mesh_within(
             min(_DIFFERENCE_POINTS, settings.max_points), gauged.rates, varies
         )
-        theta_exact, approximate = principal(theta), finite_difference_theta(problem, mesh)
+        theta_exact, approximate = wrapped(theta), finite_difference_theta(problem, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
     estimate = ModelError()
     if model_error:
         estimate = estimate_model_error(problem, float(integral.value[0]), integral.n_points)
-    check_time_reversal(problem, principal(theta), error)
+    check_time_reversal(problem, wrapped(theta), error)
+    height = problem.extent.height if run.cell_from else None
     return ThetaResult(
         **evidence,
         **verification,
         **estimate,
-        **_angle_fields(principal(theta), error, estimate, check_vacuum(problem, principal(theta))),
+        **_angle_fields(theta, error, estimate, dimensions, height),
         **bands_and_slice(problem),
         converged=error <= settings.tol,
         n_kpoints=n_points,
@@ -230,21 +264,26 @@ class _Angle(TypedDict):
     theta_times_height_error: float | None
 
 
-def _angle_fields(theta: float, error: float, estimate: ModelError, extent: Extent) -> _Angle:
-    error = min(error, np.pi)  # no angle is further from another
+def _angle_fields(
+    theta: float, error: float, estimate: ModelError, dimensions: int, height: float | None
+) -> _Angle:
+    theta, error = (
+        principal(theta, dimensions),
+        min(error, np.pi),
+    )  # no angle is further from another
     both = error + estimate.get("theta_model_error", 0)
-    name, value = ("0", 0) if theta < np.pi / 2 else ("pi", np.pi)
+    name, distance = nearest_quantised(theta, dimensions)
     return _Angle(
         theta=theta,
         theta_error=error,
         theta_over_pi=theta / np.pi,
-        theta_quantised=name if abs(theta - value) <= both < _WIDEST_TELLING_ERROR else None,
+        theta_quantised=name if distance <= both < _WIDEST_TELLING_ERROR else None,
         alpha=theta * PS_PER_M,
         alpha_error=error * PS_PER_M,
-        dimensions=extent.dimensions,
-        layer_height=extent.height,
-        theta_times_height=extent.height and theta * extent.height,
-        theta_times_height_error=extent.height and error * extent.height,
+        dimensions=dimensions,
+        layer_height=height,
+        theta_times_height=height and theta * height,
+        theta_times_height_error=height and error * height,
     )
 
 
@@ -269,18 +308,14 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
             "n_wann": up.n_wann + down.n_wann,
             "n_occupied": sum(channel.n_occupied or 0 for channel in channels),
             "occupied_from": None,
+            "facts": {},
             "settings": settings.describe(),
         }
     )
     return ThetaResult(
         **origin,
         **estimate,
-        **_angle_fields(
-            principal(up.theta + down.theta),
-            error,
-            estimate,
-            Extent(up.dimensions, up.layer_height),
-        ),
+        **_angle_fields(up.theta + down.theta, error, estimate, up.dimensions, up.layer_height),
         converged=error <= settings.tol,
         n_kpoints=up.n_kpoints + down.n_kpoints,
         min_direct_gap=min(gaps, default=None),

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError
-from w90conn.tasks.indices import Topology
+from w90conn.errors import InputError, W90ConnError
+from w90conn.facts import FILLING, Fact, Reading
+from w90conn.runs.run import Run
+from w90conn.runs.spin import SPINORS
+from w90conn.tasks.filling import stated_levels
+from w90conn.tasks.indices import Topology, model_sheet
 from w90conn.tasks.job import run_task
 from w90conn.tasks.loading import Subject
 from w90conn.tasks.problem import Problem
 from w90conn.tasks.provenance import gap_evidence, provenance
 from w90conn.tasks.result import SurveyedResult, quantity
+from w90conn.tasks.rivals import for_all_centres
 from w90conn.tasks.settings import Options, Settings
+from w90conn.zone.topology.loops import Sheet
 from w90conn.zone.topology.planes import Plane
 
 _LONGEST_VECTOR = 6  # reciprocal lattice vectors; a longer one only winds around the zone
@@ -35,7 +42,8 @@ class TopologyResult(SurveyedResult):
 
     command = "topology"
 
-    chern_numbers: Array = quantity()  # on the planes of constant k_1, k_2 and k_3
+    # On the planes of constant k_1, k_2 and k_3; None if only the chosen plane has a gap.
+    chern_numbers: Array | None = quantity()
     z2: Array | None = quantity()  # ν₀, ν₁, ν₂, ν₃; for a layer its one index
     z2_reason: str | None = None  # why there is none
     dimensions: int = 3
@@ -51,6 +59,7 @@ class TopologyResult(SurveyedResult):
     loop_planes: Array = quantity()
     loop_positions: Array = quantity("reduced")
     hybrid_centres: Array = quantity("reduced")
+    loops_from: str = "model"  # or "overlaps", on the ab initio mesh, if the model is of no use
 
 
 def compute_topology(
@@ -67,18 +76,17 @@ def compute_topology(
     ----------
     plane
         The plane on which to give the centres, in place of the six invariant ones: text such as
-        ``"k3=0.25"``, or three reduced vectors (origin, sweep, loop).
+        ``"k3=0.25"``, or three reduced vectors (origin, sweep, loop). Only this plane needs a gap.
 
     Returns
     -------
     TopologyResult
         ``z2`` is None, with a ``z2_reason``, unless the model has time reversal and Kramers pairs.
-        Magnetic order that splits bands by less than about 10 meV may pass for noise.
 
     Raises
     ------
     InputError
-        The files or the options cannot be used.
+        The files or the options cannot be used, or leave open whether time reversal holds.
     UndefinedError
         The direct gap closes.
     """
@@ -86,33 +94,88 @@ def compute_topology(
     def work(driver: Driver, settings: Settings) -> TopologyResult:
         chosen = None if plane is None else _parse_plane(plane)
         problem = Problem.load(driver, settings, subject)
-        topology = Topology(problem)
-        planes, z2 = [chosen] if chosen else topology.planes, topology.z2
-        sheets = [topology.sheet(x) for x in planes]
-        origin = np.linalg.solve(problem.run.model.lattice.T, problem.compact.origin)
-        centres = [sheet.centres + origin @ x.loop for sheet, x in zip(sheets, planes, strict=True)]
-        return TopologyResult(
-            **provenance(problem),
-            **gap_evidence(problem),
-            n_kpoints=sum(sheet.n_points for sheet in sheets),
-            chern_numbers=topology.chern_numbers,
-            z2=z2.indices,
-            z2_reason=z2.reason,
-            dimensions=topology.extent.dimensions,
-            energy_mismatch=z2.energy_mismatch,
-            centre_mismatch=z2.centre_mismatch,
-            plane_names=tuple(map(str, planes)),
-            plane_origins=np.array([x.origin for x in planes]),
-            plane_sweeps=np.array([x.sweep for x in planes]),
-            plane_loops=np.array([x.loop for x in planes]),
-            plane_chern_numbers=np.array([sheet.winding for sheet in sheets]),
-            plane_z2=None if chosen else z2.of_planes,
-            loop_planes=np.repeat(np.arange(len(sheets)), [len(x) for x in centres]),
-            loop_positions=np.concatenate([sheet.positions for sheet in sheets]),
-            hybrid_centres=np.sort(np.vstack(centres).round(12) % 1, axis=1),
-        )
+        try:
+            return for_all_centres(problem, partial(_solve, chosen=chosen), _agree, lambda _: True)
+        except W90ConnError as error:
+            if chosen is None or error.code not in ("gap-closes", "occupation"):
+                raise
+            return _plane_alone(problem, chosen, error)
 
     return run_task(work, options, [subject], plane)
+
+
+def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
+    topology, name = Topology(problem), problem.run.name
+    planes, z2 = [chosen] if chosen else topology.planes, topology.z2
+    if not chosen and problem.n_occupied % 2 == 0 and not topology.chern_numbers.any():
+        problem.run.spin.settled(name, lambda rival: rival == SPINORS)
+    origin = provenance(problem)
+    if fact := z2.time_reversal:
+        fact.settled(name, lambda _: chosen is None)
+        origin["facts"][fact.question.key] = fact.plain()
+    return TopologyResult(
+        **origin,
+        **gap_evidence(problem),
+        **_plane_fields(planes, [topology.sheet(x) for x in planes]),
+        chern_numbers=topology.chern_numbers,
+        z2=z2.indices,
+        z2_reason=z2.reason,
+        dimensions=topology.dimensions,
+        energy_mismatch=z2.energy_mismatch,
+        centre_mismatch=z2.centre_mismatch,
+        plane_z2=None if chosen else z2.of_planes,
+        loops_from="overlaps" if topology.on_mesh else "model",
+    )
+
+
+def _agree(own: TopologyResult, other: TopologyResult) -> bool:
+    return all(
+        np.array_equal(getattr(own, name), getattr(other, name))
+        for name in ("chern_numbers", "z2", "plane_chern_numbers")
+    )
+
+
+def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> TopologyResult:
+    """The crystal has no gap, but this plane may have one."""
+    run, settings = problem.run, problem.settings
+    if "filling" in vars(problem):
+        settings = replace(settings, occupied=problem.n_occupied)
+    elif settings.fermi is None and len(levels := stated_levels(run)) == 1:
+        settings = replace(settings, fermi=levels[0].energy)
+    elif settings.fermi is None:
+        raise refusal
+    layer = Problem(problem.driver, settings, Run.of_model(plane.section(run.model)))
+    try:
+        sheet, evidence = model_sheet(layer, Plane.across(2, 0)), gap_evidence(layer)
+    except W90ConnError as error:
+        message = f"the plane {plane} has no gap above the occupied bands, nor has the crystal"
+        raise type(refusal)(f"{message}: {refusal}", refusal.code, refusal.details) from error
+    if layer.n_occupied == run.model.n_wann:
+        raise refusal
+    if "filling" not in vars(problem):
+        problem.filling = Fact(FILLING, Reading(layer.n_occupied, "the Fermi level on this plane"))
+    in_plane = evidence["gap_minima_kpoints"][:, :2]
+    evidence["gap_minima_kpoints"] = plane.origin + in_plane @ [plane.sweep, plane.loop]
+    return TopologyResult(
+        **provenance(problem),
+        **evidence,
+        **_plane_fields([plane], [sheet]),
+        z2_reason="the gap closes elsewhere in the zone, so only this plane has an index",
+    )
+
+
+def _plane_fields(planes: list[Plane], sheets: list[Sheet]) -> dict[str, Any]:
+    return {
+        "n_kpoints": sum(sheet.n_points for sheet in sheets),
+        "plane_names": tuple(map(str, planes)),
+        "plane_origins": np.array([x.origin for x in planes]),
+        "plane_sweeps": np.array([x.sweep for x in planes]),
+        "plane_loops": np.array([x.loop for x in planes]),
+        "plane_chern_numbers": np.array([sheet.winding for sheet in sheets]),
+        "loop_planes": np.repeat(np.arange(len(sheets)), [len(x.positions) for x in sheets]),
+        "loop_positions": np.concatenate([sheet.positions for sheet in sheets]),
+        "hybrid_centres": np.vstack([sheet.centres for sheet in sheets]),
+    }
 
 
 def _parse_plane(plane: Any) -> Plane:

@@ -33,7 +33,8 @@ class Verification(TypedDict, total=False):
 def verify_theta(problem: Problem, first: Integral) -> Verification:
     """Raises UndefinedError if either check fails."""
     second = problem.integrate_in_gauge(theta_density, problem.independent_gauge())
-    difference = float(wrap(second.value - first.value)[0])
+    dimensions, apart = problem.extent.dimensions.value, float((second.value - first.value)[0])
+    difference = float(wrap(np.array(apart))) if dimensions == 3 else apart
     allowed = _ERROR_BARS * (first.error + second.error)
     if abs(difference) > allowed:
         raise UndefinedError(
@@ -47,9 +48,11 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
             f"--verify is inconclusive: the two gauges differ by {abs(difference):.2g} rad, but "
             "the error bars are too wide to have caught a fault; use a finer --mesh or --tol"
         )
+    if no_choice := problem.n_occupied == problem.run.model.n_wann:
+        warn("--verify is inconclusive: with no empty bands, there is no second gauge to try")
     return Verification(
-        verify_verdict=INCONCLUSIVE if allowed > _SMALLEST_FAULT else VERIFIED,
-        verify_theta=principal(second.value[0]),
+        verify_verdict=INCONCLUSIVE if no_choice or allowed > _SMALLEST_FAULT else VERIFIED,
+        verify_theta=principal(second.value[0], dimensions),
         verify_error=second.error,
         verify_difference=difference,
         verify_z2=_agreeing_z2(problem, first),
@@ -59,7 +62,7 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
 def _agreeing_z2(problem: Problem, theta: Integral) -> Array | None:
     """With time reversal θ = πν₀. The model's own slight asymmetry must not count as a fault."""
     topology = Topology(problem)
-    if topology.extent.dimensions < 3 or (z2 := topology.z2.indices) is None:
+    if topology.dimensions < 3 or (z2 := topology.z2.indices) is None:
         return None
     distance = float(wrap(theta.value - np.pi * z2[0])[0])
     if abs(distance) > max(_SMALLEST_FAULT, _ERROR_BARS * theta.error):

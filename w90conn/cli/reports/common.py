@@ -16,6 +16,7 @@ from w90conn.api import (
 )
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.cli.reports.layout import because, entry
+from w90conn.model.vacuum import IN_EVERY_DIRECTION, SHAPES
 from w90conn.tasks.result import UNKNOWN_CELL, CertifiedResult, SurveyedResult
 
 _POSITIONS = {
@@ -24,6 +25,7 @@ _POSITIONS = {
     "wannier90": " (Wannier90's own matrix)",
     "centres": " (each function is a point)",
 }
+_KINDS = {"typed": "orbitals of a typed model", "exported": "exported Wannier functions"}
 _SPIN = {
     "spinors": "spinors",
     "degenerate": "degenerate; results are for one spin",
@@ -37,10 +39,11 @@ def header(result: Result) -> Iterator[str]:
     yield from entry(
         "files", ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
     )
+    kind = result.facts.get("model_kind", {}).get("value")
     yield from entry(
         "model",
-        f"{result.n_wann} Wannier functions; source {result.source}, positions {result.positions}"
-        + _POSITIONS.get(result.positions, ""),
+        f"{result.n_wann} {_KINDS.get(kind, 'Wannier functions')}; source {result.source}, "
+        f"positions {result.positions}{_POSITIONS.get(result.positions, '')}",
     )
     if result.cell_from:
         cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
@@ -65,7 +68,15 @@ def header(result: Result) -> Iterator[str]:
         )
     elif isinstance(result, SurveyedResult) and result.n_occupied == result.n_wann:
         yield from entry("gap", "none: every band of the model is occupied")
-    if isinstance(result, CertifiedResult) and result.certificate_cells:
+    if (shape := result.facts.get("dimensions")) and shape["source"] != IN_EVERY_DIRECTION:
+        yield from entry("shape", SHAPES[shape["value"]] + because(shape["source"]))
+    for name, fact in result.facts.items():
+        if name in ("centres", "spin") and fact["rivals"] and result.command == "info":
+            readings = (f"{x['value']}{because(x['source'])}" for x in fact["rivals"])
+            yield from entry("open", f"the {name} may also be: {'; '.join(readings)}")
+    if isinstance(result, SurveyedResult) and result.wannier_gauge:
+        yield from entry("gauge", f"Wannier90's is {result.wannier_gauge}")
+    elif isinstance(result, CertifiedResult) and result.certificate_cells:
         yield from entry(
             "gauge",
             f"smooth in all {result.certificate_cells} boxes of the zone; trial orbitals "

@@ -16,7 +16,7 @@ from w90conn.api import (
 from w90conn.arrays import format_mesh
 from w90conn.cli.reports.common import body, integral_entry
 from w90conn.cli.reports.layout import entry, format_z2, note, table, with_error
-from w90conn.tasks.result import UNKNOWN_CELL
+from w90conn.model.vacuum import SHAPES
 from w90conn.tasks.verification import INCONCLUSIVE
 from w90conn.units import PS_PER_M
 
@@ -59,7 +59,9 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     if result.verify_difference is not None:
         agreement = f"an independent gauge differs by {result.verify_difference:.1e} rad, modulo 2π"
         if result.verify_verdict == INCONCLUSIVE:
-            yield from entry("verify", f"inconclusive: {agreement}, within wide error bars")
+            full = result.n_occupied == result.n_wann
+            why = "there are no empty bands" if full else f"{agreement}, within wide error bars"
+            yield from entry("verify", f"inconclusive: {why}")
         else:
             yield from entry("verified", agreement)
     if result.verify_z2 is not None:
@@ -72,11 +74,12 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"  α = {_scaled(result, PS_PER_M)} ps/m"
     if result.theta_quantised:
         yield f"  {_QUANTISED[result.theta_quantised]}"
-    if result.cell_from == UNKNOWN_CELL:
+    if result.centres_from == "the hoppings":
         yield ""
-        yield from note(
-            "The cell is unknown. That tells 0 from π, but not the sign or the size of any other θ."
-        )
+        yield from note("No file lists the centres. That is enough only because θ is 0 or π.")
+    if result.dimensions < 3 and result.layer_height is None:
+        yield ""
+        yield from note(f"This is {SHAPES[result.dimensions]}: θ and α scale with its vacuum.")
     if result.layer_height is not None:
         yield f"  θ·c = {_scaled(result, result.layer_height)} Å"
         yield ""

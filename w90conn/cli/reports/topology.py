@@ -16,12 +16,15 @@ _ROUNDING = 1e-6  # smaller differences are rounding, and not worth showing
 @body.register
 def _topology(result: TopologyResult) -> Iterator[str]:
     yield from entry(
-        "loops", f"{len(result.loop_positions)} Wilson loops, {result.n_kpoints} k-points"
+        "loops",
+        f"{len(result.loop_positions)} Wilson loops, {result.n_kpoints} k-points"
+        + "; from the overlaps on the ab initio mesh" * (result.loops_from == "overlaps"),
     )
     if result.z2 is not None:
         yield from entry(
             "symmetry",
-            f"time reversal holds: energies agree within {_bound(result.energy_mismatch)} eV, and "
+            f"time reversal {'is stated' if result.settings.get('time_reversal') else 'holds'}: "
+            f"energies agree within {_bound(result.energy_mismatch)} eV, and "
             f"hybrid Wannier centres within {_bound(result.centre_mismatch)} of their period",
         )
     indices = ["–"] * len(result.plane_names) if result.plane_z2 is None else result.plane_z2
@@ -31,7 +34,8 @@ def _topology(result: TopologyResult) -> Iterator[str]:
         [f"{name:<20}{chern:12d}{index:>6}" for name, chern, index in rows],
     )
     yield ""
-    yield f"  Chern numbers = {tuple(result.chern_numbers.tolist())}"
+    if result.chern_numbers is not None:
+        yield f"  Chern numbers = {tuple(result.chern_numbers.tolist())}"
     if result.z2 is None:
         yield from note(f"There is no Z₂ index: {result.z2_reason}.")
     else:
@@ -45,7 +49,9 @@ def _bound(mismatch: float | None) -> str:
 
 def _meaning(z2: list[int]) -> str:
     if len(z2) == 1:
-        return "this layer is " + ("a quantum spin Hall insulator" if z2[0] else "trivial")
+        return "this layer is " + ("a quantum spin Hall insulator" if z2[0] else "Z₂-trivial")
     if z2[0]:
         return "a strong topological insulator, with θ = π"
-    return ("a weak topological insulator" if any(z2) else "trivial") + ", with θ = 0"
+    if any(z2):
+        return "a weak topological insulator, with θ = 0"
+    return "Z₂-trivial, with θ = 0; crystalline indices are not tested"

@@ -62,8 +62,12 @@ class BandRanges:
             if least > 0.02 and n + 1 not in known
         ]
 
+    def usually_below(self, energy: float) -> int:
+        """The commonest number of bands below this energy, over the mesh."""
+        return int(np.bincount((self.energies < energy).sum(axis=1)).argmax())
+
     def describe(self) -> str:
-        parts = [f"gaps: {', '.join(map(str, self.gaps))}" if self.gaps else "the model has no gap"]
+        parts = [f"gaps lie {', '.join(map(str, self.gaps))}" if self.gaps else "there is no gap"]
         for label, gaps in (("bands touch", self.touching), ("direct gaps only", self.overlapping)):
             if gaps:
                 parts.append(

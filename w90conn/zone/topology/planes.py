@@ -8,6 +8,7 @@ import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, product_points
 from w90conn.model.lattice import integer_inverse
+from w90conn.model.model import Model
 from w90conn.zone.bands.boxes import Boxes
 
 
@@ -40,6 +41,17 @@ class Plane:
     def in_axes(self, basis: Array) -> Plane:
         """The same plane, for the lattice vectors ``basis @ lattice``."""
         return Plane(basis @ self.origin, basis @ self.sweep, basis @ self.loop)
+
+    def section(self, model: Model) -> Model:
+        """The layer whose zone is this plane, with k_1 = s and k_2 = t."""
+        axes = np.array([self.sweep, self.loop, _third_direction(self)])
+        phases = np.exp(2j * np.pi * model.rvectors @ self.origin)[:, None, None]
+        return Model.from_arrays(
+            integer_inverse(axes).T @ model.lattice,
+            model.rvectors @ axes.T * (1, 1, 0),
+            model.hamiltonian * phases,
+            position=model.position * phases[:, None],
+        )
 
     def kpoints(self, s: float, t: Array) -> Array:
         return self.origin + s * self.sweep + np.outer(t, self.loop)
