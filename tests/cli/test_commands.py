@@ -46,7 +46,7 @@ def test_the_report_fits_one_screen_and_says_what_matters(cli, fkm):
         "not of the ab initio model",
     ):
         assert words in outcome.out
-    assert "warning: 2 occupied bands inferred" in outcome.err
+    assert "warning" not in outcome.err
     assert sorted(os.listdir()) == ["fkm_half_pi.w90conn.h5", "fkm_half_pi_tb.dat"]
 
 

@@ -42,11 +42,11 @@ def launch(ranks, *words, program=PROGRAM, **options):
 @pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (3, 2)])
 @pytest.mark.slow
 def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
-    words = [example("gaas", *TB_FILES), "--tol", "1e-3", "--json"]
+    words = [example("gaas", *TB_FILES), "--tol", "1e-3", "--spin", "channel", "--json"]
     done = launch(ranks, *words, "--threads", threads)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == cli(*words, "--threads", 1).json
-    assert done.stderr.count("inferred") == 1
+    assert done.stderr.count("one spin channel of") == 1
 
 
 @mpi

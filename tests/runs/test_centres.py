@@ -21,10 +21,6 @@ from w90conn.model.lattice import periodic_distances
 from w90conn.model.stencil import choose_stencil
 
 
-def repairs(result):
-    return [text for text in result.warnings if " moved " in text]
-
-
 @pytest.mark.parametrize(
     ("name", "without", "theta"),
     [
@@ -44,7 +40,7 @@ def repairs(result):
 def test_repaired_runs(case, name, without, theta):
     result = compute_theta(case(name, *without))
     assert result.theta == pytest.approx(theta, abs=1e-4)
-    assert len(repairs(result)) == 1
+    assert " moved " in result.centres_from
 
 
 def test_centres_alone_are_repaired_too(case):
@@ -137,8 +133,9 @@ def test_evidence_that_only_seems_to_decide_is_refused(seed, files):
     case, run = moved_crystals.crystal(seed), Path("x").absolute()
     moved_crystals.run_from_model(str(run), case.model, case.mesh, case.trial, 4, **case.keywords)
     moved_crystals.lay_out(run, Path("some"), files)
-    with pytest.raises(InputError, match="--source mmn"):
+    with pytest.raises(InputError, match="--centres FILE") as caught:
         load_model("some/x")
+    assert caught.value.code == "bad-centres"
 
 
 def mixed_slab(height):

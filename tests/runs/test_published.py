@@ -33,6 +33,7 @@ from wannier import run_from_model, set_keywords, write_hr
 
 import w90conn
 from w90conn import InputError, compute_theta, describe, formats, fu_kane_mele, load_model
+from w90conn.formats import read_wt_in
 from w90conn.formats.tb import write_tb
 from w90conn.model.stencil import choose_stencil, higher_order, weigh_steps
 
@@ -114,6 +115,14 @@ def test_atoms_in_no_order_that_suits_the_hoppings_are_not_used():
         assert describe("x", occupied=4).centres_from == source
 
 
+def test_an_electric_field_is_named_only_where_wanniertools_applies_it():
+    for height, applied in ((1, False), (6, True)):
+        model = large_fkm()
+        lattice = model.lattice * [[1], [1], [height]]
+        wanniertools(replace(model, lattice=lattice), system="Electric_field_in_eVpA = 0.1")
+        assert bool(read_wt_in("wt.in").fields) == applied
+
+
 def test_wt_in_finds_its_file_under_any_name_and_names_what_it_does_not_apply():
     wanniertools(large_fkm(), system="Add_Zeeman_Field = .true.\nE_FERMI = 50", hr="h.dat_nsymm48")
     with tarfile.open("Other_name.tar.gz", "w:gz") as archive:
@@ -122,7 +131,7 @@ def test_wt_in_finds_its_file_under_any_name_and_names_what_it_does_not_apply():
     for subject in (".", "wt.in"):
         warnings = " ".join(describe(subject).warnings)
         assert "Add_Zeeman_Field" in warnings
-        assert "about 4 bands lie below" in warnings
+        assert "or 4 bands (from wt.in's E_FERMI = 50 eV)" in warnings
     edit("wt.in", "SOC", "Is_Sparse_Hr = T, SOC")
     with pytest.raises(InputError, match="Is_Sparse_Hr"):
         describe(".")
@@ -157,7 +166,7 @@ def test_a_bare_hamiltonian_tells_zero_from_pi(cli, mass, theta):
     result = cli(".", "--json").json
     assert result["theta"] == pytest.approx(theta, abs=1e-3)
     assert (result["cell_from"], result["centres_from"]) == ("unknown", "the hoppings")
-    assert "sign and the size" in result["warnings"][0]
+    assert result["theta_quantised"] == ("pi" if theta else "0")
     assert "the cell is unknown" in cli("polarization", "x").err
 
 

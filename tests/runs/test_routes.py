@@ -12,7 +12,6 @@ from w90conn import (
     InputError,
     compute_connection,
     compute_theta,
-    describe,
     formats,
     fu_kane_mele,
     load_model,
@@ -42,7 +41,9 @@ def test_auto_takes_the_best_route(example, files, source, positions):
     result = compute_theta(example("gaas", *files), mesh=12)
     assert (result.source, result.positions, result.n_occupied) == (source, positions, 4)
     assert result.theta == pytest.approx(0, abs=1e-6)
-    assert any("only rough" in warning for warning in result.warnings) == (positions == "centres")
+    assert result.warnings == ()  # the positions cannot move this θ, but they do move lengths
+    warnings = compute_connection("gaas", kpoints=[0.1, 0.2, 0.3], trial="wannier:5-8").warnings
+    assert any("only rough" in warning for warning in warnings) == (positions == "centres")
 
 
 @pytest.mark.parametrize(
@@ -63,13 +64,13 @@ def test_the_routes_to_one_model_agree(example):
     assert_same_terms(load_model("afm_plus", positions="wannier90"), printed, 2e-7)
 
 
-def test_images_are_computed_or_their_absence_is_told(example):
+def test_images_are_computed_where_no_file_lists_them(example):
     seed = example("afm_plus", *TB_FILES)
     listed = load_model(seed)
     Path("afm_plus.win").rename("aside")
     assert_same_terms(load_model(seed), listed, 1e-7)
     Path("afm_plus_wsvec.dat").unlink()
-    assert "no Wigner–Seitz images" in describe(seed, occupied=8).warnings[0]
+    assert_same_terms(load_model(seed), listed, 1e-7)
     Path("aside").rename("afm_plus.win")
     assert_same_terms(load_model(seed), listed, 1e-7)
 

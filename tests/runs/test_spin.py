@@ -61,7 +61,7 @@ def test_two_polarizations_are_not_two_spin_channels():
     edit("BaTiO3_down.win", r"^C +0\.35", "C 0.33")
     result = compute_polarization(up, occupied=2)
     assert result.polarization == pytest.approx(2 * np.array(ONE_ELECTRON), abs=2e-4)
-    assert "taken as spin-degenerate" in result.warnings[0]
+    assert (result.spin, result.warnings) == ("degenerate", ())
     with pytest.raises(InputError, match="atoms differ"):
         compute_theta([up, down])
 
@@ -100,7 +100,8 @@ def test_two_channels_share_their_electrons(example):
         shutil.copyfile("gaas.win", f"{name}.win")
         write_tb(f"{name}_tb.dat", tb)
         tb.hamiltonian[len(tb.rvectors) // 2] += 2 * np.eye(8)
-    assert describe("x_up").n_occupied == 4
+    with pytest.raises(InputError, match=r"4 bands \(from the electron count.*or a metal"):
+        compute_theta("x_up")  # the s and p functions of Zn may also stand for its semicore
     with pytest.raises(InputError, match=r"fill 3 or .* bands, and no gap lies there"):
         compute_theta("x_down")
 

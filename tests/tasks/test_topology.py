@@ -54,6 +54,9 @@ def test_the_topological_examples(seed, z2):
     assert (result["z2"], result["chern_numbers"], result["z2_reason"]) == (z2, [0, 0, 0], None)
 
 
+ZEEMAN = on_site(STRONG, 0.03 * np.kron(np.eye(2), PAULI[2]))
+
+
 @pytest.mark.parametrize(
     ("subject", "options", "reason"),
     [
@@ -62,7 +65,8 @@ def test_the_topological_examples(seed, z2):
         (STRONG, {"spin": "channel"}, "one spin channel"),
         (models.random_model(0, 3, 1), {"occupied": 1}, "cannot form Kramers pairs"),
         (models.boost(STRONG, np.array([0.02, 0, 0])), {}, r"E\(k\) and E\(−k\) differ"),
-        (on_site(STRONG, 0.03 * np.kron(np.eye(2), PAULI[2])), {}, "Kramers pair is split"),
+        (ZEEMAN, {"spin": "spinors"}, "Kramers pair is split"),
+        (ZEEMAN, {}, "either has no spin, or is magnetic"),
         # This mass keeps every band twofold, and E(k) = E(−k).
         (models.dirac(-0.5, ONES, ONES, 0.01), {}, "not in the energies"),
         (w90conn.ssh(), {}, "a chain"),

@@ -14,14 +14,17 @@ def gaas(example):
     return example("gaas", *TB_FILES)
 
 
-def test_the_order_of_evidence(gaas):
+def test_options_decide_and_the_files_must_agree(gaas):
     def chosen(**options):
         result = describe(gaas, **options)
         return result.n_occupied, result.occupied_from, bool(result.warnings)
 
-    assert chosen() == (4, "the highest gap below dis_froz_max = 7.5 eV", True)
+    assert chosen() == (4, "the electron count of the atoms and projections", False)
+    set_keywords(gaas, fermi_energy=5.4)
+    assert chosen() == (4, "fermi_energy = 5.4 eV", False)
     set_keywords(gaas, fermi_energy=-3)
-    assert chosen() == (1, "fermi_energy = -3 eV", False)
+    with pytest.raises(InputError, match=r"1 band \(from fermi_energy = -3 eV\); or 4 bands"):
+        compute_theta(gaas)
     assert chosen(fermi=5.5) == (4, "--fermi = 5.5 eV", False)
     assert chosen(fermi=5.5, occupied=8) == (8, "--occupied", False)
 
@@ -36,10 +39,16 @@ def test_without_a_frozen_window_the_electrons_decide_and_never_the_largest_gap(
 
 
 def test_num_valence_bands(gaas):
-    set_keywords(gaas, num_valence_bands=1, scissors_shift=0.5)
+    set_keywords(gaas, num_valence_bands=4, scissors_shift=0.5)
     result = describe(gaas)
-    assert (result.n_occupied, result.occupied_from) == (1, "num_valence_bands")
-    assert "scissors_shift" in result.warnings[0]
+    assert (result.n_occupied, result.occupied_from, result.warnings) == (
+        4,
+        "num_valence_bands",
+        (),
+    )
+    set_keywords(gaas, num_valence_bands=1)
+    with pytest.raises(InputError, match=r"1 band \(from num_valence_bands\); or 4 bands"):
+        compute_theta(gaas)
 
 
 def test_a_valence_only_run_is_full(example):
@@ -48,7 +57,7 @@ def test_a_valence_only_run_is_full(example):
     edit("gaas_val.win", r"(?s)begin projections.*end projections", "")
     assert describe(seed).n_occupied == 4
     Path("gaas_val.win").unlink()
-    with pytest.raises(InputError, match="--occupied 4 if the run holds valence bands only"):
+    with pytest.raises(InputError, match="cannot tell which of the 4 bands"):
         compute_theta(seed)
 
 
@@ -73,13 +82,13 @@ def test_a_fermi_level_above_all_bands(gaas, example):
         compute_theta(gaas, fermi=50)
     valence = example("gaas_val", *TB_FILES)
     assert describe(valence, fermi=5.5).warnings == ()
+    edit("gaas_val.win", r"(?s)begin atoms.*end atoms\w*", "")  # so that no electrons are counted
     assert "all are taken as occupied" in describe(valence, fermi=50).warnings[0]
 
 
-def test_a_fermi_level_on_a_band_edge_is_accepted_with_a_warning(gaas):
+def test_a_fermi_level_on_a_band_edge_is_accepted(gaas):
     result = describe(gaas, fermi=5.05)
-    assert result.n_occupied == 4
-    assert "inside a band" in result.warnings[0]
+    assert (result.n_occupied, result.warnings) == (4, ())
 
 
 def test_a_fermi_level_in_the_bands_is_refused(gaas):

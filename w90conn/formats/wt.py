@@ -16,6 +16,7 @@ _REMEDY = "correct that line"
 _CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|[^!#])*""")  # a line up to its comment
 _ASSIGNMENT = re.compile(r"""([a-z]\w*)\s*=\s*(?:'([^']*)'|"([^"]*)"|([^\s,=]+))""", re.IGNORECASE)
 _ELECTRIC_FIELDS = ("Electric_field_in_eVpA", "Symmetrical_Electric_field_in_eVpA")
+_VACUUM_FOR_A_FIELD = 9.0  # Å along a lattice vector; without it WannierTools applies no such field
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ def read_wt_in(path: PathName) -> WtIn:
         cards = _Cards(file)
         unit, lattice = cards.lattice()
         symbols, atoms = cards.atoms(unit, lattice)
-        fields = [name for name in _ELECTRIC_FIELDS if cards.real(name)]
+        fields = [x for x in _ELECTRIC_FIELDS if cards.real(x) and _has_vacuum(lattice, atoms)]
         kinds = {
             "Is_Sparse_Hr = T": cards.flag("Is_Sparse_Hr"),
             "Orthogonal_Basis = F": cards.flag("Orthogonal_Basis") is False,
@@ -69,6 +70,14 @@ def hr_file_of(path: PathName) -> str:
     """The name of the Hamiltonian that a ``wt.in`` is for, whatever else it holds."""
     with open_text(path, _REMEDY) as file:
         return _Cards(file).hr_file()
+
+
+def _has_vacuum(lattice: Array | None, atoms: Array) -> bool:
+    if lattice is None or not len(atoms):
+        return True
+    levels = np.sort(atoms @ np.linalg.inv(lattice) % 1, axis=0)
+    widest = np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0)
+    return bool((widest * np.linalg.norm(lattice, axis=1)).max() > _VACUUM_FOR_A_FIELD)
 
 
 class _Cards:

@@ -42,7 +42,7 @@ def find_extent(
 ) -> Extent:
     """``reduced`` is the same model with its functions gathered and its axes reduced.
 
-    ``gap`` is the direct gap in eV, or 0 if the model cannot tell it; ``mesh`` is the ab initio one.
+    ``gap`` is the direct gap in eV, or 0 if the model cannot tell; ``mesh`` is the ab initio one.
     """
     unbound = np.asarray(~reduced.rvectors.any(axis=0))
     cell = reduced.lattice if unbound.any() else reduce_cell(model.lattice)

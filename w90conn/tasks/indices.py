@@ -35,6 +35,7 @@ from w90conn.zone.topology.time_reversal import (
 
 _NOTABLE_MISMATCH = 2e-3  # eV; a weak magnetic order could split the bands by this much
 _ROUNDING = 1e-4  # eV, or of a centre's period: what six printed decimals leave of an exact model
+_FAR_BETTER = 10  # a mesh that misses magnetic order does not hide it by this factor
 _SEE_THETA = "A magnetic crystal can still be an axion insulator: 'w90conn theta' gives its θ"
 
 
@@ -152,34 +153,39 @@ class Topology:
 
     def _from_loops(self, energies: EnergyMismatch) -> Z2:
         """The energies cannot show all magnetic order: an antiferromagnet has every degeneracy."""
-        problem, stated = self.problem, self.problem.settings.time_reversal
-        if (mesh := self.on_mesh) and (np.array(mesh.mesh)[self._sweeps_and_heights] % 2).any():
-            if not stated and (mismatch := mesh.time_reversal_mismatch()) > MOST_CENTRE_NOISE:
-                return _broken_in_the_loops("the overlaps", mismatch)
-            raise mesh.unresolved("Z₂ needs the planes and loops at k = ½, which it lacks")
-        loops = self._best_loops(min(energies.centre_noise, HARMLESS_MISMATCH))
+        run, stated = self.problem.run, self.problem.settings.time_reversal
+        harmless, most_noise = min(energies.centre_noise, HARMLESS_MISMATCH), self._noise(energies)
+        # The overlaps have no error of interpolation, but their mesh can miss a narrow feature.
+        exact = self._mesh_loops.time_reversal_mismatch() if self._mesh_loops else np.nan
+        if exact > energies.centre_noise and not stated:
+            return _broken_in_the_loops("the overlaps", exact)
+        if self.on_mesh and (np.array(self.on_mesh.mesh)[self._halved_axes] % 2).any():
+            raise self.on_mesh.unresolved("Z₂ needs the planes and loops at k = ½, which it lacks")
+        loops = self._best_loops(harmless, np.inf if stated or exact >= 0 else most_noise)
         mismatch, source = loops.mismatch, "the energies and the hybrid Wannier centres"
-        # Noise shows in the energies too. The error of an interpolated position matrix does not.
-        most_noise = energies.centre_noise
-        if self._has_overlaps and (self.on_mesh or mismatch > CENTRE_NOISE):
-            assert self._mesh_loops
-            exact = self._mesh_loops.time_reversal_mismatch()
-            if self.on_mesh or exact < mismatch / 10:
-                mismatch, source = exact, "the energies and the overlaps"
-        elif problem.run.kind.value == AB_INITIO:
-            most_noise = MOST_CENTRE_NOISE if problem.n_occupied < problem.run.model.n_wann else 1
-        if stated:
-            fact = Fact(TIME_REVERSAL, Reading(True, "--time-reversal yes", "it holds"))
-        elif mismatch <= min(most_noise, HARMLESS_MISMATCH, energies.centre_noise):
+        if mismatch > harmless and exact < mismatch / _FAR_BETTER:
+            mismatch, source = exact, "the energies and the overlaps"
+        if stated or mismatch <= harmless:
+            source = "--time-reversal yes" if stated else source
             fact = Fact(TIME_REVERSAL, Reading(True, source, "it holds"))
-        elif mismatch <= most_noise and problem.run.kind.may_be(AB_INITIO):
-            holds = Reading(True, "the energies, which agree within the model's error", "it holds")
-            broken = Reading(False, _unequal_centres(mismatch), "it is weakly broken")
-            fact = Fact(TIME_REVERSAL, holds, (broken,))
-            return Z2("time reversal is in doubt", centre_mismatch=mismatch, time_reversal=fact)
-        else:
+            found = self._indices(loops.of_planes)
+            return found._replace(centre_mismatch=mismatch, time_reversal=fact)
+        if mismatch > most_noise or not run.kind.may_be(AB_INITIO):
             return _broken_in_the_loops(source, mismatch)
-        return self._indices(loops.of_planes)._replace(centre_mismatch=mismatch, time_reversal=fact)
+        holds = Reading(True, "the energies, which agree within the model's error", "it holds")
+        broken = Reading(False, _unequal_centres(mismatch), "it is weakly broken")
+        fact = Fact(TIME_REVERSAL, holds, (broken,))
+        return Z2("time reversal is in doubt", centre_mismatch=mismatch, time_reversal=fact)
+
+    def _noise(self, energies: EnergyMismatch) -> float:
+        """The largest difference between centres that need not come from magnetic order.
+
+        Noise in H shows in the energies too. The error of an interpolated r(R) does not, and with
+        no empty bands the centres come from r(R) alone.
+        """
+        if self.problem.run.kind.value != AB_INITIO:
+            return energies.centre_noise
+        return MOST_CENTRE_NOISE if self.problem.n_occupied < self.compact.model.n_wann else np.inf
 
     def _indices(self, planes: Array | None) -> Z2:
         if planes is None:
@@ -191,13 +197,13 @@ class Topology:
             return Z2(f"the three pairs of planes disagree on ν₀: {tuple(strong.tolist())}")
         return Z2(None, np.append(strong[0], planes[1::2]), planes)
 
-    def _best_loops(self, enough: float) -> _Loops:
+    def _best_loops(self, enough: float, hopeless: float) -> _Loops:
         """With empty bands the index belongs to H alone, which may be more symmetric than r(R).
 
         Its orbitals are put where the hoppings suggest; or all at one point, which suits functions
         that mix the atoms of a cell.
         """
-        best, model = self._loops(None, np.inf), self.compact.model
+        best, model = self._loops(None, hopeless), self.compact.model
         if not self.on_mesh and self.problem.n_occupied < model.n_wann:
             for points in (self.compact.points, 0 * self.compact.points):
                 if best.mismatch > enough:
@@ -207,7 +213,8 @@ class Topology:
                         model.hamiltonian,
                         centres=points @ model.lattice,
                     )
-                    best = min(best, self._loops(bare, best.mismatch), key=lambda x: x.mismatch)
+                    other = self._loops(bare, min(best.mismatch, hopeless))
+                    best = min(best, other, key=lambda loops: loops.mismatch)
         return best
 
     def _loops(self, model: Model | None, to_beat: float) -> _Loops:
@@ -219,19 +226,15 @@ class Topology:
             of_planes.append(plane_z2(sheet))
         return _Loops(mismatch, None if None in of_planes else np.array(of_planes))
 
-    @property
-    def _has_overlaps(self) -> bool:
-        return self.problem.run.source in ("mmn", "amn")
-
     @cached_property
     def _mesh_loops(self) -> MeshLoops | None:
         route = self.problem.run.route
-        if not (route and self._has_overlaps):
+        if route is None or route.source not in ("mmn", "amn"):
             return None
         return MeshLoops(route.ab_initio.overlaps, route.ab_initio.states(self.problem.n_occupied))
 
     @property
-    def _sweeps_and_heights(self) -> Array:
+    def _halved_axes(self) -> Array:
         """The axes along which the indices need k = ½."""
         return np.abs(self.planes[0].sweep) > 0 if self.dimensions == 2 else np.ones(3, bool)
 
@@ -258,13 +261,12 @@ def model_sheet(problem: Problem, plane: Plane, model: Model | None = None) -> S
 
 
 def _unequal_centres(mismatch: float) -> str:
-    return f"hybrid Wannier centres that it would make equal, which differ by {mismatch:.2g}"
+    return f"a difference of {mismatch:.2g} between hybrid Wannier centres that it makes equal"
 
 
 def _broken_in_the_loops(source: str, mismatch: float) -> Z2:
-    reason = (
-        f"time reversal is broken, though not in the energies, but in {_unequal_centres(mismatch)}"
-    )
+    reason = "time reversal is broken, though not in the energies: there is "
+    reason += _unequal_centres(mismatch)
     reason += "; give --time-reversal yes if that is only noise" * (mismatch <= MOST_CENTRE_NOISE)
     return _broken(source, reason)._replace(centre_mismatch=mismatch)
 

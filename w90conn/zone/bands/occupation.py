@@ -48,7 +48,9 @@ class Clues:
 
 
 def bands_filled(count: int | None, source: str) -> Filling:
-    return Reading(count, source, "a metal" if count is None else f"{count} bands")
+    return Reading(
+        count, source, "a metal" if count is None else f"{count} band{'s' * (count != 1)}"
+    )
 
 
 def weigh_clues(bands: BandRanges, clues: Clues) -> Fact[int | None]:
