@@ -11,15 +11,15 @@ from w90conn.model.interop import (
 )
 from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
+from w90conn.results.base import Result, load_result
 from w90conn.tasks.compare import CompareResult, compare
 from w90conn.tasks.connection import ConnectionResult, compute_connection
 from w90conn.tasks.converge import ConvergeResult, compute_convergence
 from w90conn.tasks.export import ExportResult, export_tb
 from w90conn.tasks.info import InfoResult, describe
-from w90conn.tasks.loading import load_model
+from w90conn.tasks.load_model import load_model
 from w90conn.tasks.polarization import PolarizationResult, compute_polarization
 from w90conn.tasks.pump import PumpResult, compute_pump
-from w90conn.tasks.result import Result, load_result
 from w90conn.tasks.sweep import SweepResult, compute_sweep
 from w90conn.tasks.theta import ThetaResult, compute_theta
 from w90conn.tasks.topology import TopologyResult, compute_topology

@@ -67,6 +67,11 @@ class Fact(Generic[T]):
     reading: Reading[T]
     rivals: tuple[Reading[T], ...] = ()
 
+    @classmethod
+    def known(cls, question: Question, value: T, source: str, words: str = "") -> Fact[T]:
+        """One that has no rival."""
+        return cls(question, Reading(value, source, words))
+
     @property
     def value(self) -> T:
         """For reports, and for choices that do no harm if a rival is right."""

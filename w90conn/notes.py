@@ -1,11 +1,14 @@
-"""Warnings that go to the log at once, and into the result that they qualify."""
+"""What is said along the way: progress, and warnings, which also go into the result."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+# Called with a label, the tasks done and the tasks in all.
+Progress = Callable[[str, int, int], None]
 
 log = logging.getLogger("w90conn")
 _collected: ContextVar[list[str]] = ContextVar("warnings")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,11 @@ PS_PER_M = _FINE_STRUCTURE / (math.pi * _SPEED_OF_LIGHT) * 1e12
 C_PER_M2 = ELEMENTARY_CHARGE * 1e20
 
 
+def wrap(phase: Any) -> Any:
+    """Into [−π, π)."""
+    return (phase + np.pi) % (2 * np.pi) - np.pi
+
+
 def principal(angle: float, dimensions: int = 3) -> float:
     """Into [−π/2, 3π/2), so that neither 0 nor π lies on the cut.
 
@@ -25,6 +31,11 @@ def principal(angle: float, dimensions: int = 3) -> float:
     if dimensions < 3:
         return float(angle)
     return float(angle - 2 * math.pi * math.floor(angle / (2 * math.pi) + 0.25))
+
+
+def theta_difference(first: Any, second: Any, dimensions: int) -> float:
+    """Between two values of θ: modulo 2π only for a bulk crystal."""
+    return float(wrap(first - second) if dimensions == 3 else first - second)
 
 
 def nearest_quantised(theta: float, dimensions: int) -> tuple[str, float]:

@@ -12,7 +12,6 @@ import w90conn
 from w90conn.arrays import LAST, NEXT, dagger, mesh_axes, polar
 from w90conn.geometry.connection import chern_simons_form, project, solve_bands
 from w90conn.geometry.density import chern_simons_density
-from w90conn.geometry.plain_density import plain_chern_simons_density
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.zone.gauge.certificate import Frame
@@ -90,6 +89,19 @@ def test_connection_equals_the_papers_final_equation(case):
         np.testing.assert_allclose(
             result.connection[0, mu], inverse @ x @ inverse - 1j * slope @ inverse, atol=1e-11
         )
+
+
+def plain_chern_simons_density(fields, trial):
+    """The three-form of Eq. (49) in the frame of the projected trial orbitals, Eq. (5).
+
+    That frame is not orthonormal. Its connection is i O⁻¹⟨φ|∂φ⟩ = S⁻¹ Y by Eqs. (8) and (30).
+    Written between the eigenstates, as the curvature is, it becomes Y S⁻¹.
+    """
+    bands = solve_bands(fields, n_occupied=trial.value.shape[-1])
+    gauge = project(fields, bands, trial)
+    y = gauge.trial_position - bands.interband @ gauge.overlap_empty[:, None]
+    connection = y @ np.linalg.inv(gauge.overlap)[:, None]
+    return chern_simons_form(connection, bands.curvature)
 
 
 @given(cases())

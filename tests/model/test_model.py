@@ -11,8 +11,8 @@ import w90conn
 from w90conn.arrays import paired_pieces, product_points
 from w90conn.model.compact import make_compact
 from w90conn.model.images import fold, nearest_images
+from w90conn.model.positions.stencil import choose_stencil
 from w90conn.model.series import MeshSeries, Series
-from w90conn.model.stencil import choose_stencil
 
 seeds = st.integers(0, 10_000)
 

@@ -4,48 +4,61 @@ import ast
 import dataclasses
 import inspect
 import json
+from collections import Counter
+from functools import partial
 
 from support import ROOT
 
 import w90conn
 from w90conn import formats
 from w90conn.cli.main import cli
-from w90conn.tasks.settings import Options
+from w90conn.pipeline.settings import Options
 
-LAYERS = [
-    "errors",
-    "arrays",
-    "tables",
-    "notes",
-    "facts",
-    "defaults",
-    "units",
-    "formats",
-    "model",
-    "runs",
-    "geometry",
-    "driver",
-    "zone",
-    "tasks",
-    "plots",
-    "api",
-    "cli",
-    "__init__",
-    "__main__",
-]
+PACKAGE = ROOT / "w90conn"
+# A module may import from those before it. Of two entries that match it, the longer counts.
+LAYERS = """
+    errors arrays tables notes facts defaults units formats model
+    runs.files runs.facts runs.centres runs.run runs.routes runs
+    geometry driver zone filling results pipeline quantities accuracy tasks
+    plots api cli __init__ __main__
+""".split()  # noqa: SIM905
 
 
-def test_imports_point_one_way():
-    for path in ROOT.glob("w90conn/**/*.py"):
-        own = LAYERS.index(path.relative_to(ROOT / "w90conn").parts[0].removesuffix(".py"))
+def layer_of(name):
+    matches = [layer for layer in LAYERS if f"{name}.".startswith(f"{layer}.")]
+    return LAYERS.index(max(matches, key=len)) if matches else None
+
+
+def imports():
+    """Pairs of a module and a name that it imports, both without the package's name."""
+    for path in PACKAGE.glob("**/*.py"):
+        own = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, layer, *_ in (
-                    f"{prefix}{alias.name}.".split(".") for alias in node.names
-                ):
-                    if package == "w90conn" and layer in LAYERS:
-                        assert LAYERS.index(layer) <= own, f"{path} imports {layer}"
+                for name in (prefix + alias.name for alias in node.names):
+                    if name.startswith("w90conn."):
+                        yield own, name.removeprefix("w90conn.")
+
+
+def test_imports_point_one_way():
+    assert [(a, b) for a, b in imports() if (layer_of(b) or 0) > layer_of(a)] == []
+
+
+def test_nothing_above_a_run_knows_its_route_or_its_readers():
+    hidden = ("runs.files.inputs", "runs.centres", "runs.routes")
+    assert [(a, b) for a, b in imports() if b.startswith(hidden) and not a.startswith("runs")] == []
+
+
+def test_folders_stay_small_and_each_task_is_a_public_function():
+    sizes = Counter(path.parent for path in PACKAGE.glob("**/[!_]*.py"))
+    assert {folder.name for folder, size in sizes.items() if size > 12} == {"formats"}
+    homes = {
+        x.__module__
+        for x in map(partial(getattr, w90conn), w90conn.__all__)
+        if inspect.isfunction(x)
+    }
+    assert {f"w90conn.tasks.{path.stem}" for path in PACKAGE.glob("tasks/[!_]*.py")} <= homes
 
 
 def interface():

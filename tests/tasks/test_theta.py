@@ -19,7 +19,7 @@ from support import (
 
 import w90conn
 from w90conn import compute_theta, fu_kane_mele
-from w90conn.tasks import verification
+from w90conn.accuracy import verification
 from w90conn.units import PS_PER_M, principal
 
 

@@ -15,7 +15,7 @@ from w90conn import InputError, Model, UndefinedError, compute_theta, compute_to
 from w90conn.geometry.wilson import largest_move
 from w90conn.model.builtin import PAULI
 from w90conn.model.series import Series
-from w90conn.tasks import indices
+from w90conn.quantities import indices
 
 ONES = np.ones(3)
 STRONG = models.dirac(-0.5, ONES, ONES)

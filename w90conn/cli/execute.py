@@ -19,7 +19,7 @@ from w90conn.errors import InputError
 from w90conn.formats.atomic import atomic_path, check_writable
 from w90conn.formats.seed import find_seed, split_suffix
 from w90conn.plots import require_matplotlib
-from w90conn.tasks.result import save_result
+from w90conn.results.base import save_result
 
 NOT_CONVERGED = 4
 

@@ -18,11 +18,10 @@ from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.keys import digest
 from w90conn.driver.records import Entry, from_entry, to_entry
 from w90conn.driver.workers import Job, Workers
+from w90conn.notes import Progress
 
 R = TypeVar("R")
 Inputs = TypeVarTuple("Inputs")
-# Called with a label, the tasks done and the tasks in all.
-Progress = Callable[[str, int, int], None]
 
 
 def task_points(n_wann: int) -> int:

@@ -12,9 +12,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limite
 from threadpoolctl import threadpool_limits
 
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.core import Driver, Progress
+from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads, Workers, allowed_cores
 from w90conn.errors import W90ConnError
+from w90conn.notes import Progress
 
 if TYPE_CHECKING:
     from w90conn.driver.ranks import Team

@@ -10,14 +10,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.errors import InputError
-from w90conn.formats.text import (
-    LARGEST_NUMBER,
-    LIMITS,
-    PathName,
-    TextFile,
-    open_bytes,
-    open_text,
-)
+from w90conn.formats.text import LARGEST_NUMBER, LIMITS, PathName, TextFile, open_bytes, open_text
 
 _REMEDY = "run wannier90.x to the end again, or use another --source"
 _HEADER_BYTES = 33

@@ -5,8 +5,7 @@ themselves, B_μ = (R_μ − D_μ S⊥) S⁻¹ between eigenstates, goes into th
 with the unrotated curvature. This density differs from the Löwdin one of
 ``connection.py`` by a total derivative, and takes one inverse in place of an SVD.
 
-The code below is arranged for speed. ``plain_density.py`` has the same density as the formulas
-read, with the paper's equation numbers, and a test holds the two equal.
+The code is arranged for speed. Its test holds it equal to Y S⁻¹ from ``connection.project``.
 """
 
 from __future__ import annotations

@@ -7,6 +7,7 @@ import numpy as np
 from w90conn.arrays import Array, dagger
 from w90conn.geometry.connection import kubo, solve_bands, wedge
 from w90conn.model.fields import Fields
+from w90conn.model.model import position_of_points
 
 
 def pumping_density(
@@ -33,7 +34,7 @@ def difference_density(
 
     ``centre_moves`` (N, 3) is the change of the centres that the fields have put into ∇.
     """
-    position = centre_moves.T[:, :, None] * np.eye(len(centre_moves))
+    position = position_of_points(centre_moves)
     for sign, fields in ((-1, before), (1, after)):
         if fields.position is not None:
             position = position + sign * fields.position[:, :3]

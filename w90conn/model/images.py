@@ -10,6 +10,7 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
 from w90conn.formats.wsvec import Wsvec
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
+from w90conn.model.places import ON_ONE_ATOM
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,32 @@ class Images:
         terms = transform[tuple((self.rvectors % self.mesh).T)]
         terms *= np.expand_dims(self.weights, tuple(range(1, terms.ndim - 2)))
         return terms
+
+
+@dataclass(frozen=True)
+class ImageRule:
+    """How to choose images. ``shared`` ones are taken if they suit the model.
+
+    Ties are settled within ``tolerance``. Wannier90's own position matrix keeps Wannier90's
+    images instead, unless ``always_tolerant``.
+    """
+
+    tolerance: float
+    shared: Images | None = None
+    always_tolerant: bool = False
+
+    def own_choice(
+        self, lattice: Array, mesh: Mesh, centres: Array, positions: str
+    ) -> Images | None:
+        """The images, or None where Wannier90's are to be used."""
+        shared = self.shared
+        if shared and shared.mesh == mesh and shared.centres.shape == centres.shape:
+            moves = centres - shared.centres
+            if np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() < ON_ONE_ATOM:
+                return shared
+        if positions == "wannier90" and not self.always_tolerant:
+            return None
+        return nearest_images(lattice, mesh, centres, self.tolerance)
 
 
 def fold(rvectors: Array, terms: Array, mesh: Mesh) -> Array:
@@ -68,6 +95,11 @@ def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
     ordered = np.empty((*mesh, *values.shape[1:]), complex)
     ordered[tuple((indices % mesh).T)] = values
     return np.fft.fftn(ordered, axes=(0, 1, 2), norm="forward")
+
+
+def on_mesh_points(transform: Array) -> Array:
+    """X(k) in mesh order, from its transform (*mesh, ...)."""
+    return np.fft.ifftn(transform, axes=(0, 1, 2), norm="forward")
 
 
 def nearest_images(

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
-from w90conn.model.model import Model, home_index
+from w90conn.model.model import Model, home_index, position_of_points
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -45,7 +45,7 @@ def from_wannierberri(system: Any) -> Model:
     if not system.has_R_mat("AA"):
         return Model.from_arrays(*arguments, centres=centres)
     position = np.moveaxis(system.get_R_mat("AA"), 3, 1).astype(complex)
-    position[home_index(rvectors)] += centres.T[:, :, None] * np.eye(len(centres))
+    position[home_index(rvectors)] += position_of_points(centres)
     return Model.from_arrays(*arguments, position=position)
 
 

@@ -85,7 +85,7 @@ class Model:
             centres = np.asarray(centres, float)
             _require("centres", centres, (n_wann, 3))
             r = np.zeros((len(closed), 3, n_wann, n_wann), complex)
-            r[len(closed) // 2] = centres.T[:, :, None] * np.eye(n_wann)
+            r[len(closed) // 2] = position_of_points(centres)
         else:
             position = np.asarray(position, complex)
             _require("position", position, (n_r, 3, n_wann, n_wann))
@@ -131,6 +131,18 @@ class Trial:
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
 
 
+def as_points(model: Model, centres: Array) -> Model:
+    """The same H(R), with point-like orbitals at these Cartesian centres."""
+    return Model.from_arrays(model.lattice, model.rvectors, model.hamiltonian, centres=centres)
+
+
+def some_of(trial: Trial, orbitals: Any) -> Trial:
+    """The orbitals with these indices or this mask, on the cells that they reach."""
+    coefficients = trial.coefficients[..., orbitals]
+    used = coefficients.any(axis=(1, 2))
+    return Trial(trial.cells[used], coefficients[used])
+
+
 def complement(trial: Trial) -> Trial:
     """Orthonormal orbitals that span all that constant ones leave out.
 
@@ -155,6 +167,11 @@ def home_index(rvectors: Array) -> int:
 def centres_of(position: Array) -> Array:
     """The centres (N, 3) on the diagonal of the position matrix (3, N, N) at R = 0."""
     return np.einsum("cnn->nc", position).real
+
+
+def position_of_points(centres: Array) -> Array:
+    """The position matrix (3, N, N) at R = 0 of point-like orbitals at these centres."""
+    return centres.T[:, :, None] * np.eye(len(centres))
 
 
 def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:

@@ -11,7 +11,7 @@ from w90conn.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from w90conn.tasks.result import Result
+    from w90conn.results.base import Result
 
 STYLE = Path(__file__).with_name("w90conn.mplstyle")
 

@@ -14,6 +14,7 @@ from w90conn.arrays import Array, format_mesh
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
+from w90conn.results.base import Result
 from w90conn.tasks.compare import CompareResult
 from w90conn.tasks.connection import ConnectionResult
 from w90conn.tasks.converge import ConvergeResult
@@ -21,7 +22,6 @@ from w90conn.tasks.export import ExportResult
 from w90conn.tasks.info import InfoResult
 from w90conn.tasks.polarization import PolarizationResult
 from w90conn.tasks.pump import PumpResult
-from w90conn.tasks.result import Result
 from w90conn.tasks.sweep import SweepResult
 from w90conn.tasks.theta import ThetaResult
 from w90conn.tasks.topology import TopologyResult

@@ -1,1 +1,1 @@
-"""The tasks of the public API, each with its result."""
+"""The public functions, one in each module, with their results."""

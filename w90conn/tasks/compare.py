@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TypedDict, Unpack
+from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 
@@ -13,30 +13,26 @@ from w90conn.defaults import COMPARE_MESHES
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
-from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
-from w90conn.model.lattice import cartesian
-from w90conn.model.model import centres_of, home_index
-from w90conn.model.stencil import choose_stencil
+from w90conn.model.model import centres_of
 from w90conn.notes import warn
-from w90conn.runs.inputs import Inputs
-from w90conn.runs.real_space import read_real_space
-from w90conn.runs.route import ImageRule
-from w90conn.runs.run import build_run
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.polarization import exact_centres
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import certificate
-from w90conn.tasks.result import CertifiedResult, quantity
-from w90conn.tasks.settings import Options, Settings, parse_mesh
-from w90conn.tasks.support import require_more_than_centres
-from w90conn.tasks.theta import finite_difference_theta
+from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings, parse_mesh
+from w90conn.quantities.centres import exact_centres
+from w90conn.quantities.differences import (
+    exact_position,
+    finite_difference_theta,
+    position_by_differences,
+)
+from w90conn.results.base import CertifiedResult, ResultFields, quantity
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_more_than_centres
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
-from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
-from w90conn.zone.integration.integrands import InGauge, theta_density
-from w90conn.zone.integration.uniform import fourier_coefficients
+from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
+from w90conn.zone.integration.integrands import theta_density
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
@@ -113,28 +109,28 @@ def compare(
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
         problem = Problem.load_for_positions(driver, settings, subject)
-        model, route, trial = problem.run.model, problem.run.route, problem.trial
+        model, trial = problem.run.model, problem.trial
         require_more_than_centres(problem.run, problem.n_occupied)
         links = Links(model, trial)
-        if route and route.has_overlaps:
-            overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
+        if real := problem.files.overlaps:
+            overlaps = occupied_overlaps(model, trial, real)
             mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
         else:
-            mesh = settings.mesh or problem.run.win.mp_grid or _DEFAULT_MESH
-            transform = _model_differences(problem, links, mesh, [np.arange(n) for n in mesh])
+            mesh = settings.mesh or problem.run.mesh or _DEFAULT_MESH
+            transform = position_by_differences(problem, links, mesh, [np.arange(n) for n in mesh])
         other = _read_against(problem, against, mesh) if against else None
 
         # The differences are about as large as the usual tolerance, so a tighter one is needed.
         centres, integral = exact_centres(problem, settings.tol / 20)
         images = nearest_images(model.lattice, mesh, centres, settings.tie_tolerance)
-        exact, position_error = _exact_position(problem, images, centres)
+        exact, position_error = exact_position(problem, images, centres)
         differences = images.unfold(transform)
-        beside = _Against()
+        beside: ResultFields = {}
         if other is not None:
             theirs = images.unfold(other)
             beside = {
                 "against": str(against),
-                "centres_against": _centres(other),
+                "centres_against": centres_of(other[0, 0, 0]),
                 "position_against": theirs,
                 "against_minus_exact": float(np.abs(theirs - exact).max()),
                 "against_minus_finite_difference": float(np.abs(theirs - differences).max()),
@@ -156,10 +152,10 @@ def compare(
             **_shells(model.lattice, images, exact, differences),
             converged=max(theta.error, integral.error, position_error) <= settings.tol,
             n_kpoints=theta.n_points + integral.n_points,
-            difference_from="mmn" if route and route.has_overlaps else "model",
+            difference_from="mmn" if real else "model",
             difference_mesh=np.array(mesh),
             centres_exact=centres,
-            centres_finite_difference=_centres(transform),
+            centres_finite_difference=centres_of(transform[0, 0, 0]),
             centres_error=centres_error,
             rvectors=images.rvectors,
             position_exact=exact,
@@ -173,77 +169,11 @@ def compare(
     return run_task(work, options, [subject], tuple(meshes), against)
 
 
-class _Against(TypedDict, total=False):
-    against: str
-    centres_against: Array
-    position_against: Array
-    against_minus_exact: float
-    against_minus_finite_difference: float
-
-
-class _Shells(TypedDict):
-    shell_distances: Array
-    shell_exact: Array
-    shell_finite_difference: Array
-    shell_difference: Array
-
-
-class _Series(TypedDict):
-    series_meshes: Array
-    series_centres: Array
-    series_theta: Array
-    order_centres: float | None
-    order_theta: float | None
-
-
 def _on_its_branch(problem: Problem, theta: float) -> float:
     return principal(theta, problem.extent.dimensions.settled(problem.run.name))
 
 
-def _centres(transform: Array) -> Array:
-    return centres_of(transform[0, 0, 0])
-
-
-def _model_differences(problem: Problem, links: Links, mesh: Mesh, orders: list[Array]) -> Array:
-    j, stencil = problem.n_occupied, choose_stencil(links.model.lattice, mesh)
-    integrand = OnMesh(links, links.wannier90_connection, 3 * j * j, stencil)
-    terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "finite differences")
-    return terms.reshape(*terms.shape[:3], 3, j, j)
-
-
-def _exact_position(problem: Problem, images: Images, centres: Array) -> tuple[Array, float]:
-    """⟨0m|r|Rn⟩ where the images have weight, and its change in the last refinement."""
-    model, settings, j = problem.run.model, problem.settings, problem.n_occupied
-    integrand = InGauge(model, problem.trial, exact_connection, 3 * j * j)
-    orders, places = zip(
-        *(np.unique(column, return_inverse=True) for column in images.rvectors.T), strict=True
-    )
-
-    def on(counts: Array) -> Array:
-        mesh = as_mesh(np.where(integrand.varies, counts, 1))
-        terms = fourier_coefficients(problem.driver, integrand, mesh, orders, "position matrix")[
-            places
-        ]
-        terms[images.rvectors[:, ~integrand.varies].any(axis=1)] = 0
-        return cartesian(terms.reshape(-1, 3, j, j), model.lattice) * (images.weights[:, None] > 0)
-
-    counts = np.array(settings.mesh) if settings.mesh else 2 * np.array(images.mesh) + 8
-    previous = on(np.ceil(counts / 1.4))
-    while True:
-        current = on(counts)
-        # The centres are known independently, and show a mesh that misses a narrow feature.
-        home = centres_of(current[home_index(images.rvectors)])
-        error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
-        previous, counts = current, np.ceil(1.4 * counts)
-        if (
-            settings.mesh
-            or error <= settings.tol
-            or 3 * counts[integrand.varies].prod() > settings.max_points
-        ):
-            return current, error
-
-
-def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> _Shells:
+def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> ResultFields:
     """A tied image holds only its share of a finite-difference element, and is left out."""
     centres = images.centres
     distances = np.linalg.norm(
@@ -258,7 +188,7 @@ def _shells(lattice: Array, images: Images, exact: Array, differences: Array) ->
     def largest(terms: Array) -> Array:
         return np.maximum.reduceat(np.linalg.norm(terms, axis=1)[used][order], starts)
 
-    return _Shells(
+    return dict(
         shell_distances=ranked[starts],
         shell_exact=largest(exact),
         shell_finite_difference=largest(differences),
@@ -273,10 +203,11 @@ def _series(
     sizes: list[int],
     centres: tuple[Array, float],
     theta: tuple[float, float],
-) -> _Series:
+) -> ResultFields:
     meshes = [as_mesh(np.maximum(1, np.rint(n * np.array(base) / max(base)))) for n in sizes]
+    home = [np.zeros(1)] * 3
     positions = np.array(
-        [_centres(_model_differences(problem, links, m, [np.zeros(1)] * 3)) for m in meshes]
+        [centres_of(position_by_differences(problem, links, m, home)[0, 0, 0]) for m in meshes]
     )
     angles = np.array([finite_difference_theta(problem, mesh) for mesh in meshes])
 
@@ -297,20 +228,12 @@ def _series(
 
 def _other_schemes(problem: Problem) -> dict[str, list[float]]:
     """θ under the other position schemes: a measure of the model's own uncertainty."""
-    route, settings, found = (
-        problem.run.route,
-        replace(problem.settings, occupied=problem.n_occupied),
-        {},
-    )
-    for scheme in route.schemes if route else ():
-        says_nothing = scheme == "centres" and problem.n_occupied == problem.run.model.n_wann
-        if route and scheme != problem.run.positions and not says_nothing:
+    run, found = problem.run, {}
+    for scheme in run.position_choices:
+        says_nothing = scheme == "centres" and problem.n_occupied == run.model.n_wann
+        if scheme != run.positions and not says_nothing:
             try:
-                other = Problem(
-                    problem.driver,
-                    settings,
-                    build_run(route, scheme, ImageRule(settings.tie_tolerance)),
-                )
+                other = problem.variant(problem.files.with_positions(scheme))
                 try:
                     gauge = other.certify(problem.trial)
                 except BadGauge:
@@ -325,13 +248,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
 
 def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
     """The other run's position matrix on the mesh, once its H(R) shows the gauge to be ours."""
-    inputs, model = Inputs.of(seedname), problem.run.model
-    other = read_real_space(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
-    name = inputs.name(other.kind)
-    if other.position is None:
-        raise inputs.missing("r")
-    if problem.run.route:
-        problem.run.route.inputs.fingerprints |= inputs.fingerprints
+    (name, other, position), model = problem.files.terms_of(seedname), problem.run.model
     if (count := other.hamiltonian.shape[-1]) != problem.n_occupied:
         problem_text = f"has {count} functions, not the {problem.n_occupied} occupied ones"
     elif not np.allclose(other.lattice, model.lattice, atol=1e-3):
@@ -345,7 +262,7 @@ def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
         )
         apart = np.abs(ours - fold(other.rvectors, other.hamiltonian, mesh)).max()
         if apart <= _SAME_GAUGE:
-            return fold(other.rvectors, other.position, mesh)
+            return fold(other.rvectors, position, mesh)
         problem_text = f"is in another gauge (H(R) differs by {apart:.2g} eV)"
     raise InputError(
         f"{name}: {problem_text}; run Wannier90 on the occupied bands alone, with 'num_iter = 0' "

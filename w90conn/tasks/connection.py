@@ -3,40 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
 
 from w90conn import defaults
-from w90conn.arrays import Array, Mesh, dagger, format_vector, mesh_axes, pieces, product_points
-from w90conn.driver.core import Driver, task_points
-from w90conn.driver.keys import digest
+from w90conn.arrays import Array, format_vector, mesh_axes, product_points
+from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.kpoints import read_kpoints
-from w90conn.geometry.connection import project, solve_bands
-from w90conn.model.fields import PointFields, TrialSeries, batch_size
-from w90conn.model.lattice import cartesian
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Trial
 from w90conn.model.paths import sample_path, special_segments
-from w90conn.model.stencil import choose_stencil
 from w90conn.notes import warn
-from w90conn.tasks.diagnostics import PathFields, path_fields
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import provenance
-from w90conn.tasks.result import Result, quantity
-from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.tasks.support import require_smooth
-from w90conn.zone.bands.spectrum import in_batches
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings, require_choice
+from w90conn.quantities.at_points import LARGEST_RESULT, shapes_of_values, values_at
+from w90conn.quantities.curves import path_fields
+from w90conn.quantities.differences import connection_by_differences
+from w90conn.results.base import Result, ResultFields, quantity
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_smooth
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
-from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
-from w90conn.zone.integration.uniform import mesh_values
-
-LARGEST_RESULT = 2**33  # bytes held in memory for one result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,17 +107,19 @@ def compute_connection(
             raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
         problem = Problem.load_for_positions(driver, settings, subject)
         model, j = problem.run.model, problem.n_occupied
-        shapes = _shapes(model.n_wann, j, ingredients)
+        shapes = shapes_of_values(model.n_wann, j, ingredients)
         size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
         points, along_path = _choose_points(problem, kpoints, path, path_points, size)
         trial, trial_from = _choose_trial(problem, points)
-        values = _values_at(driver, _AtPoints(model, trial, shapes), points)
+        values = values_at(driver, model, trial, shapes, points)
         gap, sigma = _check_points(
             problem, points, values["energies"], values["singular_values"], trial
         )
         connection, difference_from = values["connection"], None
         if settings.mesh and method != "exact":
-            connection, difference_from = _differences(problem, trial, settings.mesh, method)
+            connection, difference_from = connection_by_differences(
+                problem, trial, settings.mesh, method
+            )
         return ConnectionResult(
             **provenance(problem),
             **along_path,
@@ -152,26 +145,9 @@ def compute_connection(
     return run_task(work, options, [subject], method, ingredients, path, path_points, kpoints)
 
 
-def _shapes(n: int, j: int, ingredients: bool) -> dict[str, tuple[int, ...]]:
-    shapes = {
-        "energies": (n,),
-        "singular_values": (j,),
-        "connection": (3, j, j),
-        "curvature": (3, j, j),
-    }
-    more = {
-        "eigenvectors": (n, n),
-        "overlap": (j, j),
-        "overlap_empty": (n - j, j),
-        "trial_position": (3, j, j),
-        "interband": (3, j, n - j),
-    }
-    return shapes | more if ingredients else shapes
-
-
 def _choose_points(
     problem: Problem, kpoints: Any, path: str | None, path_points: int, point_bytes: int
-) -> tuple[Array, PathFields]:
+) -> tuple[Array, ResultFields]:
     mesh, lattice = problem.settings.mesh, problem.run.model.lattice
     if isinstance(kpoints, str | PathLike):
         kpoints = read_kpoints(kpoints)
@@ -188,7 +164,7 @@ def _choose_points(
         if points.shape[1:] != (3,) or not np.isfinite(points).all():
             raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
         return points, {}
-    own = problem.run.win.kpoint_path
+    own = problem.run.kpoint_path
     if path == "win" and not own:
         raise InputError(
             f"{problem.run.name}.win: has no kpoint_path block; add one, or spell the --path"
@@ -218,56 +194,6 @@ def _choose_trial(problem: Problem, points: Array) -> tuple[Trial, str]:
     return problem.compact.user_trial(own), "found for these k-points"
 
 
-class _AtPoints:
-    """The quantities named in ``shapes`` at any k-points, flattened into one row for each."""
-
-    def __init__(self, model: Model, trial: Trial, shapes: dict[str, tuple[int, ...]]) -> None:
-        self.fields, self.lattice, self.shapes = PointFields(model), model.lattice, shapes
-        self.trial = TrialSeries(trial, self.fields.centres)
-        self.key = digest(model, trial, list(shapes))
-
-    def block(self, points: Array, span: Array) -> Array:
-        start, stop = span
-        rows = partial(_evaluate, self.fields, self.trial, self.lattice, list(self.shapes))
-        return in_batches(rows, batch_size(self.fields.n_wann), points[start:stop])
-
-
-def _values_at(driver: Driver, quantities: _AtPoints, points: Array) -> dict[str, Array]:
-    blocks = pieces(np.arange(len(points)), task_points(quantities.fields.n_wann))
-    spans = np.array([(block[0], block[-1] + 1) for block in blocks])
-    rows = driver.gather(partial(quantities.block, points), spans, "connection")
-    ends = np.cumsum([np.prod(shape) for shape in quantities.shapes.values()])
-    return {
-        name: (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
-        for (name, shape), part in zip(
-            quantities.shapes.items(), np.split(rows, ends[:-1], axis=1), strict=True
-        )
-    }
-
-
-def _evaluate(
-    fields: PointFields, trial: TrialSeries, lattice: Array, names: list[str], kpoints: Array
-) -> Array:
-    """A singular point gives garbage quietly, and is refused afterwards."""
-    model, g = fields.at(kpoints), trial.at(kpoints)
-    with np.errstate(all="ignore"):
-        bands = solve_bands(model, g.value.shape[-1])
-        frame = project(model, bands, g)
-        to_area = np.linalg.det(lattice) * np.linalg.inv(lattice).T
-        values = {
-            "energies": bands.energies,
-            "singular_values": frame.singular_values,
-            "connection": cartesian(frame.connection, lattice),
-            "curvature": cartesian(frame.curvature, to_area),
-            "eigenvectors": bands.states,
-            "overlap": frame.overlap,
-            "overlap_empty": frame.overlap_empty,
-            "trial_position": cartesian(frame.trial_position, lattice),
-            "interband": cartesian(bands.interband, lattice),
-        }
-    return np.hstack([values[name].reshape(len(kpoints), -1) for name in names])
-
-
 def _check_points(
     problem: Problem, points: Array, energies: Array, sigma: Array, trial: Trial
 ) -> tuple[float | None, float]:
@@ -292,28 +218,3 @@ def _check_points(
         )
         raise refuse(sigma[:, -1].argmin(), text, "gauge-singular")
     return None if gaps is None else float(gaps.min()), float(sigma.min())
-
-
-def _differences(problem: Problem, trial: Trial, mesh: Mesh, method: str) -> tuple[Array, str]:
-    """Wannier90's scheme takes the real overlaps on their own mesh; its Hermitian part is kept."""
-    model, route, j = problem.run.model, problem.run.route, problem.n_occupied
-    real = method == "wannier90" and route and route.has_overlaps and route.ab_initio.mesh == mesh
-    if real and route:
-        overlaps = occupied_overlaps(model, trial, route.ab_initio.overlaps)
-        in_mesh_order = np.lexsort((overlaps.indices % mesh).T[::-1])
-        values = overlaps.stencil.connection(overlaps.matrices)[in_mesh_order]
-    else:
-        links = Links(model, trial)
-        if method == "wannier90":
-            integrand = OnMesh(
-                links, links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
-            )
-        else:
-            integrand = OnMesh(links, links.paper_connection, 3 * j * j, mesh)
-        values = mesh_values(problem.driver, integrand, mesh, "finite differences").reshape(
-            -1, 3, j, j
-        )
-    values = (
-        (values + dagger(values)) / 2 if method == "wannier90" else cartesian(values, model.lattice)
-    )
-    return values, "mmn" if real else "model"

@@ -8,18 +8,18 @@ from typing import Unpack
 
 import numpy as np
 
+from w90conn.accuracy.mesh_series import error_from_steps
 from w90conn.arrays import Array, format_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
+from w90conn.model.places import same_crystal
 from w90conn.notes import warn
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.results.base import Result, quantity, shared_provenance
+from w90conn.runs.load import Subject, load_run
 from w90conn.runs.run import Run
-from w90conn.runs.spin import same_crystal
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import shared_provenance
-from w90conn.tasks.result import Result, quantity
-from w90conn.tasks.settings import Options, Settings
 from w90conn.tasks.theta import ThetaResult, solve_theta
 from w90conn.units import continuous
 
@@ -64,14 +64,16 @@ def compute_convergence(
     def work(driver: Driver, settings: Settings) -> ConvergeResult:
         if isinstance(subjects, str) or len(subjects) < 2:
             raise InputError("converge needs at least two runs, on different ab initio meshes")
-        runs = _by_mesh([load_run(subject, settings, driver.progress) for subject in subjects])
+        runs = _by_mesh(
+            [load_run(subject, settings.for_loading, driver.progress) for subject in subjects]
+        )
         results = [
             solve_theta(Problem(driver, settings, run), model_error=model_error) for run in runs
         ]
         if len({(r.source, r.positions) for r in results}) > 1:
             warn(
-                "the runs are read by different routes, which differ in θ too; set --source and "
-                "--positions"
+                "the runs are read from different kinds of file, which differ in θ too; set "
+                "--source and --positions"
             )
         theta = continuous([x.theta for x in results[::-1]], results[-1].dimensions)[::-1]
         errors, meshes = (
@@ -84,7 +86,7 @@ def compute_convergence(
             converged=all(result.converged for result in results),
             theta=float(theta[-1]),
             theta_error=float(errors[-1]),
-            theta_model_error=_error_from_steps(meshes, theta),
+            theta_model_error=error_from_steps(meshes, theta),
             series_meshes=meshes,
             series_theta=theta,
             series_theta_error=errors,
@@ -99,8 +101,7 @@ def _by_mesh(runs: list[Run]) -> list[Run]:
     for run in runs:
         if run.mesh is None:
             raise InputError(f"{run.name}: has no ab initio mesh; converge is for Wannier90 runs")
-        same_cell = np.allclose(run.model.lattice, runs[0].model.lattice, atol=1e-3)
-        if not (same_cell and same_crystal(run.win, runs[0].win)):
+        if not same_crystal(run.model, runs[0].model):
             raise InputError(
                 f"{run.name} and {runs[0].name}: the cells or the atoms differ; for a series of "
                 "structures, use 'sweep'",
@@ -111,16 +112,3 @@ def _by_mesh(runs: list[Run]) -> list[Run]:
         meshes = ", ".join(format_mesh(run.mesh) for run in runs)
         raise InputError(f"two runs have equally many k-points ({meshes}); give each mesh once")
     return [runs[i] for i in np.argsort(counts)]
-
-
-def _error_from_steps(meshes: Array, theta: Array) -> float:
-    """An error c/N² gives a step c (1/N₁² − 1/N₂²), and leaves c/N² on the finest mesh.
-
-    Every step counts, since two runs can agree by accident; and the last counts in full.
-    """
-    divisions = meshes.prod(axis=1) ** (1 / np.count_nonzero(meshes.max(axis=0) > 1))
-    steps = np.abs(np.diff(theta))
-    left = steps / -np.diff(divisions**-2.0) / divisions[-1] ** 2
-    if len(steps) > 1 and steps[-1] > steps[-2]:
-        warn("θ moves more in the last step than in the one before, so it has not settled")
-    return float(max(left.max(), steps[-1]))

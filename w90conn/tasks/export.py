@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -18,15 +18,15 @@ from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.runs.real_space import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.occupied_model import occupied_model
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import certificate, provenance
-from w90conn.tasks.result import CertifiedResult, quantity
-from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.tasks.support import require_more_than_centres, require_smooth
+from w90conn.pipeline.evidence import certificate, provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings, require_choice
+from w90conn.quantities.occupied_model import occupied_model
+from w90conn.results.base import CertifiedResult, ResultFields, quantity
+from w90conn.runs.files.terms import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_more_than_centres, require_smooth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,17 +77,9 @@ def export_tb(
     return run_task(work, options, [subject], functions)
 
 
-class _Written(TypedDict):
-    tb_file: str
-    n_functions: int
-    n_rvectors: int
-    centres: Array
-    decay: Array
-
-
 def _export_all(problem: Problem, path: PathName) -> ExportResult:
     run, settings = problem.run, problem.settings
-    if not run.is_exact and run.route and run.positions != "equivariant" and not settings.positions:
+    if not run.is_exact and run.seed and run.positions != "equivariant" and not settings.positions:
         warn(
             f"there are no overlaps, so the position matrix is '{run.positions}', not the "
             "equivariant one"
@@ -97,7 +89,7 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
     if stated:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
     try:
-        require_smooth(run, run.smoothness(run.model.n_wann), run.model.n_wann)
+        require_smooth(run, problem.files.smoothness(run.model.n_wann), run.model.n_wann)
         require_more_than_centres(run, run.model.n_wann)
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)
@@ -127,14 +119,14 @@ def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
     )
 
 
-def _write(path: PathName, model: Model, remarks: list[str]) -> _Written:
+def _write(path: PathName, model: Model, remarks: list[str]) -> ResultFields:
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
     ones = np.ones(len(model.rvectors), int)
     write_tb(
         path, Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position)
     )
     sizes = [np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)]
-    return _Written(
+    return dict(
         tb_file=str(path),
         n_functions=model.n_wann,
         n_rvectors=len(model.rvectors),
@@ -146,7 +138,7 @@ def _write(path: PathName, model: Model, remarks: list[str]) -> _Written:
 def _check_destination(path: Path, problem: Problem) -> None:
     parts = split_suffix(path)
     own = (
-        problem.run.route and parts and Path(parts[0]).resolve() == Path(problem.run.name).resolve()
+        problem.run.seed and parts and Path(parts[0]).resolve() == Path(problem.run.name).resolve()
     )
     if own or any(path.exists() and path.samefile(name) for name in problem.run.files):
         raise InputError(

@@ -11,13 +11,13 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
 from w90conn.notes import warn
-from w90conn.tasks.diagnostics import band_path, path_fields
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import provenance
-from w90conn.tasks.result import Result, quantity
-from w90conn.tasks.settings import Options, Settings
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.quantities.curves import band_path, path_fields
+from w90conn.results.base import Result, quantity
+from w90conn.runs.load import Subject
 from w90conn.zone.bands.gaps import BandRanges
 
 
@@ -64,7 +64,7 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         return InfoResult(
             **found,
             **path_fields(path),
-            files_found=tuple(map(str, run.route.inputs.seed.files.values())) if run.route else (),
+            files_found=tuple(map(str, run.seed.files.values())) if run.seed else (),
             mp_grid=None if run.mesh is None else np.array(run.mesh),
             n_rvectors=len(run.model.rvectors),
             symbols=run.model.symbols,

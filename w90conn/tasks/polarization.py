@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.geometry.connection import exact_connection
-from w90conn.model.fields import Fields, TrialFields
 from w90conn.notes import warn
+from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.quantities.centres import exact_centres, wilson_offsets
+from w90conn.results.base import CertifiedResult, quantity
+from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
-from w90conn.runs.spin import DEGENERATE, ONE_CHANNEL
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import certificate
-from w90conn.tasks.result import CertifiedResult, quantity
-from w90conn.tasks.settings import Options, Settings
 from w90conn.units import C_PER_M2, principal
-from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import InGauge, Integral
-from w90conn.zone.integration.uniform import mesh_mean, mesh_within
-
-_WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,7 +74,7 @@ def compute_polarization(
         run, lattice = problem.run, problem.run.model.lattice
         degeneracy = _electrons_per_band(run, spin_degeneracy)
         centres, integral = exact_centres(problem)
-        wilson, wilson_error = _wilson_offsets(problem, centres)
+        wilson, wilson_error = wilson_offsets(problem, centres)
 
         periodic = np.asarray(problem.compact.in_user_axes().model.rvectors.any(axis=0))
         phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
@@ -116,57 +109,3 @@ def _electrons_per_band(run: Run, stated: int | None) -> int:
     if run.spin.value == ONE_CHANNEL and stated != 2:
         warn("this is one spin channel of a collinear run; add the other's polarization")
     return stated or by_spin
-
-
-def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, Integral]:
-    """Centres (J, 3) of the projected Wannier functions in Å, and the integral behind them.
-
-    Its components are the three Berry phases about the compact model's origin, then 2π
-    times each centre in reduced coordinates.
-    """
-    compact, count = problem.mesh_compact, 3 * problem.n_occupied + 3
-    make = partial(InGauge, function=_diagonal, n_components=count, factor=2 * np.pi)
-    integral = problem.integrate_in_gauge(make, tol=tol)
-    reduced = integral.value[3:].reshape(3, -1).T / (2 * np.pi)
-    return reduced @ compact.model.lattice + compact.origin, integral
-
-
-def _diagonal(fields: Fields, trial: TrialFields) -> Array:
-    """Tr Ã, which is the paper's Eq. (37), and then each diagonal element of Ã."""
-    diagonal = np.einsum("kcnn->kcn", exact_connection(fields, trial)).real
-    return np.hstack([diagonal.sum(axis=2), diagonal.reshape(len(diagonal), -1)])
-
-
-def _wilson_offsets(problem: Problem, centres: Array) -> tuple[Array, float]:
-    """The phases of Wilson loops less those of the centres, and their error.
-
-    Loops of two lengths are taken, and their 1/N² error is extrapolated away. With a given mesh,
-    the phase is that of its own loops, and the longer ones give the error.
-    """
-    (compact, trial, rates), given = (
-        problem.gauged(problem.compact.in_user_axes()),
-        problem.settings.mesh,
-    )
-    about = (
-        2 * np.pi * (centres - compact.origin).sum(axis=0) @ np.linalg.inv(compact.model.lattice)
-    )
-    links = Links(compact.model, trial)
-    varies = links.varies
-    wanted = np.prod(16 + 6 * rates, where=varies)
-    mesh = as_mesh(
-        np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), rates, varies), 1)
-    )
-
-    def phase(mu: int, factor: int) -> float:
-        # Along an axis without hopping, only short links resolve the spread of the centres.
-        loop: Mesh = as_mesh(
-            np.where(np.arange(3) == mu, factor * (mesh[mu] if varies[mu] else 16), mesh)
-        )
-        integrand = OnMesh(links, links.berry_phase, 1, loop, mu, about[mu : mu + 1])
-        return float(mesh_mean(problem.driver, integrand, loop, "Wilson loops")[0])
-
-    coarse, fine = (np.array([phase(mu, factor) for mu in range(3)]) for factor in (1, 2))
-    limit = fine + (fine - coarse) / 3
-    return (coarse if given else limit) - about, float(
-        np.abs(limit - (coarse if given else fine)).max()
-    )

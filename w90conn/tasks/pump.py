@@ -15,12 +15,12 @@ from w90conn.model.compact import with_axes
 from w90conn.model.model import Model
 from w90conn.model.series import Series
 from w90conn.notes import warn
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.results.base import Result, quantity
 from w90conn.runs.run import Run
-from w90conn.tasks.job import run_task
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import provenance
-from w90conn.tasks.result import Result, quantity
-from w90conn.tasks.settings import Options, Settings
 from w90conn.zone.integration.integrands import Integral, theta_rate
 
 _STEP = 1e-4  # of the spacing of the parameter, for the central difference of the model

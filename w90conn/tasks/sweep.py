@@ -11,16 +11,14 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
-from w90conn.model.images import Images
+from w90conn.model.images import ImageRule, Images
 from w90conn.model.model import Trial
 from w90conn.notes import warn
-from w90conn.runs.route import ImageRule
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject, load_run
-from w90conn.tasks.problem import ChosenGauge, Problem
-from w90conn.tasks.provenance import shared_provenance
-from w90conn.tasks.result import Result, quantity
-from w90conn.tasks.settings import Options, Settings
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import ChosenGauge, Problem
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.results.base import Result, quantity, shared_provenance
+from w90conn.runs.load import Subject, load_run
 from w90conn.tasks.theta import ThetaResult, solve_theta
 from w90conn.units import continuous
 
@@ -133,7 +131,9 @@ def _solve_in_turn(
         rule = ImageRule(
             settings.tie_tolerance, first.images if first else None, always_tolerant=True
         )
-        problem = Problem(driver, settings, load_run(subject, settings, driver.progress, rule))
+        problem = Problem(
+            driver, settings, load_run(subject, settings.for_loading, driver.progress, rule)
+        )
         if first:
             _check_alike(problem, first)
         try:
@@ -157,8 +157,8 @@ def _check_alike(problem: Problem, first: _Step) -> None:
         )
     if (run.source, run.positions) != (result.source, result.positions):
         warn(
-            f"{run.name} is read by another route than the first structure; set --source and "
-            "--positions"
+            f"{run.name} is read from other kinds of file than the first structure; set --source "
+            "and --positions"
         )
     if (run.model.n_wann, problem.n_occupied) != (result.n_wann, result.n_occupied):
         raise InputError(

@@ -4,44 +4,41 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from w90conn import defaults
-from w90conn.arrays import Array, Mesh
+from w90conn.accuracy.model_error import SYMMETRY_NOISE, combined, estimate_model_error
+from w90conn.accuracy.verification import check_time_reversal, verify_theta
+from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.geometry.links import wrap
 from w90conn.model.symmetry import is_real
 from w90conn.notes import warn
-from w90conn.runs.spin import ONE_CHANNEL
-from w90conn.tasks.cautions import check_time_reversal
-from w90conn.tasks.diagnostics import bands_and_slice
-from w90conn.tasks.indices import Topology
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject, load_channels
-from w90conn.tasks.model_error import SYMMETRY_NOISE, ModelError, combined, estimate_model_error
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import certificate, shared_provenance
-from w90conn.tasks.result import CertifiedResult, quantity
-from w90conn.tasks.rivals import for_all_centres
-from w90conn.tasks.settings import Options, Settings, require_choice
-from w90conn.tasks.support import require_more_than_centres
-from w90conn.tasks.verification import Verification, verify_theta
-from w90conn.units import PS_PER_M, nearest_quantised, principal
-from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import theta_density, varying_axes
-from w90conn.zone.integration.uniform import mesh_mean, mesh_within
+from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.rivals import for_all_centres
+from w90conn.pipeline.settings import Options, Settings, require_choice
+from w90conn.quantities.curves import bands_and_slice
+from w90conn.quantities.differences import finite_difference_theta
+from w90conn.quantities.indices import Topology
+from w90conn.quantities.theta import integrate_theta
+from w90conn.results.base import CertifiedResult, ResultFields, quantity, shared_provenance
+from w90conn.runs.facts.spin import ONE_CHANNEL
+from w90conn.runs.load import Subject, load_channels
+from w90conn.runs.support import require_more_than_centres
+from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
+from w90conn.zone.integration.integrands import varying_axes
+from w90conn.zone.integration.uniform import mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # With errors wider than this (rad), it would mean little to say that θ is 0 or π within them.
 _WIDEST_TELLING_ERROR = 0.5
 _UNMOVED = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of θ = 0 or π
-_SINGLE_PRECISION = 2.0**-24
-_LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,9 +143,15 @@ def compute_theta(
                 "give one seedname, or two spin channels to add; for a series, use 'sweep'"
             )
         if len(subjects) == 2:
+            runs, counts = (
+                load_channels(subjects, settings.for_loading, driver.progress),
+                settings.occupied,
+            )
             problems = [
-                Problem(driver, own, run)
-                for own, run in load_channels(subjects, settings, driver.progress)
+                Problem(driver, replace(settings, occupied=count, tol=settings.tol / 2), run)
+                for run, count in zip(
+                    runs, counts if isinstance(counts, tuple) else [counts] * 2, strict=True
+                )
             ]
             return _add_channels(
                 [solve_theta(x, method, verify, model_error) for x in problems], settings
@@ -168,9 +171,8 @@ def solve_theta(
     problem: Problem, method: str = "exact", verify: bool = False, model_error: bool = True
 ) -> ThetaResult:
     def agree(own: ThetaResult, other: ThetaResult) -> bool:
-        apart = np.array(own.theta - other.theta)
         bars = own.theta_error + other.theta_error + problem.settings.tol
-        return bool(abs(wrap(apart) if own.dimensions == 3 else apart) <= bars)
+        return abs(theta_difference(own.theta, other.theta, own.dimensions)) <= bars
 
     def is_fixed_by_symmetry(result: ThetaResult) -> bool:
         name, distance = nearest_quantised(result.theta, result.dimensions)
@@ -198,8 +200,8 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     evidence, wrapped = certificate(problem), partial(principal, dimensions=dimensions)
     # Finite differences on a mesh are judged against the converged value.
     exact = problem if method == "exact" else problem.without_mesh()
-    integral = exact.integrate_in_gauge(partial(theta_density, rounding=_rounding(exact)))
-    verification = verify_theta(exact, integral) if verify else Verification()
+    integral = integrate_theta(exact)
+    verification = verify_theta(exact, integral) if verify else {}
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
     history, theta_exact = integral.history + (0, wrapped(theta) - theta, 0), None
     if method != "exact":
@@ -210,9 +212,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
         )
         theta_exact, approximate = wrapped(theta), finite_difference_theta(problem, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
-    estimate = ModelError()
-    if model_error:
-        estimate = estimate_model_error(problem, float(integral.value[0]), integral.n_points)
+    estimate = estimate_model_error(problem, integral) if model_error else {}
     check_time_reversal(problem, wrapped(theta), error)
     height = problem.extent.height if run.cell_from else None
     return ThetaResult(
@@ -230,50 +230,13 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     )
 
 
-def _rounding(problem: Problem) -> float:
-    """The error (rad) of θ in single precision, or 0 if the tolerance needs double precision.
-
-    Rounding changes H by a part of its size, and θ by about that change over the gap.
-    """
-    gaps = problem.survey.minima.values
-    if problem.settings.mesh or not len(gaps):
-        return 0
-    size = np.linalg.norm(problem.compact.model.hamiltonian, axis=2).max()
-    error = _SINGLE_PRECISION * max(_LEAST_AMPLIFICATION, float(size / gaps[0]))
-    return error if error < problem.settings.tol / 10 else 0
-
-
-def finite_difference_theta(problem: Problem, mesh: Mesh) -> float:
-    """θ by the paper's scheme, on a mesh along the user's axes."""
-    compact, trial, _ = problem.gauged(problem.compact.in_user_axes())
-    links = Links(compact.model, trial)
-    integrand = OnMesh(links, links.theta_density, 1, mesh)
-    return float(mesh_mean(problem.driver, integrand, mesh, "finite differences")[0])
-
-
-class _Angle(TypedDict):
-    theta: float
-    theta_error: float
-    theta_over_pi: float
-    theta_quantised: str | None
-    alpha: float
-    alpha_error: float
-    dimensions: int
-    layer_height: float | None
-    theta_times_height: float | None
-    theta_times_height_error: float | None
-
-
 def _angle_fields(
-    theta: float, error: float, estimate: ModelError, dimensions: int, height: float | None
-) -> _Angle:
-    theta, error = (
-        principal(theta, dimensions),
-        min(error, np.pi),
-    )  # no angle is further from another
+    theta: float, error: float, estimate: ResultFields, dimensions: int, height: float | None
+) -> ResultFields:
+    theta, error = principal(theta, dimensions), min(error, np.pi)  # no two angles differ by more
     both = error + estimate.get("theta_model_error", 0)
     name, distance = nearest_quantised(theta, dimensions)
-    return _Angle(
+    return dict(
         theta=theta,
         theta_error=error,
         theta_over_pi=theta / np.pi,
@@ -294,24 +257,20 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     parts: Counter[str] = Counter()
     for channel in channels:
         parts.update(channel.model_error_parts or {})
-    estimate = combined(dict(parts)) if parts else ModelError()
+    estimate = combined(dict(parts)) if parts else {}
     origin = shared_provenance(channels)
-    origin.update(
-        {
-            "seedname": f"{up.seedname} + {down.seedname}",
-            "source": _joined(up.source, down.source),
-            "positions": _joined(up.positions, down.positions),
-            "spin": "both channels",
-            "spin_from": None,
-            "cell_from": _joined(str(up.cell_from), str(down.cell_from)),
-            "centres_from": _joined(str(up.centres_from), str(down.centres_from)),
-            "n_wann": up.n_wann + down.n_wann,
-            "n_occupied": sum(channel.n_occupied or 0 for channel in channels),
-            "occupied_from": None,
-            "facts": {},
-            "settings": settings.describe(),
-        }
-    )
+    for name in ("source", "positions", "cell_from", "centres_from"):
+        origin[name] = " + ".join(dict.fromkeys(str(getattr(x, name)) for x in channels))
+    origin |= {
+        "seedname": f"{up.seedname} + {down.seedname}",
+        "spin": "both channels",
+        "spin_from": None,
+        "n_wann": up.n_wann + down.n_wann,
+        "n_occupied": sum(channel.n_occupied or 0 for channel in channels),
+        "occupied_from": None,
+        "facts": {},
+        "settings": settings.describe(),
+    }
     return ThetaResult(
         **origin,
         **estimate,
@@ -323,7 +282,3 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
         method=up.method,
         channels=tuple(channels),
     )
-
-
-def _joined(first: str, second: str) -> str:
-    return first if first == second else f"{first} + {second}"

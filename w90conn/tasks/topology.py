@@ -13,18 +13,17 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
-from w90conn.facts import FILLING, Fact, Reading
+from w90conn.facts import FILLING, Fact
+from w90conn.pipeline.evidence import gap_evidence, provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.rivals import for_all_centres
+from w90conn.pipeline.settings import Options, Settings
+from w90conn.quantities.indices import Topology, model_sheet
+from w90conn.results.base import ResultFields, SurveyedResult, quantity
+from w90conn.runs.facts.spin import SPINORS
+from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
-from w90conn.runs.spin import SPINORS
-from w90conn.tasks.filling import stated_levels
-from w90conn.tasks.indices import Topology, model_sheet
-from w90conn.tasks.job import run_task
-from w90conn.tasks.loading import Subject
-from w90conn.tasks.problem import Problem
-from w90conn.tasks.provenance import gap_evidence, provenance
-from w90conn.tasks.result import SurveyedResult, quantity
-from w90conn.tasks.rivals import for_all_centres
-from w90conn.tasks.settings import Options, Settings
 from w90conn.zone.topology.loops import Sheet
 from w90conn.zone.topology.planes import Plane
 
@@ -140,7 +139,7 @@ def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> Topol
     run, settings = problem.run, problem.settings
     if "filling" in vars(problem):
         settings = replace(settings, occupied=problem.n_occupied)
-    elif settings.fermi is None and len(levels := stated_levels(run)) == 1:
+    elif settings.fermi is None and len(levels := run.filling_clues.levels) == 1:
         settings = replace(settings, fermi=levels[0].energy)
     elif settings.fermi is None:
         raise refusal
@@ -153,7 +152,7 @@ def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> Topol
     if layer.n_occupied == run.model.n_wann:
         raise refusal
     if "filling" not in vars(problem):
-        problem.filling = Fact(FILLING, Reading(layer.n_occupied, "the Fermi level on this plane"))
+        problem.filling = Fact.known(FILLING, layer.n_occupied, "the Fermi level on this plane")
     in_plane = evidence["gap_minima_kpoints"][:, :2]
     evidence["gap_minima_kpoints"] = plane.origin + in_plane @ [plane.sweep, plane.loop]
     return TopologyResult(
@@ -164,7 +163,7 @@ def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> Topol
     )
 
 
-def _plane_fields(planes: list[Plane], sheets: list[Sheet]) -> dict[str, Any]:
+def _plane_fields(planes: list[Plane], sheets: list[Sheet]) -> ResultFields:
     return {
         "n_kpoints": sum(sheet.n_points for sheet in sheets),
         "plane_names": tuple(map(str, planes)),

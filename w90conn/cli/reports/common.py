@@ -7,17 +7,11 @@ from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
-from w90conn.api import (
-    ConvergeResult,
-    Result,
-    SweepResult,
-    ThetaResult,
-    TopologyResult,
-)
+from w90conn.api import ConvergeResult, Result, SweepResult, ThetaResult, TopologyResult
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.cli.reports.layout import because, entry
 from w90conn.model.vacuum import IN_EVERY_DIRECTION, SHAPES
-from w90conn.tasks.result import UNKNOWN_CELL, CertifiedResult, SurveyedResult
+from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, SurveyedResult
 
 _POSITIONS = {
     "equivariant": " (built from the overlaps)",

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from w90conn.api import (
-    InfoResult,
-)
+from w90conn.api import InfoResult
 from w90conn.arrays import format_mesh
 from w90conn.cli.reports.common import body
 from w90conn.cli.reports.layout import because, entry, numbers, table

@@ -7,12 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from w90conn.api import (
-    CompareResult,
-    ConnectionResult,
-    ExportResult,
-    PolarizationResult,
-)
+from w90conn.api import CompareResult, ConnectionResult, ExportResult, PolarizationResult
 from w90conn.arrays import format_mesh
 from w90conn.cli.reports.common import body, integral_entry
 from w90conn.cli.reports.layout import because, entry, note, numbers, table, with_error

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from w90conn.api import (
-    TopologyResult,
-)
+from w90conn.api import TopologyResult
 from w90conn.cli.reports.common import body
 from w90conn.cli.reports.layout import entry, format_z2, note, table
 

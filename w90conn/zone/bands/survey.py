@@ -9,10 +9,11 @@ import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, product_points
 from w90conn.errors import UndefinedError
-from w90conn.geometry.links import link_phases, wrap
+from w90conn.geometry.links import link_phases
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
+from w90conn.units import wrap
 from w90conn.zone.bands.boxes import OFFSET, Boxes, Refinement, starting_mesh
 from w90conn.zone.bands.spectrum import Spectrum, at_points
 

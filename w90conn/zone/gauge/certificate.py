@@ -17,10 +17,11 @@ import numpy as np
 from w90conn.arrays import Array, dagger, pieces, product_points, unique_rows
 from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
-from w90conn.geometry.links import link_phases, wrap
+from w90conn.geometry.links import link_phases
 from w90conn.geometry.probes import Readings, probe_gauge
 from w90conn.model.fields import Fields, PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial, complement, has_smaller_complement
+from w90conn.units import wrap
 from w90conn.zone.bands.boxes import MAX_BOXES, Boxes, Refinement, bisect
 from w90conn.zone.bands.spectrum import Spectrum, in_batches
 from w90conn.zone.bands.survey import Survey, require_no_chern_number

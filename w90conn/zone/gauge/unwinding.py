@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from w90conn.arrays import LAST, NEXT, Array, dagger, product_points
-from w90conn.geometry.links import wrap
 from w90conn.model.model import Trial
+from w90conn.units import wrap
 from w90conn.zone.bands.boxes import OFFSET
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.gauge.certificate import Frame

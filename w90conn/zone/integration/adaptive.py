@@ -16,14 +16,13 @@ from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
 from w90conn.zone.integration.trapezoid import sum_on_mesh, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
-# These constants decide only how many points are spent, not whether an error estimate holds. They
-# come from the insulators of tools/stress.py with seeds from 1000, and from the shipped examples.
+# These constants decide only how many points are spent, not whether an error estimate holds.
 _USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
 _SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
 _UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
 _PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
 _MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
-_LEAST_MARGIN = 1  # division; without it, a short step missed in 3 of 10 gauges of insb_ti
+_LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
 _AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a whole further pass
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points

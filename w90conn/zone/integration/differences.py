@@ -10,13 +10,13 @@ import numpy as np
 from w90conn.arrays import LAST, NEXT, Array, Mesh, dagger, pieces
 from w90conn.driver.keys import digest
 from w90conn.geometry.connection import chern_simons_form, wedge
-from w90conn.geometry.differences import link_logarithm, link_overlap, loewdin_frame
-from w90conn.geometry.links import wrap
+from w90conn.geometry.links import link_logarithm, link_overlap, loewdin_frame
 from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres
-from w90conn.model.model import Model, Trial
-from w90conn.model.overlaps import Overlaps
+from w90conn.model.model import Model, Trial, position_of_points
+from w90conn.model.positions.overlaps import Overlaps
+from w90conn.model.positions.stencil import Stencil
 from w90conn.model.series import Series
-from w90conn.model.stencil import Stencil
+from w90conn.units import wrap
 from w90conn.zone.integration.integrands import Integrand, handedness, varying_axes
 
 
@@ -71,7 +71,7 @@ class Links:
             return frames[block].reshape(-1, *frames.shape[3:])
 
         start, centres = moved(0 * before), self.centres
-        on_site = centres.T[:, :, None] * np.eye(len(centres))
+        on_site = position_of_points(centres)
         for step in steps:
             end, delta = moved(step), step / mesh
             if fields.position is None:

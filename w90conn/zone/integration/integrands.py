@@ -47,7 +47,6 @@ class Integrand(ABC):
         self.varies = varies  # (3,): false along an axis on which it is constant
         self.key = digest(type(self).__name__, model, inputs)
         self._aliasing = _position_aliasing(model)
-        self.rounding = 0.0  # the error that single precision leaves in the mean, if it is used
 
     @abstractmethod
     def __call__(self, axes: Sequence[Array]) -> Array:
@@ -73,11 +72,11 @@ class InGauge(Integrand):
         function: Callable[[Fields, TrialFields], Array],
         n_components: int = 1,
         factor: float = 1,
-        rounding: float = 0,
+        precision: type = float,
     ) -> None:
-        inputs = trial, function, factor, bool(rounding)
+        inputs = trial, function, factor, precision is np.float32
         super().__init__(model, n_components, varying_axes(model, trial), *inputs)
-        self.fields, self.rounding = MeshFields(model, np.float32 if rounding else float), rounding
+        self.fields = MeshFields(model, precision)
         self.trial = TrialSeries(trial, self.fields.centres)
         self.function, self.factor = function, factor
 
@@ -118,18 +117,17 @@ def handedness(lattice: Array) -> float:
     return float(np.sign(np.linalg.det(lattice)))
 
 
-def theta_density(model: Model, trial: Trial, rounding: float = 0) -> InGauge:
+def theta_density(model: Model, trial: Trial, precision: type = float) -> InGauge:
     """The density whose mean is θ.
 
     For point-like orbitals θ of the empty bands is minus that of the occupied ones, and the
-    smaller set is cheaper. With a ``rounding``, the error that this causes, it is taken in single
-    precision.
+    smaller set is cheaper.
     """
     sign = handedness(model.lattice)
     if has_smaller_complement(trial) and is_point_like(model):
         model, trial = replace(model, hamiltonian=-model.hamiltonian), complement(trial)
         sign = -sign
-    return InGauge(model, trial, chern_simons_density, factor=sign, rounding=rounding)
+    return InGauge(model, trial, chern_simons_density, factor=sign, precision=precision)
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:

@@ -26,8 +26,7 @@ from scipy.special import ellipk, ellipkinc
 from w90conn.arrays import Array, Mesh
 from w90conn.tables import Table
 
-# These three gave the least errors on equal meshes for the insulators of tools/stress.py with seeds
-# 1005 to 1032. None affects whether an error estimate holds.
+# These three lower the error on a mesh of a given size. None affects whether its estimate holds.
 _SLOWEST_RATE = 0.7  # assumed everywhere, since every integrand has some structure
 _SHADOW = 0.7  # a singularity hides those that rise less steeply than this, seen from its foot
 _NARROW_BONUS = 0.1  # narrow features are given this power of their rate as extra resolution

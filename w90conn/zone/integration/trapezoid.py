@@ -35,7 +35,7 @@ def sum_on_mesh(
     magnitudes = np.abs(coefficients).reshape(*map(len, watched_orders(mesh)), -1).max(axis=3)
     decay = measure_decay(magnitudes, mesh, stretch.rates, integrand.varies)
     weak = float(weak_errors(decay, stretch, decay.mesh) @ integrand.varies)
-    error = max(decay.error, weak, integrand.hidden_error(mesh), integrand.rounding) + ROUND_OFF
+    error = max(decay.error, weak, integrand.hidden_error(mesh)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
     return MeshSum(value.real, min(error, NO_CLAIM), n_points, decay)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -29,8 +29,8 @@ def block_axes(mesh: Mesh, block: Array) -> list[Array]:
     return [axis[start:stop] for axis, (start, stop) in zip(mesh_axes(mesh), block, strict=True)]
 
 
-def on_block(function: Callable[[Sequence[Array]], Array], mesh: Mesh, block: Array) -> Array:
-    return function(block_axes(mesh, block))
+def on_block(integrand: Integrand, mesh: Mesh, block: Array) -> Array:
+    return integrand(block_axes(mesh, block))
 
 
 def mesh_values(driver: Driver, integrand: Integrand, mesh: Mesh, label: str) -> Array:

@@ -17,13 +17,13 @@ import numpy as np
 from w90conn.arrays import Array, pieces
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.errors import UndefinedError
-from w90conn.geometry.differences import link_overlap
-from w90conn.geometry.links import wrap
+from w90conn.geometry.links import link_overlap
 from w90conn.geometry.wilson import extrapolated_links, hybrid_centres, is_weak, largest_move
 from w90conn.model.fields import batch_size, is_point_like, reduced_centres
 from w90conn.model.model import Model, home_index
 from w90conn.model.series import Series
 from w90conn.tables import join
+from w90conn.units import wrap
 from w90conn.zone.bands.survey import Survey
 from w90conn.zone.topology.planes import Plane, plane_mesh
 

@@ -14,7 +14,7 @@ from w90conn.arrays import LAST, NEXT, Array, dagger, format_mesh, polar
 from w90conn.errors import UndefinedError
 from w90conn.geometry.wilson import hybrid_centres, kramers_pairs, largest_move
 from w90conn.model.lattice import integer_inverse
-from w90conn.model.overlaps import Overlaps
+from w90conn.model.positions.mesh_data import MeshData
 from w90conn.zone.topology.loops import Sheet
 from w90conn.zone.topology.planes import Plane
 
@@ -25,11 +25,9 @@ _LEAST_OVERLAP = 0.2
 
 
 class MeshLoops:
-    """``occupied`` (k, N, J) are the occupied states in the Wannier gauge."""
-
-    def __init__(self, overlaps: Overlaps, occupied: Array) -> None:
-        self.mesh, self.steps = overlaps.stencil.mesh, overlaps.stencil.steps
-        self.overlaps, self.occupied = overlaps, occupied
+    def __init__(self, data: MeshData, n_occupied: int) -> None:
+        self.overlaps, self.occupied = data.overlaps, data.states(n_occupied)
+        self.mesh, self.steps = self.overlaps.stencil.mesh, self.overlaps.stencil.steps
         self.least_overlap = 1.0
         # The unitary link from each point to the next along each axis; (*mesh, J, J).
         self.links = [self._link(path) for path in self._paths()]

@@ -1,0 +1,1 @@
+"""How far a θ is from the crystal's."""

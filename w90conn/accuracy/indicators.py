@@ -1,0 +1,184 @@
+"""How much θ would change if a model's matrix elements were wrong in the ways that they can be.
+
+Each indicator is a first-order change, Re Σ G δX, with G the gradient of θ. The changes are summed
+in shells of equal bond length, which every symmetry of the crystal respects, so a θ that symmetry
+fixes gets no error. The shells are then added in quadrature, so that no accident can cancel them.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from w90conn.arrays import Array, Mesh
+from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
+from w90conn.model.model import Model, home_index
+from w90conn.model.places import ONE_SITE
+from w90conn.model.positions.stencil import choose_stencil
+
+_SHELL_WIDTH = 0.4  # Å
+_SOFT_TIE = 0.15  # Å; images this close share an element, so that noise does not matter
+_USUAL_SPREAD = 4.0  # Å²: what the size of the functions adds to the square of a bond's length
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """Changes of θ in radians, before any constant is applied."""
+
+    aliasing: float = 0.0  # from the hoppings beyond the mesh's supercell
+    differences: float = 0.0  # from the finite step in the position matrix
+    origin: float = 0.0  # from taking that difference about the origin, as Wannier90 does
+    position_matrix: float = 0.0  # from leaving out the position matrix
+    size: float = 0.0  # from leaving out anything: what θ would be if its parts did not cancel
+
+
+def measure(model: Model, gradient: Array, lattice: Array, mesh: Mesh) -> Indicators:
+    """``gradient`` is (R, 1 or 4, N, N); ``mesh`` is the ab initio mesh, along ``lattice``."""
+    terms, stencil = _terms(model, gradient.shape[1]), choose_stencil(lattice, mesh)
+    folding = _Folding(model, lattice, mesh)
+    b_squared = (stencil.vectors**2).sum(axis=1)
+    shares_of_b = stencil.weights * b_squared / 3  # they add up to 1
+    shells: dict[object, _Shells] = defaultdict(_Shells)
+    for (rows, start), (columns, end) in combinations_with_replacement(_sites(model), 2):
+        x, g = (a[:, :, rows][..., columns].reshape(*a.shape[:2], -1) for a in (terms, gradient))
+        cells = np.flatnonzero(x.any(axis=(1, 2)))
+        x = x[cells] * (1 if rows is columns else 2)  # the adjoint block adds the same
+        bonds = model.rvectors[cells] @ model.lattice + end - start
+        lengths, shares = np.linalg.norm(bonds, axis=1), (x * g[cells]).real.sum(axis=2)
+        of_position = shares[:, 1:].sum(axis=1)
+        shells["size"].add(lengths, shares.sum(axis=1))
+        shells["position"].add(lengths, of_position)
+        # A difference over b makes an element of r too small by about (b·d)²/24.
+        too_small = shares_of_b @ b_squared * (lengths**2 + _USUAL_SPREAD) / 24
+        shells["differences"].add(lengths, of_position * too_small)
+        # About the origin it loses 1 − cos(b·x), where x is the middle of the bond or its adjoint.
+        kept = sum(
+            np.cos(middle @ stencil.vectors.T) for middle in (end - bonds / 2, start + bonds / 2)
+        )
+        shells["origin"].add(lengths, of_position * ((1 - kept / 2) @ shares_of_b))
+        for way, (source, target, weight) in enumerate(folding.moves(cells, bonds)):
+            change = (x[source] * g[target]).real.sum(axis=(1, 2)) - shares[source].sum(axis=1)
+            shells[way].add(lengths[source], weight * change)
+    folded = [shells[way].total for way in range(len(folding.coarser))]
+    return Indicators(
+        aliasing=float(np.sqrt(np.mean(np.square(folded)))) if folded else 0.0,
+        differences=shells["differences"].total,
+        origin=shells["origin"].total,
+        position_matrix=shells["position"].total,
+        size=shells["size"].total,
+    )
+
+
+class _Shells:
+    """Sums by bond length. Each term is split between the two nearest shells."""
+
+    def __init__(self) -> None:
+        self.sums: Array = np.zeros(1)
+
+    def add(self, lengths: Array, changes: Array) -> None:
+        shell, share = np.divmod(lengths / _SHELL_WIDTH, 1)
+        places = np.concatenate([shell, shell + 1]).astype(int)
+        parts = np.append(changes * (1 - share), changes * share)
+        sums: Array = np.bincount(places, parts, len(self.sums)).astype(float)
+        sums[: len(self.sums)] += self.sums
+        self.sums = sums
+
+    @property
+    def total(self) -> float:
+        return float(np.linalg.norm(self.sums))
+
+
+class _Folding:
+    """The mesh folds the hoppings from beyond its supercell onto nearer bonds.
+
+    Those hoppings are unknown, so the longest known ones stand in for them. They are folded as a
+    coarser mesh would fold them: one with a division fewer, or with half of the k-points. Then they
+    are scaled down, by the decay of the hoppings, to the length of the bond that really lands
+    there.
+    """
+
+    def __init__(self, model: Model, lattice: Array, mesh: Mesh) -> None:
+        self.rvectors, self.inverse = model.rvectors, np.linalg.inv(model.lattice)
+        self.coarser = [reduce_cell(matrix @ lattice) for matrix in _coarser_meshes(mesh)]
+        self.copies = NEIGHBOUR_CELLS[NEIGHBOUR_CELLS.any(axis=1)] @ reduce_cell(
+            np.diag(mesh) @ lattice
+        )
+        self.decay = _decay(model)
+        self.low, self.high = model.rvectors.min(axis=0) - 1, model.rvectors.max(axis=0) + 1
+        self.places = np.full(self.high - self.low + 1, -1)
+        self.places[tuple((model.rvectors - self.low).T)] = np.arange(len(model.rvectors))
+
+    def moves(self, cells: Array, bonds: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each coarser mesh: which bonds move, to which of the model's R, with what weight."""
+        lengths = np.linalg.norm(bonds, axis=1)
+        for coarser in self.coarser:
+            nearest, steps = shortest_images(bonds, coarser), NEIGHBOUR_CELLS @ coarser
+            apart = _lengths(nearest, steps)
+            weights = np.exp((apart.min(axis=1, keepdims=True) - apart) / _SOFT_TIE)
+            source, image = np.nonzero(weights > 1e-3)
+            folded = nearest[source] + steps[image]
+            beyond = _lengths(folded, self.copies).min(axis=1) - lengths[source]
+            weight = weights[source, image] / weights.sum(axis=1)[source]
+            weight *= np.exp(-self.decay * np.maximum(0, beyond))
+            moved = self.rvectors[cells[source]] + np.rint(
+                (folded - bonds[source]) @ self.inverse
+            ).astype(int)
+            target = self.places[tuple((np.clip(moved, self.low, self.high) - self.low).T)]
+            kept = (target >= 0) & (target != cells[source])
+            yield source[kept], target[kept], weight[kept]
+
+
+def _terms(model: Model, count: int) -> Array:
+    """H, and for a count of 4 the reduced components of r without the centres."""
+    terms = np.empty((len(model.rvectors), count, model.n_wann, model.n_wann), np.complex64)
+    terms[:, 0] = model.hamiltonian
+    if count > 1:
+        terms[:, 1:] = np.tensordot(np.linalg.inv(model.lattice), model.position, (0, 1)).swapaxes(
+            0, 1
+        )
+        np.einsum("cnn->cn", terms[home_index(model.rvectors), 1:])[:] = 0
+    return terms
+
+
+def _sites(model: Model) -> list[tuple[Array, Array]]:
+    """The functions on each site, and its place."""
+    centres = model.centres
+    close = np.linalg.norm(centres - centres[:, None], axis=2) < ONE_SITE
+    count, site = connected_components(close, directed=False)
+    return [(np.flatnonzero(site == i), centres[site == i].mean(axis=0)) for i in range(count)]
+
+
+def _coarser_meshes(mesh: Mesh) -> Iterator[Array]:
+    """Their supercells, in lattice vectors."""
+    counts = np.array(mesh)
+    if (counts > 1).any():
+        yield np.diag(np.maximum(1, counts - 1))
+    for axes in (np.ones(3, bool), *np.eye(3, dtype=bool)):
+        if (halved := axes & (counts > 1)).any():
+            matrix = np.diag(counts)
+            matrix[halved.argmax()] = halved * -(-counts // 2)
+            yield matrix
+
+
+def _decay(model: Model) -> float:
+    """In 1/Å: how the root mean square of the hoppings falls over the outer 5/8 of their range."""
+    hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
+    present, bonds = hoppings != 0, (centres - centres[:, None]).reshape(-1, 3)
+    lengths = _lengths(model.rvectors @ model.lattice, bonds)[present]
+    bins = (8 * lengths / (lengths.max(initial=0) + 1e-9)).astype(int)
+    counts = np.bincount(bins)
+    if len(outer := np.flatnonzero(counts)[-5:]) < 2:
+        return 0.0
+    squares = np.abs(hoppings[present]) ** 2
+    length, square = (np.bincount(bins, x)[outer] / counts[outer] for x in (lengths, squares))
+    return max(0.0, -float(np.polyfit(length, np.log(square) / 2, 1)[0]))
+
+
+def _lengths(vectors: Array, moves: Array) -> Array:
+    squares = (vectors**2).sum(axis=1)[:, None] + 2 * vectors @ moves.T + (moves**2).sum(axis=1)
+    return np.sqrt(np.abs(squares))

@@ -1,0 +1,1 @@
+"""How many bands are occupied."""

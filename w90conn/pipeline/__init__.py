@@ -1,0 +1,1 @@
+"""From options and a run to a survey, a gauge and integrals."""

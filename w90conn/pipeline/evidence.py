@@ -1,0 +1,82 @@
+"""Filling in the fields that results share, from a problem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.notes import warn
+from w90conn.pipeline.problem import Problem
+from w90conn.results.base import UNKNOWN_CELL, ResultFields
+from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.facts.spin import UNKNOWN
+from w90conn.zone.bands.gaps import indirect_gap
+
+# Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.
+_DOUBTFUL_GAP = 5e-3
+
+
+def provenance(problem: Problem, *, with_filling: bool = True) -> ResultFields:
+    run, filling = problem.run, problem.filling if with_filling else None
+    return dict(
+        seedname=run.name,
+        source=run.source,
+        positions=run.positions,
+        spin=run.spin.value,
+        spin_from=None if run.spin.value == UNKNOWN else run.spin.source,
+        cell_from=run.cell_from or UNKNOWN_CELL,
+        centres_from=run.centres.source,
+        n_wann=run.model.n_wann,
+        n_occupied=filling.value if filling else None,
+        occupied_from=filling.source if filling else None,
+        facts={fact.question.key: fact.plain() for fact in problem.facts},
+        lattice=run.model.lattice,
+        files=problem.files.fingerprints,
+        settings=problem.settings.describe(),
+    )
+
+
+def gap_evidence(problem: Problem) -> ResultFields:
+    """If every band is occupied there is no gap, and the Wannier gauge is the evidence."""
+    if problem.has_singular_gauge or problem.n_occupied == problem.run.model.n_wann:
+        if found := problem.smoothness:
+            verdict = "smooth" if found.is_smooth else "singular"
+            return dict(wannier_gauge=f"{verdict}: {found.evidence}")
+        return {}
+    minima = problem.survey.minima
+    direct, indirect = float(minima.values[0]), indirect_gap(problem.spectrum, problem.survey)
+    _check_gap(problem, direct, indirect)
+    return dict(
+        min_direct_gap=direct,
+        indirect_gap=indirect,
+        gap_minima=np.array(minima.values),
+        gap_minima_kpoints=problem.compact.user_kpoint(minima.centres),
+    )
+
+
+def certificate(problem: Problem) -> ResultFields:
+    gauge = problem.gauge
+    return {
+        **provenance(problem),
+        **gap_evidence(problem),
+        "trial": problem.trial,
+        "trial_from": problem.chosen.name,
+        "min_singular_value": float(gauge.minima.values[0]),
+        "min_singular_value_kpoint": problem.compact.user_kpoint(gauge.minima.centres[0]),
+        "certificate_cells": len(gauge.boxes),
+        "max_link_phase": gauge.max_link_phase,
+    }
+
+
+def _check_gap(problem: Problem, direct: float, indirect: float) -> None:
+    count = problem.n_occupied
+    if indirect < 0:
+        warn(
+            f"bands {count} and {count + 1} overlap in energy by {-indirect:.3f} eV but keep a "
+            "direct gap: the result is that of the lower bands as if filled, not the response of "
+            "this metal"
+        )
+    if direct < _DOUBTFUL_GAP and problem.run.kind.value == AB_INITIO:
+        warn(
+            f"the gap of {1e3 * direct:.2g} meV is within the error of Wannier interpolation; "
+            "check it ab initio"
+        )

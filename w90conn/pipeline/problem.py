@@ -1,0 +1,249 @@
+"""The stages of one model, each taken when it is first needed: survey, gauge, integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.facts import Fact
+from w90conn.filling.count import find_filling
+from w90conn.model.compact import Compact, make_compact
+from w90conn.model.model import Model, Trial
+from w90conn.model.vacuum import Extent, find_extent, within_the_layer
+from w90conn.notes import warn
+from w90conn.pipeline.given_trial import given_trial
+from w90conn.pipeline.migration import gauge_of_format_1, survey_of_format_1
+from w90conn.pipeline.natural_trial import natural_trials
+from w90conn.pipeline.settings import Settings
+from w90conn.runs.facts.smoothness import Smoothness
+from w90conn.runs.load import Subject, load_run
+from w90conn.runs.reopen import RunFiles
+from w90conn.runs.run import Run
+from w90conn.runs.support import require_smooth
+from w90conn.tables import join
+from w90conn.zone.bands.boxes import MAX_BOXES
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
+from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
+from w90conn.zone.gauge.search import find_gauge
+from w90conn.zone.integration.adaptive import integrate_adaptive, integrate_uniform
+from w90conn.zone.integration.integrands import Integral, Integrand
+from w90conn.zone.integration.maps import HotSpots
+
+SEARCHED = "found by a search"
+_BOXES_PER_SURVEY_BOX = 20
+# Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
+_UNSEEN_GAP = 0.5  # eV
+_RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
+
+
+class Gauged(NamedTuple):
+    """The model and its trial orbitals in one set of axes, with the largest rates along those."""
+
+    compact: Compact
+    trial: Trial
+    rates: Array
+
+
+class ChosenGauge(NamedTuple):
+    gauge: Gauge
+    trial: Trial  # in the user's labels
+    name: str
+
+
+class Problem:
+    """The survey and the gauge are always found in the reduced axes, so every task shares them."""
+
+    def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
+        self.driver, self.settings, self.run = driver, settings, run
+        self.files = RunFiles(run, settings.tie_tolerance)
+        self.compact = make_compact(run.model)
+        self.spectrum = Spectrum(self.compact, driver)
+        self.prefers_natural_gauge = False
+
+    @classmethod
+    def load(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
+        return cls(driver, settings, load_run(subject, settings.for_loading, driver.progress))
+
+    @classmethod
+    def load_for_positions(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
+        """For a task whose results are lengths, and depend on the gauge."""
+        problem = cls.load(driver, settings, subject)
+        problem.prefers_natural_gauge = True
+        run = problem.run
+        if run.cell_from is None:
+            raise InputError(
+                f"{run.name}: the cell is unknown, so lengths have no meaning and only θ "
+                "can be had; give the cell with --structure FILE, and the centres with --centres",
+                "missing-file",
+            )
+        run.centres.settled(run.name)
+        for caution in run.cautions:
+            warn(caution)
+        return problem
+
+    def variant(self, run: Run) -> Problem:
+        """For another model of the same crystal, which has the same filling."""
+        return Problem(self.driver, replace(self.settings, occupied=self.n_occupied), run)
+
+    def without_mesh(self) -> Problem:
+        """The same problem with adaptive integrals. The stages already taken are shared."""
+        other = copy(self)
+        other.settings, other.mesh_compact = replace(self.settings, mesh=None), self.compact
+        return other
+
+    @cached_property
+    def filling(self) -> Fact[int]:
+        if isinstance(occupied := self.settings.occupied, tuple):
+            raise InputError(
+                "--occupied has two counts, which is for 'w90conn theta UP DOWN'; give one"
+            )
+        return find_filling(self.run, self.spectrum, occupied, self.settings.fermi)
+
+    @property
+    def n_occupied(self) -> int:
+        return self.filling.value
+
+    @cached_property
+    def smoothness(self) -> Smoothness | None:
+        """Of Wannier90's gauge on the occupied bands, if the files show it."""
+        return self.files.smoothness(self.n_occupied)
+
+    @property
+    def has_singular_gauge(self) -> bool:
+        return self.smoothness is not None and not self.smoothness.is_smooth
+
+    @cached_property
+    def extent(self) -> Extent:
+        run, model = self.run, self.compact.model
+        if self.has_singular_gauge:
+            gap = 0.0  # it may be inverted by any coupling
+        elif len(self.survey.minima):
+            gap = float(self.survey.minima.values[0])
+        else:
+            gap = _UNSEEN_GAP
+        return find_extent(run.model, model, gap, run.mesh, self.settings.dimensions)
+
+    @property
+    def facts(self) -> list[Fact[Any]]:
+        """Those that were needed so far."""
+        run, taken = self.run, vars(self)
+        found: list[Fact[Any]] = [run.kind, run.spin, run.centres]
+        found += [self.filling] if "filling" in taken else []
+        return found + ([self.extent.dimensions] if "extent" in taken else [])
+
+    @cached_property
+    def given_trial(self) -> Trial | None:
+        return given_trial(self.settings.trial, self.files, self.n_occupied)
+
+    @cached_property
+    def survey(self) -> Survey:
+        inputs = self.spectrum, self.n_occupied
+        return self.driver.stage(survey_zone, *inputs, instead=partial(survey_of_format_1, *inputs))
+
+    @cached_property
+    def chosen(self) -> ChosenGauge:
+        require_smooth(self.run, self.smoothness, self.n_occupied)
+        chosen = self._first_gauge()
+        if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
+            return chosen
+        # Orbitals that reach across vacuum can add 2π to θ, which a layer does not leave open.
+        own, normals = chosen.gauge.trial, self.extent.normals @ self.compact.basis.T
+        if not (own.cells @ normals.T).any():
+            return chosen
+        trial = self.compact.user_trial(within_the_layer(own, normals))
+        return ChosenGauge(self.certify(trial), trial, chosen.name)
+
+    def _first_gauge(self) -> ChosenGauge:
+        if self.given_trial:
+            name = self.settings.describe()["trial"]
+            return ChosenGauge(self.certify(self.given_trial), self.given_trial, name)
+        require_no_chern_number(self.spectrum, self.survey)
+        if self.prefers_natural_gauge:
+            for trial, name in natural_trials(self.files, self.spectrum, self.survey):
+                if gauge := self.certify_if_easy(trial):
+                    return ChosenGauge(gauge, trial, name)
+        older = partial(gauge_of_format_1, self.spectrum, self.survey)
+        gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, 0, instead=older)
+        return ChosenGauge(gauge, self.compact.user_trial(gauge.trial), SEARCHED)
+
+    @property
+    def gauge(self) -> Gauge:
+        return self.chosen.gauge
+
+    @property
+    def trial(self) -> Trial:
+        """The certified trial orbitals, in the user's labels."""
+        return self.chosen.trial
+
+    def certify_if_easy(self, trial: Trial) -> Gauge | None:
+        """For orbitals that need not be kept: None if they fail, or take longer than a search."""
+        with suppress(BadGauge):
+            return self.certify(trial, _BOXES_PER_SURVEY_BOX * len(self.survey.boxes))
+        return None
+
+    def independent_gauge(self) -> Gauge:
+        return self.driver.stage(find_gauge, self.spectrum, self.survey, 1)
+
+    def certify(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
+        """``trial`` is in the user's labels."""
+        own = self.compact.own_trial(trial)
+        return self.driver.stage(certify, self.spectrum, self.survey, own, max_boxes)
+
+    @cached_property
+    def mesh_compact(self) -> Compact:
+        """The model in the axes of its integrals.
+
+        A mesh with equal divisions is the same set of points in any axes. Another mesh is meant
+        along the user's.
+        """
+        unequal = len(set(self.settings.mesh or ())) > 1
+        return self.compact.in_user_axes() if unequal else self.compact
+
+    def gauged(self, compact: Compact, gauge: Gauge | None = None) -> Gauged:
+        gauge = gauge or self.gauge
+        trial = compact.own_trial(self.compact.user_trial(gauge.trial))
+        return Gauged(compact, trial, self.hot_spots(compact, gauge).fastest)
+
+    def integrate_in_gauge(
+        self,
+        make: Callable[[Model, Trial], Integrand],
+        gauge: Gauge | None = None,
+        tol: float | None = None,
+    ) -> Integral:
+        """The mean of ``make(model, trial)``, where both are in the axes of ``mesh_compact``."""
+        gauge = gauge or self.gauge
+        compact, trial, _ = self.gauged(self.mesh_compact, gauge)
+        return self._integrate(make(compact.model, trial), gauge, tol)
+
+    def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
+        """The mean of an integrand in the axes of ``mesh_compact`` that needs no gauge."""
+        return self._integrate(integrand, None, tol)
+
+    def hot_spots(self, compact: Compact, gauge: Gauge | None = None) -> HotSpots:
+        """Where the bands or the gauge change fast, in the axes of ``compact``."""
+        probed = [self.survey.boxes, self.survey.minima]
+        probed += [gauge.boxes, gauge.minima] if gauge else []
+        spots: HotSpots = join([HotSpots(boxes.centres, boxes.rates) for boxes in probed])
+        # Where the bands are stationary, their curvature sets the rate, which the probes miss.
+        spots = replace(spots, rates=np.maximum(spots.rates, _RATE_PER_RANGE * self.compact.ranges))
+        if compact is self.compact:
+            return spots
+        rates = spots.rates @ np.abs(self.compact.basis)
+        return HotSpots(self.compact.user_kpoint(spots.kpoints), rates)
+
+    def _integrate(self, integrand: Integrand, gauge: Gauge | None, tol: float | None) -> Integral:
+        settings, spots = self.settings, self.hot_spots(self.mesh_compact, gauge)
+        tol = tol or settings.tol
+        if settings.mesh:
+            return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
+        return integrate_adaptive(self.driver, integrand, spots, tol, settings.max_points)

@@ -1,0 +1,147 @@
+"""The options that all tasks share, and their checks."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, TypedDict
+
+import numpy as np
+
+from w90conn import defaults
+from w90conn.arrays import Mesh, as_mesh
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.errors import InputError
+from w90conn.formats.text import PathName
+from w90conn.model.model import Trial
+from w90conn.notes import Progress
+from w90conn.runs.load import LoadOptions
+
+_LARGEST_MESH = 10**10  # points
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments of every task; ``docs/api.md`` describes them."""
+
+    source: str
+    positions: str | None
+    structure: PathName | None
+    centres: PathName | None
+    tie_tolerance: float
+    occupied: int | Sequence[int] | None
+    fermi: float | None
+    spin: str | None
+    dimensions: int | None
+    model_kind: str | None
+    time_reversal: bool | None
+    trial: PathName | Trial
+    tol: float
+    mesh: int | Sequence[int] | None
+    max_points: int
+    threads: int | None
+    comm: Any
+    checkpoint: PathName | Checkpoint | None
+    checkpoint_interval: float
+    progress: Progress | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that decide a result."""
+
+    source: str = "auto"
+    positions: str | None = None
+    structure: PathName | None = None
+    centres: PathName | None = None
+    tie_tolerance: float = defaults.TIE_TOLERANCE
+    occupied: int | tuple[int, ...] | None = None  # two counts for two spin channels
+    fermi: float | None = None
+    spin: str | None = None
+    trial: PathName | Trial = "auto"
+    tol: float = defaults.TOLERANCE
+    mesh: Mesh | None = None
+    max_points: int = defaults.MAX_POINTS
+    dimensions: int | None = None
+    model_kind: str | None = None
+    time_reversal: bool | None = None
+
+    @classmethod
+    def from_options(cls, options: Options) -> Settings:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        given: dict[str, Any] = dict(options)
+        if given.get("occupied") is not None:
+            counts = tuple(_whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
+            if len(counts) not in (1, 2):
+                raise InputError("--occupied takes one count, or one for each of two spin channels")
+            given["occupied"] = counts[0] if len(counts) == 1 else counts
+        for name in ("max_points", "threads"):
+            if given.get(name) is not None:
+                given[name] = _whole(name, given[name])
+        if given.get("mesh") is not None:
+            given["mesh"] = parse_mesh(given["mesh"])
+        settings = cls(
+            **{f.name: given[f.name] for f in fields(cls) if given.get(f.name) is not None}
+        )
+        require_choice("source", settings.source, defaults.SOURCES)
+        require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
+        require_choice("spin", settings.spin or defaults.SPINS[0], defaults.SPINS)
+        require_choice("model-kind", settings.model_kind or "typed", defaults.MODEL_KINDS)
+        if settings.dimensions not in (None, 0, 1, 2, 3):
+            raise InputError(f"--dimensions must be 3, 2, 1 or 0, not {settings.dimensions!r}")
+        if not isinstance(settings.time_reversal, bool | None):
+            raise InputError(f"time_reversal must be True or False, not {settings.time_reversal!r}")
+        if not 0 < settings.tol < math.inf:
+            raise InputError(f"--tol must be a positive number, not {settings.tol}")
+        if not 0 <= settings.tie_tolerance <= 0.5:
+            raise InputError(
+                f"--tie-tolerance must be from 0 to 0.5 Å, not {settings.tie_tolerance}"
+            )
+        if not math.isfinite(settings.fermi or 0):
+            raise InputError("--fermi must be a finite energy in eV")
+        return settings
+
+    @property
+    def for_loading(self) -> LoadOptions:
+        return LoadOptions(**{f.name: getattr(self, f.name) for f in fields(LoadOptions)})
+
+    def describe(self) -> dict[str, Any]:
+        """As plain values, for the record."""
+        plain = {f.name: getattr(self, f.name) for f in fields(self)}
+        # They are left out unless given, since these values name a job's checkpoint.
+        for name in ("dimensions", "model_kind", "time_reversal"):
+            if plain[name] is None:
+                del plain[name]
+        plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
+        plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
+        plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}
+        return {name: x.item() if isinstance(x, np.generic) else x for name, x in plain.items()}
+
+
+def parse_mesh(mesh: Any) -> Mesh:
+    counts = [_whole("mesh", n) for n in np.atleast_1d(mesh)]
+    if len(counts) not in (1, 3) or math.prod(counts) ** (3 // len(counts)) > _LARGEST_MESH:
+        raise InputError(
+            f"--mesh takes one number or three, for at most {_LARGEST_MESH:.0e} points"
+        )
+    return as_mesh(counts * (3 // len(counts)))
+
+
+def require_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _whole(name: str, value: Any) -> int:
+    try:
+        number = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        number = 0
+    if number < 1:
+        raise InputError(f"--{name.replace('_', '-')} must be a positive whole number, not {value}")
+    return number

@@ -1,0 +1,1 @@
+"""What is computed from a problem, for more than one task or apart from any."""

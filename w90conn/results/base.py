@@ -1,0 +1,132 @@
+"""What all results share: their fields, their JSON, and the way to and from a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.formats.hdf5 import create_hdf5, open_hdf5
+from w90conn.formats.text import PathName
+from w90conn.model.model import Trial
+from w90conn.results.storage import read_fields, write_fields
+
+FORMAT, FORMAT_VERSION = "w90conn result", 1
+UNKNOWN_CELL = "unknown"
+# Some of the fields of a result, by name.
+ResultFields = dict[str, Any]
+_KINDS: dict[str, type[Result]] = {}
+
+
+def quantity(unit: str = "", *, in_json: bool = True) -> Any:
+    """A result field with a unit. Bulky ones are left out of the JSON."""
+    return field(default=None, repr=in_json, metadata={"unit": unit, "in_json": in_json})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Base of all results. A field that does not apply is None."""
+
+    command: ClassVar[str]
+
+    seedname: str
+    source: str
+    positions: str
+    spin: str
+    spin_from: str | None = None
+    cell_from: str | None = None  # "unknown" if ``lattice`` is only a cube that stands in
+    centres_from: str | None = None
+    n_wann: int
+    n_occupied: int | None = None
+    occupied_from: str | None = None
+    lattice: Array = quantity("Å")
+    files: dict[str, str] = field(default_factory=dict)  # path: SHA-256
+    settings: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    converged: bool = True
+    trial: Trial | None = quantity(in_json=False)
+    trial_from: str | None = None
+    # What was inferred: for each name, its value, its source and the rivals that were left open.
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def __init_subclass__(cls) -> None:
+        if "command" in vars(cls):
+            _KINDS[cls.command] = cls
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that ``--json`` prints; a complex number is [re, im]."""
+        shown = (f.name for f in fields(self) if f.metadata.get("in_json", True))
+        return {"command": self.command} | {name: _plain(getattr(self, name)) for name in shown}
+
+    def save(self, path: PathName) -> None:
+        """Write an HDF5 file, atomically; :func:`load_result` reads it back."""
+        save_result(self, path)
+
+
+def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = None) -> None:
+    """With a checkpoint, the stages that later jobs can use are stored as well."""
+    with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
+        write_fields(file, result)
+        if checkpoint:
+            checkpoint.write_lasting(file)
+
+
+def load_result(path: PathName) -> Result:
+    """Read a result that a command or :meth:`Result.save` stored, in this or an earlier release.
+
+    Returns
+    -------
+    Result
+        Of the class that was stored. Fields that an earlier release did not have are None or empty.
+    """
+    with open_hdf5(path, FORMAT, FORMAT_VERSION) as file:
+        return read_fields(file, _KINDS)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | float):
+        array = np.asarray(value)
+        if np.iscomplexobj(array):
+            array = np.stack([array.real, array.imag], axis=-1)
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+        return array.tolist()
+    return value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SurveyedResult(Result):
+    """A result that rests on a survey of the gap. k-points are reduced; minima lowest first."""
+
+    n_kpoints: int = 0
+    min_direct_gap: float | None = quantity("eV")
+    indirect_gap: float | None = quantity("eV")
+    gap_minima: Array | None = quantity("eV")
+    gap_minima_kpoints: Array | None = quantity("reduced")
+    wannier_gauge: str | None = None  # with no empty bands: whether it is smooth, and the evidence
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CertifiedResult(SurveyedResult):
+    """A result that also rests on a gauge that was certified as smooth."""
+
+    min_singular_value: float | None = quantity()
+    min_singular_value_kpoint: Array | None = quantity("reduced")
+    certificate_cells: int | None = quantity()
+    max_link_phase: float | None = quantity("rad")
+
+
+def shared_provenance(results: Sequence[Result]) -> ResultFields:
+    """For a result that is made of others: that of the first, with the files of all."""
+    own = ("warnings", "converged", "trial", "trial_from")
+    first = {f.name: copy(getattr(results[0], f.name)) for f in fields(Result) if f.name not in own}
+    return first | {"files": {name: sha for x in results for name, sha in x.files.items()}}

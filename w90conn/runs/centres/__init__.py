@@ -1,0 +1,1 @@
+"""Where the Wannier functions are, if no overlaps tell."""

@@ -1,0 +1,204 @@
+"""What the hoppings say about where the Wannier functions are.
+
+Strong hoppings join functions that are close together. So of several places that a function
+might have, the true one makes its strong hoppings shortest. This module only chooses among
+given places: left free, the same rule would pull every molecule or slab into one point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from w90conn.arrays import Array, Mesh, product_points
+from w90conn.model.images import fold
+from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
+from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
+from w90conn.runs.files.terms import Hoppings
+
+# Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
+# raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
+# crystal; two equally short bonds give 1.
+DECISIVE = 1.4
+# A smaller factor than this is no evidence either way.
+UNDECIDED = 1.1
+# A bond counts if its |H|² is at least this part of the strongest of either function.
+_STRONG = 1e-3
+_MOST_CELLS = 32  # along an axis of the box that stands in for an infinite crystal
+_MOST_SWEEPS = 20
+
+# For each function, its possible centres (c, 3).
+Options = Sequence[Array] | Array
+
+
+class Bonds:
+    """The strengths |H_mn(R)|² of a model that repeats with ``supercell``.
+
+    The bond of H_mn(R) is the vector d = R + τ_n − τ_m, at its shortest image.
+    """
+
+    def __init__(self, supercell: Array, rvectors_cart: Array, hamiltonian: Array) -> None:
+        self.supercell = reduce_cell(supercell)
+        strengths = np.abs(hamiltonian) ** 2 * (1 - np.eye(hamiltonian.shape[-1]))
+        strongest = strengths.max(axis=(0, 1))
+        r, self.rows, self.columns = np.nonzero(
+            strengths > _STRONG * np.minimum.outer(strongest, strongest) + 1e-10
+        )
+        self.rvectors, self.strengths = rvectors_cart[r], strengths[r, self.rows, self.columns]
+        # Σ |H|² cos(b·d) over three short b is largest for short bonds, and is periodic.
+        self.waves = reduce_cell(reciprocal(supercell))
+        self.sums = np.tensordot(np.exp(1j * self.waves @ rvectors_cart.T), strengths, 1)
+
+    @classmethod
+    def of(
+        cls, terms: Hoppings, centres: Array, mesh: Mesh | None, moves: Array | None = None
+    ) -> Bonds:
+        """An ab initio ``mesh`` fixes R only modulo its supercell.
+
+        Without one, R is meant as it stands, and the vectors ``moves`` may move the functions; by
+        default those of the lattice.
+        """
+        lattice, hamiltonian = terms.lattice, terms.hamiltonian
+        if mesh:
+            cells = product_points([np.arange(n) for n in mesh])
+            folded = fold(terms.rvectors, hamiltonian, mesh).reshape(-1, *hamiltonian.shape[1:])
+            return cls(np.diag(mesh) @ lattice, cells @ lattice, folded)
+        cell, rvectors = reduce_cell(lattice if moves is None else moves), terms.rvectors @ lattice
+        bonds = cls(cell, rvectors, hamiltonian).vectors(centres) @ np.linalg.inv(cell)
+        counts = 4 * np.ceil(np.abs(bonds).max(axis=0, initial=0)) + 4
+        return cls(np.minimum(counts, _MOST_CELLS)[:, None] * cell, rvectors, hamiltonian)
+
+    def vectors(self, centres: Array) -> Array:
+        return self.rvectors + centres[self.columns] - centres[self.rows]
+
+    def stretch(self, centres: Array, others: Array) -> float:
+        """Σ |H|² d² with ``centres`` over that with ``others``, for the bonds that differ."""
+        return (self.changed_length(centres, others) / self.changed_length(others, centres)) ** 2
+
+    def changed_length(self, centres: Array, others: Array) -> float:
+        """The root mean square length, in Å, of the bonds that would differ with ``others``."""
+        ours, theirs = (
+            periodic_distances(self.vectors(x), self.supercell) ** 2 for x in (centres, others)
+        )
+        weights = self.strengths * (np.abs(ours - theirs) > 1e-3)
+        return float(np.sqrt((weights @ ours + 1e-12) / (weights.sum() + 1e-12)))
+
+    def widest_gap(self, centres: Array, cell: Array) -> tuple[float, int, int]:
+        """The largest distance (Å) that strong bonds must bridge to join all centres, and its ends.
+
+        Distances are between the nearest copies in the reduced ``cell``.
+        """
+        lengths = np.zeros((len(centres),) * 2)
+        distances = periodic_distances(centres - centres[:, None], cell) + 1e-6
+        lengths[self.rows, self.columns] = distances[self.rows, self.columns]
+        tree = minimum_spanning_tree(lengths).toarray()
+        m, n = np.unravel_index(tree.argmax(), tree.shape)
+        return float(tree[m, n]), int(m), int(n)
+
+    def translations(self, cell: Array) -> Array:
+        """The vectors of the lattice ``cell``, once each modulo the supercell; shortest first."""
+        cell = reduce_cell(cell)
+        spans = np.ceil(np.abs(self.supercell @ np.linalg.inv(cell)).sum(axis=0) / 2).astype(int)
+        moves = product_points([np.arange(-n, n + 1) for n in spans]) @ cell
+        inside = np.floor(moves @ np.linalg.inv(self.supercell) + 0.5 + 1e-6) == 0
+        moves = moves[inside.all(axis=1)]
+        return moves[np.argsort((moves**2).sum(axis=1).round(6), kind="stable")]
+
+    def shortest(self, options: Options, moves: Array | None = None) -> Array:
+        """The centres with the shortest bonds, each one of its ``options`` plus one of ``moves``.
+
+        Where the bonds do not care, the first option and the first move are kept.
+        """
+        places = _Places(self, options, np.zeros((1, 3)) if moves is None else moves)
+        first = np.array([choices[0] for choices in options])
+        order = self._by_coupling()
+        starts = [first, *(places.grow(order, seed) for seed in options[order[0]])]
+        found = [places.relax(order, start) for start in starts]
+        scores = np.array([self._score(centres) for centres in found])
+        return found[np.argmax(scores >= scores.max() - 1e-9 * np.abs(self.sums).sum())]
+
+    def margin(self, centres: Array, options: Options, moves: Array | None = None) -> float:
+        """The least :meth:`stretch` that any site would suffer at its second best place."""
+        places = _Places(self, options, np.zeros((1, 3)) if moves is None else moves)
+        least, seen = np.inf, np.zeros(len(centres), bool)
+        for n in range(len(centres)):
+            site = periodic_distances(centres - centres[n], self.supercell) < ON_ONE_ATOM
+            coupled = site[self.rows] != site[self.columns]
+            if not seen[n] and coupled.any():
+                steps = places.of(n) - centres[n]
+                steps = steps[periodic_distances(steps, self.supercell) > SAME_PLACE]
+                if len(steps):
+                    pull = (self._products(centres)[:, ~site][:, :, site]).sum(axis=(1, 2))
+                    step = steps[(np.exp(1j * steps @ self.waves.T) @ pull).real.argmax()]
+                    least = min(least, self.stretch(centres + site[:, None] * step, centres))
+            seen |= site
+        return least
+
+    def misplaced(self, centres: Array, cell: Array) -> Array:
+        """Marks the functions of two sites that would have far shorter bonds if they swapped."""
+        same = periodic_distances(centres - centres[:, None], reduce_cell(cell)) < SAME_PLACE
+        moves = self.translations(cell)
+        places = _Places(self, [centres[np.unique(same.argmax(axis=1))]] * len(centres), moves)
+        for n in np.unique(same.argmax(axis=1)):
+            wanted = places.best(n, centres, np.flatnonzero(~same[n]))
+            other = periodic_distances(centres - wanted, reduce_cell(cell)).argmin()
+            if not same[n, other]:
+                swapped = centres.copy()
+                swapped[same[n]], swapped[same[other]] = centres[other], centres[n]
+                if self.stretch(centres, self.shortest(swapped[:, None], moves)) > DECISIVE:
+                    return same[n] | same[other]
+        return np.zeros(len(centres), bool)
+
+    def _products(self, centres: Array) -> Array:
+        phases = np.exp(1j * self.waves @ centres.T)
+        return self.sums * phases.conj()[:, :, None] * phases[:, None]
+
+    def _score(self, centres: Array) -> float:
+        return float(self._products(centres).real.sum())
+
+    def _by_coupling(self) -> list[int]:
+        """The functions, each next one being that most strongly tied to those before it."""
+        coupling = np.abs(self.sums).sum(axis=0)
+        order, tie = [], np.zeros(len(coupling))
+        for _ in range(len(coupling)):
+            order.append(int(tie.argmax()))
+            tie += coupling[order[-1]]
+            tie[order] = -np.inf
+        return order
+
+
+class _Places:
+    """The search of :meth:`Bonds.shortest`: one function at a time goes to its best place."""
+
+    def __init__(self, bonds: Bonds, options: Options, moves: Array) -> None:
+        self.bonds, self.options, self.moves = bonds, options, moves
+        self.move_phases = np.exp(1j * bonds.waves @ moves.T)
+
+    def of(self, n: int) -> Array:
+        return (self.options[n][:, None] + self.moves).reshape(-1, 3)
+
+    def best(self, n: int, centres: Array, placed: Array | list[int]) -> Array:
+        waves = self.bonds.waves
+        pull = (self.bonds.sums[:, placed, n] * np.exp(-1j * waves @ centres[placed].T)).sum(axis=1)
+        scores = ((np.exp(1j * self.options[n] @ waves.T) * pull) @ self.move_phases).real
+        first = np.argmax(scores >= scores.max() - 1e-6 * np.abs(pull).sum() - 1e-10)
+        option, move = divmod(int(first), len(self.moves))
+        return self.options[n][option] + self.moves[move]
+
+    def grow(self, order: list[int], seed: Array) -> Array:
+        centres = np.tile(seed, (len(order), 1))
+        for done, n in enumerate(order[1:], 1):
+            centres[n] = self.best(n, centres, order[:done])
+        return centres
+
+    def relax(self, order: list[int], centres: Array) -> Array:
+        centres = centres.copy()
+        for _ in range(_MOST_SWEEPS):
+            before = centres.copy()
+            for n in order[::-1]:
+                centres[n] = self.best(n, centres, order)
+            if np.array_equal(before, centres):
+                break
+        return centres

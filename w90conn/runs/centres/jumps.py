@@ -1,0 +1,196 @@
+"""Moving back the centres that Wannier90's logarithm put on another branch.
+
+``branches.py`` lists the places that each printed centre can have come from. Here the
+rest of the run chooses among them, the most direct evidence first.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.arrays import Array, format_ranges
+from w90conn.model.images import fold, on_mesh_points
+from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
+from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
+from w90conn.model.positions.stencil import Stencil
+from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
+from w90conn.runs.centres.branches import Branches, Candidates
+from w90conn.runs.centres.witnesses import Witnesses
+
+
+def undo_jumps(witnesses: Witnesses, stencil: Stencil, printed: Array) -> tuple[Array, Array, str]:
+    """The centres, the diagonal of the connection, and the evidence that decided.
+
+    Raises InputError if a centre may have jumped and nothing decides.
+    """
+    choice = _Choice(witnesses, Branches(witnesses.lattice, stencil), printed)
+    decision = choice.by_records() or choice.by_projections()
+    if decision is None:
+        choice.keep_near_sites()
+    centres, witness = decision or choice.by_images() or choice.by_hoppings()
+    values = [
+        found.values[choice.distances(found.centres, centre).argmin()]
+        for found, centre in zip(choice.all, centres, strict=True)
+    ]
+    diagonal = np.stack([x - x.mean(axis=0) for x in values], axis=1) + centres
+    return centres, diagonal, witness
+
+
+class _Choice:
+    """``all`` holds each function's candidates, and ``left`` the centres not yet ruled out."""
+
+    def __init__(self, witnesses: Witnesses, branches: Branches, printed: Array) -> None:
+        self.witnesses, self.branches, self.printed = witnesses, branches, printed
+        terms, mesh = witnesses.terms, witnesses.mesh
+        principal = terms.from_wannier90 and not witnesses.inputs.win.transl_inv_full
+        if terms.position is not None and mesh and principal:
+            diagonal = fold(terms.rvectors, np.einsum("rcnn->rnc", terms.position), mesh)
+            values = on_mesh_points(diagonal).real
+            self.all = [
+                branches.candidates(x) for x in values.reshape(-1, *printed.shape).swapaxes(0, 1)
+            ]
+        else:
+            self.all = [self._from_the_mean(centre) for centre in printed]
+        self.left = [found.centres for found in self.all]
+
+    def distances(self, places: Array, point: Array) -> Array:
+        return periodic_distances(places - point, self.branches.supercell)
+
+    def by_records(self) -> tuple[Array, str] | None:
+        """Centres in another file that differ from the printed ones just by jumps."""
+        for kind, record in self.witnesses.records.items():
+            fits = all(
+                self.distances(places, centre).min() < SAME_PLACE
+                for places, centre in zip(self.left, record, strict=True)
+            )
+            wrapped = kind == "centres" and self.witnesses.inputs.win.translate_home_cell
+            if fits and not wrapped and self.distances(record, self.printed).max() > SAME_PLACE:
+                return self._nearest(record), self.witnesses.inputs.short_name(kind)
+        return None
+
+    def by_projections(self) -> tuple[Array, str] | None:
+        """Each function stays near its own projection, unless the minimisation took it away."""
+        for anchors in self.witnesses.projection_orders:
+            apart = [self.distances(x, a) for x, a in zip(self.left, anchors, strict=True)]
+            near = np.array([d.min() < HALF_A_BOND for d in apart])
+            if near.mean() > 0.75:
+                for n in np.flatnonzero(near):
+                    # The printed centre is given up only for one that is much nearer.
+                    self.left[n] = self.left[n][apart[n] <= 2 * apart[n].min() + 0.1]
+                if near.all() and all(map(self._is_one_place, self.left)):
+                    self.left = [places[:1] for places in self.left]
+                    return self._nearest(anchors), "the projections"
+                break
+        return None
+
+    def by_images(self) -> tuple[Array, str] | None:
+        """With ``guiding_centres``, ``_wsvec.dat`` was written for centres that did not jump."""
+        listed = self.witnesses.listed_images
+        guided = listed.choose(self.left) if listed and not listed.suit(self.printed) else None
+        if listed is None or guided is None:
+            return None
+        # A short jump may change no image, and then they cannot tell.
+        for n, places in enumerate(self.left):
+            steps = shortest_images(places - guided[n], self.branches.supercell)
+            lengths, moved = np.linalg.norm(steps, axis=1), np.arange(len(guided))[:, None] == n
+            short = steps[(lengths > SAME_PLACE) & (lengths < HALF_A_BOND)]
+            if any(listed.suit(guided + moved * step) for step in short):
+                return None
+        return guided, self.witnesses.inputs.short_name("wsvec")
+
+    def by_hoppings(self) -> tuple[Array, str]:
+        """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
+        sites, terms = self.witnesses.sites, self.witnesses.terms
+        bonds = Bonds.of(terms, self.printed, self.witnesses.mesh)
+        options = [self._distinct(places) for places in self.left]
+        best = bonds.shortest(options)
+        gain, margin = bonds.stretch(self.printed, best), bonds.margin(best, options)
+        if not terms.from_wannier90 and max(map(len, options)) > 1:
+            gain = margin = 1  # another program may have moved the functions in H(R) as well
+        expected = self.branches.may_jump(sites, ON_ONE_ATOM)
+        trusted = self._include_printed([x.centres for x in self.all]) and not expected
+        # The hoppings would always prefer the place nearer to the neighbours, right or not.
+        small_jump = any(
+            np.tril(self.distances(x[:, None], x) < HALF_A_BOND, -1).any() for x in options
+        )
+        if trusted and self._include_printed(self.left):
+            if gain < UNDECIDED and (len(sites) or not small_jump):
+                return self._gathered(self.printed), "the hoppings"
+            # Shorter bonds alone are no sign of a jump. A jump also tears the centres apart.
+            decided = gain > DECISIVE and self._spread(best) < self._spread(self.printed)
+        elif trusted and gain < 1 / UNDECIDED:  # the functions are not at the listed atoms
+            return self._gathered(self.printed), "the hoppings"
+        else:
+            decided = gain > UNDECIDED or not trusted
+        # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
+        if not decided or small_jump or margin < (UNDECIDED if len(sites) else DECISIVE):
+            unsure = np.array([len(found.centres) > 1 for found in self.all])
+            raise self.witnesses.refusal(
+                f"the centres of functions {format_ranges(unsure)} may have jumped to another "
+                "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
+            )
+        return self._gathered(best), "the atoms and the hoppings" if len(sites) else "the hoppings"
+
+    def _spread(self, centres: Array) -> float:
+        return float(np.linalg.norm(self.distances(centres[:, None], centres)))
+
+    def _include_printed(self, places: list[Array]) -> bool:
+        pairs = zip(places, self.printed, strict=True)
+        return all(self.distances(x, centre).min() < SAME_PLACE for x, centre in pairs)
+
+    def _gathered(self, centres: Array) -> Array:
+        """Moved by vectors of the supercell, if that brings hopping partners together."""
+        supercell = self.branches.supercell
+        bonds = Bonds.of(self.witnesses.terms, centres, None, supercell)
+        close = bonds.shortest(centres[:, None], bonds.translations(supercell))
+        if self.witnesses.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
+            return centres
+        atoms = self.witnesses.inputs.crystal.atoms_cart
+        middle = close.mean(axis=0) - (atoms.mean(axis=0) if len(atoms) else centres[0])
+        return close - middle + shortest_images(middle, supercell)
+
+    def _from_the_mean(self, printed: Array) -> Candidates:
+        """A list of centres may be guided already, and does not show a function on the cut."""
+        places = self.branches.candidates(printed[None]).centres
+        win = self.witnesses.inputs.win
+        own = self.witnesses.terms.centres_kind in ("centres", "wout") and win.kpoints is not None
+        if win.guiding_centres or not own:
+            places = np.vstack([printed, places])
+        sites = self.witnesses.sites
+        if len(sites) and self.distances(places[:, None], sites).min() > HALF_A_BOND:
+            found = [(self.branches.on_the_cut(printed, site), site) for site in sites]
+            places = np.vstack(
+                [
+                    places,
+                    *(x for x, site in found if x is not None and np.linalg.norm(x - site) < 1),
+                ]
+            )
+        return Candidates(places, places[:, None])
+
+    def keep_near_sites(self) -> None:
+        """Rule out places far from the listed atoms, or failing that, from all their copies."""
+        sites = self.witnesses.sites
+        for cell in (self.branches.supercell, reduce_cell(self.witnesses.lattice)):
+            near = [
+                periodic_distances(x[:, None] - sites, cell).min(axis=1, initial=np.inf)
+                < HALF_A_BOND + ON_ONE_ATOM
+                for x in self.left
+            ]
+            if all(marks.any() for marks in near):
+                self.left = [x[marks] for x, marks in zip(self.left, near, strict=True)]
+                return
+
+    def _nearest(self, anchors: Array) -> Array:
+        """Of each function's places and their copies in other supercells, the nearest."""
+        steps = [
+            shortest_images(places - anchor, self.branches.supercell)
+            for places, anchor in zip(self.left, anchors, strict=True)
+        ]
+        return anchors + [step[np.linalg.norm(step, axis=1).argmin()] for step in steps]
+
+    def _is_one_place(self, places: Array) -> bool:
+        return len(self._distinct(places)) == 1
+
+    def _distinct(self, places: Array) -> Array:
+        same = self.distances(places[:, None], places) < SAME_PLACE
+        return places[~np.tril(same, -1).any(axis=1)]

@@ -1,0 +1,36 @@
+"""Whether a model was typed by hand, or stands for the bands of an ab initio calculation.
+
+A typed model is exact: its orbitals are the points that it says they are, and it has no noise. An
+ab initio one leaves out bands and position matrix elements that the crystal has.
+"""
+
+from __future__ import annotations
+
+from w90conn.facts import MODEL_KIND, Fact, Reading
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.terms import RealSpaceTerms
+
+TYPED, AB_INITIO, EXPORTED = "typed", "ab-initio", "exported"
+STATED = "--model-kind"
+
+# Hops to second neighbours give 19 lattice vectors; the coarsest useful meshes, 3³ and 5², more.
+_MOST_TYPED_CELLS = 20
+
+
+def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
+    name = inputs.short_name(terms.kind)
+    if inputs.stated_kind:
+        return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
+    if terms.folded or terms.from_ab_initio:
+        return Fact.known(
+            MODEL_KIND, EXPORTED if terms.folded else AB_INITIO, f"the header of {name}"
+        )
+    if terms.mesh or inputs.win.mp_grid:
+        return Fact.known(MODEL_KIND, AB_INITIO, "the mesh of the run")
+    if terms.from_tbmodels and inputs.has("centres"):
+        return Fact.known(MODEL_KIND, AB_INITIO, inputs.short_name("centres"))
+    typed = Reading(TYPED, f"{name}, which has no mark of Wannier90")
+    if (count := len(terms.rvectors)) <= _MOST_TYPED_CELLS:
+        return Fact(MODEL_KIND, typed)
+    rewritten = Reading(AB_INITIO, f"its {count} lattice vectors, if another program rewrote it")
+    return Fact(MODEL_KIND, typed, (rewritten,))

@@ -1,0 +1,1 @@
+"""The files of a run as they stand, with the checks between them."""

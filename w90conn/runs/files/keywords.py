@@ -1,0 +1,89 @@
+"""The keywords of ``.win`` that make a route unsound, and the b-vectors that they select.
+
+``docs/inputs.md`` lists every keyword that bears on the meaning of a file.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh
+from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.win import Win
+from w90conn.model.positions.stencil import (
+    Stencil,
+    choose_stencil,
+    higher_order,
+    listed_shells,
+    weigh_steps,
+)
+from w90conn.notes import warn
+from w90conn.runs.files.inputs import Inputs, UnusableRun
+
+
+def moves_functions(win: Win) -> str | None:
+    """The setting, if any, with which Wannier90 moves the functions in H(R) but not in r(R)."""
+    if win.bands_plot and "cut" in (win.bands_plot_mode or ""):
+        return "bands_plot_mode = cut"
+    return "transport = true" if win.transport else None
+
+
+def _check_kind_of_model(inputs: Inputs) -> None:
+    if inputs.wt and inputs.wt.other_kind:
+        raise UnusableRun(
+            f"{inputs.name('wt')}: with {inputs.wt.other_kind} the file is no plain Hamiltonian of "
+            "orthonormal orbitals in Wannier90's layout, and only those can be read",
+            "unsupported-run",
+        )
+
+
+def check_keywords(inputs: Inputs, source: str) -> None:
+    """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
+    win = inputs.win
+    _check_kind_of_model(inputs)
+    if (wt := inputs.wt) and wt.fields:
+        warn(
+            f"{inputs.name('wt')} sets {' and '.join(wt.fields)}, with which WannierTools changes "
+            "H. w90conn does not apply that: the result is for the Hamiltonian as it is in the file"
+        )
+    if source in ("tb", "hr", "npz"):
+        if setting := moves_functions(win):
+            raise inputs.unsupported(
+                f"with '{setting}', H(R) and r(R) are written for different cells; remove that "
+                "keyword and run Wannier90 again, or use --source mmn"
+            )
+        return
+    if win.cp_pp:
+        raise inputs.unsupported(
+            "with 'cp_pp = true' the overlaps are not in the basis of the energies; set "
+            "'write_tb = true' and use --source tb"
+        )
+    if win.higher_order_nearest_shells:
+        raise inputs.unsupported(
+            "the weights of 'higher_order_nearest_shells = true' are not supported; set "
+            "'write_tb = true' and use --source tb"
+        )
+    for keyword in ("use_bloch_phases", "site_symmetry"):
+        if source == "amn" and getattr(win, keyword):
+            raise inputs.unsupported(
+                f"with '{keyword} = true' the gauge is not that of the projections; run "
+                "wannier90.x and keep its .chk file"
+            )
+
+
+def run_stencil(inputs: Inputs, lattice: Array, mesh: Mesh) -> Stencil:
+    """The b-vectors that Wannier90 used for its centres: by ``.win``, or else its own rule."""
+    win, stencil = inputs.win, None
+    if win.shell_list:
+        stencil = listed_shells(lattice, mesh, win.shell_list, win.kmesh_tol)
+        if stencil is None and win.skip_b1_tests:
+            raise inputs.unsupported(
+                "with 'skip_b1_tests = true' and this shell_list the neighbours give no gradient, "
+                "so the centres miss whole directions; remove both and run Wannier90 again"
+            )
+    elif inputs.has("nnkp") and (win.kmesh_shell_from_file or win.higher_order_nearest_shells):
+        nnkp = inputs.read("nnkp", read_nnkp)
+        links = nnkp.kpoints[nnkp.neighbours[0]] + nnkp.shifts[0] - nnkp.kpoints[0]
+        if stencil := weigh_steps(lattice, mesh, np.rint(links * mesh).astype(int), win.kmesh_tol):
+            return stencil
+    return higher_order(stencil or choose_stencil(lattice, mesh, win.kmesh_tol), win.higher_order_n)

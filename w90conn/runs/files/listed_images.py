@@ -1,0 +1,150 @@
+"""Wannier90's own images: those of ``_wsvec.dat``, or computed by its rule."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, unique_rows
+from w90conn.errors import InputError
+from w90conn.formats.wsvec import Wsvec, read_wsvec
+from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wigner_seitz_images
+from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.keywords import moves_functions
+
+# An image in _wsvec.dat this much longer than the shortest (Å) is for other centres.
+_STALE_IMAGE = 0.1
+# Without images, the hoppings of a well placed run are at most this much longer than with them,
+# in the mean square.
+_TOLERABLE_STRETCH = 1.2
+
+
+def listed_images(inputs: Inputs) -> Wsvec | None:
+    if moves_functions(inputs.win):
+        return None
+    return inputs.read_if_sound("wsvec", read_wsvec)
+
+
+def images_are_applied(inputs: Inputs) -> bool:
+    wsvec = listed_images(inputs)
+    return wsvec.applied if wsvec else inputs.win.write_ndegen_applied
+
+
+def lists_these(wsvec: Wsvec, rvectors: Array) -> bool:
+    return np.array_equal(unique_rows(wsvec.elements[:, :3])[0], unique_rows(rvectors)[0])
+
+
+def spread_by_wsvec(
+    inputs: Inputs, kind: str, wsvec: Wsvec, rvectors: Array, terms: Array
+) -> tuple[Array, Array]:
+    """Apply ``_wsvec.dat`` to terms (R, ..., N, N), which it must list exactly once each."""
+    n_wann = terms.shape[-1]
+    known, place = unique_rows(np.vstack([rvectors, wsvec.elements[:, :3]]))
+    if len(known) != len(rvectors):
+        raise inputs.mismatch("wsvec", kind, "the lattice vectors R")
+    rows = np.argsort(place[: len(rvectors)])[place[len(rvectors) :]]
+    inputs.agree("wsvec", kind, "num_wann", int(wsvec.elements[:, 3:].max()) + 1, n_wann)
+    labels = (rows * n_wann + wsvec.elements[:, 3]) * n_wann + wsvec.elements[:, 4]
+    if not len(rows) == len(np.unique(labels)) == len(rvectors) * n_wann**2:
+        raise InputError(
+            f"{inputs.name('wsvec')}: lists {len(rows)} matrix elements, not each of "
+            f"{len(rvectors) * n_wann**2} once; it is cut short or stale: write it again",
+            "mismatch",
+        )
+    return apply_wsvec(wsvec, rows, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class ListedImages:
+    """The images of ``_wsvec.dat``, which show the centres that Wannier90 chose them for."""
+
+    lattice: Array
+    images: Images
+    slack: float  # Å
+    cut_short: bool  # whether Wannier90's search for the shortest may have run out of cells
+
+    @classmethod
+    def read(
+        cls, inputs: Inputs, kind: str, lattice: Array, mesh: Mesh, n_wann: int
+    ) -> ListedImages | None:
+        wsvec = listed_images(inputs)
+        if wsvec is None or wsvec.applied:
+            return None
+        cells = unique_rows(wsvec.elements[:, :3])[0]
+        counts = fold(cells, np.ones(len(cells)), mesh)
+        if not counts.all() or (wsvec.shifts % mesh).any():
+            raise inputs.mismatch("wsvec", kind, f"the mesh {mesh}")
+        if not wsvec.use_ws_distance:
+            return None
+        shares = np.ones((n_wann, n_wann)) / counts[tuple((cells % mesh).T)][:, None, None]
+        rvectors, weights = spread_by_wsvec(inputs, kind, wsvec, cells, shares)
+        return cls(
+            lattice,
+            Images(mesh, rvectors, weights, np.zeros((n_wann, 3))),
+            _STALE_IMAGE + inputs.win.ws_distance_tol,
+            bool((np.abs(wsvec.shifts) // mesh).max() > inputs.win.ws_search_size),
+        )
+
+    def suit(self, centres: Array) -> bool:
+        """Whether every listed image is the shortest for these centres, give or take a near tie."""
+        short = nearest_images(self.lattice, self.images.mesh, centres, self.slack)
+        allowed = dict(zip(map(tuple, short.rvectors.tolist()), short.weights > 0, strict=True))
+        return not any(
+            (weights > 0)[~allowed.get(tuple(rvector), np.False_)].any()
+            for rvector, weights in zip(
+                self.images.rvectors.tolist(), self.images.weights, strict=True
+            )
+        )
+
+    def choose(self, options: Sequence[Array] | Array) -> Array | None:
+        """Centres that these images suit: one of each function's options, modulo the supercell."""
+        supercell = reduce_cell(np.diag(self.images.mesh) @ self.lattice)
+        for first in options[0]:
+            chosen = [first]
+            for n, places in enumerate(options[1:], 1):
+                rvectors = self.images.rvectors[self.images.weights[:, 0, n] > 0] @ self.lattice
+                # The bonds from function 1 fill a Wigner–Seitz cell, so their mean lies inside it.
+                means = shortest_images(places - first + rvectors.mean(axis=0), supercell)
+                bonds = (means - rvectors.mean(axis=0))[:, None] + rvectors
+                excess = np.linalg.norm(bonds, axis=2) - periodic_distances(bonds, supercell)
+                best = np.argmin(np.maximum(excess.max(axis=1), self.slack))
+                chosen.append(first + means[best] - rvectors.mean(axis=0))
+            if self.suit(np.array(chosen)):
+                return np.array(chosen)
+        return None
+
+
+def wannier90_images(
+    inputs: Inputs,
+    lattice: Array,
+    mesh: Mesh,
+    centres: Array,
+    hamiltonian: Array,
+    listed: ListedImages | None,
+) -> Images:
+    """The images that Wannier90 gives these centres; ``hamiltonian`` is H on the mesh's cells."""
+    if listed and listed.suit(centres):
+        return replace(listed.images, centres=centres)
+    win, wsvec = inputs.win, listed_images(inputs)
+    nearest = nearest_images(lattice, mesh, centres, win.ws_distance_tol)
+    if wsvec.use_ws_distance if wsvec else win.use_ws_distance:
+        return nearest
+    plain = wigner_seitz_images(lattice, mesh, centres, win.ws_distance_tol)
+    spans = [_mean_square_length(lattice, images, hamiltonian) for images in (plain, nearest)]
+    # Functions that lie far apart have strong hoppings on the wrong cells without images.
+    return plain if spans[0] <= _TOLERABLE_STRETCH * spans[1] else nearest
+
+
+def _mean_square_length(lattice: Array, images: Images, hamiltonian: Array) -> float:
+    """Σ |H|² d² over the hoppings, up to a constant factor."""
+    bonds = images.centres - images.centres[:, None]
+    return sum(
+        float(
+            (weights * np.abs(hamiltonian[tuple(r % images.mesh)]) ** 2).ravel()
+            @ ((bonds + r @ lattice) ** 2).sum(axis=2).ravel()
+        )
+        for r, weights in zip(images.rvectors, images.weights, strict=True)
+    )

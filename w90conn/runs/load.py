@@ -1,0 +1,134 @@
+"""From a seedname or a model to a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+from w90conn import defaults
+from w90conn.errors import InputError
+from w90conn.facts import MODEL_KIND, SPIN, Fact
+from w90conn.formats.seed import Seed, find_seed
+from w90conn.formats.text import PathName
+from w90conn.model.images import ImageRule
+from w90conn.model.model import Model, as_points
+from w90conn.model.places import same_crystal
+from w90conn.notes import Progress, warn
+from w90conn.runs.centres.check import Centres
+from w90conn.runs.facts.kind import STATED
+from w90conn.runs.facts.smoothness import Smoothness
+from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS, find_spin, stated_spin
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.reopen import RunFiles
+from w90conn.runs.routes.base import Route
+from w90conn.runs.routes.choice import open_run
+from w90conn.runs.run import Run
+
+Subject = PathName | Model
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    """Those of a task's options that bear on the model."""
+
+    source: str = "auto"
+    positions: str | None = None
+    structure: PathName | None = None
+    centres: PathName | None = None
+    tie_tolerance: float = defaults.TIE_TOLERANCE
+    spin: str | None = None
+    model_kind: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoadedModel(Model):
+    """A model that remembers what its arrays cannot show: for which results it is unfit."""
+
+    kind: Fact[str]
+    centres_fact: Centres
+    full_smoothness: Smoothness | None
+
+
+def plain_model(model: Model) -> Model:
+    return Model(**{field.name: getattr(model, field.name) for field in fields(Model)})
+
+
+def load_run(
+    subject: Subject,
+    options: LoadOptions,
+    progress: Progress | None = None,
+    rule: ImageRule | None = None,
+) -> Run:
+    if isinstance(subject, Model):
+        return _of_model(subject, options)
+    run, route = _open(subject, options, progress, rule)
+    spin, sibling = find_spin(route.inputs, run.model, run.kind, options.spin)
+    return replace(run, spin=spin, sibling=sibling)
+
+
+def load_channels(
+    subjects: Sequence[Subject], options: LoadOptions, progress: Progress
+) -> list[Run]:
+    """Two runs given together are the spin channels of a collinear run, whatever their names."""
+    up, down = runs = [load_run(x, replace(options, spin=None), progress) for x in subjects]
+    names = f"{up.name} and {down.name}"
+    if SPINORS in (up.spin.value, down.spin.value, options.spin) or options.spin == DEGENERATE:
+        raise InputError(
+            f"{names}: a run with spinors, or a spin-degenerate one, holds both spins already; "
+            "for a series, use 'sweep'"
+        )
+    if not same_crystal(up.model, down.model):
+        raise InputError(
+            f"{names}: the cells or the atoms differ, so these are not two channels of one "
+            "crystal; for a series, use 'sweep'",
+            "mismatch",
+        )
+    spin = Fact.known(SPIN, ONE_CHANNEL, "the two seednames")
+    return [
+        replace(run, spin=spin, sibling=other.name if other.seed else None)
+        for run, other in zip(runs, runs[::-1], strict=True)
+    ]
+
+
+def load_without_files(seedname: PathName, options: LoadOptions) -> LoadedModel:
+    """The model of a run, with all that can later refuse it a result."""
+    run, route = _open(seedname, options, None, None)
+    run.centres.settled(run.name, lambda rival: rival is not None)
+    for caution in run.cautions:
+        warn(caution)
+    smoothness = RunFiles(run, options.tie_tolerance, route).smoothness(run.model.n_wann)
+    return LoadedModel(
+        **vars(run.model), kind=run.kind, centres_fact=run.centres, full_smoothness=smoothness
+    )
+
+
+def _open(
+    seedname: PathName, options: LoadOptions, progress: Progress | None, rule: ImageRule | None
+) -> tuple[Run, Route]:
+    seed, given = (
+        find_seed(seedname),
+        {"structure": options.structure, "given centres": options.centres},
+    )
+    named = {kind: Path(path) for kind, path in given.items() if path is not None}
+    inputs = Inputs(Seed(seed.name, seed.files | named), progress, options.model_kind)
+    return open_run(
+        inputs, options.source, options.positions, rule or ImageRule(options.tie_tolerance)
+    )
+
+
+def _of_model(model: Model, options: LoadOptions) -> Run:
+    if options.structure or options.centres:
+        raise InputError("structure and centres complete a run's files; a Model has its own")
+    if options.positions not in (None, "centres") or options.source != "auto":
+        raise InputError("source and positions choose among files; pass them to load_model")
+    run = Run.of_model(plain_model(model))
+    if isinstance(model, LoadedModel):
+        run = replace(
+            run, kind=model.kind, centres=model.centres_fact, full_smoothness=model.full_smoothness
+        )
+    if options.model_kind:
+        run = replace(run, kind=Fact.known(MODEL_KIND, options.model_kind, STATED))
+    if options.positions:
+        run = replace(run, model=as_points(model, model.centres), positions="centres")
+    return replace(run, spin=stated_spin(options.spin)) if options.spin else run

@@ -1,0 +1,91 @@
+"""What only some tasks need of the files, which are read again when one asks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from w90conn.arrays import Array
+from w90conn.errors import InputError
+from w90conn.formats.text import PathName
+from w90conn.model.images import ImageRule
+from w90conn.model.model import Trial
+from w90conn.model.positions.overlaps import Overlaps
+from w90conn.runs.facts.kind import STATED
+from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_overlaps
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.terms import RealSpaceTerms
+from w90conn.runs.routes.base import Route
+from w90conn.runs.routes.choice import open_route
+from w90conn.runs.routes.from_real_space import RealSpaceRoute
+from w90conn.runs.routes.real_space import read_real_space
+from w90conn.runs.run import Run
+
+
+class RunFiles:
+    """``route`` spares the second reading, if the one that built the run is still at hand."""
+
+    def __init__(self, run: Run, tie_tolerance: float, route: Route | None = None) -> None:
+        self.run, self.rule, self._route = run, ImageRule(tie_tolerance), route
+        self._of_other_runs: dict[str, str] = {}
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """All files that were read, at first or since."""
+        later = self._route.inputs.fingerprints if self._route else {}
+        return self.run.files | later | self._of_other_runs
+
+    @cached_property
+    def overlaps(self) -> Overlaps | None:
+        """Also if the model was built without them."""
+        if self.run.mesh_data:
+            return self.run.mesh_data.overlaps
+        return (
+            self._open().ab_initio.overlaps if self.run.seed and self._open().has_overlaps else None
+        )
+
+    def projections(self) -> Trial:
+        """All those of the ``.amn`` file, as trial orbitals."""
+        if not self.run.seed:
+            raise InputError("--trial amn needs the files of a Wannier90 run, not a bare model")
+        return self._open().ab_initio.trial(self.run.model.centres, self.rule.tolerance)
+
+    def smoothness(self, n_occupied: int) -> Smoothness | None:
+        """Of the Wannier gauge on the occupied bands; None if the files cannot show it."""
+        run = self.run
+        if run.mesh_data:
+            return smoothness_of_overlaps(run.mesh_data, run.model.centres, n_occupied)
+        if n_occupied < run.model.n_wann:
+            return None
+        return self._printed().full_smoothness() if run.seed else run.full_smoothness
+
+    def with_positions(self, positions: str | None) -> Run:
+        return self._like_ours(self._open().build(positions, self.rule))
+
+    def with_centres(self, centres: Array) -> Run:
+        """The run as it is if one of the rivals of its centres is right."""
+        return self._like_ours(self._printed().with_centres(centres).build(None, self.rule))
+
+    def terms_of(self, seedname: PathName) -> tuple[str, RealSpaceTerms, Array]:
+        """Of another run: the name of its file, its terms, and its position matrix."""
+        inputs = Inputs.of(seedname)
+        terms = read_real_space(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
+        if terms.position is None:
+            raise inputs.missing("r")
+        self._of_other_runs |= inputs.fingerprints
+        return inputs.name(terms.kind), terms, terms.position
+
+    def _like_ours(self, other: Run) -> Run:
+        return replace(other, spin=self.run.spin, sibling=self.run.sibling)
+
+    def _open(self) -> Route:
+        run = self.run
+        assert run.seed
+        stated = run.kind.value if run.kind.source == STATED else None
+        self._route = self._route or open_route(Inputs(run.seed, None, stated), run.source)
+        return self._route
+
+    def _printed(self) -> RealSpaceRoute:
+        route = self._open()
+        assert isinstance(route, RealSpaceRoute)
+        return route

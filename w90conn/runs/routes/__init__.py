@@ -1,0 +1,1 @@
+"""The ways from a set of files to H(R) and r(R)."""

@@ -1,0 +1,303 @@
+"""The ab initio mesh: energies, the Wannier gauge, overlaps and projections on it."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from itertools import count
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
+from w90conn.errors import InputError
+from w90conn.formats.amn import read_amn
+from w90conn.formats.chk import Chk, read_chk, read_chk_fmt
+from w90conn.formats.eig import read_eig
+from w90conn.formats.mmn import Mmn, read_mmn
+from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.text import LIMITS
+from w90conn.formats.umat import read_u
+from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
+from w90conn.model.model import Trial
+from w90conn.model.places import PRINTED_LENGTH
+from w90conn.model.positions.overlaps import Overlaps
+from w90conn.model.positions.stencil import Stencil, weigh_steps
+from w90conn.notes import warn
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.keywords import check_keywords
+from w90conn.runs.routes.projection import projection_gauge
+from w90conn.runs.routes.windows import Windows, band_windows
+
+_UNITARITY = 1e-5  # the U files have ten decimals
+_HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
+_BAND_TOLERANCE = 1e-3  # eV; the rounding of all its terms together
+# ⟨|M_nn|⟩ averaged over k is near 1 for localised functions, and near 0 for random phases.
+_LEAST_COHERENCE = 0.2
+# The same at one k-point, relative to the size of M there. Real runs on meshes from 2³ up have
+# at least 0.8 everywhere.
+_LEAST_LIKENESS = 0.5
+
+
+def gauge_file(inputs: Inputs) -> str | None:
+    """The best file that holds the gauge of a finished run."""
+    for kind in ("chk", "chk.fmt"):
+        if inputs.has(kind):
+            return kind
+    complete = inputs.has("u_dis") or not inputs.win.disentangles
+    return "u" if inputs.has("u", "win") and complete else None
+
+
+class AbInitio:
+    """``origin`` is the kind of file that the gauge comes from: chk, chk.fmt, u or amn."""
+
+    def __init__(self, inputs: Inputs, origin: str) -> None:
+        self.inputs, self.origin, win = inputs, origin, inputs.win
+        check_keywords(inputs, "amn" if origin == "amn" else "mmn")
+        self.chk: Chk | None = None
+        self._hamiltonian_agrees = False
+        self._kpoint_lists: list[Array] = []
+        if origin.startswith("chk"):
+            chk = self.chk = inputs.read(
+                origin, read_chk if origin == "chk" else read_chk_fmt, keep=False
+            )
+            self.lattice, self.mesh = chk.lattice, chk.mp_grid
+            inputs.agree_on_lattice(origin, "win", chk.lattice, win.lattice)
+            inputs.agree(origin, "win", "mp_grid", chk.mp_grid, win.mp_grid)
+            self.indices = self._add_kpoints(origin, chk.kpoints)
+            if win.kpoints is not None:
+                self._add_kpoints("win", win.kpoints)
+        else:
+            self.lattice = inputs.need("unit_cell_cart", win.lattice)
+            self.mesh = inputs.need("mp_grid", win.mp_grid)
+            self.indices = self._add_kpoints("win", self._listed_kpoints())
+        self._reference = origin if self.chk else "win"
+        if nnkp := inputs.read_if_sound("nnkp", read_nnkp):
+            inputs.agree_on_lattice("nnkp", self._reference, nnkp.lattice, self.lattice)
+            self._add_kpoints("nnkp", nnkp.kpoints)
+
+        self.energies = inputs.read("eig", read_eig)
+        inputs.agree(
+            "eig", self._reference, "the number of k-points", len(self.energies), len(self.indices)
+        )
+        inputs.agree("eig", "win", "num_bands", self.energies.shape[1], win.num_bands)
+        self.gauge = self._read_gauge()
+        inputs.agree(origin, "win", "num_wann", self.gauge.shape[2], win.num_wann)
+        departure = np.abs(dagger(self.gauge) @ self.gauge - np.eye(self.gauge.shape[2])).max(
+            axis=(1, 2)
+        )
+        if departure.max() > _UNITARITY:
+            raise InputError(
+                f"{inputs.name(origin)}: the gauge at k-point {departure.argmax() + 1} is not "
+                f"unitary (by {departure.max():.1g}); run Wannier90 again",
+                "bad-file",
+            )
+
+    @cached_property
+    def hamiltonian(self) -> Array:
+        """The discrete transform of H, shape (*mesh, N, N)."""
+        values = dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
+        return mesh_transform(values, self.indices, self.mesh)
+
+    def check_hamiltonian(
+        self, kind: str, rvectors: Array, degeneracies: Array, terms: Array
+    ) -> None:
+        """H rebuilt from the energies and the gauge must be the one that Wannier90 wrote.
+
+        ``terms`` are divided by their degeneracies.
+        """
+        self.inputs.agree(kind, self.origin, "num_wann", terms.shape[-1], self.gauge.shape[2])
+        theirs = fold(rvectors, terms, self.mesh)
+        listed = self.hamiltonian[tuple((rvectors % self.mesh).T)] / degeneracies[:, None, None]
+        apart = min(np.abs(theirs - self.hamiltonian).max(), np.abs(terms - listed).max())
+        # Functions that were moved to other cells, by any program, leave the bands as they are.
+        if apart > _HAMILTONIAN_TOLERANCE and _bands_differ(theirs, self.hamiltonian):
+            what = f"H(R), rebuilt with {self.inputs.name('eig')} (by {apart:.2g} eV)"
+            raise self.inputs.mismatch(kind, self.origin, what)
+        self._hamiltonian_agrees = apart <= _HAMILTONIAN_TOLERANCE
+
+    @cached_property
+    def projections(self) -> Array:
+        amn = self.inputs.read("amn", read_amn)
+        self.inputs.agree(
+            "amn", "eig", "the k-points and bands", amn.shape[:2], self.energies.shape
+        )
+        return amn
+
+    @cached_property
+    def overlaps(self) -> Overlaps:
+        inputs, done = self.inputs, count(1)
+
+        def progress() -> None:
+            inputs.progress("reading overlaps", next(done), len(self.indices))
+
+        mmn = inputs.read("mmn", partial(read_mmn, gauge=self.gauge, progress=progress), keep=False)
+        steps = self._order_links(mmn)
+        stencil = weigh_steps(self.lattice, self.mesh, steps, inputs.win.kmesh_tol)
+        if stencil is None or not np.array_equal(steps, -steps[::-1]):
+            cause = " ('skip_b1_tests = true' lets that pass)" * inputs.win.skip_b1_tests
+            raise self._bad_mmn(f"has neighbours that give no gradient in this cell{cause}")
+        for k, (links, ends) in enumerate(zip(mmn.overlaps, mmn.neighbours, strict=True)):
+            back = mmn.overlaps[ends, np.arange(len(steps))[::-1]]
+            if np.abs(links - dagger(back)).max() > 0.02:
+                raise self._bad_mmn(
+                    f"has a link at k-point {k + 1} that is not the adjoint of its reverse"
+                )
+        diagonal = np.einsum("kbnn->kbn", mmn.overlaps)
+        if self.chk and abs(np.mean(np.abs(diagonal) ** 2) - self.chk.diagonal_weight) > 1e-5:
+            self._check_without_stored_overlaps(self.chk, stencil, mmn.overlaps)
+        if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
+            raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
+        if self.origin == "u" and inputs.win.disentangles and not self._hamiltonian_agrees:
+            self._check_smooth(diagonal, mmn.overlaps)
+        return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
+
+    def trial(self, centres: Array, tolerance: float) -> Trial:
+        """Projections as trial orbitals: g(k) = V†A on the mesh, interpolated like H."""
+        values = dagger(self.gauge) @ self.projections
+        transform = mesh_transform(values, self.indices, self.mesh)
+        # Each orbital is centred on the Wannier function that it overlaps most.
+        *cell, row = np.unravel_index(
+            np.abs(transform).reshape(-1, values.shape[2]).argmax(axis=0), transform.shape[:4]
+        )
+        half = np.array(self.mesh) // 2
+        own = centres[row] - ((np.transpose(cell) + half) % self.mesh - half) @ self.lattice
+        images = nearest_images(self.lattice, self.mesh, centres, tolerance, own)
+        return Trial(-images.rvectors, images.unfold(transform))
+
+    def _check_without_stored_overlaps(self, chk: Chk, stencil: Stencil, overlaps: Array) -> None:
+        """If only its copy of M is bad, U and ``.mmn`` still give the checkpoint's spreads."""
+        diagonal = np.einsum("kbnn->kbn", overlaps)
+        phases = np.angle(diagonal * np.exp(1j * stencil.vectors @ chk.centres.T))
+        moves = (stencil.weights[:, None] * stencil.vectors).T @ phases.mean(axis=0)
+        spreads = stencil.weights @ (1 - np.abs(diagonal) ** 2 + phases**2).mean(axis=0)
+        if max(np.abs(moves).max(), np.abs(spreads - chk.spreads).max()) > PRINTED_LENGTH:
+            raise self.inputs.mismatch("mmn", self.origin, "the overlaps")
+        warn(
+            f"the copy of the overlaps in {self.inputs.name(self.origin)} is not that of "
+            f"{self.inputs.name('mmn')}. It is not used: with its gauge, the .mmn file gives back "
+            "its centres and spreads"
+        )
+
+    def _check_smooth(self, diagonal: Array, overlaps: Array) -> None:
+        """In a Wannier gauge M_nn(k, b) is nearly the same at every k; on wrong bands it is not."""
+        phases = np.exp(-1j * np.angle(diagonal.mean(axis=0)))
+        sizes = np.linalg.norm(overlaps, axis=(2, 3)) * np.sqrt(overlaps.shape[2])
+        likeness = (diagonal * phases).real.sum(axis=(1, 2)) / sizes.sum(axis=1)
+        if likeness.min() < _LEAST_LIKENESS:
+            raise InputError(
+                f"{self.inputs.name('u_dis')}: with the windows of {self.inputs.name('win')}, this "
+                f"gauge does not suit {self.inputs.name('mmn')} at k-point "
+                f"{likeness.argmin() + 1}, or is singular there; restore the .win file that "
+                "Wannier90 ran with, or keep the .chk file",
+                "mismatch",
+            )
+
+    def _listed_kpoints(self) -> Array:
+        """Version 4 needs no kpoints block, and then takes the mesh in this order."""
+        if self.inputs.win.kpoints is not None:
+            return self.inputs.win.kpoints
+        if nnkp := self.inputs.read_if_sound("nnkp", read_nnkp):
+            return nnkp.kpoints
+        if self.origin == "u":
+            return self.inputs.read("u", read_u).kpoints
+        if np.prod(self.mesh, dtype=float) > LIMITS["k-points"]:
+            raise self.inputs.unsupported("mp_grid has too many k-points; correct it")
+        return product_points(mesh_axes(self.mesh))
+
+    def _selected_projections(self) -> Array:
+        inputs = self.inputs
+        n_wann, n_proj = inputs.need("num_wann", inputs.win.num_wann), self.projections.shape[2]
+        chosen = np.array(inputs.win.select_projections or range(1, n_proj + 1)) - 1
+        if len(chosen) != n_wann or chosen.max() >= n_proj:
+            what = f"the projections ({n_proj} for num_wann = {n_wann}; see select_projections)"
+            raise inputs.mismatch("amn", "win", what)
+        return self.projections[:, :, chosen]
+
+    def _windows(self, n_wann: int) -> Windows:
+        kpoints = self._kpoint_lists[0] / self.mesh
+        return band_windows(
+            self.inputs, self.lattice, kpoints, self.energies, n_wann, self._selected_projections
+        )
+
+    def _add_kpoints(self, kind: str, kpoints: Array) -> Array:
+        if self._kpoint_lists:
+            first = self._kpoint_lists[0]
+            steps = kpoints * self.mesh
+            if steps.shape != first.shape or ((np.rint(steps) - first) % self.mesh).any():
+                raise self.inputs.mismatch(kind, self.origin if self.chk else "win", "the k-points")
+        self._kpoint_lists.append(self.inputs.mesh_indices(kind, kpoints, self.mesh))
+        return self._kpoint_lists[-1]
+
+    def _read_gauge(self) -> Array:
+        inputs, (n_kpts, n_bands) = self.inputs, self.energies.shape
+        if self.chk:
+            inputs.agree("eig", self.origin, "the number of bands", n_bands, self.chk.n_bands)
+            if self.chk.u_dis is None or self.chk.window is None:
+                inputs.agree(
+                    "eig", self.origin, "the number of bands", n_bands, self.chk.u.shape[1]
+                )
+                return self.chk.u
+            return _unpack(self.chk.u_dis, self.chk.window) @ self.chk.u
+        if self.origin == "amn":
+            chosen = self._selected_projections()
+            return projection_gauge(inputs, self._windows(chosen.shape[2]), chosen)
+
+        u = inputs.read("u", read_u, keep=False)
+        self._add_kpoints("u", u.kpoints)
+        n_wann = u.matrices.shape[2]
+        inputs.agree("u", "win", "the shape of U", u.matrices.shape[1:], (n_wann, n_wann))
+        if n_bands == n_wann:
+            return u.matrices
+        u_dis = inputs.read("u_dis", read_u, keep=False)
+        inputs.agree("u_dis", "eig", "the sizes", u_dis.matrices.shape, (n_kpts, n_bands, n_wann))
+        self._add_kpoints("u_dis", u_dis.kpoints)
+        window, used = self._windows(n_wann).outer, np.abs(u_dis.matrices).max(axis=2) > 1e-8
+        outer = "the outer window (dis_win_min, dis_win_max)"
+        if not (used & ~window).any():  # rows are band indices, in some versions or by chance
+            subspace = u_dis.matrices
+        elif (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
+            raise inputs.mismatch("u_dis", "win", outer)
+        else:
+            subspace = _unpack(u_dis.matrices, window)
+        # Wannier90 chooses U_dis to make H diagonal. If that holds at some k-points and fails
+        # at others, their rows were given to the wrong bands.
+        within = dagger(subspace) @ (self.energies[:, :, None] * subspace)
+        mixed = np.abs(within * (1 - np.eye(n_wann))).max(axis=(1, 2)) > _HAMILTONIAN_TOLERANCE
+        if mixed.any() and (~mixed & (used.sum(axis=1) > n_wann)).any():
+            raise inputs.mismatch("u_dis", "win", f"{outer} at k-point {mixed.argmax() + 1}")
+        return subspace @ u.matrices
+
+    def _order_links(self, mmn: Mmn) -> Array:
+        """Sort the links of every k-point alike, in place; returns their steps (b, 3).
+
+        The shifts in the file refer to the k-points as the interface code saw them, which
+        other files may list in another zone.
+        """
+        for indices in (*self._kpoint_lists, self.indices % self.mesh):
+            links = indices[mmn.neighbours] + mmn.shifts * self.mesh - indices[:, None]
+            steps, place = unique_rows(links.reshape(-1, 3))
+            if len(steps) == links.shape[1]:
+                for k, order in enumerate(place.reshape(links.shape[:2]).argsort(axis=1)):
+                    mmn.overlaps[k], mmn.neighbours[k] = (
+                        mmn.overlaps[k, order],
+                        mmn.neighbours[k, order],
+                    )
+                return steps
+        raise self.inputs.mismatch("mmn", self._reference, "the neighbours of the k-points")
+
+    def _bad_mmn(
+        self, problem: str, remedy: str = "write it again from this run's .nnkp"
+    ) -> InputError:
+        return InputError(f"{self.inputs.name('mmn')}: {problem}; {remedy}", "unsupported-run")
+
+
+def _bands_differ(first: Array, second: Array) -> bool:
+    """Compare two transforms of H, (*mesh, N, N), by their eigenvalues on the mesh."""
+    ours, theirs = (np.linalg.eigvalsh(on_mesh_points(x)) for x in (first, second))
+    return bool(np.abs(ours - theirs).max() > _BAND_TOLERANCE)
+
+
+def _unpack(rows: Array, window: Array) -> Array:
+    """Move row i at each k to the i-th band inside the window there."""
+    unpacked = np.zeros_like(rows)
+    unpacked[window] = rows[np.arange(window.shape[1]) < window.sum(axis=1, keepdims=True)]
+    return unpacked

@@ -1,0 +1,82 @@
+"""Choosing the best route that the files of a run allow."""
+
+from __future__ import annotations
+
+from w90conn.errors import InputError
+from w90conn.model.images import ImageRule
+from w90conn.notes import hold_warnings, warn
+from w90conn.runs.files.inputs import Inputs, UnusableRun
+from w90conn.runs.routes.ab_initio import gauge_file
+from w90conn.runs.routes.base import Route
+from w90conn.runs.routes.from_overlaps import OverlapRoute
+from w90conn.runs.routes.from_real_space import RealSpaceRoute
+from w90conn.runs.run import Run
+
+
+def open_run(
+    inputs: Inputs, source: str, positions: str | None, rule: ImageRule
+) -> tuple[Run, Route]:
+    """The model by this route; or, for ``auto``, by the best one that is sound.
+
+    A route that is unsupported, or has a damaged file, gives way to the next with a warning.
+    Files that contradict each other do not: there is no telling which of them is right.
+    """
+    inputs.win  # noqa: B018  (if it cannot be read, no route knows what its files mean)
+    if inputs.has("given centres") and (
+        source in ("mmn", "amn") or positions not in (None, "centres")
+    ):
+        raise InputError(
+            "--centres replaces the position matrix; leave out --source and --positions"
+        )
+    failures: list[tuple[str, InputError]] = []
+    for name, left_out in _routes(inputs, positions) if source == "auto" else [(source, ())]:
+        try:
+            with hold_warnings() as warnings:
+                route = open_route(inputs.without(*left_out), name)
+                run = route.build(positions, rule)
+        except InputError as error:
+            if isinstance(error, UnusableRun) or error.code == "mismatch":
+                raise
+            failures.append((name, error))
+            continue
+        if failures and failures[0][1].code == "bad-centres" and not run.has_listed_centres:
+            break
+        for failed, reason in failures:
+            warn(f"--source {name} is taken, because --source {failed} failed: {reason}")
+        for message in warnings:
+            warn(message)
+        return run, route
+    raise failures[0][1]
+
+
+def open_route(inputs: Inputs, source: str) -> Route:
+    return (OverlapRoute if source in ("mmn", "amn") else RealSpaceRoute)(inputs, source)
+
+
+def _routes(inputs: Inputs, positions: str | None) -> list[tuple[str, tuple[str, ...]]]:
+    """The routes that have all their files, best first, each with the files to pass over."""
+    overlaps = inputs.has("eig", "mmn") and not inputs.has("given centres")
+    gauges = ("chk", "chk.fmt", "u")
+    mmn = [
+        ("mmn", gauges[:i])
+        for i, kind in enumerate(gauges)
+        if overlaps and gauge_file(inputs.without(*gauges[:i])) == kind
+    ]
+    amn = [("amn", ())] * (overlaps and inputs.has("win", "amn"))
+    printed = [(kind, ()) for kind in ("tb", "npz") if inputs.has(kind)]
+    hr = [("hr", ())] * inputs.has("hr")
+    # A position matrix from the projections' gauge is better than none.
+    hr_is_good = inputs.has("r") or (inputs.has("centres") and positions != "wannier90")
+    routes: list[tuple[str, tuple[str, ...]]]
+    if positions in (None, "wannier90", "centres"):
+        routes = [*mmn, *printed, *hr, *amn] if hr_is_good else [*mmn, *printed, *amn, *hr]
+    else:
+        routes = [*mmn, *amn, *printed, *hr]
+    if routes:
+        return routes
+    # No route is complete. The one that was begun will name the file that it lacks.
+    if inputs.has("given centres"):
+        return [("hr", ())]
+    if any(map(inputs.has, gauges)):
+        return [("mmn", ())]
+    return [("amn" if inputs.has("amn") else "mmn" if inputs.has("mmn") else "tb", ())]

@@ -1,0 +1,140 @@
+"""Reading H(R) and r(R), with the cell, the centres and the mesh that go with them."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh
+from w90conn.errors import InputError
+from w90conn.formats.hr import Hr, read_hr
+from w90conn.formats.npz import read_npz_system, system_files
+from w90conn.formats.r import read_r
+from w90conn.formats.seed import fingerprint
+from w90conn.formats.tb import Tb, read_tb
+from w90conn.formats.text import LIMITS
+from w90conn.model.images import covered_mesh, covers, fold
+from w90conn.model.model import centres_of, home_index
+from w90conn.notes import warn
+from w90conn.runs.centres.from_hoppings import centres_from_hoppings
+from w90conn.runs.centres.from_lists import ListedCentres, listed_centres
+from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.keywords import check_keywords
+from w90conn.runs.files.listed_images import images_are_applied, listed_images
+from w90conn.runs.files.terms import (
+    FOLDED_MARK,
+    HOPPINGS,
+    MISSED_MARK,
+    Hoppings,
+    RealSpaceTerms,
+    is_from_wannier90,
+)
+
+_WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
+
+
+def read_terms(inputs: Inputs, kind: str) -> Tb | Hr:
+    if kind == "hr":
+        return inputs.read("hr", read_hr, keep=False)
+    if kind == "npz" and inputs.has("npz"):
+        files = system_files(inputs.seed.files["npz"].parent)
+        inputs.fingerprints |= {str(path): fingerprint(path) for path in files}
+    return inputs.read(kind, read_tb if kind == "tb" else read_npz_system, keep=False)
+
+
+def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
+    check_keywords(inputs, kind)
+    win, data = inputs.win, read_terms(inputs, kind)
+    rvectors, degeneracies, hamiltonian = data.rvectors, data.degeneracies, data.hamiltonian
+    inputs.agree(kind, "win", "num_wann", hamiltonian.shape[-1], win.num_wann)
+    if rvectors.any(axis=1).all():
+        raise InputError(f"{inputs.name(kind)}: has no block for R = 0; write it again", "bad-file")
+    hamiltonian /= degeneracies[:, None, None]
+    if FOLDED_MARK in data.comment and MISSED_MARK in data.comment:
+        warn(
+            f"{inputs.name(kind)} was exported on too coarse a mesh: its θ is not the crystal's, "
+            f"but is off by {data.comment.partition(MISSED_MARK)[2]}. Export it again, "
+            "without --mesh"
+        )
+
+    position, lattice, lattice_kind = _position_matrix(inputs, kind, data)
+    if position is not None:
+        position /= degeneracies[:, None, None, None]
+    hoppings = Hoppings(
+        kind, lattice, rvectors, degeneracies, hamiltonian, _mesh_of(inputs, kind, data)
+    )
+    if position is not None and not inputs.has("given centres"):
+        centres = centres_of(position[home_index(rvectors)]).copy()
+        listed: ListedCentres | None = ListedCentres(centres, "r" if kind == "hr" else kind)
+    else:
+        position, listed = None, listed_centres(inputs, hoppings) if lattice_kind else None
+    has_images = False
+    if listed is None:
+        hoppings, centres = centres_from_hoppings(inputs, hoppings, cell_known=bool(lattice_kind))
+        listed, has_images = ListedCentres(centres, HOPPINGS), hoppings.mesh is None
+    return RealSpaceTerms(
+        **vars(hoppings),
+        **listed._asdict(),
+        comment=data.comment,
+        position=position,
+        lattice_kind=lattice_kind,
+        has_images=has_images,
+    )
+
+
+def _position_matrix(
+    inputs: Inputs, kind: str, data: Tb | Hr
+) -> tuple[Array | None, Array, str | None]:
+    """The position matrix that goes with these terms, if any; the cell; and the cell's file."""
+    crystal = inputs.crystal
+    if isinstance(data, Tb):
+        inputs.agree_on_lattice(kind, "win", data.lattice, inputs.win.lattice)
+        if inputs.has("structure"):
+            inputs.turn("structure", crystal.lattice, kind, data.lattice)
+        inputs.adopt_axes(kind, data.lattice)
+        return data.position, data.lattice, kind
+    if crystal.lattice is None:
+        if inputs.has("given centres"):
+            raise InputError("--centres needs the cell too; give --structure FILE", "missing-file")
+        return None, np.eye(3), None
+    r = inputs.read_if_sound("r", read_r, keep=False)
+    if r is not None:
+        inputs.agree("r", "hr", "num_wann", r.position.shape[-1], data.hamiltonian.shape[-1])
+        same_cells = np.array_equal(r.rvectors, data.rvectors)
+        if same_cells and "tbmodels" not in data.comment.lower():
+            return r.position, crystal.lattice, crystal.lattice_kind
+        if is_from_wannier90(data.comment, data.degeneracies):
+            raise inputs.mismatch("r", "hr", "the lattice vectors R")
+        warn(
+            f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
+            "not, so its position matrix is not used"
+        )
+    return None, crystal.lattice, crystal.lattice_kind
+
+
+def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:
+    stated, degenerate = inputs.win.mp_grid, data.degeneracies.max() > 1
+    if FOLDED_MARK in data.comment or images_are_applied(inputs):
+        return None
+    has_images = listed_images(inputs) is not None
+    if stated is None:
+        # A typed model can fill a box of cells too, and must be left as it is.
+        certain = degenerate or has_images or _WANNIER90_STAMP.search(data.comment)
+        return covered_mesh(data.rvectors, data.degeneracies) if certain else None
+    if covers(data.rvectors, data.degeneracies, stated):
+        return stated if has_images or is_from_wannier90(data.comment, data.degeneracies) else None
+    if not degenerate:
+        return None
+    # Degeneracies that belong to no mesh: Wannier90 miscounted, or some R were deleted later.
+    total, n_kpts = (1 / data.degeneracies).sum(), np.prod(stated, dtype=float)
+    if covered_mesh(data.rvectors, data.degeneracies) is None and n_kpts <= LIMITS["k-points"]:
+        if abs(total - n_kpts) < 1e-6:
+            raise InputError(
+                f"{inputs.name(kind)}: Wannier90 missed part of the Wigner–Seitz cell of this "
+                "sheared mesh; raise ws_search_size and run it again, or use --source mmn",
+                "unsupported-run",
+            )
+        if fold(data.rvectors, 1 / data.degeneracies, stated).max() < 1 + 1e-6:
+            return stated
+    raise inputs.mismatch(kind, "win", f"the mesh (mp_grid = {stated})")
