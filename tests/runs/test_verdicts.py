@@ -1,6 +1,7 @@
 """A verdict is given only where the files decide it."""
 
 import crystals
+import models
 import numpy as np
 import pytest
 import verdicts
@@ -129,6 +130,25 @@ def test_a_weakly_coupled_stack_keeps_its_strong_index():
 def test_theta_of_a_slab_is_not_wrapped():
     result = compute_theta(CASES / "slab_branch", occupied=12)
     assert result.theta_times_height == pytest.approx(-16.549, abs=3e-3)
+
+
+def test_two_uncoupled_spins_listed_in_different_cells_are_one_layer():
+    layers = (crystals.layer(np.random.default_rng(seed)) for seed in range(20))
+    layer = next(layer for layer in layers if layer.z2 == (1,))
+    apart = models.move_functions(layer.model, np.outer([0, 1, 1, 0], [0, 0, 1]))
+    assert compute_theta(apart, tol=1e-3).theta == pytest.approx(0, abs=2e-3)
+
+
+def test_a_deep_gap_at_half_filling_does_not_make_a_typed_metal_an_insulator():
+    metals = (crystals.metal(np.random.default_rng(seed)).model for seed in range(9))
+    error = refusal(compute_theta, next(model for model in metals if model.n_wann == 4))
+    assert "or a metal (from its zero of energy" in str(error)
+
+
+@needs("wannier90.x")
+def test_the_like_layers_of_a_slab_do_not_pass_for_its_two_spins(tmp_path):
+    outcomes = verdicts.judge(next(verdicts.cases(141)), tmp_path, [("_hr.dat", "wt.in")])
+    assert [x.verdict for x in outcomes] == [verdicts.RIGHT] * 2
 
 
 def test_the_error_of_a_position_matrix_does_not_break_time_reversal():

@@ -142,11 +142,7 @@ def _only_gap(bands: BandRanges, clues: Clues) -> list[Filling]:
     gaps = bands.gaps + bands.touching
     if clues.typed and len(gaps) == 1:
         reading = bands_filled(gaps[0].n_below, "the model's only gap")
-        if (
-            _at_zero(gaps[0])
-            or _at_half(bands, gaps[0])
-            or not bands.lowest[0] < 0 < bands.highest[-1]
-        ):
+        if _at_zero(gaps[0]) or not bands.lowest[0] < 0 < bands.highest[-1]:
             return [reading]
         return [reading, bands_filled(None, "its zero of energy, which lies inside the bands")]
     raise InputError(

@@ -2,7 +2,7 @@
 
 Atoms listed in distant cells and sheared lattice vectors change no physics, but they
 spoil constant trial orbitals and waste mesh points. The labels are chosen from the
-hoppings alone, so they do not depend on the position matrix.
+hoppings; the centres place only what no hopping joins.
 """
 
 from __future__ import annotations
@@ -10,13 +10,15 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array, unique_rows
-from w90conn.model.lattice import integer_inverse, reducing_matrix
+from w90conn.model.lattice import gather_points, integer_inverse, reducing_matrix
 from w90conn.model.model import Model, Trial, home_index
 
 # New lattice vectors are taken only if they shorten the hoppings by this factor.
 _WORTH_RELABELLING = 0.97
+_UNCOUPLED = 1e-10  # of the largest |H|²: the rounding of Wannier90's files
 # A symmetric crystal has several equally short sets of axes. This small term with no symmetry
 # chooses among them, far above the rounding, which differs from one processor to the next.
 _TIE_BREAKER = 1e-7 * np.array([[3.0, 0.71, 0.37], [0.71, 4.3, 0.19], [0.37, 0.19, 5.9]])
@@ -61,7 +63,8 @@ def make_compact(model: Model) -> Compact:
     points = points @ to_new
     own_shifts = np.column_stack([_gather(x, laplacian) for x in points.T])
     points += own_shifts
-    shifts = own_shifts @ basis
+    reduced = model.centres @ np.linalg.inv(basis @ model.lattice) + own_shifts
+    shifts = (own_shifts + _gather_uncoupled(reduced, laplacian)) @ basis
     rvectors, hamiltonian, position = _shift_functions(model, shifts)
     centres = model.centres + shifts @ model.lattice
     origin = centres.mean(axis=0)
@@ -88,7 +91,7 @@ def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array
     np.einsum("rnn->rn", strength)[:] = 0
     pairs = strength.sum(axis=0)
     laplacian = np.diag(pairs.sum(axis=1)) - pairs
-    points = np.linalg.lstsq(laplacian, strength.sum(axis=2).T @ rvectors, rcond=1e-10)[0]
+    points = np.linalg.lstsq(laplacian, strength.sum(axis=2).T @ rvectors, rcond=_UNCOUPLED)[0]
     return points, laplacian, metric - 2 * points.T @ laplacian @ points
 
 
@@ -108,6 +111,14 @@ def _gather(x: Array, laplacian: Array) -> Array:
     costs = ((x + options) @ laplacian * (x + options)).sum(axis=1)
     best = options[np.argmax(costs <= 1.001 * costs.min() + 1e-12)]
     return best - int(np.median(best))
+
+
+def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
+    """Whole shifts that bring uncoupled groups, such as two spins, into one copy of a layer."""
+    group = connected_components(np.abs(laplacian) > _UNCOUPLED * np.abs(laplacian).max())[1]
+    shifts = gather_points(centres).astype(int)
+    of_first = shifts[np.unique(group, return_index=True)[1][group]]
+    return (shifts - shifts[0]) * (shifts == of_first).all(axis=0)
 
 
 def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from w90conn.formats.seed import split_suffix
 from w90conn.formats.wout import read_wout
 from w90conn.model.model import centres_of, home_index
 from w90conn.notes import warn
-from w90conn.runs.centres.bonds import Bonds
+from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.terms import Hoppings
 
@@ -102,28 +102,34 @@ def _in_spinor_order(
     inputs: Inputs, hoppings: Hoppings, centres: Array, kind: str
 ) -> ListedCentres | None:
     """The centres in the order of the spinors that the hoppings show; None if they suit neither."""
-    orders, other = spinor_orders(centres), None
-    chosen = orders[0]
-    if len(orders) > 1:
-        paired, blocked = _partner_mismatches(hoppings)
-        if max(paired, blocked) > _CLEARLY_WORSE * min(paired, blocked) + 1e-6:
-            in_pairs = paired < blocked
-        else:
-            package = inputs.wt.package.lower() if kind == "wt" and inputs.wt else "qe"
-            in_pairs = package.startswith(("qe", "quantum", "pwscf"))
-            if not (kind == "wt" and package):
-                other = orders[1] if in_pairs else orders[0]
-        chosen = orders[0] if in_pairs else orders[1]
-    bonds = Bonds.of(hoppings, chosen, hoppings.mesh)
+    orders, bonds = spinor_orders(centres), Bonds.of(hoppings, centres, hoppings.mesh)
     # The atoms may be listed in other cells than the functions; that is settled later.
-    placed = bonds.shortest(chosen[:, None], bonds.translations(hoppings.lattice))
-    if (wrong := bonds.misplaced(placed, hoppings.lattice)).any():
+    placed = [bonds.shortest(x[:, None], bonds.translations(hoppings.lattice)) for x in orders]
+    best, is_decided = 0, True
+    if len(orders) > 1:
+        package = inputs.wt.package.lower() if kind == "wt" and inputs.wt else "qe"
+        paired, blocked = _partner_mismatches(hoppings)
+        by_partners = _clear_choice((paired + 1e-6) / (blocked + 1e-6), _CLEARLY_WORSE)
+        by_bonds = _clear_choice(bonds.stretch(*placed), DECISIVE)
+        by_package = int(not package.startswith(("qe", "quantum", "pwscf")))
+        # Either test alone can mislead: partners may be alike by symmetry, and bonds may be long.
+        trusted = by_partners is not None and by_bonds in (None, by_partners)
+        best = by_partners if trusted and by_partners is not None else by_package
+        is_stated = kind == "wt" and bool(package)
+        votes = {by_partners, by_bonds} - {None}
+        is_decided = trusted or (is_stated and (by_package in votes or not votes))
+    if (wrong := bonds.misplaced(placed[best], hoppings.lattice)).any():
         warn(
             f"the hoppings do not put functions {format_ranges(wrong)} on the atoms that "
             f"{inputs.name(kind)} gives them, so its positions are not used"
         )
         return None
-    return ListedCentres(chosen, kind, on_atoms=True, other_order=other)
+    return ListedCentres(orders[best], kind, True, None if is_decided else orders[1 - best])
+
+
+def _clear_choice(ratio: float, needed: float) -> int | None:
+    """Of two things whose costs have this ratio, the cheaper; None if it is not clearly so."""
+    return 1 if ratio > needed else 0 if ratio < 1 / needed else None
 
 
 def _partner_mismatches(hoppings: Hoppings) -> tuple[float, float]:
