@@ -1,10 +1,11 @@
 """Check theta_model_error on generated crystals whose θ is known.
 
-    python tools/calibrate.py [--crystals 60] [--first 0]
+    python tools/calibrate.py [--crystals 60] [--first 0] [--kind ordinary|narrow|converge]
 
 A tight-binding crystal of 8 to 14 orbitals stands in for the ab initio one. Its overlaps on a mesh
 from 3³ to 8³ are cut down to fewer Wannier functions: as an isolated group of bands, by projection
-alone, or with a frozen window. Exits with status 1 if the estimates do not hold.
+alone, or with a frozen window. The narrow crystals have gaps from 0.1 eV, and half of
+them are topological. Exits with status 1 if the estimates do not hold.
 """
 
 from __future__ import annotations
@@ -13,19 +14,24 @@ import argparse
 import logging
 import sys
 import tempfile
+from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import models
 import numpy as np
 from wannier import write_overlap_run
 
 import w90conn
 from w90conn import defaults
-from w90conn.arrays import dagger, mesh_axes, product_points
+from w90conn.arrays import Mesh, dagger, format_mesh, mesh_axes, product_points
 from w90conn.model.series import Series
+from w90conn.units import wrap
 
 CUTS = ("frozen window", "isolated", "frozen window", "projected")
+SERIES = ((4, 6, 8), (3, 4), (4, 5, 6), (4, 8), (5, 7))
 TOLERANCE = 1e-6  # rad
+_REACH = 6  # cells, of the hoppings of a narrow crystal
 
 
 class Outcome(NamedTuple):
@@ -57,34 +63,81 @@ def large_crystal(rng: np.random.Generator, isolated: bool) -> tuple[w90conn.Mod
     )
 
 
-def write_case(seed: int, folder: str) -> tuple[str, str, float, int]:
-    """The seedname, a label, the true θ and the number of occupied bands."""
-    rng, cut, divisions = np.random.default_rng([4, seed]), CUTS[seed % 4], 3 + seed // 4 % 6
+def narrow_crystal(rng: np.random.Generator, isolated: bool) -> tuple[w90conn.Model, int, int]:
+    """A Dirac model near its inversion, or past it, at a random k; and higher bands to mix with.
+
+    The inversion is a dip in the mass, which may be narrow enough to fall between mesh points.
+    """
+    cells, ratio = product_points([np.arange(-_REACH, _REACH + 1)] * 3), rng.uniform(0.1, 0.5)
+    dip = ratio ** np.abs(cells).sum(axis=1)
+    least_mass = rng.choice([-1, 1]) * np.exp(rng.uniform(np.log(0.05), np.log(0.5)))
+    dip *= (least_mass - 2) / dip.sum()
+    terms = [(r, x * models.GAMMA[3]) for r, x in zip(cells, dip, strict=True) if abs(x) > 1e-6]
+    dirac = models.dirac(2, np.zeros(3), rng.uniform(0.7, 1.3, 3), rng.choice([0, 0.02]))
+    high = models.from_terms([(cells[len(cells) // 2], np.diag(rng.uniform(6, 9, 2)))])
+    low = models.from_terms([*terms, *zip(dirac.rvectors, dirac.hamiltonian, strict=True)])
+    model = models.direct_sum(low, high)
+    mixing = rng.normal(size=(*model.hamiltonian.shape, 2)) @ (1, 1j)
+    mixing *= 0.15 * np.exp(-1.5 * np.linalg.norm(model.rvectors, axis=1))[:, None, None]
+    mixing[:, :4, :4] = 0
+    model = replace(model, hamiltonian=model.hamiltonian + (mixing + dagger(mixing[::-1])) / 2)
+    model = replace(
+        model, lattice=rng.uniform(3, 4.5) * (np.eye(3) + 0.1 * rng.normal(size=(3, 3)))
+    )
+    return models.boost(model, rng.random(3)), 2, 4
+
+
+class Case(NamedTuple):
+    model: w90conn.Model
+    n_occupied: int
+    n_wann: int
+    cut: str
+    frozen_max: float
+
+    def write(self, name: str, mesh: Mesh) -> str:
+        keywords = {"dis_froz_max": self.frozen_max} if self.cut == "frozen window" else {}
+        n_bands = self.n_wann if self.cut == "isolated" else self.model.n_wann
+        trial = np.eye(self.model.n_wann, self.n_wann)
+        return write_overlap_run(name, self.model, mesh, trial, n_bands, spinors=True, **keywords)
+
+    def theta(self, tol: float) -> float:
+        return w90conn.compute_theta(self.model, occupied=self.n_occupied, tol=tol).theta
+
+
+def make_case(seed: int, narrow: bool = False) -> Case:
+    rng, cut = np.random.default_rng([4, seed]), CUTS[seed % 4]
     while True:
-        model, j, n_wann = large_crystal(rng, cut == "isolated")
+        model, j, n_wann = (narrow_crystal if narrow else large_crystal)(rng, cut == "isolated")
         bands = np.linalg.eigvalsh(
             Series(model.rvectors, model.hamiltonian).at(product_points(mesh_axes((8, 8, 8))))
         )
         # A clear gap, and room for a frozen window above the occupied bands.
-        if (
-            bands[:, j].min() > bands[:, j - 1].max() + 0.5
-            and bands[:, n_wann].min() > bands[:, j].min() + 1
-        ):
-            break
-    keywords: dict[str, object] = {"spinors": True}
-    if cut == "frozen window":
-        keywords["dis_froz_max"] = bands[:, j].min() + rng.uniform(-0.3, 0.8)
-    n_bands, trial = n_wann if cut == "isolated" else model.n_wann, np.eye(model.n_wann, n_wann)
-    name = write_overlap_run(f"{folder}/x", model, (divisions,) * 3, trial, n_bands, **keywords)
-    theta = w90conn.compute_theta(model, occupied=j, tol=TOLERANCE).theta
-    return name, f"{cut}, {divisions}³, {model.n_wann} → {n_wann}", theta, j
+        has_gap = narrow or bands[:, j].min() > bands[:, j - 1].max() + 0.5
+        if has_gap and bands[:, n_wann].min() > bands[:, j].min() + 1:
+            return Case(model, j, n_wann, cut, bands[:, j].min() + rng.uniform(-0.3, 0.8))
 
 
-def run_case(seed: int, positions: str | None = None) -> Outcome:
+def run_case(seed: int, positions: str | None = None, kind: str = "ordinary") -> Outcome:
+    """For the kind ``converge``, from a series of meshes; every fourth refines one axis alone."""
+    case, n = make_case(seed, kind == "narrow"), 3 + seed // 4 % 6
+    tol = 100 * TOLERANCE if kind == "narrow" else TOLERANCE
+    options: dict[str, Any] = {"occupied": case.n_occupied, "tol": tol, "positions": positions}
+    meshes: list[Mesh] = [(n, n, n)]
+    if kind == "converge":
+        series = SERIES[seed // 4 % len(SERIES)]
+        meshes = [(x, series[0], series[0]) if seed // 4 % 4 == 3 else (x, x, x) for x in series]
+    label = f"{case.cut}, {' '.join(map(format_mesh, meshes))}, {case.model.n_wann} → {case.n_wann}"
     with tempfile.TemporaryDirectory() as folder:
-        name, label, theta, j = write_case(seed, folder)
-        result = w90conn.compute_theta(name, occupied=j, tol=TOLERANCE, positions=positions)
-    return Outcome(label, abs(result.theta - theta), result.theta_model_error)
+        names = [case.write(f"{folder}/x{i}", mesh) for i, mesh in enumerate(meshes)]
+        try:
+            if kind == "converge":
+                result = w90conn.compute_convergence(names, model_error=False, **options)
+            else:
+                result = w90conn.compute_theta(names[0], **options)
+        except w90conn.UndefinedError as error:
+            return Outcome(f"{label}: {error.code}", 0, np.pi)
+    true_error = abs(wrap(result.theta - case.theta(tol)))
+    return Outcome(label, true_error, result.theta_model_error + result.theta_error)
 
 
 def main() -> int:
@@ -94,19 +147,25 @@ def main() -> int:
     parser.add_argument("--crystals", type=int, default=60)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--positions", choices=defaults.POSITIONS)
+    parser.add_argument("--kind", choices=("ordinary", "narrow", "converge"), default="ordinary")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    ratios = []
+    outcomes = []
     for seed in range(arguments.first, arguments.first + arguments.crystals):
-        label, true_error, estimate = run_case(seed, arguments.positions)
-        ratios.append(estimate / true_error)
-        print(f"{seed:5d} {label:<32} off by {true_error:.1e}, estimate {estimate:.1e}", flush=True)
-    within, within_three = (sum(ratio >= x for ratio in ratios) for x in (1, 1 / 3))
-    print(f"\nof {len(ratios)}: within the estimate {within}; within three times it {within_three}")
-    print(f"estimate over true error: median {np.median(ratios):.1f}, least {min(ratios):.2f}")
-    return int(
-        within < 0.8 * len(ratios) or within_three < 0.98 * len(ratios) or np.median(ratios) >= 6
-    )
+        outcomes.append(x := run_case(seed, arguments.positions, arguments.kind))
+        print(
+            f"{seed:5d} {x.label:<44} off by {x.true_error:.1e}, estimate {x.estimate:.1e}",
+            flush=True,
+        )
+    withheld = [x for x in outcomes if x.estimate >= np.pi]
+    far_off = sum(x.true_error > 1 for x in withheld)
+    print(f"\nno verdict: {len(withheld)}, of which {far_off} were off by more than 1 rad")
+    ratios = np.array([x.estimate / x.true_error for x in outcomes if x.estimate < np.pi])
+    within, within_three = ((ratios >= x).sum() for x in (1, 1 / 3))
+    print(f"of {len(ratios)} others: within the estimate {within}; within three {within_three}")
+    print(f"estimate over true error: median {np.median(ratios):.1f}, least {ratios.min():.2f}")
+    too_wide = arguments.kind == "ordinary" and np.median(ratios) >= 6
+    return int(within < 0.8 * len(ratios) or within_three < 0.98 * len(ratios) or too_wide)
 
 
 if __name__ == "__main__":

@@ -214,6 +214,34 @@ def insulator(seed: int) -> Case:
     return _dress(Case(kind, model, n_occupied, theta), rng)
 
 
+def with_holes(seed: int) -> Case:
+    """An insulator whose density has harmonics only here and there.
+
+    Either its hoppings join only a sublattice, as in H(2k), which makes several crystals in one and
+    multiplies θ by their number; or it has one weak hopping that reaches very far.
+    """
+    rng, kind = np.random.default_rng([5, seed]), ("dilated", "far hop", "sublattice")[seed % 3]
+    hops, velocities = rng.uniform(0.7, 1.3, (2, 3))
+    mass = rng.choice([-1, 1]) * rng.uniform(0.3, 1.2)
+    magnetic = rng.uniform(0.2, 0.6) * (mass > 0 and kind != "far hop")
+    model = dirac(mass, hops, velocities, magnetic)
+    theta = dirac_theta(mass, magnetic, hops, velocities) if mass > 0 else np.pi
+    if kind == "far hop":  # it anticommutes with Γ_5, which keeps θ quantised
+        cell = rng.integers(8, 25) * AXES[rng.integers(3)] + rng.integers(-1, 2, 3) * (seed % 2)
+        hop = 10 ** rng.uniform(-4, -2.5) * np.exp(6j * rng.random()) * GAMMA[rng.integers(4)]
+        model = from_terms([*zip(model.rvectors, model.hamiltonian, strict=True), (cell, hop)])
+    else:
+        factors = [(2, 2, 2), (3, 3, 3), (1, 2, 3), (4, 1, 1), (2, 2, 1)][seed // 3 % 5]
+        matrix = (
+            np.diag(factors)
+            if kind == "dilated"
+            else rng.permutation([[1, 1, 0], [-1, 1 + seed % 2, 0], [0, rng.integers(2), 1]])
+        )
+        model = replace(model, rvectors=model.rvectors @ matrix)
+        theta *= np.linalg.det(matrix)
+    return Case(kind, boost(model, rng.random(3) * (seed // 6 % 2)), 2, theta)
+
+
 def z2_insulator(seed: int) -> tuple[Case, Array]:
     """A model with time reversal and its Z₂ indices. Sixteen seeds in a row give all the classes.
 

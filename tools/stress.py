@@ -1,6 +1,6 @@
 """Run generated crystals whose answer is known, and count the outcomes.
 
-    python tools/stress.py [--insulators 120] [--undefined 40] [--first N] [--tol 1e-4] [--mesh N]
+    python tools/stress.py [--insulators 120] [--holes 30] [--undefined 40] [--first N] [--mesh N]
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
 
 Each is given only its number of occupied bands.
@@ -91,6 +91,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--insulators", type=int, default=120)
+    parser.add_argument("--holes", type=int, default=30, help="further insulators, with long hops")
     parser.add_argument("--undefined", type=int, default=40)
     parser.add_argument(
         "--first", type=int, default=4000, help="the first seed; the default ones tuned nothing"
@@ -121,7 +122,7 @@ def main() -> int:
         return outcomes
 
     insulators, undefined = (
-        run(models.insulator, arguments.insulators),
+        run(models.insulator, arguments.insulators) + run(models.with_holes, arguments.holes),
         run(models.undefined, arguments.undefined),
     )
     solved = [x for x in insulators if x.verdict == "solved"]
@@ -148,6 +149,7 @@ def main() -> int:
         wrong > 0
         or len(solved) < 0.98 * len(insulators)
         or (ratios <= 1).sum() < 0.95 * len(solved)
+        or np.median(ratios) < 0.1
     )
 
 

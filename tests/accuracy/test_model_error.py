@@ -1,16 +1,19 @@
 """The error of the ab initio model: its estimate, several meshes, and better positions."""
 
+from dataclasses import replace
+
 import calibrate
 import models
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import EXAMPLES, TB_FILES, assert_same_terms, point_like, save_model
-from wannier import write_overlap_run
+from support import CASES, EXAMPLES, TB_FILES, assert_same_terms, needs, point_like, save_model
+from wannier import wannier90, write_overlap_run
 
 import w90conn
 from w90conn import InputError, Model, compute_convergence, compute_theta, fu_kane_mele, load_model
 from w90conn.accuracy.gradient import gradient_of_theta
+from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.model.images import fold
@@ -70,6 +73,98 @@ def test_typed_and_exported_models_are_exact():
 def test_some_of_the_calibration(seed):
     outcome = calibrate.run_case(seed)
     assert outcome.estimate / 100 < outcome.true_error < 3 * outcome.estimate
+
+
+def test_the_estimate_is_a_property_of_the_run():
+    name = calibrate.make_case(2).write("x", (4, 4, 4))
+    loose, tight = (compute_theta(name, fermi=0.0, tol=tol) for tol in (1e-2, 1e-6))
+    assert loose.theta_model_error == pytest.approx(tight.theta_model_error, rel=0.01)
+
+
+def test_the_default_tolerance_follows_a_small_theta_but_a_given_one_does_not():
+    magnetic, ones = 4e-3, np.ones(3)
+    model, exact = (
+        models.dirac(0.5, ones, ones, magnetic),
+        models.dirac_theta(0.5, magnetic, ones, ones),
+    )
+    result = compute_theta(model)
+    assert 3e-4 < abs(exact) < 5e-3
+    assert result.settings["tol"] == pytest.approx(0.02 * abs(exact), rel=0.1)
+    assert abs(result.theta - exact) <= result.theta_error <= result.settings["tol"]
+    assert compute_theta(model, tol=1e-4).settings["tol"] == 1e-4
+    assert compute_theta(models.dirac(0.5, ones, ones)).settings["tol"] == 1e-4
+
+
+def test_wide_errors_do_not_make_a_magnetoelectric_trivial(cli, example):
+    line = [example("afm_plus", *TB_FILES), "--mesh", 8]
+    assert cli(*line, "--json").json["theta_quantised"] is None
+    assert "too wide to tell" in cli(*line).out
+
+
+@pytest.mark.parametrize("options", [{}, {"model_error": False, "verify": True}])
+def test_a_gap_that_interpolation_could_close_gets_no_verdict(options):
+    run = CASES / "missed_inversion"
+    for subject in (run, load_model(run)):
+        result = compute_theta(subject, occupied=2, **options)
+        assert (result.theta_quantised, result.theta_model_error) == (None, np.pi)
+        assert result.verify_verdict != "verified"
+        assert "wrong order" in result.warnings[0]
+    indices = w90conn.compute_topology(run, occupied=2)
+    assert (indices.z2, indices.chern_numbers, len(indices.warnings)) == (None, None, 1)
+
+
+@pytest.mark.parametrize(
+    ("seed", "positions", "meshes"),
+    [
+        (3, None, [(4, 4, 4), (6, 6, 6), (8, 8, 8)]),
+        (1, "centres", [(4, 4, 4), (6, 6, 6)]),
+        (0, None, [(3, 3, 6), (3, 3, 8)]),
+    ],
+    ids=["no frozen window", "centres", "one axis"],
+)
+def test_several_meshes_keep_the_errors_that_their_steps_do_not_show(seed, positions, meshes):
+    case = calibrate.make_case(seed)
+    names = [case.write(f"x{i}", mesh) for i, mesh in enumerate(meshes)]
+    result = compute_convergence(names, occupied=case.n_occupied, tol=1e-6, positions=positions)
+    true_error = abs(result.theta - case.theta(1e-6))
+    assert (
+        result.model_error_parts["change between the meshes"]
+        < true_error
+        < result.theta_model_error
+    )
+
+
+def p_shell_run(name, with_atoms):
+    """A triangular lattice of p orbitals, whose centres are pulled apart with no symmetry."""
+    lattice = np.array([[3, 0, 0], [1.5, 1.5 * 3**0.5, 0], [0, 0, 12]])
+    cells = product_points([np.arange(-2, 3), np.arange(-2, 3), [0]])
+    cells = cells[np.abs(cells.sum(axis=1)) <= 2]
+    lengths = np.linalg.norm(cells @ lattice, axis=1, keepdims=True) + 1e-9
+    along = cells @ lattice / lengths
+    terms = (along[:, :, None] * along[:, None] - 0.3 * np.eye(3)) * np.exp(-lengths / 3)[:, None]
+    terms[len(cells) // 2] = np.diag([-3, -3, 3])
+    pulls = np.array([[0.1, 0.03, 0], [-0.1, -0.03, 0], [0, 0, 0]])
+    model = Model.from_arrays(lattice, cells, terms, centres=pulls)
+    atoms = np.array([[0, 0, 0 if with_atoms else 2.0]])
+    return write_overlap_run(name, replace(model, atoms_cart=atoms), (4, 4, 1), np.eye(3), 3)
+
+
+@pytest.mark.parametrize("with_atoms", [True, False])
+def test_an_atomic_shell_shares_its_images_and_keeps_the_symmetry(with_atoms):
+    name = p_shell_run("x", with_atoms)
+    ours, theirs = (w90conn.describe(name, occupied=2, positions=x) for x in (None, "wannier90"))
+    assert ours.n_symmetries == theirs.n_symmetries == 24
+    assert ours.symmetry_breaking < 1e-5
+    assert theirs.symmetry_breaking > 1e-2
+
+
+@needs("wannier90.x")
+def test_a_printed_hamiltonian_gets_those_images_too():
+    wannier90(p_shell_run("x", True))
+    ours, theirs = (
+        w90conn.describe("x", occupied=2, source="tb", positions=x) for x in (None, "wannier90")
+    )
+    assert ours.symmetry_breaking < 1e-5 < 1e-2 < theirs.symmetry_breaking
 
 
 def mixed_run(name, divisions):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import models
 import numpy as np
 import pytest
@@ -117,6 +118,35 @@ def test_the_survey_and_the_gauge_serve_other_settings_and_commands(cli, watch, 
     for path in Path().glob("*.h5"):
         path.unlink()
     assert cli(*words, seed, "--json").json == reused
+
+
+@pytest.mark.parametrize("how", ["--fresh", "other code"])
+def test_a_stored_error_bar_is_not_repeated(cli, watch, how):
+    line = [save_model(MODEL, "x"), "--mesh", 20, "--json"]
+    honest = cli(*line).json["theta_error"]
+    with h5py.File("x.w90conn.h5", "r+") as file:
+        for key in (key for key in file["stages"] if key.startswith("sum_on_mesh")):
+            file["stages"][key]["error"][()] = 1e-9
+        if how == "other code":
+            file["stages"].attrs["code"] = "older"
+    shutil.copy("x.w90conn.h5", "kept.h5")
+    assert cli(*line, *[how] * (how == "--fresh")).json["theta_error"] == pytest.approx(honest)
+    shutil.copy("kept.h5", "x.w90conn.h5")
+    assert (cli(*line).json["theta_error"] == 1e-9) == (how == "--fresh")
+
+
+def test_verify_never_meets_its_own_gauge_among_older_ones(cli):
+    line = [save_model(MODEL, "x"), "--verify", "--tol", 1e-3, "--json"]
+    first = cli(*line).json["min_singular_value"]
+    with h5py.File("x.w90conn.h5", "r+") as file:
+        stages = file["stages"]
+        stages.attrs["code"] = "older"
+        for key in [key for key in stages if key.startswith("find_gauge")]:
+            if stages[key]["minima.readings.values"][0] == first:
+                del stages[key]
+    result = cli(*line).json
+    assert result["min_singular_value"] != first
+    assert 1e-9 < abs(result["verify_difference"]) < 3e-3
 
 
 def test_a_higher_limit_carries_on_after_status_4(cli, points):

@@ -99,26 +99,21 @@ def resume(name, caplog, seed="fkm_pi"):
     return result.theta, steps
 
 
-def test_a_checkpoint_of_format_1_resumes(caplog):
-    """It holds a survey, a gauge, and the first task of an integral."""
-    theta, steps = resume("checkpoint_v1.h5", caplog)
-    assert theta == pytest.approx(np.pi, abs=1e-5)
-    assert not {label for label, *_ in steps} & {"surveying the gap", "finding trial orbitals"}
-    assert "any integral is redone" in caplog.text
-    assert Path("checkpoint").read_bytes() == (DATA / "checkpoint_v1.h5").read_bytes()
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_checkpoint_of_other_code_gives_its_trial_orbitals_and_nothing_else(version, caplog):
+    """Each holds a survey, a gauge, and the first task of an integral."""
+    theta, steps = resume(f"checkpoint_v{version}.h5", caplog)
+    assert theta == pytest.approx(np.pi, abs=1e-4)
+    starts = {label for label, done, _ in steps if done == 0}
+    assert starts >= {"surveying the gap", "certifying the gauge", "integrating"}
+    assert "finding trial orbitals" not in {label for label, *_ in steps}
+    assert "certified again" in caplog.text
 
 
-def test_a_checkpoint_of_format_1_for_another_model_does_no_harm(caplog):
+def test_a_checkpoint_for_another_model_does_no_harm(caplog):
     theta, _ = resume("checkpoint_v1.h5", caplog, "fkm_half_pi")
     assert theta == pytest.approx(0.6628194, abs=1e-5)
-    assert "no survey of this model" in caplog.text
-
-
-def test_a_checkpoint_of_format_2_resumes(caplog):
-    """It holds a survey, a gauge, and the first task of an integral."""
-    theta, steps = resume("checkpoint_v2.h5", caplog)
-    assert steps[0][:2] == ("integrating", 1)
-    assert theta == pytest.approx(np.pi, abs=1e-4)
+    assert Path("checkpoint").read_bytes() == (DATA / "checkpoint_v1.h5").read_bytes()
 
 
 def test_files_that_are_not_results_are_refused():

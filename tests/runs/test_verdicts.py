@@ -195,6 +195,8 @@ def test_a_plane_needs_only_its_own_gap(plane, chern):
 @pytest.mark.parametrize("seed", range(len(crystals.KINDS)), ids=list(crystals.KINDS))
 def test_every_kind_of_crystal_through_wannier90(seed, tmp_path):
     for i, case in enumerate(verdicts.cases(seed)):
+        if case.kind == "weyl" and not case.has_empty_bands:
+            continue  # Wannier90 itself fails on bands that touch those above them
         every, folder = verdicts.subsets(case), tmp_path / str(i)
         folder.mkdir()
         chosen = [every[n] for n in np.random.default_rng(seed).permutation(len(every))[:2]]

@@ -31,7 +31,14 @@ def refusal(model, **options):
 def test_some_of_the_stress_insulators(seed):
     outcome = stress.run_case(models.insulator(seed))
     assert outcome.verdict == "solved"
-    assert max(outcome.true_error, outcome.estimate) <= 1e-4
+    assert outcome.true_error <= outcome.estimate <= 1e-4
+
+
+@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("mesh", [None, 24])
+def test_the_bar_holds_where_the_spectrum_has_holes(seed, mesh):
+    outcome = stress.run_case(models.with_holes(seed), tol=1e-6 if mesh else 1e-4, mesh=mesh)
+    assert outcome.true_error <= outcome.estimate
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -74,6 +74,30 @@ def measure(model: Model, gradient: Array, lattice: Array, mesh: Mesh) -> Indica
     )
 
 
+class Envelope:
+    """The root mean square of the hoppings against their length, in eight bins."""
+
+    def __init__(self, model: Model) -> None:
+        hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
+        present, bonds = hoppings != 0, (centres - centres[:, None]).reshape(-1, 3)
+        lengths = _lengths(model.rvectors @ model.lattice, bonds)[present]
+        bins = (8 * lengths / (lengths.max(initial=0) + 1e-9)).astype(int)
+        counts = np.bincount(bins)
+        used, squares = np.flatnonzero(counts), np.abs(hoppings[present]) ** 2
+        self.lengths, means = (
+            np.bincount(bins, x)[used] / counts[used] for x in (lengths, squares)
+        )
+        self.logs = np.log(means) / 2
+        self.decay = 0.0  # in 1/Å, over the outer five bins
+        if len(used) > 1:
+            self.decay = max(0.0, -float(np.polyfit(self.lengths[-5:], self.logs[-5:], 1)[0]))
+
+    def log_at(self, lengths: Array) -> Array:
+        """It never rises, and beyond the longest hoppings it goes on with their decay."""
+        inside = np.interp(lengths, self.lengths, np.maximum.accumulate(self.logs[::-1])[::-1])
+        return inside - self.decay * np.maximum(0, lengths - self.lengths[-1])
+
+
 class _Shells:
     """Sums by bond length. Each term is split between the two nearest shells."""
 
@@ -108,7 +132,7 @@ class _Folding:
         self.copies = NEIGHBOUR_CELLS[NEIGHBOUR_CELLS.any(axis=1)] @ reduce_cell(
             np.diag(mesh) @ lattice
         )
-        self.decay = _decay(model)
+        self.decay = Envelope(model).decay
         self.low, self.high = model.rvectors.min(axis=0) - 1, model.rvectors.max(axis=0) + 1
         self.places = np.full(self.high - self.low + 1, -1)
         self.places[tuple((model.rvectors - self.low).T)] = np.arange(len(model.rvectors))
@@ -163,20 +187,6 @@ def _coarser_meshes(mesh: Mesh) -> Iterator[Array]:
             matrix = np.diag(counts)
             matrix[halved.argmax()] = halved * -(-counts // 2)
             yield matrix
-
-
-def _decay(model: Model) -> float:
-    """In 1/Å: how the root mean square of the hoppings falls over the outer 5/8 of their range."""
-    hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
-    present, bonds = hoppings != 0, (centres - centres[:, None]).reshape(-1, 3)
-    lengths = _lengths(model.rvectors @ model.lattice, bonds)[present]
-    bins = (8 * lengths / (lengths.max(initial=0) + 1e-9)).astype(int)
-    counts = np.bincount(bins)
-    if len(outer := np.flatnonzero(counts)[-5:]) < 2:
-        return 0.0
-    squares = np.abs(hoppings[present]) ** 2
-    length, square = (np.bincount(bins, x)[outer] / counts[outer] for x in (lengths, squares))
-    return max(0.0, -float(np.polyfit(length, np.log(square) / 2, 1)[0]))
 
 
 def _lengths(vectors: Array, moves: Array) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from w90conn.accuracy.band_error import gap_is_in_doubt
 from w90conn.accuracy.gradient import gradient_of_theta
 from w90conn.accuracy.indicators import Indicators, measure
 from w90conn.arrays import Array, Mesh, as_mesh
@@ -17,9 +18,8 @@ from w90conn.model.model import Model
 from w90conn.notes import hold_warnings
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import ResultFields
-from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES
+from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.units import nearest_quantised
-from w90conn.zone.integration.integrands import Integral
 from w90conn.zone.integration.maps import Stretch, fit_stretch
 from w90conn.zone.integration.uniform import mesh_within
 
@@ -36,12 +36,15 @@ _NO_EMPTY_BANDS = 4.0
 # How far from 0 or π (rad) an unsymmetrised model with positions from its hoppings can be.
 SYMMETRY_NOISE = 3e-3
 
-# One point of the gradient costs up to four of θ's, so this share keeps it within a tenth.
-_SHARE_OF_POINTS = 0.02
-_FEWEST_POINTS = 216
-_DIVISIONS_PER_RATE = 3.0  # beyond this the gradient is far more accurate than the estimate
+# The mesh of the gradient depends on the run alone, and leaves the estimate good to about a third.
+# A point costs as much as four of the survey's boxes, so there are at most half as many.
+_FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
+_FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
 
+STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
 REMEDIES = {
+    STEPS: "add a run on a finer ab initio mesh",
+    BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
     "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
     "finite differences": "use a finer ab initio mesh",
     "position scheme": "keep the .mmn, .eig and .chk files, and use their equivariant positions",
@@ -49,14 +52,16 @@ REMEDIES = {
 }
 
 
-def estimate_model_error(problem: Problem, theta: Integral) -> ResultFields:
-    """Empty for a model that is exact."""
+def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True) -> ResultFields:
+    """Empty for a model that is exact. A gap that may close is told even if not ``wanted``."""
     run = problem.run
-    if run.seed is None or run.is_exact:
+    if gap_is_in_doubt(problem):
+        return combined({BAND_ORDER: np.pi})
+    if run.seed is None or run.is_exact or not wanted:
         return {}
     # The distance from 0 or π, which is all of θ that the positions can change.
-    free = nearest_quantised(theta.value[0], problem.extent.dimensions.value)[1]
-    found = _indicators(problem, theta.n_points)
+    free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
+    found = _indicators(problem)
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
         "interpolation": factor * _ALIASING * found.aliasing,
@@ -77,6 +82,12 @@ def estimate_model_error(problem: Problem, theta: Integral) -> ResultFields:
     return combined(parts)
 
 
+def lasting_parts(run: Run) -> set[str]:
+    """The parts of the estimate that no mesh removes."""
+    lacks_positions = run.position_defect in (LEFT_OUT, NOT_IN_THE_FILES)
+    return {BAND_ORDER, "disentanglement", *["position scheme"] * lacks_positions}
+
+
 def combined(parts: dict[str, float]) -> ResultFields:
     largest = max(parts, key=parts.__getitem__)
     return dict(
@@ -86,7 +97,7 @@ def combined(parts: dict[str, float]) -> ResultFields:
     )
 
 
-def _indicators(problem: Problem, n_points: int) -> Indicators:
+def _indicators(problem: Problem) -> Indicators:
     run, boxes = problem.run, problem.survey.boxes
     if run.position_defect == LEFT_OUT:
         with hold_warnings():  # the position matrix that was left out shows what it is worth
@@ -94,9 +105,9 @@ def _indicators(problem: Problem, n_points: int) -> Indicators:
     model = with_axes(run.model, problem.compact.basis)
     stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
     varies = np.asarray(model.rvectors.any(axis=0))
-    enough = np.prod(4 + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
-    affordable = max(_FEWEST_POINTS, _SHARE_OF_POINTS * (n_points + 4 * len(boxes)))
-    mesh = mesh_within(min(float(enough), affordable), stretch.rates, varies)
+    enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
+    n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(boxes)))
+    mesh = mesh_within(n_points, stretch.rates, varies)
     # Where no mesh is known, the reach of the hoppings stands in for it.
     ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
     inputs = model, problem.n_occupied, stretch, mesh, run.model.lattice, ab_initio

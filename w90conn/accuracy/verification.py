@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from w90conn.accuracy.band_error import gap_is_in_doubt
 from w90conn.arrays import Array
 from w90conn.errors import UndefinedError
 from w90conn.notes import warn
@@ -42,12 +43,15 @@ def verify_theta(problem: Problem, first: Integral) -> ResultFields:
         )
     if no_choice := problem.n_occupied == problem.run.model.n_wann:
         warn("--verify is inconclusive: with no empty bands, there is no second gauge to try")
+    in_doubt = gap_is_in_doubt(problem)
     return dict(
-        verify_verdict=INCONCLUSIVE if no_choice or allowed > _SMALLEST_FAULT else VERIFIED,
+        verify_verdict=INCONCLUSIVE
+        if in_doubt or no_choice or allowed > _SMALLEST_FAULT
+        else VERIFIED,
         verify_theta=principal(second.value[0], dimensions),
         verify_error=second.error,
         verify_difference=difference,
-        verify_z2=_agreeing_z2(problem, first),
+        verify_z2=None if in_doubt else _agreeing_z2(problem, first),
     )
 
 

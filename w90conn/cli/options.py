@@ -148,7 +148,8 @@ zone_options = _all_of(
         "--tol",
         type=float,
         metavar="T",
-        help=f"Tolerance of the integral, in radians.  [default: {defaults.TOLERANCE:g}]",
+        help=f"Tolerance of the integral, in radians.  [default: {defaults.TOLERANCE:g}, or 2 % of "
+        "a small θ]",
     ),
     click.option(
         "--mesh",
@@ -194,6 +195,7 @@ output_options = _all_of(
         show_default=True,
         help="Least time between checkpoints, in seconds.",
     ),
+    click.option("--fresh", is_flag=True, help="Use no work that earlier jobs have stored."),
     click.option(
         "--no-mpi", is_flag=True, expose_value=False, help="Work alone, even under mpiexec or srun."
     ),

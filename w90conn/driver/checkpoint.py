@@ -2,29 +2,47 @@
 
 A job writes to one file, which it creates or which an earlier run of the same job created. It
 reads from any number: other jobs' checkpoints, and the stages stored with results.
+
+Entries count only for the very code that made them. Those of any other code are never handed out
+as finished work; their trial orbitals are offered, to be certified again.
 """
 
 from __future__ import annotations
 
+import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from glob import escape
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from w90conn import __version__
 from w90conn.defaults import CHECKPOINT_INTERVAL
 from w90conn.driver.records import Entry
 from w90conn.errors import InputError
 from w90conn.formats.hdf5 import create_hdf5, kind_of_file, open_hdf5
+from w90conn.model.model import Trial
 from w90conn.notes import log
 
-FORMAT, FORMAT_VERSION = "w90conn checkpoint", 2
+FORMAT, FORMAT_VERSION = "w90conn checkpoint", 3
 STAGES = "stages"  # the group that holds the entries, in a checkpoint and in a result
 _LARGEST_SHARE = 0.02  # of the run's time that saving may take
 _NAME_DIGITS = 10
+# Where each format keeps the cells and the coefficients of trial orbitals.
+_TRIAL_NAMES = ("trial.cells", "trial.coefficients"), ("trial_cells", "trial")
+
+
+@cache
+def code_fingerprint() -> str:
+    """It changes with any line of the package."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(
+        b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
+    ).hexdigest()
 
 
 class Checkpoint:
@@ -36,7 +54,7 @@ class Checkpoint:
         self.wanted, self.interval, self.others = path, interval, list(others)
         self.path: Path | None = None  # the file that belongs to this job, once there is one
         self.job = ""
-        self.format_1: list[Entry] = []  # steps from a checkpoint of format 1, which has other keys
+        self.older_trials: list[tuple[Path, Trial]] = []  # found by other code, in compact labels
         self._entries: dict[str, Entry] = {}
         self._lasting: set[str] = set()
         self._sources: dict[str, Path] = {}
@@ -44,8 +62,8 @@ class Checkpoint:
         self._changed = self._failed = False
         self._due = time.monotonic() + interval
 
-    def open(self, job: str) -> None:
-        """Find this job's own file, and see what the others hold."""
+    def open(self, job: str, *, fresh: bool = False) -> None:
+        """Find this job's own file, and see what all hold, unless the job is to start ``fresh``."""
         self.job = job
         if self.wanted is None:
             return
@@ -58,6 +76,9 @@ class Checkpoint:
             except InputError:
                 if path not in self.others:
                     log.warning("%s is no checkpoint that can be read, and is left as it is", path)
+        if fresh:
+            self._sources, self.older_trials = {}, []
+            self.forget(set(self._entries))
 
     def get(self, key: str, *, lasting: bool = False) -> Entry | None:
         source = self._sources.pop(key, None)
@@ -129,16 +150,28 @@ class Checkpoint:
     def _look_into(self, path: Path) -> None:
         with open_hdf5(path) as file:
             kind, version = kind_of_file(file)
-            if kind == FORMAT and version == 1:
-                self.format_1 += [_read(group) for group in file.values()]
-            elif kind == FORMAT and version == FORMAT_VERSION and file.attrs["job"] == self.job:
-                self._entries |= {key: _read(group) for key, group in file[STAGES].items()}
-                self._sources |= dict.fromkeys(file[STAGES], path)
-                self.path = path
-            elif STAGES in file and file[STAGES].attrs["format_version"] == FORMAT_VERSION:
-                self._sources = dict.fromkeys(file[STAGES], path) | self._sources
+            stages = file if (kind, version) == (FORMAT, 1) else file.get(STAGES, {})
+            is_own = (
+                kind == FORMAT and version <= FORMAT_VERSION and file.attrs.get("job") == self.job
+            )
+            self.path = path if is_own else self.path
+            if not stages or stages.attrs.get("code") != code_fingerprint():
+                self.older_trials += [(path, trial) for trial in _trials(stages)]
+            elif is_own:
+                self._entries |= {key: _read(group) for key, group in stages.items()}
+                self._sources |= dict.fromkeys(stages, path)
+            else:
+                self._sources = dict.fromkeys(stages, path) | self._sources
             if kind != FORMAT and path == self.wanted:
                 raise InputError(f"{path}: is no checkpoint")
+
+
+def _trials(stages: h5py.Group) -> Iterator[Trial]:
+    for key, group in stages.items():
+        for cells, coefficients in _TRIAL_NAMES:
+            # Those that were only certified are the user's, and may be poor on purpose.
+            if cells in group and not key.startswith("certify"):
+                yield Trial(group[cells][()], group[coefficients][()])
 
 
 def _read(group: h5py.Group) -> Entry:
@@ -147,7 +180,7 @@ def _read(group: h5py.Group) -> Entry:
 
 def _write(file: h5py.File, entries: dict[str, Entry]) -> None:
     stages = file.create_group(STAGES)
-    stages.attrs["format_version"] = FORMAT_VERSION
+    stages.attrs.update(format_version=FORMAT_VERSION, code=code_fingerprint())
     for key, entry in entries.items():
         group = stages.create_group(key)
         for name, values in entry.items():

@@ -10,7 +10,7 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
 from w90conn.formats.wsvec import Wsvec
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
-from w90conn.model.places import ON_ONE_ATOM
+from w90conn.model.places import ON_ONE_ATOM, shell_sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +34,27 @@ class ImageRule:
     """How to choose images. ``shared`` ones are taken if they suit the model.
 
     Ties are settled within ``tolerance``. Wannier90's own position matrix keeps Wannier90's
-    images instead, unless ``always_tolerant``.
+    images, unless ``always_tolerant`` or they would tear an atomic shell apart.
     """
 
     tolerance: float
     shared: Images | None = None
     always_tolerant: bool = False
+    always_wannier90: bool = False  # even then, since the user asked for all of Wannier90's scheme
 
     def own_choice(
-        self, lattice: Array, mesh: Mesh, centres: Array, positions: str
+        self, lattice: Array, mesh: Mesh, centres: Array, atoms: Array, positions: str
     ) -> Images | None:
         """The images, or None where Wannier90's are to be used."""
-        shared = self.shared
+        shared, sites = self.shared, shell_sites(lattice, centres, atoms)
         if shared and shared.mesh == mesh and shared.centres.shape == centres.shape:
             moves = centres - shared.centres
             if np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() < ON_ONE_ATOM:
                 return shared
-        if positions == "wannier90" and not self.always_tolerant:
+        keeps = self.always_wannier90 or np.abs(sites - centres).max() <= self.tolerance
+        if positions == "wannier90" and keeps and not self.always_tolerant:
             return None
-        return nearest_images(lattice, mesh, centres, self.tolerance)
+        return nearest_images(lattice, mesh, sites, self.tolerance)
 
 
 def fold(rvectors: Array, terms: Array, mesh: Mesh) -> Array:

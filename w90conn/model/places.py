@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array
 from w90conn.formats.win import Win
+from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.model import Model
 
 # What the six decimals of Wannier90's files leave of a length, after sums over neighbours.
@@ -20,6 +22,28 @@ ON_ONE_ATOM = 1.0
 HALF_A_BOND = 1.5
 # The cell and the atoms of two runs of one crystal, which may be typed with few digits.
 _SAME_CRYSTAL = 1e-3
+
+
+def shell_sites(lattice: Array, centres: Array, atoms: Array) -> Array:
+    """The centres, with those of each atomic shell replaced by one site.
+
+    No symmetry relates the centres of p_x and p_y, but every symmetry maps their atom onto an
+    atom. A shell without a known atom gets its mean. A hybrid, or a pair of them with opposite
+    spins, lies further out and keeps its own centre.
+    """
+    cell, sites = reduce_cell(lattice), centres.copy()
+    points = np.vstack([centres, atoms])
+    steps = shortest_images(points - points[:, None], cell)
+    group = connected_components(np.linalg.norm(steps, axis=2) < ONE_SITE, directed=False)[1]
+    of_functions, of_atoms = np.split(group, [len(centres)])
+    for label in np.unique(of_functions):
+        shell, own = np.flatnonzero(of_functions == label), np.flatnonzero(of_atoms == label)
+        towards = len(centres) + own if len(own) else shell
+        moves = steps[np.ix_(shell, towards)].mean(axis=1)
+        is_shell = len(own) == 1 or (not len(own) and len(shell) > 2)
+        if is_shell and np.linalg.norm(moves, axis=1).max() < 2 * ONE_SITE:  # not a chain
+            sites[shell] += moves
+    return sites
 
 
 def same_crystal(first: Win | Model, second: Win | Model) -> bool:

@@ -44,7 +44,9 @@ def run_task(
             else Checkpoint(Path(given) if given else None, interval)
         )
         if checkpoint.wanted:
-            checkpoint.open(_job_name(work, settings, subjects, arguments))
+            checkpoint.open(
+                _job_name(work, settings, subjects, arguments), fresh=options.get("fresh", False)
+            )
         with (
             collect_warnings() as warnings,
             open_driver(options.get("threads"), checkpoint, options.get("progress")) as driver,

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,8 @@ from w90conn.filling.count import find_filling
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, Trial
 from w90conn.model.vacuum import Extent, find_extent, within_the_layer
-from w90conn.notes import warn
+from w90conn.notes import log, warn
 from w90conn.pipeline.given_trial import given_trial
-from w90conn.pipeline.migration import gauge_of_format_1, survey_of_format_1
 from w90conn.pipeline.natural_trial import natural_trials
 from w90conn.pipeline.settings import Settings
 from w90conn.runs.facts.smoothness import Smoothness
@@ -34,13 +34,14 @@ from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
-from w90conn.zone.gauge.search import find_gauge
-from w90conn.zone.integration.adaptive import integrate_adaptive, integrate_uniform
+from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
+from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
 from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots
 
 SEARCHED = "found by a search"
 _BOXES_PER_SURVEY_BOX = 20
+_OLDER_TRIALS = 3  # that are tried; more would take longer than a search
 # Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
 _UNSEEN_GAP = 0.5  # eV
 _RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
@@ -147,8 +148,7 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        inputs = self.spectrum, self.n_occupied
-        return self.driver.stage(survey_zone, *inputs, instead=partial(survey_of_format_1, *inputs))
+        return self.driver.stage(survey_zone, self.spectrum, self.n_occupied)
 
     @cached_property
     def chosen(self) -> ChosenGauge:
@@ -172,9 +172,29 @@ class Problem:
             for trial, name in natural_trials(self.files, self.spectrum, self.survey):
                 if gauge := self.certify_if_easy(trial):
                     return ChosenGauge(gauge, trial, name)
-        older = partial(gauge_of_format_1, self.spectrum, self.survey)
-        gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, 0, instead=older)
+        gauge = self.searched_gauge()
         return ChosenGauge(gauge, self.compact.user_trial(gauge.trial), SEARCHED)
+
+    def searched_gauge(self) -> Gauge:
+        return self.driver.stage(
+            find_gauge, self.spectrum, self.survey, 0, instead=self._older_gauge
+        )
+
+    def _older_gauge(self) -> Gauge | None:
+        """Of what other code has stored, only trial orbitals are cheaper to check than to redo."""
+        shape = self.spectrum.n_wann, self.n_occupied
+        found = [
+            x for x in self.driver.checkpoint.older_trials if x[1].coefficients.shape[1:] == shape
+        ]
+        for path, trial in found[:_OLDER_TRIALS]:
+            if gauge := self.certify_if_good(self.compact.user_trial(trial)):
+                log.info(
+                    "resuming from %s, which other code wrote: its trial orbitals were certified "
+                    "again, and all else is redone",
+                    path,
+                )
+                return gauge
+        return None
 
     @property
     def gauge(self) -> Gauge:
@@ -191,8 +211,20 @@ class Problem:
             return self.certify(trial, _BOXES_PER_SURVEY_BOX * len(self.survey.boxes))
         return None
 
+    def certify_if_good(self, trial: Trial) -> Gauge | None:
+        """As above; and None if they would cost more k-points than a search could save."""
+        gauge = self.certify_if_easy(trial)
+        return gauge if gauge and gauge.minima.values[0] > SIGMA_TO_ACCEPT else None
+
     def independent_gauge(self) -> Gauge:
-        return self.driver.stage(find_gauge, self.spectrum, self.survey, 1)
+        """Stored orbitals may have come from such a search, so then it starts anew."""
+        own = self.gauge.trial.coefficients
+        for seed in count(1):
+            gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, seed)
+            other = gauge.trial.coefficients
+            if own.shape != other.shape or not np.allclose(own, other, atol=1e-3):
+                break
+        return gauge
 
     def certify(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
         """``trial`` is in the user's labels."""
@@ -219,11 +251,12 @@ class Problem:
         make: Callable[[Model, Trial], Integrand],
         gauge: Gauge | None = None,
         tol: float | None = None,
+        tighter: Tighter | None = None,
     ) -> Integral:
         """The mean of ``make(model, trial)``, where both are in the axes of ``mesh_compact``."""
         gauge = gauge or self.gauge
         compact, trial, _ = self.gauged(self.mesh_compact, gauge)
-        return self._integrate(make(compact.model, trial), gauge, tol)
+        return self._integrate(make(compact.model, trial), gauge, tol, tighter)
 
     def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
         """The mean of an integrand in the axes of ``mesh_compact`` that needs no gauge."""
@@ -241,9 +274,15 @@ class Problem:
         rates = spots.rates @ np.abs(self.compact.basis)
         return HotSpots(self.compact.user_kpoint(spots.kpoints), rates)
 
-    def _integrate(self, integrand: Integrand, gauge: Gauge | None, tol: float | None) -> Integral:
+    def _integrate(
+        self,
+        integrand: Integrand,
+        gauge: Gauge | None,
+        tol: float | None,
+        tighter: Tighter | None = None,
+    ) -> Integral:
         settings, spots = self.settings, self.hot_spots(self.mesh_compact, gauge)
         tol = tol or settings.tol
         if settings.mesh:
             return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
-        return integrate_adaptive(self.driver, integrand, spots, tol, settings.max_points)
+        return integrate_adaptive(self.driver, integrand, spots, tol, settings.max_points, tighter)

@@ -45,6 +45,7 @@ class Options(TypedDict, total=False):
     comm: Any
     checkpoint: PathName | Checkpoint | None
     checkpoint_interval: float
+    fresh: bool
     progress: Progress | None
 
 
@@ -67,12 +68,13 @@ class Settings:
     dimensions: int | None = None
     model_kind: str | None = None
     time_reversal: bool | None = None
+    tol_is_default: bool = True
 
     @classmethod
     def from_options(cls, options: Options) -> Settings:
         if unknown := set(options) - set(Options.__annotations__):
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        given: dict[str, Any] = dict(options)
+        given: dict[str, Any] = dict(options, tol_is_default=options.get("tol") is None)
         if given.get("occupied") is not None:
             counts = tuple(_whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
             if len(counts) not in (1, 2):
@@ -110,7 +112,7 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """As plain values, for the record."""
-        plain = {f.name: getattr(self, f.name) for f in fields(self)}
+        plain = {name: x for name, x in vars(self).items() if name != "tol_is_default"}
         # They are left out unless given, since these values name a job's checkpoint.
         for name in ("dimensions", "model_kind", "time_reversal"):
             if plain[name] is None:

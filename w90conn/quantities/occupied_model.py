@@ -14,6 +14,7 @@ from w90conn.model.fields import Fields, TrialFields
 from w90conn.model.images import nearest_images
 from w90conn.model.lattice import cartesian, integer_inverse
 from w90conn.model.model import Model, Trial, centres_of, home_index
+from w90conn.model.places import shell_sites
 from w90conn.pipeline.problem import Gauged, Problem
 from w90conn.quantities.at_points import LARGEST_RESULT
 from w90conn.units import wrap
@@ -112,7 +113,10 @@ def _transform(problem: Problem, gauged: Gauged, integrand: InGauge, mesh: Mesh)
     sizes, reduced = np.abs(transform).max(axis=3), centres @ np.linalg.inv(lattice)
     tails = np.array([_tail(sizes, reduced, mu) for mu in range(3)]) * integrand.varies
 
-    images = nearest_images(lattice, mesh, centres, settings.tie_tolerance)
+    atoms = problem.run.model.atoms_cart - gauged.compact.origin
+    images = nearest_images(
+        lattice, mesh, shell_sites(lattice, centres, atoms), settings.tie_tolerance
+    )
     terms = images.unfold(transform)
     kept = np.abs(terms).max(axis=(1, 2, 3)) > (0 if settings.mesh else _DROPPED * settings.tol)
     kept[home_index(images.rvectors)] = True

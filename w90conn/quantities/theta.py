@@ -8,19 +8,39 @@ from functools import partial
 import numpy as np
 
 from w90conn.pipeline.problem import Problem
+from w90conn.units import theta_difference
 from w90conn.zone.integration.integrands import Integral, theta_density
 
+_PART_OF_THETA = 0.02  # no ab initio model is better than this
+_CLEARLY = 3  # error bars, within which every true error lies
+_TIGHTEST = 1e-6  # rad; what the rounding in Wannier90's files leaves of θ
 _SINGLE_PRECISION = 2.0**-24
 _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 
 
 def integrate_theta(problem: Problem) -> Integral:
-    """Rounding changes H by a part of its size, and θ by about that change over the gap."""
-    gaps, rounding = problem.survey.minima.values, np.inf
-    if len(gaps) and not problem.settings.mesh:
-        size = np.linalg.norm(problem.compact.model.hamiltonian, axis=2).max()
-        rounding = _SINGLE_PRECISION * max(_LEAST_AMPLIFICATION, float(size / gaps[0]))
-    if rounding >= problem.settings.tol / 10:
-        return problem.integrate_in_gauge(theta_density)
-    integral = problem.integrate_in_gauge(partial(theta_density, precision=np.float32))
+    """The default tolerance tightens for a θ that is small, but clearly not zero."""
+    settings, dimensions = problem.settings, problem.extent.dimensions.value
+    rounding, precision = _single_precision_error(problem), np.float32
+    if rounding >= settings.tol / 10:
+        rounding, precision = 0, float  # type: ignore[assignment]
+
+    def tighter(theta: float, error: float) -> float:
+        size = abs(theta_difference(theta, 0, dimensions))
+        is_clear = size > _CLEARLY * max(error, rounding)
+        return max(_PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
+
+    integral = problem.integrate_in_gauge(
+        partial(theta_density, precision=precision),
+        tighter=tighter if settings.tol_is_default else None,
+    )
     return replace(integral, error=max(integral.error, rounding))
+
+
+def _single_precision_error(problem: Problem) -> float:
+    """Rounding changes H by a part of its size, and θ by about that change over the gap."""
+    gaps = problem.survey.minima.values
+    if problem.settings.mesh or not len(gaps):
+        return np.inf
+    size = np.linalg.norm(problem.compact.model.hamiltonian, axis=2).max()
+    return _SINGLE_PRECISION * max(_LEAST_AMPLIFICATION, float(size / gaps[0]))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from w90conn import defaults
+from w90conn.arrays import Mesh
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import Seed, find_seed
@@ -48,6 +49,7 @@ class LoadedModel(Model):
     kind: Fact[str]
     centres_fact: Centres
     full_smoothness: Smoothness | None
+    mesh: Mesh | None
 
 
 def plain_model(model: Model) -> Model:
@@ -99,7 +101,11 @@ def load_without_files(seedname: PathName, options: LoadOptions) -> LoadedModel:
         warn(caution)
     smoothness = RunFiles(run, options.tie_tolerance, route).smoothness(run.model.n_wann)
     return LoadedModel(
-        **vars(run.model), kind=run.kind, centres_fact=run.centres, full_smoothness=smoothness
+        **vars(run.model),
+        kind=run.kind,
+        centres_fact=run.centres,
+        full_smoothness=smoothness,
+        mesh=run.mesh,
     )
 
 
@@ -125,7 +131,11 @@ def _of_model(model: Model, options: LoadOptions) -> Run:
     run = Run.of_model(plain_model(model))
     if isinstance(model, LoadedModel):
         run = replace(
-            run, kind=model.kind, centres=model.centres_fact, full_smoothness=model.full_smoothness
+            run,
+            kind=model.kind,
+            centres=model.centres_fact,
+            full_smoothness=model.full_smoothness,
+            mesh=model.mesh,
         )
     if options.model_kind:
         run = replace(run, kind=Fact.known(MODEL_KIND, options.model_kind, STATED))

@@ -10,6 +10,7 @@ from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Trial
+from w90conn.model.places import shell_sites
 from w90conn.model.positions.overlaps import Overlaps
 from w90conn.runs.facts.kind import STATED
 from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_overlaps
@@ -48,7 +49,9 @@ class RunFiles:
         """All those of the ``.amn`` file, as trial orbitals."""
         if not self.run.seed:
             raise InputError("--trial amn needs the files of a Wannier90 run, not a bare model")
-        return self._open().ab_initio.trial(self.run.model.centres, self.rule.tolerance)
+        model = self.run.model
+        sites = shell_sites(model.lattice, model.centres, model.atoms_cart)
+        return self._open().ab_initio.trial(sites, self.rule.tolerance)
 
     def smoothness(self, n_occupied: int) -> Smoothness | None:
         """Of the Wannier gauge on the occupied bands; None if the files cannot show it."""

@@ -15,6 +15,7 @@ from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
 from w90conn.model.model import centres_of
+from w90conn.model.places import shell_sites
 from w90conn.notes import warn
 from w90conn.pipeline.evidence import certificate
 from w90conn.pipeline.job import run_task
@@ -116,13 +117,14 @@ def compare(
             overlaps = occupied_overlaps(model, trial, real)
             mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
         else:
-            mesh = settings.mesh or problem.run.mesh or _DEFAULT_MESH
+            mesh = settings.mesh or (problem.run.seed and problem.run.mesh) or _DEFAULT_MESH
             transform = position_by_differences(problem, links, mesh, [np.arange(n) for n in mesh])
         other = _read_against(problem, against, mesh) if against else None
 
         # The differences are about as large as the usual tolerance, so a tighter one is needed.
         centres, integral = exact_centres(problem, settings.tol / 20)
-        images = nearest_images(model.lattice, mesh, centres, settings.tie_tolerance)
+        sites = shell_sites(model.lattice, centres, model.atoms_cart)
+        images = nearest_images(model.lattice, mesh, sites, settings.tie_tolerance)
         exact, position_error = exact_position(problem, images, centres)
         differences = images.unfold(transform)
         beside: ResultFields = {}
@@ -237,7 +239,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
                 try:
                     gauge = other.certify(problem.trial)
                 except BadGauge:
-                    gauge = other.independent_gauge()
+                    gauge = other.searched_gauge()
             except W90ConnError as error:
                 warn(f"with --positions {scheme}, {error}")
                 continue

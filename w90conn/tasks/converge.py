@@ -8,7 +8,8 @@ from typing import Unpack
 
 import numpy as np
 
-from w90conn.accuracy.mesh_series import error_from_steps
+from w90conn.accuracy.mesh_series import error_of_series
+from w90conn.accuracy.model_error import combined, estimate_model_error, lasting_parts
 from w90conn.arrays import Array, format_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
@@ -28,7 +29,8 @@ from w90conn.units import continuous
 class ConvergeResult(Result):
     """``theta`` is that of the finest mesh; nothing is extrapolated.
 
-    ``theta_model_error`` comes from the differences between the runs. The ``series`` fields and
+    ``theta_model_error`` comes from the differences between the runs, and from what no mesh
+    removes. The ``series`` fields and
     ``runs`` go from the coarsest mesh to the finest.
     """
 
@@ -37,6 +39,8 @@ class ConvergeResult(Result):
     theta: float = quantity("rad")
     theta_error: float = quantity("rad")
     theta_model_error: float = quantity("rad")
+    model_error_parts: dict[str, float] | None = quantity("rad")
+    model_error_advice: str | None = None
     series_meshes: Array = quantity()
     series_theta: Array = quantity("rad")
     series_theta_error: Array = quantity("rad")
@@ -59,6 +63,7 @@ def compute_convergence(
     ConvergeResult
         θ of the finest run in radians. Its model error is the largest step between two runs, each
         scaled to the finest mesh as if errors fell like 1/N², which is the slowest that they do.
+        The errors that do not fall with the mesh are estimated from the finest run, and added.
     """
 
     def work(driver: Driver, settings: Settings) -> ConvergeResult:
@@ -67,9 +72,10 @@ def compute_convergence(
         runs = _by_mesh(
             [load_run(subject, settings.for_loading, driver.progress) for subject in subjects]
         )
-        results = [
-            solve_theta(Problem(driver, settings, run), model_error=model_error) for run in runs
-        ]
+        results = []
+        for run in runs:
+            finest = Problem(driver, settings, run)
+            results.append(solve_theta(finest, model_error=model_error))
         if len({(r.source, r.positions) for r in results}) > 1:
             warn(
                 "the runs are read from different kinds of file, which differ in θ too; set "
@@ -80,13 +86,16 @@ def compute_convergence(
             np.array([r.theta_error for r in results]),
             np.array([run.mesh for run in runs]),
         )
+        own = estimate_model_error(finest, results[-1].theta).get("model_error_parts", {})
+        periodic = np.asarray(~finest.extent.normals.any(axis=0))
+        parts = error_of_series(meshes, theta, own, lasting_parts(finest.run), periodic)
         return ConvergeResult(
             **shared_provenance(results[::-1]),
+            **combined(parts),
             trial=results[-1].trial,
             converged=all(result.converged for result in results),
             theta=float(theta[-1]),
             theta_error=float(errors[-1]),
-            theta_model_error=error_from_steps(meshes, theta),
             series_meshes=meshes,
             series_theta=theta,
             series_theta_error=errors,
@@ -99,7 +108,7 @@ def compute_convergence(
 
 def _by_mesh(runs: list[Run]) -> list[Run]:
     for run in runs:
-        if run.mesh is None:
+        if run.mesh is None or run.seed is None:
             raise InputError(f"{run.name}: has no ab initio mesh; converge is for Wannier90 runs")
         if not same_crystal(run.model, runs[0].model):
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
+from w90conn.accuracy.symmetry import symmetry_breaking
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
@@ -37,6 +38,11 @@ class InfoResult(Result):
     gap_bands: Array = quantity()
     gap_edges: Array = quantity("eV")  # (gaps, 2)
     gap_direct: Array = quantity("eV")  # on a coarse mesh
+    # The point operations, with any time reversal, that the bands have on the ab initio mesh; and
+    # the largest change of an energy under them between its points.
+    n_symmetries: int | None = quantity()
+    symmetry_breaking: float | None = quantity("eV")
+    symmetry_breaking_at_gap: float | None = quantity("eV")
     path_distances: Array = quantity("1/Å", in_json=False)
     path_labels: tuple[str, ...] = quantity(in_json=False)
     path_ticks: Array = quantity("1/Å", in_json=False)
@@ -61,6 +67,9 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         except W90ConnError as error:
             found = provenance(problem, with_filling=False)
             warn(str(error))
+        if breaking := symmetry_breaking(problem, found["n_occupied"]):
+            names = "n_symmetries", "symmetry_breaking", "symmetry_breaking_at_gap"
+            found |= dict(zip(names, breaking, strict=True))
         return InfoResult(
             **found,
             **path_fields(path),

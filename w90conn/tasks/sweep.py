@@ -22,9 +22,6 @@ from w90conn.runs.load import Subject, load_run
 from w90conn.tasks.theta import ThetaResult, solve_theta
 from w90conn.units import continuous
 
-# A trial whose σ_min has fallen this low costs more k-points than a new search.
-_LEAST_KEPT_OVERLAP = 0.15
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SweepResult(Result):
@@ -183,8 +180,8 @@ def _keep_trial(problem: Problem, trial: Trial | None) -> bool:
     """Give the problem the last structure's trial orbitals, if they are still good."""
     if problem.given_trial or trial is None:
         return True
-    gauge = None if problem.has_singular_gauge else problem.certify_if_easy(trial)
-    if gauge is None or gauge.minima.values[0] <= _LEAST_KEPT_OVERLAP:
+    gauge = None if problem.has_singular_gauge else problem.certify_if_good(trial)
+    if gauge is None:
         return False
     problem.chosen = ChosenGauge(gauge, trial, "kept from the structure before")
     return True

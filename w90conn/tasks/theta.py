@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn import defaults
-from w90conn.accuracy.model_error import SYMMETRY_NOISE, combined, estimate_model_error
+from w90conn.accuracy.model_error import BAND_ORDER, SYMMETRY_NOISE, combined, estimate_model_error
 from w90conn.accuracy.verification import check_time_reversal, verify_theta
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
@@ -36,8 +36,9 @@ from w90conn.zone.integration.integrands import varying_axes
 from w90conn.zone.integration.uniform import mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
-# With errors wider than this (rad), it would mean little to say that θ is 0 or π within them.
-_WIDEST_TELLING_ERROR = 0.5
+# With wider errors than these (rad), it would mean little to say that θ is 0 or π within them. The
+# first must rule out the θ of an ordinary magnetoelectric, about 1e-3.
+_WIDEST_TELLING_ERROR = {"0": 3e-4, "pi": 0.5}
 _UNMOVED = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of θ = 0 or π
 
 
@@ -185,6 +186,11 @@ def solve_theta(
 
     solve = partial(_solve, method=method, verify=verify, model_error=model_error)
     result = for_all_centres(problem, solve, agree, is_fixed_by_symmetry)
+    # Without centres, a θ is refused unless symmetry has fixed it.
+    if not (problem.run.has_listed_centres or BAND_ORDER in (result.model_error_parts or ())):
+        result = replace(
+            result, theta_quantised=nearest_quantised(result.theta, result.dimensions)[0]
+        )
     # Poor positions do not move a θ that symmetry fixes.
     if nearest_quantised(result.theta, result.dimensions)[1] > result.theta_error + _UNMOVED:
         for caution in problem.run.cautions if problem.run.has_listed_centres else ():
@@ -212,8 +218,9 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
         )
         theta_exact, approximate = wrapped(theta), finite_difference_theta(problem, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
-    estimate = estimate_model_error(problem, integral) if model_error else {}
+    estimate = estimate_model_error(problem, integral.value[0], wanted=model_error)
     check_time_reversal(problem, wrapped(theta), error)
+    evidence["settings"]["tol"] = integral.tol
     height = problem.extent.height if run.cell_from else None
     return ThetaResult(
         **evidence,
@@ -240,7 +247,7 @@ def _angle_fields(
         theta=theta,
         theta_error=error,
         theta_over_pi=theta / np.pi,
-        theta_quantised=name if distance <= both < _WIDEST_TELLING_ERROR else None,
+        theta_quantised=name if distance <= both < _WIDEST_TELLING_ERROR[name] else None,
         alpha=theta * PS_PER_M,
         alpha_error=error * PS_PER_M,
         dimensions=dimensions,

@@ -10,6 +10,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from w90conn.accuracy.band_error import gap_is_in_doubt
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
@@ -19,7 +20,7 @@ from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
 from w90conn.pipeline.settings import Options, Settings
-from w90conn.quantities.indices import Topology, model_sheet
+from w90conn.quantities.indices import Z2, Topology, model_sheet
 from w90conn.results.base import ResultFields, SurveyedResult, quantity
 from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
@@ -27,6 +28,10 @@ from w90conn.runs.run import Run
 from w90conn.zone.topology.loops import Sheet
 from w90conn.zone.topology.planes import Plane
 
+_IN_DOUBT = (
+    "the ab initio mesh is too coarse to show the order of the bands, so the Wilson loops are "
+    "those of the model, and may not be the crystal's"
+)
 _LONGEST_VECTOR = 6  # reciprocal lattice vectors; a longer one only winds around the zone
 
 
@@ -41,7 +46,7 @@ class TopologyResult(SurveyedResult):
 
     command = "topology"
 
-    # On the planes of constant k_1, k_2 and k_3; None if only the chosen plane has a gap.
+    # On the planes of constant k_1, k_2 and k_3; None if the gap is not sure to be open.
     chern_numbers: Array | None = quantity()
     z2: Array | None = quantity()  # ν₀, ν₁, ν₂, ν₃; for a layer its one index
     z2_reason: str | None = None  # why there is none
@@ -105,7 +110,8 @@ def compute_topology(
 
 def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
     topology, name = Topology(problem), problem.run.name
-    planes, z2 = [chosen] if chosen else topology.planes, topology.z2
+    planes, in_doubt = [chosen] if chosen else topology.planes, gap_is_in_doubt(problem)
+    z2 = Z2(_IN_DOUBT) if in_doubt else topology.z2
     if not chosen and problem.n_occupied % 2 == 0 and not topology.chern_numbers.any():
         problem.run.spin.settled(name, lambda rival: rival == SPINORS)
     origin = provenance(problem)
@@ -116,7 +122,7 @@ def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
         **origin,
         **gap_evidence(problem),
         **_plane_fields(planes, [topology.sheet(x) for x in planes]),
-        chern_numbers=topology.chern_numbers,
+        chern_numbers=None if in_doubt else topology.chern_numbers,
         z2=z2.indices,
         z2_reason=z2.reason,
         dimensions=topology.dimensions,

@@ -260,7 +260,7 @@ def cut_short(name):
 @pytest.mark.parametrize(
     ("spoil", "source", "warning"),
     [
-        (lambda: cut_short("gaas.mmn"), "tb", "the mmn route failed: gaas.mmn"),
+        (lambda: cut_short("gaas.mmn"), "tb", "--source mmn failed: gaas.mmn"),
         (lambda: set_keywords("gaas", cp_pp="true"), "tb", "cp_pp"),
         (lambda: cut_short("gaas.chk"), "mmn", "gaas.chk, record"),
         (lambda: cut_short("gaas_tb.dat"), "mmn", "not needed is passed over: gaas_tb.dat"),

@@ -83,7 +83,7 @@ def integral_entry(result: CertifiedResult, mesh: Any) -> list[str]:
     how = (
         f"uniform {format_mesh(mesh)} mesh"
         if mesh is not None
-        else f"adaptive, tolerance {result.settings['tol']:g}"
+        else f"adaptive, tolerance {result.settings['tol']:.2g}"
     )
     return entry("integral", f"{result.n_kpoints} k-points, {how}")
 

@@ -24,6 +24,14 @@ def _info(result: InfoResult) -> Iterator[str]:
     yield from entry(
         "bands", f"{result.band_ranges.min():.3f} to {result.band_ranges.max():.3f} eV"
     )
+    if result.symmetry_breaking is not None:
+        at_gap = result.symmetry_breaking_at_gap
+        yield from entry(
+            "symmetry",
+            f"{result.n_symmetries} point operations hold for the bands on the mesh; between its "
+            f"points they are broken by up to {1e3 * result.symmetry_breaking:.2f} meV"
+            + ("" if at_gap is None else f", and {1e3 * at_gap:.2f} meV at the gap"),
+        )
     yield from table(
         f"cell (Å), volume {abs(np.linalg.det(result.lattice)):.3f}",
         [numbers(row) for row in result.lattice],

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from w90conn.accuracy.model_error import BAND_ORDER
 from w90conn.accuracy.verification import INCONCLUSIVE
 from w90conn.api import ConvergeResult, SweepResult, ThetaResult
 from w90conn.arrays import format_mesh
@@ -70,6 +71,10 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"  α = {_scaled(result, PS_PER_M)} ps/m"
     if result.theta_quantised:
         yield f"  {_QUANTISED[result.theta_quantised]}"
+    elif BAND_ORDER in (result.model_error_parts or ()):
+        yield "  No verdict: this is θ of the interpolated model, and the crystal's may differ by π."
+    elif abs(result.theta) <= result.theta_error + (result.theta_model_error or 0):
+        yield "  These errors are too wide to tell whether θ is 0, or small."
     if result.centres_from == "the hoppings":
         yield ""
         yield from note("No file lists the centres. That is enough only because θ is 0 or π.")
@@ -147,5 +152,6 @@ def _converge(result: ConvergeResult) -> Iterator[str]:
     yield ""
     yield from note(
         "The best value is that of the finest mesh; nothing is extrapolated. Its model error comes "
-        "from the steps between the runs. Those in the table are estimates from each run alone."
+        "from the steps between the runs, and from what those cannot show. Those in the table are "
+        f"estimates from each run alone. {result.model_error_advice or ''}"
     )

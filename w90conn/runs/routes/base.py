@@ -102,6 +102,7 @@ class Route(ABC):
         if positions and positions not in self.schemes:
             raise self._no_such_positions(positions)
         inputs, chosen, self.cautions = self.inputs, positions or self.schemes[0], []
+        rule = replace(rule, always_wannier90=positions == "wannier90")
         model, images = self._assemble(chosen, rule)
         if chosen == "centres" and (caution := self._centres_only_caution()):
             self.cautions.append(caution)

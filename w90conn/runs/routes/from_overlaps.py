@@ -87,7 +87,9 @@ class OverlapRoute(Route):
         lattice, centres, position = data.lattice, self._centres, None
         if positions == "wannier90":
             transform, centres = self._wannier90_transform(centres)
-        images = rule.own_choice(lattice, data.mesh, centres, positions)
+        images = rule.own_choice(
+            lattice, data.mesh, centres, self.inputs.crystal.atoms_cart, positions
+        )
         if images is None:
             listed = None
             if self.source == "mmn":

@@ -165,7 +165,8 @@ class RealSpaceRoute(Route):
         # Any images that are in the terms already were chosen for the centres before a jump.
         if mesh := data.mesh or (self._witnesses.mesh if sound.diagonal is not None else None):
             transform = self._on_mesh(terms, mesh)
-            images = rule.own_choice(data.lattice, mesh, sound.centres, positions)
+            atoms = self.inputs.crystal.atoms_cart
+            images = rule.own_choice(data.lattice, mesh, sound.centres, atoms, positions)
             images = images or wannier90_images(
                 self.inputs,
                 data.lattice,

@@ -31,7 +31,7 @@ _FEW_SAMPLES = 256  # enough for the mean of the occupied projector
 _DESCENTS = 4  # from the worst of those points, to see whether σ_min dips between them
 # Trial orbitals whose σ_min is above the first value end the search. Those above the second are
 # kept in reserve; with a smaller σ_min the integral would take too many k-points.
-_SIGMA_TO_ACCEPT, _SIGMA_TO_RESERVE = 0.15, 0.01
+SIGMA_TO_ACCEPT, _SIGMA_TO_RESERVE = 0.15, 0.01
 _RESERVES_TRIED = 3  # the best ones; each can take as long to certify as the whole search
 # Above this σ_min, optimising saves fewer k-points than it costs. With fewer functions than
 # _QUICK_TO_OPTIMISE it takes too little time to be worth skipping.
@@ -57,9 +57,9 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
         log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
-        if sigma > _SIGMA_TO_ACCEPT and (gauge := search.certified(search.trial)):
+        if sigma > SIGMA_TO_ACCEPT and (gauge := search.certified(search.trial)):
             return gauge
-        if _SIGMA_TO_RESERVE < sigma <= _SIGMA_TO_ACCEPT:
+        if _SIGMA_TO_RESERVE < sigma <= SIGMA_TO_ACCEPT:
             poor.append((sigma, search.trial))
         search.repair_worst_place()
     for _, trial in sorted(poor, key=lambda entry: -entry[0])[:_RESERVES_TRIED]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -41,12 +42,21 @@ _RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * _PILOT_POINTS
 _WORTH_IT = 3.0
 
 
+# From a mean and its error, the tolerance that such a mean calls for.
+Tighter = Callable[[float, float], float]
+
+
 def integrate_adaptive(
-    driver: Driver, integrand: Integrand, spots: HotSpots, tol: float, max_points: int
+    driver: Driver,
+    integrand: Integrand,
+    spots: HotSpots,
+    tol: float,
+    max_points: int,
+    tighter: Tighter | None = None,
 ) -> Integral:
     """Sum on finer and finer meshes until the error estimate meets ``tol``, or points run out."""
     stretch, spent = _best_stretch(driver, integrand, spots, tol, max_points)
-    mesh = _first_mesh(integrand, stretch.rates, tol, len(spots))
+    mesh = _first_mesh(integrand, stretch, tol, len(spots))
     history: list[tuple[int, float, float]] = []
     while True:
         if np.prod(mesh) > max_points - spent:
@@ -55,9 +65,10 @@ def integrate_adaptive(
         found = driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label)
         spent, error = spent + found.n_points, found.error
         history.append((spent, found.value[0], error))
+        tol = min(tol, tighter(found.value[0], error)) if tighter else tol
         at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
         if error <= tol or at_rounding or max_points - spent < _LEAST_GROWTH * found.n_points:
-            return Integral(found.value, error, spent, np.array(history))
+            return Integral(found.value, error, spent, np.array(history), tol)
         mesh = _next_mesh(integrand, found.decay, stretch, max(tol - ROUND_OFF, ROUND_OFF))
 
 
@@ -83,7 +94,7 @@ def integrate_uniform(
             distance + check.error if distance > check.error else min(error, distance + check.error)
         )
     history = np.array([(found.n_points, found.value[0], error)])
-    return Integral(found.value, error, found.n_points, history)
+    return Integral(found.value, error, found.n_points, history, tol)
 
 
 def _usual_divisions(rates: Array, error: float) -> Array:
@@ -96,12 +107,13 @@ def _stretch_gain(integrand: Integrand, plain: Stretch, stretched: Stretch) -> f
     return float(np.prod(plain.rates / stretched.rates, where=integrand.varies))
 
 
-def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -> Mesh:
+def _first_mesh(integrand: Integrand, stretch: Stretch, tol: float, n_probed: int) -> Mesh:
     """The mesh that the rates suggest, unless a much smaller one can first measure the decay.
 
     That smaller one has at least ``n_probed`` points, as many as the survey and the certificate
     have visited. Fewer would save no time that a user could notice.
     """
+    rates = stretch.rates
     final, sizing = (
         np.maximum(fewest_divisions(rates), _usual_divisions(rates, error))
         for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
@@ -109,7 +121,7 @@ def _first_mesh(integrand: Integrand, rates: Array, tol: float, n_probed: int) -
     shortfall = n_probed / np.prod(sizing, where=integrand.varies)
     sizing *= max(1, shortfall) ** (1 / max(1, integrand.varies.sum()))
     worth_it = np.prod(final / sizing, where=integrand.varies) > _WORTH_SIZING
-    return _allowed(integrand, sizing if worth_it else final, tol)
+    return _allowed(integrand, stretch, sizing if worth_it else final, tol)
 
 
 def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float) -> Mesh:
@@ -124,12 +136,14 @@ def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float)
     counts = np.ceil(decay.mesh + steps).clip(max=most)
     while (weak := weak_errors(decay, stretch, counts) * integrand.varies).sum() > 0.9 * tol:
         counts[weak.argmax()] += 1
-    return _allowed(integrand, np.minimum(counts, most), tol)
+    return _allowed(integrand, stretch, np.minimum(counts, most), tol)
 
 
-def _allowed(integrand: Integrand, counts: Array, tol: float) -> Mesh:
-    """Whole divisions, and enough of them to miss nothing of the position matrix."""
-    counts = np.maximum(np.ceil(counts), integrand.divisions_to_see(_AIM * tol / 3))
+def _allowed(integrand: Integrand, stretch: Stretch, counts: Array, tol: float) -> Mesh:
+    """Whole divisions, and enough of them to hide nothing."""
+    counts = np.maximum(
+        np.ceil(counts), integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
+    )
     return as_mesh(np.where(integrand.varies, counts, 1))
 
 

@@ -65,28 +65,49 @@ def fewest_divisions(rates: Array) -> Array:
     return np.maximum(_FEWEST_DIVISIONS, _FEWEST_PER_RATE * rates)
 
 
-def watched_orders(mesh: Mesh) -> list[Array]:
+def watched_orders(mesh: Mesh, periods: Array) -> list[Array]:
     """The orders that :func:`measure_decay` needs. A real integrand needs only half of them."""
-    first, second, third = map(_orders_up_to_half, mesh)
+    first, second, third = map(_orders_up_to_half, mesh, periods)
     return [np.append(first, -first[1:]), np.append(second, -second[1:]), third]
 
 
-def measure_decay(magnitudes: Array, mesh: Mesh, rates: Array, varies: Array) -> Decay:
-    """``magnitudes`` are those of the coefficients on the product of the watched orders."""
-    orders, sizes, slopes = watched_orders(mesh), np.zeros(3), np.zeros(3)
+def measure_decay(
+    magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array
+) -> Decay:
+    """``magnitudes`` are those of the coefficients on the product of the watched orders.
+
+    The spectrum may have holes, with only one order in each of the ``periods`` present.
+    """
+    orders, sizes, slopes = watched_orders(mesh, periods), np.zeros(3), np.zeros(3)
     for axis in np.flatnonzero(varies):
         largest = np.moveaxis(magnitudes, axis, 0).max(axis=(1, 2))
-        sizes[axis], slopes[axis] = _fit(np.abs(orders[axis]), largest, mesh[axis], rates[axis])
-    half_way = _DIRECTIONS * (np.array(mesh) // 2)
-    places = [(half_way[:, [axis]] == orders[axis]).argmax(axis=1) for axis in range(3)]
-    shares = magnitudes[tuple(places)] / (_least_in_each_direction(sizes) + 1e-200)
+        sizes[axis], slopes[axis] = _fit(
+            np.abs(orders[axis]), largest, mesh[axis], periods[axis], rates[axis]
+        )
+
+    def weights(axis: int, sign: int) -> Array:
+        """They carry the last orders on that side on to n/2, and are zero for all others."""
+        short = mesh[axis] // 2 - sign * orders[axis]
+        if not sign:
+            return orders[axis] == 0
+        is_last = (short < max(2, periods[axis])) & ((sign * orders[axis] > 0) | (mesh[axis] == 1))
+        return np.exp(-np.maximum(slopes[axis], 1 / rates[axis]) * short) * is_last
+
+    half_way = [
+        np.einsum("abc,a,b,c->abc", magnitudes, *map(weights, range(3), signs)).max()
+        for signs in _DIRECTIONS
+    ]
+    shares = half_way / (_least_in_each_direction(sizes) + 1e-200)
     weak = _WEAK_FEATURES * float(magnitudes.max())
     return Decay(np.array(mesh), sizes, slopes, weak, np.minimum(1, shares))
 
 
-def _fit(orders: Array, largest: Array, divisions: int, rate: float) -> tuple[float, float]:
+def _fit(
+    orders: Array, largest: Array, divisions: int, period: int, rate: float
+) -> tuple[float, float]:
     """The size at order n/2 and the slope, from the orders above n/5."""
-    outer = np.unique(orders[orders >= divisions // 5])
+    outer = np.unique(orders[orders >= divisions // 5 // period * period])
+    outer = outer[outer % period == 0]
     logs = np.log([largest[orders >= order].max() + 1e-300 for order in outer])
     if len(outer) < 3:
         return float(np.exp(logs[0])), 0.0
@@ -106,8 +127,9 @@ def _least_in_each_direction(along_axes: Array) -> Array:
     return np.where(_DIRECTIONS != 0, along_axes, np.inf).min(axis=1)
 
 
-def _orders_up_to_half(divisions: int) -> Array:
+def _orders_up_to_half(divisions: int, period: int) -> Array:
     """Most of them lie in the outer half, from which the decay is taken."""
-    top = divisions // 2
+    top = divisions // 2 // period
     inner, outer = np.linspace(0, top // 2, 6), np.linspace(top // 2, top, _ORDERS - 5)
-    return np.unique(np.append(inner, outer).round().astype(int))
+    last = np.maximum(0, divisions // 2 - np.arange(max(2, period)))
+    return np.union1d(period * np.append(inner, outer).round().astype(int), last)

@@ -27,6 +27,8 @@ from w90conn.model.model import Model, Trial, complement, has_smaller_complement
 ROUND_OFF = 1e-13
 # An integrand with more components is watched through this many fixed mixtures of them.
 _MIXTURES = 4
+_STANDS_OUT = 5  # hoppings rise by less than this at the edge of an ab initio supercell
+_DENSITY_SIZE = 10.0  # rad; a hopping changes the density by this times its share in the velocity
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Integral:
     error: float
     n_points: int
     history: Array
+    tol: float  # that it aimed at in the end
 
 
 class Integrand(ABC):
@@ -46,20 +49,31 @@ class Integrand(ABC):
         self.n_wann, self.n_components = model.n_wann, n_components
         self.varies = varies  # (3,): false along an axis on which it is constant
         self.key = digest(type(self).__name__, model, inputs)
-        self._aliasing = _position_aliasing(model)
+        self._aliasing, strengths = _position_aliasing(model), _hopping_strengths(model)
+        self._far_hoppings = [_lone_hoppings(x) for x in strengths]
+        # Hoppings that all span p cells leave only every p-th harmonic.
+        self.periods = np.array([max(1, (np.arange(len(x)) * x).argmax()) for x in strengths])
 
     @abstractmethod
     def __call__(self, axes: Sequence[Array]) -> Array:
         """Values (n1·n2·n3, n_components) on the mesh with these coordinates."""
 
-    def hidden_error(self, mesh: Mesh) -> float:
-        """What a uniform mesh can miss of the position matrix without showing any sign of it."""
-        pairs = zip(self._aliasing, mesh, strict=True)
+    def hidden_error(self, mesh: Mesh, widest_steps: Array) -> float:
+        """What a mesh can miss of the position matrix or of a far hopping, and show no sign of it.
+
+        ``widest_steps`` are the largest spacings of its points, over those of a uniform mesh.
+        """
+        resolved = *mesh, *(mesh / widest_steps).astype(int)
+        pairs = zip(self._aliasing + self._far_hoppings, resolved, strict=True)
         return float(sum(sizes[n:].max(initial=0) for sizes, n in pairs))
 
-    def divisions_to_see(self, error: float) -> Array:
+    def divisions_to_see(self, error: float, widest_steps: Array) -> Array:
         """Along each axis, the fewest divisions that keep the hidden error below ``error``."""
-        return np.array([1 + np.flatnonzero(x > error).max(initial=0) for x in self._aliasing])
+        position, hoppings = (
+            np.array([1 + np.flatnonzero(x > error).max(initial=0) for x in sizes])
+            for sizes in (self._aliasing, self._far_hoppings)
+        )
+        return np.maximum(position, np.ceil(hoppings * widest_steps + 1e-6))
 
 
 class InGauge(Integrand):
@@ -160,3 +174,22 @@ def _position_aliasing(model: Model) -> list[Array]:
     return [
         2 * np.pi**2 * np.convolve(profile(r, squares), profile(r, curls)) for r in model.rvectors.T
     ]
+
+
+def _hopping_strengths(model: Model) -> list[Array]:
+    """Along each axis, the norm of all hoppings that span 0, 1, 2, … cells."""
+    squares = np.array([np.vdot(x, x).real for x in model.hamiltonian]) * model.rvectors.any(axis=1)
+    return [np.sqrt(np.bincount(np.abs(spans), squares)) for spans in model.rvectors.T]
+
+
+def _lone_hoppings(strengths: Array) -> Array:
+    """For each n, what the hoppings over n/2 cells can add to the harmonics, in radians.
+
+    Only those count that stand out above shorter ones. They make a peak of their own in the
+    spectrum, which a mesh shows only if it has twice as many divisions.
+    """
+    sizes, spans = np.zeros(2 * len(strengths)), np.arange(len(strengths))
+    weakest = np.minimum.accumulate(np.append([np.inf] * 2, strengths[1:]))[: len(strengths)]
+    lone = strengths * (strengths > _STANDS_OUT * weakest)
+    sizes[::2] = _DENSITY_SIZE * spans * lone / (np.linalg.norm(strengths) + 1e-30)
+    return sizes

@@ -68,6 +68,11 @@ class AxisMap:
         """The integrand's Fourier coefficients in s should fall as exp(−order / rate)."""
         return float(self.background + self.weights @ _mean_of_terms(self.widths))
 
+    @property
+    def widest_step(self) -> float:
+        """The largest dk/ds."""
+        return float(self.rate / self._density(np.linspace(0, 2 * np.pi, 64)).min())
+
     def nodes(self, s: Array) -> tuple[Array, Array]:
         """k(s) for s in [0, 1), and dk/ds."""
         if not len(self.places):
@@ -105,6 +110,10 @@ class Stretch:
     @property
     def rates(self) -> Array:
         return np.array([axis.rate for axis in self.axes])
+
+    @property
+    def widest_steps(self) -> Array:
+        return np.array([axis.widest_step for axis in self.axes]).round(_DIGITS)
 
     def nodes(self, mesh: Mesh) -> list[tuple[Array, Array]]:
         """The coordinates k along each axis, and their weights dk/ds."""

@@ -32,10 +32,11 @@ def sum_on_mesh(
     job, n_points = _OnBlock(integrand, stretch, mesh), int(np.prod(mesh))
     total = driver.total(job, mesh_tasks(mesh, integrand.n_wann), label.text) / n_points
     value, coefficients = np.split(total, [integrand.n_components])
-    magnitudes = np.abs(coefficients).reshape(*map(len, watched_orders(mesh)), -1).max(axis=3)
-    decay = measure_decay(magnitudes, mesh, stretch.rates, integrand.varies)
+    orders = watched_orders(mesh, integrand.periods)
+    magnitudes = np.abs(coefficients).reshape(*map(len, orders), -1).max(axis=3)
+    decay = measure_decay(magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies)
     weak = float(weak_errors(decay, stretch, decay.mesh) @ integrand.varies)
-    error = max(decay.error, weak, integrand.hidden_error(mesh)) + ROUND_OFF
+    error = max(decay.error, weak, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
     return MeshSum(value.real, min(error, NO_CLAIM), n_points, decay)
@@ -61,7 +62,9 @@ class _OnBlock:
         weights = [slope[part] for (_, slope), part in zip(self.nodes, parts, strict=True)]
         values = self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
         coefficients = watched(values).reshape(*map(len, parts), -1)
-        for axis, orders in reversed(list(enumerate(watched_orders(self.mesh)))):
+        for axis, orders in reversed(
+            list(enumerate(watched_orders(self.mesh, self.integrand.periods)))
+        ):
             waves = np.exp(-2j * np.pi * np.outer(orders, parts[axis]) / self.mesh[axis])
             coefficients = np.tensordot(waves, coefficients, (1, 2))
         return np.append(values.sum(axis=0), coefficients)
