@@ -23,11 +23,11 @@ from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.zone.bands.survey import Survey
 
-# For generated crystals with narrow dips, 85 % of the true errors lie within this many estimates.
-_MARGIN = 5
+# In generated crystals with narrow dips, three in four true errors lie within this many estimates.
+_MARGIN = 7
 _POINTS = 32  # of the survey, where the gap is smallest for its distance from the mesh
 _EDGE_BANDS = 2  # on each side of the gap
-_LEAST_WEIGHT = 0.003  # a lattice vector whose terms all count for less is passed over
+_LEAST_WEIGHT = 0.002  # a lattice vector whose terms all count for less is passed over
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,9 @@ def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) ->
     phases = np.exp(2j * np.pi * kpoints @ model.rvectors.T)
     energies, states = np.linalg.eigh(np.tensordot(phases, model.hamiltonian, 1))
     edges = np.arange(max(0, j - _EDGE_BANDS), min(model.n_wann, j + _EDGE_BANDS))
-    job = partial(_shifts, model, Envelope(model), phases.astype(np.complex64), states[..., edges])
-    shifts = np.stack(list(driver.each(job, list(steps))), axis=1)  # (k, T, edge)
+    shares, site = _shares(model, steps)
+    job = partial(_shifts, model, site, phases.astype(np.complex64), states[..., edges])
+    shifts = np.stack(list(driver.each(job, list(shares))), axis=1)  # (k, T, edge)
 
     def across(x: Array) -> Array:
         return x[..., edges >= j, None] - x[..., None, edges < j]
@@ -85,12 +86,22 @@ def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) ->
     return GapError(float(errors[worst]), float(gaps[worst]), kpoints[worst[0]])
 
 
-def _shifts(model: Model, envelope: Envelope, phases: Array, states: Array, step: Array) -> Array:
-    """⟨n| Σ_R X(R + T) exp(ik·R) |n⟩ for each of the states (k, N, n)."""
+def _shares(model: Model, steps: Array) -> tuple[Array, Array]:
+    """The part of each folded hopping that belongs at R + T, by sites; and each function's site."""
+    envelope = Envelope(model)
     places, site = np.unique(model.centres.round(1), axis=0, return_inverse=True)
     bonds = (model.rvectors @ model.lattice)[:, None, None] + places - places[:, None]
-    here, there = (envelope.log_at(np.linalg.norm(x, axis=3)) for x in (bonds, bonds + step))
-    weights = np.exp(np.minimum(0, there - here))
+
+    def size(step: Array) -> Array:
+        return envelope.log_at(np.linalg.norm(bonds + step, axis=3)).astype(np.float32)
+
+    here = size(np.zeros(3))
+    weights = np.array([np.exp(np.minimum(0, size(step) - here)) for step in (*steps, *-steps)])
+    return weights[: len(steps)] / (1 + weights.sum(axis=0)), site.ravel()
+
+
+def _shifts(model: Model, site: Array, phases: Array, states: Array, weights: Array) -> Array:
+    """⟨n| Σ_R X(R + T) exp(ik·R) |n⟩ for each of the states (k, N, n)."""
     rows = np.flatnonzero(weights.max(axis=(1, 2)) > _LEAST_WEIGHT)
     terms = model.hamiltonian[rows].astype(np.complex64)
     terms *= weights[np.ix_(rows, site, site)]

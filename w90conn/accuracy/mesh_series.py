@@ -9,6 +9,9 @@ from w90conn.arrays import Array
 from w90conn.notes import warn
 
 
+_USUAL_CAUTION = 4  # the estimate from one run is typically this many times its true error
+
+
 def error_of_series(
     meshes: Array, theta: Array, own_parts: dict[str, float], lasting: set[str], periodic: Array
 ) -> dict[str, float]:
@@ -26,6 +29,9 @@ def error_of_series(
     if (np.diff(divisions) <= 0).any():
         divisions = meshes.prod(axis=1) ** (1 / max(1, refined.sum()))
     parts = {STEPS: _error_from_steps(divisions, theta)}
+    if len(theta) == 2:  # their one step may be small by accident
+        shrinking = [size for name, size in own_parts.items() if name not in kept]
+        parts[STEPS] = max(parts[STEPS], float(np.linalg.norm(shrinking)) / _USUAL_CAUTION)
     return parts | {name: size for name, size in own_parts.items() if name in kept}
 
 

@@ -72,7 +72,7 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     if result.theta_quantised:
         yield f"  {_QUANTISED[result.theta_quantised]}"
     elif BAND_ORDER in (result.model_error_parts or ()):
-        yield "  No verdict: this is θ of the interpolated model, and the crystal's may differ by π."
+        yield "  No verdict: this is the model's θ, and the crystal's may differ from it by π."
     elif abs(result.theta) <= result.theta_error + (result.theta_model_error or 0):
         yield "  These errors are too wide to tell whether θ is 0, or small."
     if result.centres_from == "the hoppings":
