@@ -73,13 +73,17 @@ def narrow_crystal(rng: np.random.Generator, isolated: bool) -> tuple[w90conn.Mo
     least_mass = rng.choice([-1, 1]) * np.exp(rng.uniform(np.log(0.05), np.log(0.5)))
     dip *= (least_mass - 2) / dip.sum()
     terms = [(r, x * models.GAMMA[3]) for r, x in zip(cells, dip, strict=True) if abs(x) > 1e-6]
-    dirac = models.dirac(2, np.zeros(3), rng.uniform(0.7, 1.3, 3), rng.choice([0, 0.02]))
+    magnetic = rng.choice([0, 0.05])
+    dirac = models.dirac(2, np.zeros(3), rng.uniform(0.7, 1.3, 3), magnetic)
     high = models.from_terms([(cells[len(cells) // 2], np.diag(rng.uniform(6, 9, 2)))])
     low = models.from_terms([*terms, *zip(dirac.rvectors, dirac.hamiltonian, strict=True)])
     model = models.direct_sum(low, high)
     mixing = rng.normal(size=(*model.hamiltonian.shape, 2)) @ (1, 1j)
     mixing *= 0.15 * np.exp(-1.5 * np.linalg.norm(model.rvectors, axis=1))[:, None, None]
     mixing[:, :4, :4] = 0
+    if not magnetic:  # then inversion fixes θ at 0 or π
+        parity = np.array([1, 1, -1, -1, 1, -1])
+        mixing = (mixing + mixing[::-1] * np.outer(parity, parity)) / 2
     model = replace(model, hamiltonian=model.hamiltonian + (mixing + dagger(mixing[::-1])) / 2)
     model = replace(
         model, lattice=rng.uniform(3, 4.5) * (np.eye(3) + 0.1 * rng.normal(size=(3, 3)))
@@ -164,6 +168,11 @@ def main() -> int:
     within, within_three = ((ratios >= x).sum() for x in (1, 1 / 3))
     print(f"of {len(ratios)} others: within the estimate {within}; within three {within_three}")
     print(f"estimate over true error: median {np.median(ratios):.1f}, least {ratios.min():.2f}")
+    if arguments.kind == "narrow":
+        missed = [x.label for x in outcomes if x.true_error > 1 > x.estimate]
+        print(f"off by more than 1 rad with a verdict: {len(missed)}", *missed, sep="\n  ")
+        # A dip that is narrower than the steps of a mesh leaves no trace on it.
+        return int(any("3×3×3" not in label and "4×4×4" not in label for label in missed))
     too_wide = arguments.kind == "ordinary" and np.median(ratios) >= 6
     return int(within < 0.8 * len(ratios) or within_three < 0.98 * len(ratios) or too_wide)
 

@@ -37,22 +37,33 @@ class GapError:
     error: float
     gap: float
     kpoint: Array
+    part_at_minimum: float  # the error over the gap, where the gap is smallest
+
+
+def _measured(problem: Problem) -> GapError | None:
+    run = problem.run
+    if run.mesh is None or run.kind.value != AB_INITIO or problem.has_singular_gauge:
+        return None
+    if not len(problem.survey.minima):
+        return None
+    inputs = problem.compact.model, problem.survey, np.diag(run.mesh) @ run.model.lattice
+    return problem.driver.stage(gap_error, problem.driver, *inputs)
+
+
+def relative_gap_error(problem: Problem) -> float:
+    """Of the smallest gap. A θ that builds up around a narrow gap is as uncertain as that."""
+    return _MARGIN * found.part_at_minimum if (found := _measured(problem)) else 0.0
 
 
 def gap_is_in_doubt(problem: Problem) -> bool:
     """Warns if it is."""
-    run = problem.run
-    if run.mesh is None or run.kind.value != AB_INITIO or problem.has_singular_gauge:
+    if (found := _measured(problem)) is None:
         return False
-    if not len(problem.survey.minima):
-        return False
-    inputs = problem.compact.model, problem.survey, np.diag(run.mesh) @ run.model.lattice
-    found = problem.driver.stage(gap_error, problem.driver, *inputs)
     if is_in_doubt := _MARGIN * found.error > found.gap:
         place = format_vector(problem.compact.user_kpoint(found.kpoint), 3)
         warn(
             f"the gap of {found.gap:.2g} eV at k = {place} lies between the points of the "
-            f"{format_mesh(run.mesh)} mesh, where interpolation may err by "
+            f"{format_mesh(problem.run.mesh)} mesh, where interpolation may err by "
             f"{_MARGIN * found.error:.2g} eV. The bands may be in the wrong order, which would "
             "change θ by π, so no verdict is given. Use a finer ab initio mesh, or one that holds "
             "this point"
@@ -83,7 +94,8 @@ def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) ->
     errors = np.abs(2 * np.einsum("kt,ktcv->kcv", off_mesh[chosen], across(shifts).real))
     gaps = across(energies[:, edges])
     worst = np.unravel_index((errors / gaps).argmax(), gaps.shape)
-    return GapError(float(errors[worst]), float(gaps[worst]), kpoints[worst[0]])
+    at_minimum = float(errors[0].max() / gaps[0].min())
+    return GapError(float(errors[worst]), float(gaps[worst]), kpoints[worst[0]], at_minimum)
 
 
 def _shares(model: Model, steps: Array) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ from w90conn.accuracy.model_error import STEPS
 from w90conn.arrays import Array
 from w90conn.notes import warn
 
-
 _USUAL_CAUTION = 4  # the estimate from one run is typically this many times its true error
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.accuracy.band_error import gap_is_in_doubt
+from w90conn.accuracy.band_error import gap_is_in_doubt, relative_gap_error
 from w90conn.accuracy.gradient import gradient_of_theta
 from w90conn.accuracy.indicators import Indicators, measure
 from w90conn.arrays import Array, Mesh, as_mesh
@@ -26,6 +26,8 @@ from w90conn.zone.integration.uniform import mesh_within
 # What each indicator is multiplied by, for 85 to 90 % of the true errors of generated crystals to
 # lie within the estimate. tools/calibrate.py measures that.
 _ALIASING, _DIFFERENCES, _ORIGIN, _DISENTANGLEMENT = 4.0, 3.0, 4.0, 8.0
+_POSITION_MATRIX = 1.5  # its parts can cancel in the first order, and not in the whole
+_NARROW_GAP = 2.0  # θ near a narrow gap goes as its inverse square at most
 # The size of θ's parts stands in for a θ that is small by accident, up to this many times θ.
 _MOST_CANCELLATION = 30
 # With no position matrix at all: the centres alone typically miss this part of θ.
@@ -64,13 +66,15 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
     found = _indicators(problem)
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
-        "interpolation": factor * _ALIASING * found.aliasing,
+        "interpolation": max(
+            factor * _ALIASING * found.aliasing, _NARROW_GAP * free * relative_gap_error(problem)
+        ),
         "finite differences": factor * _DIFFERENCES * found.differences,
     }
     if run.position_defect == ABOUT_THE_ORIGIN:
         parts["position scheme"] = _ORIGIN * found.origin
     elif run.position_defect == LEFT_OUT:
-        parts["position scheme"] = found.position_matrix
+        parts["position scheme"] = _POSITION_MATRIX * found.position_matrix
     elif run.position_defect == NOT_IN_THE_FILES:
         # With the centres unknown, all that is known of θ is that it is near 0 or π.
         unlisted = free + SYMMETRY_NOISE
