@@ -13,6 +13,7 @@
 set -euo pipefail
 
 if [ -n "${SLURM_JOB_ID:-}" ]; then
-  exec srun w90conn "$@"
+  # Many clusters default to --mpi=none, with which the tasks cannot find each other.
+  exec srun --mpi="$(w90conn --mpi-plugin)" w90conn "$@"
 fi
 exec mpiexec -n 2 w90conn "$@"

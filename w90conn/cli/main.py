@@ -25,9 +25,10 @@ from w90conn.cli.options import (
     repeated_options,
     shared_options,
 )
-from w90conn.driver.launch import colleagues, end_soon, launched_as
+from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail, slurm_plugin
 from w90conn.errors import W90ConnError
 
+_ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
 _BLAS_THREADS = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -36,8 +37,21 @@ _BLAS_THREADS = (
 )
 
 
+def _print_plugin(context: click.Context, option: click.Parameter, given: bool) -> None:
+    if given:
+        print(slurm_plugin())
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="w90conn")
+@click.option(
+    "--mpi-plugin",
+    is_flag=True,
+    expose_value=False,
+    callback=_print_plugin,
+    help="Show the value for 'srun --mpi' that suits mpi4py's library, and exit.",
+)
 def cli() -> None:
     """The Chern–Simons axion angle θ of a crystal, from the files that Wannier90 leaves.
 
@@ -272,7 +286,7 @@ def plot(result: str, output: str | None, suffix: str | None) -> int:
 def run(arguments: list[str]) -> int:
     """Carry out a command line, and return the exit status."""
     words = [word for word in join_lists(arguments) if word != "--no-mpi"]  # main() has seen it
-    if words and words[0] not in (*cli.commands, "-h", "--help", "--version"):
+    if words and words[0] not in (*cli.commands, *_ASKING):
         words.insert(0, "theta")
     if words and words[0] in cli.commands:
         for option in repeated_options(cli.commands[words[0]], words):
@@ -322,14 +336,13 @@ def main() -> NoReturn:
     atexit.register(gc.freeze)
     prepare_streams()
     words = sys.argv[1:]
-    alone = not words or {"-h", "--help", "--version", "--no-mpi"} & set(words)
+    job, alone = (words, os.getcwd()), not words or {*_ASKING, "--no-mpi"} & set(words)
     try:
         # Until MPI has started, the signals must end the process without Python's help.
         interrupt = signal.signal(signal.SIGINT, signal.SIG_DFL)
-        comm = None if alone else colleagues((words, os.getcwd()))
+        comm = None if alone else colleagues(job)
     except W90ConnError as error:
-        # The other ranks leave with status 0, lest the launcher kill rank 0 before it has spoken.
-        sys.exit(0 if launched_as()[0] else _fail(error, "--json" in words))
+        sys.exit(_fail(error, "--json" in words) if is_first_to_fail(job) else error.exit_status)
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, _terminate)
     try:

@@ -30,6 +30,7 @@ from mpi4py.util import pkl5
 
 from w90conn.arrays import Array
 from w90conn.driver.launch import end_soon
+from w90conn.driver.slurm import allotted_cores
 from w90conn.driver.workers import LOOKAHEAD, Job, Threads, allowed_cores
 
 _SHARED_BYTES = 2**18
@@ -71,7 +72,8 @@ class Team:
         self.leaders = self.comm.Split(0 if self.node.rank == 0 else MPI.UNDEFINED, self.rank)
         cores = allowed_cores()
         sharing = sum(bool(cores & other) for other in self.node.allgather(cores))
-        self.default_threads = self.comm.allreduce(max(1, len(cores) // sharing), op=MPI.MIN)
+        share = min(max(1, len(cores) // sharing), allotted_cores(self.node.size) or len(cores))
+        self.default_threads = self.comm.allreduce(share, op=MPI.MIN)
         self._windows: dict[int, tuple[Any, Array]] = {}
         self._originals: dict[int, weakref.ref[Array]] = {}
         self._sends: list[Any] = []

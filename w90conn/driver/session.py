@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
+from w90conn.driver.slurm import allotted_cores
 from w90conn.driver.workers import Threads, Workers, allowed_cores
 from w90conn.errors import W90ConnError
 from w90conn.notes import Progress
@@ -64,7 +66,7 @@ def open_driver(
 
         workers = Ranks(team, threads)
     else:
-        workers = Threads(threads or len(allowed_cores()))
+        workers = Threads(threads or min(len(allowed_cores()), allotted_cores() or sys.maxsize))
     try:
         yield Driver(workers, checkpoint, progress)
     except BaseException as error:

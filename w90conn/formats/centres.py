@@ -43,12 +43,12 @@ def read_centre_list(path: PathName) -> Array:
     with open_text(path, "give x y z in Å, on one line for each function") as file:
         rows: list[list[float]] = []
         for line in file:
-            words = strip_comment(line).replace(",", " ").split()
+            words = (text := strip_comment(line)).replace(",", " ").split()
             if len(words) == 1 and not rows:
                 return read_centres(path).centres
             if words:
                 labelled = len(words) == 4 and words[0][0].isalpha()
-                rows.append(file.parse(" ".join(words[labelled:]), "a centre", 3))
+                rows.append(file.typed(text.removeprefix(words[0] * labelled), "a centre", 3))
         if not rows:
             raise file.error("there are no centres")
     return np.array(rows)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
 from w90conn.formats.tb import Tb
 from w90conn.formats.text import LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
@@ -16,8 +16,13 @@ from w90conn.formats.text import LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
 HAMILTONIAN_FILE = "_XX_R_Ham.npz"
 _POSITION_FILE = "_XX_R_AA.npz"
 _OTHER_FILES = ("real_lattice.npz", "iRvec.npz", "wannier_centers_cart.npz")
+_PHONON_FILE = "is_phonon.npz"
 _LARGEST_ARRAY = 2**33  # bytes
 _REMEDY = "save the system again with System_R.to_npz"
+
+
+def is_system(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in (HAMILTONIAN_FILE, _OTHER_FILES[0]))
 
 
 def system_files(folder: Path) -> list[Path]:
@@ -32,6 +37,14 @@ def read_npz_system(path: PathName) -> Tb:
     Without WannierBerri's ``AA`` matrix it holds the centres alone.
     """
     folder = Path(path) if Path(path).is_dir() else Path(path).parent
+    if (folder / "system_up").is_dir() or (
+        (folder / _PHONON_FILE).is_file() and _array(folder / _PHONON_FILE, "b").any()
+    ):
+        raise InputError(
+            f"{folder}: holds force constants, or keeps its spin-orbit coupling apart; save a "
+            "System_R whose 'Ham' matrix is the whole Hamiltonian",
+            "unsupported-run",
+        )
     lattice, rvectors, centres = (_array(folder / name) for name in _OTHER_FILES)
     n_r, n_wann = len(rvectors), len(centres)
 
@@ -56,30 +69,31 @@ def read_npz_system(path: PathName) -> Tb:
 
     def matrices(name: str, *components: int) -> Array:
         values = _array(folder / name).astype(complex)
-        if values.shape != (n_r, n_wann, n_wann, *components) and values.ndim > 2:
-            values = np.moveaxis(values, 2, 0)  # older releases put R third
-        require(
-            values.shape == (n_r, n_wann, n_wann, *components),
-            name,
-            f"does not hold {n_r} matrices of {n_wann} functions",
-        )
+        values = np.moveaxis(values, 2, 0) if is_older and values.ndim > 2 else values
+        fits = values.shape == (n_r, n_wann, n_wann, *components)
+        require(fits, name, f"does not hold {n_r} matrices of {n_wann} functions")
         return values
 
+    # Older releases put R third. If the shape cannot tell, H(0) must be Hermitian.
+    stored, home = _array(folder / HAMILTONIAN_FILE), rvectors.any(axis=1).argmin()
+    is_older = stored.shape != (n_r, n_wann, n_wann) or (
+        n_r == n_wann and not np.allclose(stored[home], dagger(stored[home]), atol=1e-4)
+    )
+    del stored
     hamiltonian = matrices(HAMILTONIAN_FILE)
     if (folder / _POSITION_FILE).is_file():
         position = np.moveaxis(matrices(_POSITION_FILE, 3), 3, 1).copy()
     else:
         position = np.zeros((n_r, 3, n_wann, n_wann), complex)
-    # Releases differ in whether AA has the centres on its diagonal or has them taken out.
-    np.einsum("cnn->nc", position[rvectors.any(axis=1).argmin()])[:] = centres
+    np.einsum("cnn->nc", position[home])[:] += centres
     ones = np.ones(n_r, int)
     return Tb(
         "saved by wannier-berri", lattice * 1.0, rvectors.astype(int), ones, hamiltonian, position
     )
 
 
-def _array(path: Path) -> Array:
-    """The first array in the file, after a look at the size that it announces."""
+def _array(path: Path, also: str = "") -> Array:
+    """The first array in the file, after a look at its size. ``also`` = "b" allows a flag."""
     if not path.is_file():
         raise InputError(f"{path}: is missing; {_REMEDY}", "missing-file")
     try:
@@ -94,7 +108,7 @@ def _array(path: Path) -> Array:
                 )
                 shape, _, dtype = header(stream)
             size = np.prod(shape, dtype=float) * dtype.itemsize
-            if dtype.kind not in "iufc" or not shape:
+            if dtype.kind not in f"iufc{also}" or not (shape or also):
                 raise ValueError("it holds no array of numbers, and pickles are not read")
             if size > min(_LARGEST_ARRAY, archive.getinfo(names[0]).file_size):
                 raise ValueError("it announces more than it holds, or more than 8 GiB")

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import hashlib
+import re
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from w90conn.errors import InputError
-from w90conn.formats.archive import ARCHIVES, first_name
-from w90conn.formats.npz import HAMILTONIAN_FILE
-from w90conn.formats.text import PathName
-from w90conn.formats.wt import hr_file_of
+from w90conn.formats.archive import ARCHIVES, first_name, is_litter
+from w90conn.formats.fortran import list_input
+from w90conn.formats.npz import HAMILTONIAN_FILE, is_system
+from w90conn.formats.text import PathName, open_text
+from w90conn.formats.wt import hr_file_of, read_wt_in
 
 SUFFIXES = {
     "win": ".win",
@@ -39,6 +43,10 @@ _ENDINGS = {
     for spelling in (suffix, suffix.removesuffix(".dat") if packing in ARCHIVES else suffix)
 }
 _MOST_NAMES = 12
+# What symmetrising programs add to a Hamiltonian's name, and the files that it still goes with.
+_SYMMETRISED = re.compile(r"(_symmed|_hr\.dat_nsymm\d+)$")
+_OF_THE_ORIGINAL = ("win", "wout", "centres")
+_LINES_TO_TELL = 400  # of a file of unknown kind
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Seed:
 
     name: str
     files: dict[str, Path]
+    named: str | None = None  # tb or hr, if the user gave that file, or a wt.in for it
+    by_wt_in: bool = False  # whether it is a folder's wt.in that led to this run
 
     def expected(self, kind: str) -> str:
         return self.name + SUFFIXES.get(kind, "")
@@ -94,27 +104,44 @@ def fingerprint(path: Path) -> str:
 
 def _find(name: str) -> Seed:
     path = Path(name)
+    folder = path if path.is_dir() else path.parent
     if _plain_files(name):
         return _complete(name, {})
-    folder = path if path.is_dir() else path.parent
-    if (folder / HAMILTONIAN_FILE).is_file() and (path.is_dir() or path.suffix == ".npz"):
+    if is_system(folder) and (path.is_dir() or path.suffix == ".npz"):
         return Seed(
             str(folder if folder.name else folder.resolve()), {"npz": folder / HAMILTONIAN_FILE}
         )
     if path.is_dir():
         return _only_run(path)
-    if path.is_file() and path.suffix == ".in":
-        return _run_of_wt_in(path)
-    if path.is_file() and name.endswith(ARCHIVES):
-        stem, kind = _named_by(path) or (name, "hr")
-        return _complete(stem, {kind: path})
-    if parts := split_suffix(name):
-        seed = _complete(parts[0], {parts[1]: path} if path.is_file() else {})
-        if parts[1] not in seed.files:
+    if not path.is_file():
+        stem, kind = split_suffix(name) or (name, "")
+        seed = _complete(stem, {})
+        if kind and kind not in seed.files:
             raise InputError(f"{name}: no such file; {folder_contents(folder)}", "missing-file")
-        return seed
-    # A Hamiltonian under another name, such as wannier90_hr.dat_nsymm48 or hr.dat.
-    return _complete(name, {"hr": path} if path.is_file() and "hr" in path.name.lower() else {})
+        return replace(seed, named=kind if kind in ("tb", "hr") else None)
+    stem, kind = _named_by(path) or (name, _kind_by_content(path))
+    if kind == "wt":
+        return replace(_run_of_wt_in(path), named="hr")
+    seed = _complete(stem, {kind: path} if kind else {})
+    return replace(seed, named=kind if kind in ("tb", "hr") else None)
+
+
+def _kind_by_content(path: Path) -> str:
+    """wt, tb or hr; empty for any other file."""
+    if path.suffix == ".in" or path.name.startswith(WT_IN):
+        return "wt"
+    with suppress(InputError), open_text(path, "") as file:
+        lines = list(islice(file, _LINES_TO_TELL))
+        if any(re.match(r"\s*[&$]tb_file", line, re.IGNORECASE) for line in lines):
+            return "wt"
+        counts = [len(list_input(line, 4)) for line in lines[1:] if line.strip()]
+        if counts[:5] == [3, 3, 3, 1, 1]:
+            return "tb"
+        if counts[:2] == [1, 1]:
+            return "hr"
+    return "hr" * (
+        "hr" in path.name.lower() or path.name.endswith(ARCHIVES)
+    )  # to say what is wrong
 
 
 def _named_by(path: Path) -> tuple[str, str] | None:
@@ -132,28 +159,58 @@ def _plain_files(stem: str) -> dict[str, Path]:
 
 def _complete(stem: str, named: dict[str, Path]) -> Seed:
     """The run's files by their names, and those that only an archive or ``wt.in`` ties to it."""
-    files, folder = _plain_files(stem) | named, Path(stem).parent
-    if "hr" not in files and (packed := _packed(Path(stem + SUFFIXES["hr"]))):
-        files["hr"] = packed
-    if files and "wt" not in files and (folder / WT_IN).is_file():
+    original = _plain_files(_SYMMETRISED.sub("", stem))
+    files = {kind: original[kind] for kind in _OF_THE_ORIGINAL if kind in original}
+    files, folder = files | _plain_files(stem) | named, Path(stem).parent
+    for kind in (kind for kind in ("hr", "tb") if kind not in named):
+        in_doubt = kind not in files or files[kind].name.endswith(ARCHIVES)
+        if in_doubt and (packed := _packed(Path(stem + SUFFIXES[kind]))):
+            files[kind] = packed
+    symmetrised = _plain_files(f"{stem}_symmed")
+    if "hr" in symmetrised and not {"hr", "tb", "mmn"} & set(files):
+        return _complete(f"{stem}_symmed", named)
+    if files and "wt" not in files and (wt_in := _wt_in(folder)):
         with suppress(InputError):  # a wt.in that cannot be read says nothing about this run
-            wanted = folder / hr_file_of(folder / WT_IN)
+            wanted = folder / hr_file_of(wt_in)
             own = (split_suffix(wanted) or (str(wanted),))[0]
             if Path(own) == Path(stem) or _hamiltonian(wanted) == files.get("hr", False):
-                files["wt"] = folder / WT_IN
+                files["wt"] = wt_in
     return Seed(stem, files)
+
+
+def _listing(folder: Path) -> list[Path]:
+    return sorted(x for x in folder.iterdir() if not is_litter(x.name)) if folder.is_dir() else []
+
+
+def _wt_in(folder: Path) -> Path | None:
+    """``wt.in``; or else one such as ``wt.in-z2``, if all of those describe the same model."""
+    if (folder / WT_IN).is_file():
+        return folder / WT_IN
+    others = [x for x in _listing(folder) if x.name.startswith(WT_IN) and x.is_file()]
+    with suppress(InputError):
+        if len({repr(read_wt_in(path)) for path in others}) == 1:
+            return others[0]
+    return None
 
 
 def _packed(path: Path) -> Path | None:
     """An archive beside ``path``, of any name, that holds a file of that name."""
-    others = sorted(path.parent.iterdir()) if path.parent.is_dir() else []
-    archives = (x for x in others if x.name.endswith(ARCHIVES) and x.is_file())
-    return next((x for x in archives if first_name(str(x)) == path.name), None)
+    archives = (x for x in _listing(path.parent) if x.name.endswith(ARCHIVES) and x.is_file())
+    found = [x for x in archives if first_name(str(x)) == path.name]
+    if len(found) > 1:
+        raise InputError(
+            f"{', '.join(map(str, found[:_MOST_NAMES]))}: each holds a {path.name}; give the name "
+            "of the archive that you mean",
+            "undecided",
+        )
+    return found[0] if found else None
 
 
 def _hamiltonian(path: Path) -> Path | None:
-    spellings = (Path(f"{path}{packing}") for packing in ("", *ARCHIVES, ".gz", ".bz2", ".xz"))
-    return next((x for x in spellings if x.is_file()), None) or _packed(path)
+    def spelled(packings: Sequence[str]) -> Path | None:
+        return next((x for packing in packings if (x := Path(f"{path}{packing}")).is_file()), None)
+
+    return spelled(("", ".gz", ".bz2", ".xz")) or _packed(path) or spelled(ARCHIVES)
 
 
 def _run_of_wt_in(path: Path) -> Seed:
@@ -170,14 +227,13 @@ def _run_of_wt_in(path: Path) -> Seed:
 
 
 def _only_run(folder: Path) -> Seed:
-    paths = sorted(folder.iterdir())
-    found = [parts for path in paths if (parts := _named_by(path))]
+    found = [parts for path in _listing(folder) if (parts := _named_by(path))]
     with_win = sorted({stem for stem, kind in found if kind == "win"})
-    if (folder / WT_IN).is_file():
+    if wt_in := _wt_in(folder):
         try:
-            return _run_of_wt_in(folder / WT_IN)
-        except InputError:
-            if not {kind for _, kind in found} & {"tb", "mmn", "hr"}:
+            return replace(_run_of_wt_in(wt_in), by_wt_in=True)
+        except InputError as error:
+            if error.code == "undecided" or not {kind for _, kind in found} & {"tb", "mmn", "hr"}:
                 raise
     stems = with_win or sorted({stem for stem, _ in found})
     if len(stems) == 1:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,10 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.formats.text import LARGEST_NUMBER, PathName, open_text
 
+_WITHOUT_AXES = (
+    "cif", "struct", "proteindatabank", "res", "dmol-car", "dmol-arc", "jsv", "mustem", "rmc6f"
+)  # fmt: skip
+_PW_INPUT = re.compile(r"^\s*&system\b", re.IGNORECASE | re.MULTILINE)
 _REMEDY = "give a file with a cell that ASE reads, such as POSCAR, a .cif or a pw.x input"
 
 
@@ -23,24 +30,17 @@ class Structure:
     lattice: Array
     symbols: tuple[str, ...]
     atoms_cart: Array
+    has_axes: bool  # or else the file gives only lengths and angles, and ASE has chosen the axes
 
 
 def read_structure(path: PathName) -> Structure:
     """The last structure in the file."""
-    from ase.io import read
-    from ase.io.formats import filetype, get_ioformat
-
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file; check the name", "missing-file")
     name = str(Path(path).absolute())  # ASE takes some other names for addresses of databases
     try:
         with warnings.catch_warnings(action="ignore"):
-            kind = filetype(name)
-            if get_ioformat(kind).acceptsfd and not get_ioformat(kind).isbinary:
-                with open_text(path, _REMEDY) as file:
-                    atoms = read(io.StringIO("".join(file)), format=kind)
-            else:
-                atoms = read(name, format=kind, do_not_split_by_at_sign=True)
+            kind, atoms = _read_with_ase(path, name)
     except InputError:
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing happens to meet
@@ -50,4 +50,21 @@ def read_structure(path: PathName) -> Structure:
     finite = (np.abs(np.vstack([lattice, positions])) < LARGEST_NUMBER).all()
     if not finite or abs(np.linalg.det(lattice)) < 1e-8:
         raise InputError(f"{path}: has no three-dimensional cell; {_REMEDY}", "bad-file")
-    return Structure(lattice, tuple(atoms.get_chemical_symbols()), positions)
+    return Structure(
+        lattice, tuple(atoms.get_chemical_symbols()), positions, kind not in _WITHOUT_AXES
+    )
+
+
+def _read_with_ase(path: PathName, name: str) -> tuple[str, Any]:
+    """From the decoded text, so that any encoding serves; or else from the path, as ASE does."""
+    from ase.io import read
+    from ase.io.formats import filetype, get_ioformat
+
+    text = ""
+    with suppress(InputError), open_text(path, _REMEDY) as file:
+        text = "".join(file)
+    kind = "espresso-in" if _PW_INPUT.search(text) else str(filetype(name))
+    if text and get_ioformat(kind).acceptsfd and not get_ioformat(kind).isbinary:
+        with suppress(Exception):  # the reader may need a file beside it, such as POTCAR
+            return kind, read(io.StringIO(text), format=kind)
+    return kind, read(name, format=kind, do_not_split_by_at_sign=True)

@@ -9,7 +9,6 @@ import io
 import lzma
 import math
 import re
-import tarfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -22,7 +21,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.archive import is_tar, only_file
+from w90conn.formats.archive import ARCHIVE_ERRORS, is_archive, only_file
 from w90conn.formats.columns import fixed_width_table
 from w90conn.formats.fortran import list_input
 
@@ -48,6 +47,7 @@ _WORTH_ALIGNING = 48  # lines
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
 _TOUCHING_SIGN = re.compile(r"(?<=[\d.])(?=[+-])")
+_DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d+(?![\d.])")
 _FRACTION = re.compile(r"\.(\S*)\s*$")
 
 
@@ -59,14 +59,14 @@ def open_bytes(path: PathName) -> Iterator[IO[bytes]]:
             start = raw.peek(8)
             codec = next((c for m, c in _DECOMPRESSORS.items() if start.startswith(m)), None)
             with nullcontext(raw) if codec is None else codec.open(raw) as stream:
-                packed = raw.seekable() and is_tar(stream.read(512))
+                packed = raw.seekable() and is_archive(stream.read(512))
                 if raw.seekable():
                     stream.seek(0)
                 with only_file(stream) if packed else nullcontext(stream) as content:
                     yield content
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the name", "missing-file") from None
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, tarfile.TarError, UnicodeError) as error:
+    except (OSError, EOFError, lzma.LZMAError, zlib.error, UnicodeError, *ARCHIVE_ERRORS) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
             f"{path}: cannot be read ({reason}); check it, or copy it again", "bad-file"
@@ -245,6 +245,12 @@ class TextFile:
             shape = f" ({count} number{'s' * (count > 1)})" if count else ""
             raise self.error(f"expected {what}{shape}, found {' '.join(line.split())[:60]!r}")
         return self._finite(values, what)
+
+    def typed(self, text: str, what: str, count: int | None = None) -> list[float]:
+        """As :meth:`parse`, for a line that a person wrote, who may have used a decimal comma."""
+        if (found := _DECIMAL_COMMA.search(text)) and re.search(r"[\s;]", text.strip()):
+            raise self.error(f"{found[0]} may be one number or two; write decimals with a point")
+        return self.parse(text, what, count)
 
     def leading(self, text: str, what: str, count: int) -> list[float]:
         """The first numbers in the current line, read as Fortran's list input."""

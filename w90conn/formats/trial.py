@@ -17,7 +17,7 @@ def read_trial(path: PathName, n_wann: int) -> tuple[Array, Array]:
         for line in file:
             if not (text := strip_comment(line)):
                 continue
-            values = file.parse(text, "a coefficient")
+            values = file.typed(text, "a coefficient")
             if len(values) not in (3, 4, 7):
                 raise file.error(f"found {len(values)} numbers, not 3, 4 or 7")
             values += [0.0] * (7 - len(values))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from w90conn.arrays import Array
 from w90conn.tasks.topology import TopologyResult
-from w90conn.zone.topology.planes import combination
+from w90conn.zone.topology.planes import REVERSED, combination
 
 
 def wilson_loops(result: TopologyResult) -> Figure:
@@ -35,10 +35,8 @@ def wilson_loops(result: TopologyResult) -> Figure:
 def _one_plane(axes: Axes, result: TopologyResult, plane: int) -> None:
     rows = result.loop_planes == plane
     positions, centres = result.loop_positions[rows], result.hybrid_centres[rows]
-    title, chern = (
-        f"${result.plane_names[plane].replace('k', 'k_')}$",
-        result.plane_chern_numbers[plane],
-    )
+    equation, reversal, _ = result.plane_names[plane].replace("k", "k_").partition(REVERSED)
+    title, chern = f"${equation}${reversal}", result.plane_chern_numbers[plane]
     if result.plane_z2 is not None:
         # The other half is its mirror image.
         positions, centres = positions[positions >= 0], centres[positions >= 0]

@@ -10,7 +10,7 @@ from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
-from w90conn.formats.seed import Seed, find_seed
+from w90conn.formats.seed import find_seed
 from w90conn.formats.text import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model, as_points
@@ -117,7 +117,7 @@ def _open(
         {"structure": options.structure, "given centres": options.centres},
     )
     named = {kind: Path(path) for kind, path in given.items() if path is not None}
-    inputs = Inputs(Seed(seed.name, seed.files | named), progress, options.model_kind)
+    inputs = Inputs(replace(seed, files=seed.files | named), progress, options.model_kind)
     return open_run(
         inputs, options.source, options.positions, rule or ImageRule(options.tie_tolerance)
     )

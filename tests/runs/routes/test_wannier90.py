@@ -26,7 +26,7 @@ def assert_reproduced(seed):
         data.overlaps.wannier90_transform()[cells], tb.position, atol=PRINTED
     )
     np.testing.assert_allclose(data.hamiltonian[cells], tb.hamiltonian, atol=1e-6)
-    printed = load_model(seed, source="tb")
+    printed = load_model(seed, source="tb", positions="wannier90")
     for gone in (None, "_wsvec.dat", ".chk"):
         if gone:
             Path(seed + gone).unlink()
@@ -138,3 +138,12 @@ def test_the_occupied_block_is_a_valence_only_run(gaas):
     wannier90("val")
     result = w90conn.compare(gaas, trial="amn:5-8", against="val", mesh=8, meshes=(2, 3))
     assert result.against_minus_finite_difference < 1e-6 < result.against_minus_exact
+
+
+def test_a_restart_keeps_the_frozen_window(gaas):
+    wannier90(gaas)
+    frozen = formats.read_wout("gaas.wout").dis_froz_max
+    set_keywords(gaas, restart="plot")
+    wannier90(gaas)
+    assert Path("gaas.wout").read_text().count("All done") == 2
+    assert formats.read_wout("gaas.wout").dis_froz_max == frozen is not None

@@ -28,8 +28,8 @@ def _topology(result: TopologyResult) -> Iterator[str]:
     indices = ["–"] * len(result.plane_names) if result.plane_z2 is None else result.plane_z2
     rows = zip(result.plane_names, result.plane_chern_numbers, indices, strict=True)
     yield from table(
-        f"{'plane':<20}{'Chern number':>12}{'Z₂':>6}",
-        [f"{name:<20}{chern:12d}{index:>6}" for name, chern, index in rows],
+        f"{'plane':<28}{'Chern number':>12}{'Z₂':>6}",
+        [f"{name:<28}{chern:12d}{index:>6}" for name, chern, index in rows],
     )
     yield ""
     if result.chern_numbers is not None:

@@ -13,7 +13,9 @@ from w90conn.formats.centres import read_centre_list, read_centres
 from w90conn.formats.r import read_r
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.wout import read_wout
+from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.model import centres_of, home_index
+from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.files.inputs import Inputs
@@ -33,6 +35,8 @@ def listed_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
     """From the first file that lists them; else from the atoms, if the hoppings agree."""
     n_wann = hoppings.hamiltonian.shape[-1]
     for kind, centres in _lists(inputs, hoppings):
+        if kind == "wt" and len(centres) >= n_wann:  # WannierTools passes over spare rows
+            return _of_wanniertools(inputs, hoppings, centres[:n_wann])
         if len(centres) == n_wann:
             return ListedCentres(centres, kind)
         if kind == "wt" and 2 * len(centres) == n_wann:  # one for each pair of spinors
@@ -98,33 +102,65 @@ def _lists(inputs: Inputs, hoppings: Hoppings) -> Iterator[tuple[str, Array]]:
         yield "r", centres_of(r.position[home_index(r.rvectors)]).copy()
 
 
+def _of_wanniertools(inputs: Inputs, hoppings: Hoppings, centres: Array) -> ListedCentres:
+    """``WANNIER_CENTRES`` may be in the order of the file, or in that of WannierTools itself."""
+    count, wt = len(centres), inputs.wt
+    if count % 2 or not (wt and wt.soc):
+        return ListedCentres(centres, "wt")
+    to_blocks = np.arange(count).reshape(-1, 2).T.ravel()
+    as_pairs, as_blocks = (
+        periodic_distances(x[::2] - x[1::2], reduce_cell(hoppings.lattice)).max()
+        for x in (centres, centres[np.argsort(to_blocks)])
+    )
+    paired = centres[np.argsort(to_blocks)] if as_blocks < as_pairs else centres
+    if min(as_pairs, as_blocks) > ON_ONE_ATOM or max(as_pairs, as_blocks) < SAME_PLACE:
+        return ListedCentres(centres, "wt")
+    # A list in pairs was copied from the run. One in blocks may be of either kind.
+    expected = as_pairs <= as_blocks or bool(wt.has_paired_spinors)
+    chosen, other, _ = _spinor_order(hoppings, [paired, paired[to_blocks]], expected, True)
+    return ListedCentres(chosen, "wt", False, other)
+
+
 def _in_spinor_order(
     inputs: Inputs, hoppings: Hoppings, centres: Array, kind: str
 ) -> ListedCentres | None:
-    """The centres in the order of the spinors that the hoppings show; None if they suit neither."""
-    orders, bonds = spinor_orders(centres), Bonds.of(hoppings, centres, hoppings.mesh)
-    # The atoms may be listed in other cells than the functions; that is settled later.
-    placed = [bonds.shortest(x[:, None], bonds.translations(hoppings.lattice)) for x in orders]
-    best, is_decided = 0, True
-    if len(orders) > 1:
-        package = inputs.wt.package.lower() if kind == "wt" and inputs.wt else "qe"
-        paired, blocked = _partner_mismatches(hoppings)
-        by_partners = _clear_choice((paired + 1e-6) / (blocked + 1e-6), _CLEARLY_WORSE)
-        by_bonds = _clear_choice(bonds.stretch(*placed), DECISIVE)
-        by_package = int(not package.startswith(("qe", "quantum", "pwscf")))
-        # Either test alone can mislead: partners may be alike by symmetry, and bonds may be long.
-        trusted = by_partners is not None and by_bonds in (None, by_partners)
-        best = by_partners if trusted and by_partners is not None else by_package
-        is_stated = kind == "wt" and bool(package)
-        votes = {by_partners, by_bonds} - {None}
-        is_decided = trusted or (is_stated and (by_package in votes or not votes))
-    if (wrong := bonds.misplaced(placed[best], hoppings.lattice)).any():
+    """The atoms in the order of the spinors that the hoppings show; None if they suit neither."""
+    stated = inputs.wt.has_paired_spinors if kind == "wt" and inputs.wt else None
+    expected = kind != "wt" or bool(stated)
+    chosen, other, placed = _spinor_order(
+        hoppings, spinor_orders(centres), expected, stated is not None
+    )
+    if (
+        wrong := Bonds.of(hoppings, chosen, hoppings.mesh).misplaced(placed, hoppings.lattice)
+    ).any():
         warn(
             f"the hoppings do not put functions {format_ranges(wrong)} on the atoms that "
             f"{inputs.name(kind)} gives them, so its positions are not used"
         )
         return None
-    return ListedCentres(orders[best], kind, True, None if is_decided else orders[1 - best])
+    return ListedCentres(chosen, kind, True, other)
+
+
+def _spinor_order(
+    hoppings: Hoppings, orders: list[Array], pairs_expected: bool, is_stated: bool
+) -> tuple[Array, Array | None, Array]:
+    """Of the centres in pairs and in blocks: the better, the other if it is still open, and the
+    better with each function in the cell where its bonds are shortest.
+    """
+    bonds = Bonds.of(hoppings, orders[0], hoppings.mesh)
+    # The atoms may be listed in other cells than the functions; that is settled later.
+    placed = [bonds.shortest(x[:, None], bonds.translations(hoppings.lattice)) for x in orders]
+    if len(orders) == 1:
+        return orders[0], None, placed[0]
+    paired, blocked = _partner_mismatches(hoppings)
+    by_partners = _clear_choice((paired + 1e-6) / (blocked + 1e-6), _CLEARLY_WORSE)
+    by_bonds = _clear_choice(bonds.stretch(*placed), DECISIVE)
+    # Either test alone can mislead: partners may be alike by symmetry, and bonds may be long.
+    if by_partners is not None and by_bonds in (None, by_partners):
+        return orders[by_partners], None, placed[by_partners]
+    best, votes = int(not pairs_expected), {by_partners, by_bonds} - {None}
+    is_decided = is_stated and (best in votes or not votes)
+    return orders[best], None if is_decided else orders[1 - best], placed[best]
 
 
 def _clear_choice(ratio: float, needed: float) -> int | None:

@@ -21,7 +21,13 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
     name = inputs.short_name(terms.kind)
     if inputs.stated_kind:
         return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
-    if terms.folded or terms.from_ab_initio:
+    count = len(terms.rvectors)
+    # WannierBerri saves typed models too.
+    if (
+        terms.folded
+        or terms.from_wannier90
+        or (terms.from_wannierberri and count > _MOST_TYPED_CELLS)
+    ):
         return Fact.known(
             MODEL_KIND, EXPORTED if terms.folded else AB_INITIO, f"the header of {name}"
         )
@@ -30,7 +36,7 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
     if terms.from_tbmodels and inputs.has("centres"):
         return Fact.known(MODEL_KIND, AB_INITIO, inputs.short_name("centres"))
     typed = Reading(TYPED, f"{name}, which has no mark of Wannier90")
-    if (count := len(terms.rvectors)) <= _MOST_TYPED_CELLS:
+    if count <= _MOST_TYPED_CELLS:
         return Fact(MODEL_KIND, typed)
     rewritten = Reading(AB_INITIO, f"its {count} lattice vectors, if another program rewrote it")
     return Fact(MODEL_KIND, typed, (rewritten,))

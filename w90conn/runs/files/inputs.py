@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -66,6 +67,7 @@ class Inputs:
         self.seed, self.stated_kind = seed, stated_kind
         self.progress = progress or (lambda label, done, total: None)
         self.fingerprints: dict[str, str] = {}
+        self.cautions: list[str] = []  # about the cell, for results that depend on the positions
         self._parsed: dict[str, Any] = {}
 
     @classmethod
@@ -75,7 +77,7 @@ class Inputs:
     def without(self, *kinds: str) -> Inputs:
         """The same run with nothing read yet, and as if these files were not there."""
         files = {kind: path for kind, path in self.seed.files.items() if kind not in kinds}
-        return Inputs(Seed(self.seed.name, files), self.progress, self.stated_kind)
+        return Inputs(replace(self.seed, files=files), self.progress, self.stated_kind)
 
     def has(self, *kinds: str) -> bool:
         return all(kind in self.seed.files for kind in kinds)
@@ -156,8 +158,8 @@ class Inputs:
 
     @cached_property
     def wt(self) -> WtIn | None:
-        """A damaged ``wt.in`` stops the run only if no ``.win`` describes the crystal instead."""
-        if self.has("wt") and self.win.lattice is None:
+        """A damaged ``wt.in`` stops the run only if no other file describes the crystal instead."""
+        if self.has("wt") and self.win.lattice is None and not self.has("tb"):
             return self.read("wt", read_wt_in)
         return self.read_if_sound("wt", read_wt_in)
 
@@ -201,13 +203,16 @@ class Inputs:
             return tuple(found[n - 1] for n in win.select_projections)
         return found
 
-    def adopt_axes(self, kind: str, lattice: Array) -> None:
+    def has_axes(self, kind: str | None) -> bool:
+        return kind != "structure" or self.read("structure", read_structure).has_axes
+
+    def adopt_axes(self, kind: str, lattice: Array, turn: Array | None = None) -> None:
         """Take the cell from the file that holds the model, and bring the atoms into its axes."""
         crystal = self.crystal
         try:
-            atoms = crystal.atoms_cart @ self.turn(
-                str(crystal.lattice_kind), crystal.lattice, kind, lattice
-            )
+            if turn is None:
+                turn = self.turn(str(crystal.lattice_kind), crystal.lattice, kind, lattice)
+            atoms = crystal.atoms_cart @ turn
         except InputError:
             warn(f"{self.name(str(crystal.lattice_kind))} is for another cell, and is not used")
             crystal, atoms = crystal._replace(symbols=(), atoms_kind=None), np.zeros((0, 3))
@@ -221,7 +226,8 @@ class Inputs:
         if ours is None or theirs is None or np.array_equal(ours, theirs):
             return np.eye(3)
         turn = np.linalg.solve(ours, theirs)
-        if np.abs(turn @ turn.T - np.eye(3)).max() > _TYPED_STRAIN or np.linalg.det(turn) < 0:
+        is_mirrored = np.linalg.det(turn) < 0 and self.has_axes(kind) and self.has_axes(other)
+        if np.abs(turn @ turn.T - np.eye(3)).max() > _TYPED_STRAIN or is_mirrored:
             raise self.mismatch(kind, str(other), "the cell")
         return turn
 

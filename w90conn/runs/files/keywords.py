@@ -40,7 +40,8 @@ def _check_kind_of_model(inputs: Inputs) -> None:
 def check_keywords(inputs: Inputs, source: str) -> None:
     """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
     win = inputs.win
-    _check_kind_of_model(inputs)
+    if source == "hr":
+        _check_kind_of_model(inputs)
     if (wt := inputs.wt) and wt.fields:
         warn(
             f"{inputs.name('wt')} sets {' and '.join(wt.fields)}, with which WannierTools changes "

@@ -56,9 +56,8 @@ class RealSpaceTerms(Hoppings):
         return is_from_wannier90(self.comment, self.degeneracies)
 
     @property
-    def from_ab_initio(self) -> bool:
-        """Whether the file was written by a program that works on ab initio runs."""
-        return self.from_wannier90 or "berri" in self.comment.lower()
+    def from_wannierberri(self) -> bool:
+        return "berri" in self.comment.lower()
 
     @property
     def from_tbmodels(self) -> bool:

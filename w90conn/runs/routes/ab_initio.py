@@ -29,7 +29,7 @@ from w90conn.runs.routes.windows import Windows, band_windows
 
 _UNITARITY = 1e-5  # the U files have ten decimals
 _HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
-_BAND_TOLERANCE = 1e-3  # eV; the rounding of all its terms together
+BAND_TOLERANCE = 1e-3  # eV; the rounding of all its terms together
 # ⟨|M_nn|⟩ averaged over k is near 1 for localised functions, and near 0 for random phases.
 _LEAST_COHERENCE = 0.2
 # The same at one k-point, relative to the size of M there. Real runs on meshes from 2³ up have
@@ -293,7 +293,7 @@ class AbInitio:
 def _bands_differ(first: Array, second: Array) -> bool:
     """Compare two transforms of H, (*mesh, N, N), by their eigenvalues on the mesh."""
     ours, theirs = (np.linalg.eigvalsh(on_mesh_points(x)) for x in (first, second))
-    return bool(np.abs(ours - theirs).max() > _BAND_TOLERANCE)
+    return bool(np.abs(ours - theirs).max() > BAND_TOLERANCE)
 
 
 def _unpack(rows: Array, window: Array) -> Array:

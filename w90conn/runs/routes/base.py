@@ -118,7 +118,7 @@ class Route(ABC):
             images=images,
             position_defect=self._position_defect(chosen, model),
             position_choices=tuple(self.schemes),
-            cautions=tuple(self.cautions),
+            cautions=(*inputs.cautions, *self.cautions),
             kpoint_path=tuple(inputs.win.kpoint_path or ()),
             name=inputs.seed.name,
             source=self.source,
@@ -142,7 +142,7 @@ class Route(ABC):
             "wt.in's E_FERMI": wt.fermi_energy if wt else None,
         }
         counts = {
-            "wt.in's NumOccupied": wt.num_occupied if wt else None,
+            "wt.in's NumOccupied": wt.occupied_in_file if wt else None,
             "num_valence_bands": win.num_valence_bands,
         }
         return FillingClues(

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from w90conn.errors import InputError
+from w90conn.formats.hr import read_hr
 from w90conn.model.images import ImageRule
+from w90conn.model.model import Model
 from w90conn.notes import hold_warnings, warn
 from w90conn.runs.files.inputs import Inputs, UnusableRun
-from w90conn.runs.routes.ab_initio import gauge_file
+from w90conn.runs.routes.ab_initio import BAND_TOLERANCE, gauge_file
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.from_overlaps import OverlapRoute
 from w90conn.runs.routes.from_real_space import RealSpaceRoute
@@ -28,12 +32,21 @@ def open_run(
         raise InputError(
             "--centres replaces the position matrix; leave out --source and --positions"
         )
+    # The Hamiltonian that the user names is the one that is read, unless the options rule that out.
+    if source == "auto" and positions in (None, "wannier90", "centres"):
+        source = inputs.seed.named or source
     failures: list[tuple[str, InputError]] = []
     for name, left_out in _routes(inputs, positions) if source == "auto" else [(source, ())]:
         try:
             with hold_warnings() as warnings:
                 route = open_route(inputs.without(*left_out), name)
                 run = route.build(positions, rule)
+                if name != "hr" and not _is_wt_ins_model(route.inputs, run.model):
+                    if inputs.seed.by_wt_in and source == "auto":
+                        raise _two_models(inputs, name)
+                    warnings.clear()
+                    route = open_route(inputs.without("wt", "hr", *left_out), name)
+                    run = route.build(positions, rule)
         except InputError as error:
             if isinstance(error, UnusableRun) or error.code == "mismatch":
                 raise
@@ -47,6 +60,27 @@ def open_run(
             warn(message)
         return run, route
     raise failures[0][1]
+
+
+def _is_wt_ins_model(inputs: Inputs, model: Model) -> bool:
+    """By the energies at Γ, which no choice of images or cells changes."""
+    if not inputs.has("wt", "hr"):
+        return True  # nothing speaks against it
+    try:
+        hr = inputs.read("hr", read_hr, keep=False)
+    except InputError:
+        return False
+    theirs = np.linalg.eigvalsh(np.tensordot(1 / hr.degeneracies, hr.hamiltonian, 1))
+    ours = np.linalg.eigvalsh(model.hamiltonian.sum(axis=0))
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, atol=BAND_TOLERANCE)
+
+
+def _two_models(inputs: Inputs, source: str) -> UnusableRun:
+    return UnusableRun(
+        f"{inputs.name('wt')} is for another Hamiltonian than {inputs.name(source)}; give the name "
+        "of the one that you mean",
+        "mismatch",
+    )
 
 
 def open_route(inputs: Inputs, source: str) -> Route:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from w90conn.formats.text import LIMITS
 from w90conn.model.images import covered_mesh, covers, fold
 from w90conn.model.model import centres_of, home_index
 from w90conn.notes import warn
+from w90conn.runs.centres.axes import adopt_run_axes
 from w90conn.runs.centres.from_hoppings import centres_from_hoppings
 from w90conn.runs.centres.from_lists import ListedCentres, listed_centres
 from w90conn.runs.files.inputs import Inputs
@@ -64,6 +66,8 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
     hoppings = Hoppings(
         kind, lattice, rvectors, degeneracies, hamiltonian, _mesh_of(inputs, kind, data)
     )
+    if kind == "hr" and lattice_kind:
+        hoppings = replace(hoppings, lattice=adopt_run_axes(inputs, hoppings))
     if position is not None and not inputs.has("given centres"):
         centres = centres_of(position[home_index(rvectors)]).copy()
         listed: ListedCentres | None = ListedCentres(centres, "r" if kind == "hr" else kind)

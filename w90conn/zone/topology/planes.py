@@ -11,6 +11,8 @@ from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
 from w90conn.zone.bands.boxes import Boxes
 
+REVERSED = ", reversed"
+
 
 @dataclass(frozen=True, eq=False)
 class Plane:
@@ -34,9 +36,10 @@ class Plane:
         return np.cross(self.sweep, self.loop)
 
     def __str__(self) -> str:
-        """Its equation, such as ``k3 = 0.5`` or ``k1 - k2 = 0``."""
-        normal = self.normal * np.sign(self.normal[np.flatnonzero(self.normal)[0]])
-        return f"{combination(normal, 'k')} = {round(float(normal @ self.origin), 6) + 0:g}"
+        """Its equation, such as ``k1 - k2 = 0``, and whether sweep × loop points the other way."""
+        sign = np.sign(self.normal[np.flatnonzero(self.normal)[0]])
+        height = round(float(sign * self.normal @ self.origin), 6) + 0
+        return f"{combination(sign * self.normal, 'k')} = {height:g}" + REVERSED * int(sign < 0)
 
     def in_axes(self, basis: Array) -> Plane:
         """The same plane, for the lattice vectors ``basis @ lattice``."""
