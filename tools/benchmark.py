@@ -1,9 +1,9 @@
 """Measure the figures of docs/performance.md. Run it on an otherwise idle machine.
 
-    python tools/benchmark.py [SECTION ...] [--bi2se3 SEEDNAME] [--cr2o3 SEEDNAME]
+    python tools/benchmark.py [SECTION ...] [--bi2se3 SEED] [--cr2o3 SEED] [--mnbi2te4 SEED]
 
-Each ratio is taken within one run, on one core unless it is about scaling. The two runs that are
-not shipped are left out unless their seednames are given.
+Each ratio is taken within one run, on one core unless it is about scaling. The runs that are not
+shipped are left out unless their seednames are given.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from pathlib import Path
 
 import models
 import numpy as np
+from wannier import write_overlap_run
 
 import w90conn
 from w90conn import formats
@@ -100,21 +101,35 @@ def eigh_unit(n_wann: int) -> float:
     return float(np.median([seconds(partial(np.linalg.eigh, h)) for _ in range(7)])) / len(h)
 
 
+def job_cost(name: str, seed: str, tol: float, repeats: int = 3) -> float:
+    """A whole command on one core, in eigh. The unit is timed before and after each; medians."""
+    n_wann, costs = w90conn.load_model(seed).n_wann, []
+    for _ in range(repeats):
+        before = eigh_unit(n_wann)
+        wall, _, result = command(seed, "--tol", tol, "--threads", 1)
+        costs.append((wall, 2 * wall / (before + eigh_unit(n_wann))))
+    wall, units = np.median(costs, axis=0)
+    print(f"{name} at --tol {tol:g}: {summary(result)}, {wall:.1f} s, {units:,.0f} × eigh")
+    return float(units)
+
+
 def jobs(runs: Runs) -> None:
-    """Whole commands on one core. The unit is timed before and after each; medians of three."""
-    for name, seed, tolerances in (
-        ("insb_ti", INSB, (1e-4, 1e-2)),
-        ("Bi2Se3", runs.bi2se3, (1e-4, 1e-2)),
-        ("Cr2O3", runs.cr2o3, (1e-4,)),
+    w90conn.export_tb(models.four_minima(), "four_tb.dat", functions="all", occupied=8)
+    ratio = job_cost("four narrow minima", "four", 1e-4) / job_cost("insb_ti", INSB, 1e-4)
+    print(f"four narrow minima over insb_ti: {ratio:.2f}")
+    for name, seed, tol in (
+        ("insb_ti", INSB, 1e-2),
+        ("Bi2Se3", runs.bi2se3, 1e-4),
+        ("Bi2Se3", runs.bi2se3, 1e-2),
+        ("Cr2O3", runs.cr2o3, 1e-4),
     ):
-        for tol in tolerances if seed else ():
-            n_wann, costs = w90conn.load_model(seed).n_wann, []
-            for _ in range(3):
-                before = eigh_unit(n_wann)
-                wall, _, result = command(seed, "--tol", tol, "--threads", 1)
-                costs.append((wall, 2 * wall / (before + eigh_unit(n_wann))))
-            wall, units = np.median(costs, axis=0)
-            print(f"{name} at --tol {tol:g}: {summary(result)}, {wall:.1f} s, {units:,.0f} × eigh")
+        if seed:
+            job_cost(name, seed, tol)
+
+
+def mnbi2te4(runs: Runs) -> None:
+    for tol in (1e-4, 1e-2) if runs.mnbi2te4 else ():
+        job_cost("MnBi2Te4", runs.mnbi2te4, tol, repeats=1)
 
 
 def summary(result: dict) -> str:
@@ -247,52 +262,75 @@ def side_by_side(seed: str) -> float:
     return float(np.mean([copy.result()[0] for copy in copies])) / 2
 
 
-def scaling(runs: Runs) -> None:
-    """The ways take turns, since the machine's speed drifts; means of eight rounds."""
+def compare_cores(seed: str, rounds: int) -> None:
+    """The ways take turns, since the machine's speed drifts."""
     mpiexec = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     ways = {
-        "1 core": lambda seed: command(seed, "--threads", 1)[0],
-        "2 threads": lambda seed: command(seed, "--threads", 2)[0],
-        "2 separate jobs": side_by_side,
+        "1 core": lambda: command(seed, "--threads", 1)[0],
+        "2 threads": lambda: command(seed, "--threads", 2)[0],
+        "2 separate jobs": partial(side_by_side, seed),
     }
     if mpiexec:
-        launcher = mpiexec, "-n", "2"
-        ways["2 ranks"] = lambda seed: command(seed, "--threads", 1, launcher=launcher)[0]
+        ways["2 ranks"] = lambda: command(seed, "--threads", 1, launcher=(mpiexec, "-n", "2"))[0]
+    times = np.mean([[way() for way in ways.values()] for _ in range(rounds)], axis=0)
+    for name, wall in zip(ways, times, strict=True):
+        print(f"{Path(seed).name}, whole command, {name}: {wall:.1f} s, {times[0] / wall:.2f} ×")
+
+
+def scaling(runs: Runs) -> None:
     for seed in filter(None, (INSB, runs.bi2se3, runs.cr2o3)):
-        times = np.mean([[way(seed) for way in ways.values()] for _ in range(8)], axis=0)
-        for name, wall in zip(ways, times, strict=True):
-            print(
-                f"{Path(seed).name}, whole command, {name}: {wall:.1f} s, {times[0] / wall:.2f} ×"
-            )
+        compare_cores(seed, runs.rounds)
+
+
+def serial_share(seed: str) -> None:
+    """The processor time of the main thread, while two others take all that can be shared."""
+    script = (
+        "import sys, time, w90conn; w90conn.compute_theta(sys.argv[1], threads=2);"
+        "print(time.thread_time(), time.process_time())"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", script, seed], stderr=subprocess.DEVNULL
+    )
+    own, total = map(float, output.split())
+    print(f"{Path(seed).name}: {own:.1f} s of {total:.1f} s are serial, {own / total:.0%}")
 
 
 def serial(runs: Runs) -> None:
-    """The time outside the driver's tasks, which no number of ranks shortens."""
-    from w90conn.driver import workers
+    for seed in filter(None, (INSB, runs.bi2se3, runs.cr2o3)):
+        serial_share(seed)
 
-    inside, original = [0.0], workers.Threads.results
 
-    def timed(self, job, tasks):
-        def run(task):
-            start = time.perf_counter()
-            result = job(task)
-            inside[0] += (time.perf_counter() - start) * (len(tasks) > 1)
-            return result
+def production(runs: Runs) -> None:
+    """Cr₂O₃'s 88 functions, resampled on an 8³ mesh and written as a run with a large .mmn."""
+    if not runs.cr2o3:
+        return
+    model, keywords = w90conn.load_model(runs.cr2o3), {"fermi_energy": 11.5, "spinors": True}
+    seed = write_overlap_run("large", model, (8, 8, 8), np.eye(88), 88, **keywords)
+    model = w90conn.load_model(seed)
+    size = (model.hamiltonian.nbytes + model.position.nbytes) / 2**20
+    del model
+    for threads in (1, 2):
+        peak = command(seed, "--threads", threads)[1]
+        print(f"8³, {threads} threads: {peak:.0f} MB, {peak / size:.1f} × the model's {size:.0f}")
+    serial_share(seed)
+    compare_cores(seed, runs.rounds)
 
-        return original(self, run, tasks)
 
-    workers.Threads.results = timed
-    total = seconds(lambda: w90conn.compute_theta(runs.bi2se3 or INSB, threads=1))
-    workers.Threads.results = original
-    start_up = seconds(
-        lambda: subprocess.run([sys.executable, "-c", "import w90conn.api"], check=True), 3
+def largest(runs: Runs) -> None:
+    """200 functions with a full position matrix, on the lattice vectors of a 10³ mesh."""
+    script = (
+        "import resource, models, w90conn; model = models.large_model(200, 10);"
+        "result = w90conn.compute_theta(model, occupied=100, tol=1e-2);"
+        "print(model.hamiltonian.nbytes + model.position.nbytes >> 20,"
+        "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10, result.n_kpoints)"
     )
-    print(
-        f"{Path(runs.bi2se3 or INSB).name}: {start_up:.2f} s of start-up and "
-        f"{total - inside[0]:.2f} s of serial work in {total + start_up:.1f} s"
-    )
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)
+    size, peak, points = map(int, output.split())
+    wall = time.perf_counter() - start
+    print(f"200 functions on 10³: {peak} MB for a model of {size}; {points} k-points, {wall:.0f} s")
 
 
 def memory(runs: Runs) -> None:
@@ -342,9 +380,9 @@ def supercell(runs: Runs) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(jobs, topology, antiferromagnet, supercell),
+        *(jobs, mnbi2te4, topology, antiferromagnet, supercell),
         *(kernel, rivals, readers),
-        *(scaling, serial, memory, start),
+        *(scaling, serial, production, largest, memory, start),
     )
 }
 
@@ -359,6 +397,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--cr2o3", type=os.path.abspath, help="a run of the recipe in examples/cr2o3"
     )
+    parser.add_argument("--mnbi2te4", type=os.path.abspath, help="likewise, of examples/mnbi2te4")
+    parser.add_argument("--rounds", type=int, default=8, help="of each comparison of cores")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}")

@@ -55,6 +55,20 @@ def dirac_with_masses(masses: Array, velocities: Array) -> Model:
     return from_terms(terms)
 
 
+def four_minima(seed: int = 0, n_wann: int = 16) -> Model:
+    """A strong topological insulator whose gap has four equal, narrow minima, like strained α-Sn.
+
+    The inversion is deep and the coupling in one plane is weak. The ring of minima that this
+    makes is broken by the square lattice. Further bands lie far from the gap.
+    """
+    rng = np.random.default_rng([9, seed])
+    weak = rng.uniform(0.06, 0.09)
+    model = dirac(-rng.uniform(0.25, 0.35), np.ones(3), np.array([weak, weak, 1.0]))
+    extra = [dirac(rng.uniform(2, 3), np.ones(3) / 2, np.ones(3)) for _ in range(n_wann // 4 - 1)]
+    mixing = np.linalg.qr(rng.normal(size=(n_wann, n_wann, 2)) @ (1, 1j))[0]
+    return rotate_basis(direct_sum(model, *extra), mixing)
+
+
 def dirac_theta(mass: float, magnetic: float, hops: Array, velocities: Array, n: int = 96) -> float:
     """θ of :func:`dirac` by the closed form of Li, Wang, Qi and Zhang (2010).
 
@@ -170,6 +184,23 @@ def random_model(seed: int, n_wann: int = 4, n_occupied: int = 2, hopping: float
     position[len(rvectors) // 2] += rng.normal(size=(3, n_wann, 1)) * np.eye(n_wann)
     lattice = 3 * np.eye(3) + 0.5 * rng.normal(size=(3, 3))
     return Model.from_arrays(lattice, rvectors, hamiltonian, position=position)
+
+
+def large_model(n_wann: int, divisions: int) -> Model:
+    """A half-filled insulator with dense random terms on all lattice vectors of a mesh."""
+    rng, reach = np.random.default_rng(0), divisions // 2
+    rvectors = product_points([np.arange(-reach, reach + 1)] * 3)
+    sizes = 0.1 / np.sqrt(n_wann) * np.exp(1.5 - 1.5 * np.linalg.norm(rvectors, axis=1))
+    hamiltonian, position = (
+        np.empty((len(rvectors), *shape, n_wann, n_wann), complex) for shape in ((), (3,))
+    )
+    for i in range(len(rvectors) // 2 + 1):
+        terms = sizes[i] * rng.normal(size=(4, n_wann, 2 * n_wann)).view(complex)
+        terms = (terms + dagger(terms)) / 2 if not rvectors[i].any() else terms
+        hamiltonian[i], position[i] = terms[0], terms[1:] / 10
+        hamiltonian[-1 - i], position[-1 - i] = dagger(hamiltonian[i]), dagger(position[i])
+    hamiltonian[len(rvectors) // 2] += np.diag(np.repeat([-3, 3], n_wann // 2))
+    return Model(5 * np.eye(3), rvectors, hamiltonian, position)
 
 
 def insulator(seed: int) -> Case:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,31 @@ def polar(x: Array) -> Array:
     """The isometry nearest to each matrix: its Löwdin-orthonormalised columns."""
     w, _, vh = np.linalg.svd(x, full_matrices=False)
     return w @ vh
+
+
+def thrifty_type(x: Array) -> type:
+    """For a working copy of overlaps or positions: single precision if they are very many.
+
+    Such a run has errors of its own that are thousands of times larger than that rounding.
+    """
+    return np.complex64 if x.size > 2**23 else complex
+
+
+def eigh(x: Array) -> tuple[Array, Array]:
+    """As ``numpy.linalg.eigh``, which takes half as long again: it works in double precision."""
+    return _in_its_own_precision(np.linalg.eigh, "eigh_lo", x)  # type: ignore[no-any-return]
+
+
+def inverse(x: Array) -> Array:
+    return _in_its_own_precision(np.linalg.inv, "inv", x)  # type: ignore[no-any-return]
+
+
+def _in_its_own_precision(public: Callable[[Array], Any], name: str, x: Array) -> Any:
+    """By the loop behind NumPy's function, if it is there and succeeds. SciPy's hold the GIL."""
+    if loop := getattr(getattr(np.linalg, "_umath_linalg", None), name, None):
+        with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
+            return loop(x)
+    return public(x)
 
 
 def product_points(axes: Sequence[Any]) -> Array:

@@ -24,7 +24,7 @@ def test_the_gradient_of_theta_against_a_finite_change():
     model, other = models.random_model(1), models.random_model(2)
     gradient = gradient_of_theta(
         Driver(Threads(1)), model, 2, Stretch.none(np.ones(3)), (12, 12, 12), True
-    )
+    ).block(np.arange(4), np.arange(4))
     reduced = np.einsum("rcmn,ca->ramn", other.position, np.linalg.inv(model.lattice))
     change = np.concatenate([other.hamiltonian[:, None], reduced], axis=1)
 
@@ -33,7 +33,7 @@ def test_the_gradient_of_theta_against_a_finite_change():
         moved = Model.from_arrays(*arrays, position=model.position + step * other.position)
         return compute_theta(moved, occupied=2, mesh=12, trial="wannier:1-2").theta
 
-    assert (gradient * change).real.sum() == pytest.approx(
+    assert (gradient.ravel() * change.ravel()).real.sum() == pytest.approx(
         (theta(1e-3) - theta(-1e-3)) / 2e-3, rel=1e-3
     )
 

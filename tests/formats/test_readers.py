@@ -159,10 +159,12 @@ def test_the_fixed_width_parser_agrees_with_python_or_declines(seed, layout, jun
         "".join(layout) % tuple(row) + "\n"
         for row in rng.normal(size=(5, len(layout))) * 10.0 ** rng.integers(-4, 3, (5, 1))
     ]
-    np.testing.assert_array_equal(fixed_width_table(lines, len(layout)), np.loadtxt(lines, ndmin=2))
+    np.testing.assert_array_equal(
+        fixed_width_table("".join(lines).encode(), 5, len(layout)), np.loadtxt(lines, ndmin=2)
+    )
     row, place = rng.integers(5), rng.integers(len(lines[0]) - 1)
     lines[row] = lines[row][:place] + junk + lines[row][place + 1 :]
-    if (values := fixed_width_table(lines, len(layout))) is not None:
+    if (values := fixed_width_table("".join(lines).encode(), 5, len(layout))) is not None:
         np.testing.assert_allclose(values, [fortran_floats(line) for line in lines], rtol=1e-15)
 
 
@@ -320,11 +322,11 @@ def test_a_boastful_header_allocates_nothing(suffix, header, pack):
 
 
 def test_overlaps_are_streamed():
-    overlaps = np.full((30, 6, 40, 40), 0.01 + 0j)
-    shifts = np.broadcast_to(np.arange(6)[:, None] * (1, 0, 0), (30, 6, 3))
-    write_mmn("x.mmn", np.zeros((30, 6), int), shifts, overlaps)
+    overlaps = np.full((72, 6, 40, 40), 0.01 + 0j)
+    shifts = np.broadcast_to(np.arange(6)[:, None] * (1, 0, 0), (72, 6, 3))
+    write_mmn("x.mmn", np.zeros((72, 6), int), shifts, overlaps)
     tracemalloc.start()
-    formats.read_mmn("x.mmn", gauge=np.ones((30, 40, 2), complex))
+    formats.read_mmn("x.mmn", gauge=np.ones((72, 40, 2), complex))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < overlaps.nbytes / 3

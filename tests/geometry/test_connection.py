@@ -159,3 +159,13 @@ def test_the_empty_bands_show_the_same_gauge_as_the_occupied_ones(seed):
     np.testing.assert_allclose(
         empty.phases(kpoints, links), occupied.phases(kpoints, links), atol=1e-4 * STEP
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_empty_bands_give_the_same_integral_with_a_position_matrix(seed):
+    model = models.random_model(seed, 5, 4)
+    trial, axes = random_trial(model, 4, seed, [(0, 0, 0)]), mesh_axes((12, 12, 12))
+    plain = InGauge(model, trial, chern_simons_density, factor=handedness(model.lattice))(axes)
+    by_empty = theta_density(model, trial)(axes)
+    assert np.abs(by_empty - plain).max() > 1e-3  # they differ by a total derivative
+    assert by_empty.mean() == pytest.approx(plain.mean(), abs=1e-7)

@@ -224,7 +224,7 @@ import json, sys, w90conn
 def progress(label, done, total):
     if sys.argv[2] == "stop" and label == "integrating" and 2 * done > total:
         raise SystemExit
-    steps.append((label, done))
+    steps.extend([(label, done)] * (not label.startswith("reading")))
 steps = []
 result = w90conn.compute_theta(sys.argv[1], mesh=60, checkpoint="c", progress=progress, threads=1)
 print(json.dumps([result.theta, steps[0]]))

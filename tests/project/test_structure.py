@@ -17,7 +17,7 @@ from w90conn.pipeline.settings import Options
 PACKAGE = ROOT / "w90conn"
 # A module may import from those before it. Of two entries that match it, the longer counts.
 LAYERS = """
-    errors arrays tables notes facts defaults units formats model
+    errors arrays tables cores notes facts defaults units formats model
     runs.files runs.facts runs.centres runs.run runs.routes runs
     geometry driver zone filling results pipeline quantities accuracy tasks
     plots api cli __init__ __main__

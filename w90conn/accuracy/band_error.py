@@ -15,6 +15,7 @@ import numpy as np
 
 from w90conn.accuracy.indicators import Envelope
 from w90conn.arrays import Array, format_mesh, format_vector
+from w90conn.cores import each
 from w90conn.driver.core import Driver
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
@@ -28,6 +29,8 @@ _MARGIN = 7
 _POINTS = 32  # of the survey, where the gap is smallest for its distance from the mesh
 _EDGE_BANDS = 2  # on each side of the gap
 _LEAST_WEIGHT = 0.002  # a lattice vector whose terms all count for less is passed over
+# Hoppings that have all ended before this part of T never reached the edge of the supercell.
+_REACH_TO_FOLD = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,10 @@ def gap_is_in_doubt(problem: Problem) -> bool:
 def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) -> GapError:
     """A stage. ``supercell`` is that of the ab initio mesh, in Å."""
     steps = NEIGHBOUR_CELLS[: len(NEIGHBOUR_CELLS) // 2] @ reduce_cell(supercell)  # one of ±T
+    cells = np.rint(steps @ np.linalg.inv(model.lattice))
+    steps = steps[~cells[:, ~model.rvectors.any(axis=0)].any(axis=1)]  # none across a vacuum
+    if not len(steps):
+        return GapError(0.0, float(survey.minima.values[0]), survey.minima.centres[0], 0.0)
     boxes, j = survey.minima + survey.boxes, survey.n_occupied
     turns = boxes.centres @ np.rint(steps @ np.linalg.inv(model.lattice)).T
     off_mesh = 1 - np.cos(2 * np.pi * turns)
@@ -107,8 +114,12 @@ def _shares(model: Model, steps: Array) -> tuple[Array, Array]:
     def size(step: Array) -> Array:
         return envelope.log_at(np.linalg.norm(bonds + step, axis=3)).astype(np.float32)
 
+    def weight(step: Array) -> Array:
+        can_fold = envelope.lengths[-1] > _REACH_TO_FOLD * float(np.linalg.norm(step))
+        return np.exp(np.minimum(0, size(step) - here)) * can_fold
+
     here = size(np.zeros(3))
-    weights = np.array([np.exp(np.minimum(0, size(step) - here)) for step in (*steps, *-steps)])
+    weights = np.array(list(each(weight, [*steps, *-steps])))
     return weights[: len(steps)] / (1 + weights.sum(axis=0)), site.ravel()
 
 

@@ -2,54 +2,54 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, product_points
-from w90conn.driver.core import Driver
-from w90conn.driver.keys import digest
+from w90conn.arrays import Array, Mesh, pieces, product_points
+from w90conn.driver.core import Driver, task_points
 from w90conn.geometry.sensitivity import theta_gradient
-from w90conn.model.fields import MeshFields
+from w90conn.model.fields import MeshFields, mesh_fields
 from w90conn.model.model import Model
 from w90conn.zone.integration.integrands import handedness
 from w90conn.zone.integration.maps import Stretch
 
-# Each task returns an array as large as the model, which this many k-points pay for.
-_TASK_POINTS = 96
+_TASK_POINTS = 32  # they pay for one pass over the Fourier tables
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """G, with δθ = Re Σ G δX; X is H(R), then r(R) in reduced components.
+
+    It would be as large as the model, so it is kept in k. Single precision is ample.
+    """
+
+    phases: Array  # (R, k), with the weights of the k-points
+    values: list[Array]  # (k, 1 or 4, N, N), in parts
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Shape (R, 1 or 4, rows × columns)."""
+        values = np.concatenate([x[..., rows[:, None], columns] for x in self.values])
+        return np.tensordot(self.phases, values.reshape(*values.shape[:2], -1), 1)
 
 
 def gradient_of_theta(
     driver: Driver, model: Model, n_occupied: int, stretch: Stretch, mesh: Mesh, with_position: bool
+) -> Gradient:
+    axes, slopes = zip(*stretch.nodes(mesh), strict=True)
+    kpoints, weights = product_points(axes), product_points(slopes).prod(axis=1) / np.prod(mesh)
+    # δH(k) is Hermitian, so Re Tr G δH = Re Σ_mn conj(G_mn) δH_mn.
+    phases = np.exp(2j * np.pi * model.rvectors @ kpoints.T) * handedness(model.lattice) * weights
+    planes = max(1, max(_TASK_POINTS, task_points(model.n_wann)) // (mesh[1] * mesh[2]))
+    tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
+    job = partial(_on_planes, mesh_fields(model, np.float32), n_occupied, with_position)
+    values = list(driver.each(job, tasks, "estimating the model's error"))
+    return Gradient(phases.astype(np.complex64), values)
+
+
+def _on_planes(
+    fields: MeshFields, n_occupied: int, with_position: bool, axes: list[Array]
 ) -> Array:
-    """G (R, 1 or 4, N, N), with δθ = Re Σ G δX; X is H(R), then r(R) in reduced components."""
-    count = min(mesh[0], max(1, int(np.prod(mesh)) // _TASK_POINTS))
-    edges = np.arange(count + 1) * mesh[0] // count
-    job, tasks = (
-        _OnPlanes(model, n_occupied, stretch, mesh, with_position),
-        np.column_stack([edges[:-1], edges[1:]]),
-    )
-    return handedness(model.lattice) * driver.total(job, tasks, "estimating the model's error")
-
-
-class _OnPlanes:
-    """In single precision, since the result is needed only to some tens of percent."""
-
-    def __init__(
-        self, model: Model, n_occupied: int, stretch: Stretch, mesh: Mesh, with_position: bool
-    ) -> None:
-        self.key = digest(model, n_occupied, stretch, mesh, with_position)
-        self.fields, self.rvectors = MeshFields(model, np.float32), model.rvectors
-        self.gradient = partial(theta_gradient, n_occupied=n_occupied, with_position=with_position)
-        nodes = stretch.nodes(mesh)
-        self.axes, self.weights = [k for k, _ in nodes], [slope / len(slope) for _, slope in nodes]
-
-    def __call__(self, planes: Array) -> Array:
-        axes, weights = ([x[0][slice(*planes)], *x[1:]] for x in (self.axes, self.weights))
-        values = np.concatenate(
-            [self.gradient(x).astype(np.complex64, copy=False) for x in self.fields.over(axes)]
-        )
-        phases = np.exp(-2j * np.pi * self.rvectors @ product_points(axes).T)
-        phases = (phases * product_points(weights).prod(axis=1)).astype(np.complex64)
-        # δH(k) is Hermitian, so Re Tr G δH = Re Σ_mn conj(G_mn) δH_mn.
-        return np.tensordot(phases, values, 1).conj()
+    values = [theta_gradient(x, n_occupied, with_position=with_position) for x in fields.over(axes)]
+    return np.concatenate(values, dtype=np.complex64).conj()

@@ -10,17 +10,20 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from w90conn.accuracy.gradient import Gradient
 from w90conn.arrays import Array, Mesh
+from w90conn.cores import each, in_slices, on_rows
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
 from w90conn.model.places import ONE_SITE
 from w90conn.model.positions.stencil import choose_stencil
 
+_BINS = 8
 _SHELL_WIDTH = 0.4  # Å
 _SOFT_TIE = 0.15  # Å; images this close share an element, so that noise does not matter
 _USUAL_SPREAD = 4.0  # Å²: what the size of the functions adds to the square of a bond's length
@@ -37,33 +40,51 @@ class Indicators:
     size: float = 0.0  # from leaving out anything: what θ would be if its parts did not cancel
 
 
-def measure(model: Model, gradient: Array, lattice: Array, mesh: Mesh) -> Indicators:
-    """``gradient`` is (R, 1 or 4, N, N); ``mesh`` is the ab initio mesh, along ``lattice``."""
-    terms, stencil = _terms(model, gradient.shape[1]), choose_stencil(lattice, mesh)
+def measure(
+    model: Model, gradient: Gradient, own_centres: Array, lattice: Array, mesh: Mesh
+) -> Indicators:
+    """``mesh`` is the ab initio mesh, along ``lattice``.
+
+    ``own_centres`` are where the functions lay in the run, before they were gathered.
+    """
+    stencil, centres = choose_stencil(lattice, mesh), model.centres
     folding = _Folding(model, lattice, mesh)
     b_squared = (stencil.vectors**2).sum(axis=1)
     shares_of_b = stencil.weights * b_squared / 3  # they add up to 1
-    shells: dict[object, _Shells] = defaultdict(_Shells)
-    for (rows, start), (columns, end) in combinations_with_replacement(_sites(model), 2):
-        x, g = (a[:, :, rows][..., columns].reshape(*a.shape[:2], -1) for a in (terms, gradient))
+
+    def changes(pair: tuple[Array, Array]) -> list[tuple[object, Array, Array]]:
+        """Of one pair of sites: the indicator, the lengths of its bonds, and the change by each."""
+        rows, columns = pair
+        g = gradient.block(rows, columns)
+        x = _terms(model, g.shape[1], rows, columns)
         cells = np.flatnonzero(x.any(axis=(1, 2)))
         x = x[cells] * (1 if rows is columns else 2)  # the adjoint block adds the same
-        bonds = model.rvectors[cells] @ model.lattice + end - start
+        bonds = model.rvectors[cells] @ model.lattice + centres[columns].mean(axis=0)
+        bonds -= centres[rows].mean(axis=0)
         lengths, shares = np.linalg.norm(bonds, axis=1), (x * g[cells]).real.sum(axis=2)
         of_position = shares[:, 1:].sum(axis=1)
-        shells["size"].add(lengths, shares.sum(axis=1))
-        shells["position"].add(lengths, of_position)
         # A difference over b makes an element of r too small by about (b·d)²/24.
         too_small = shares_of_b @ b_squared * (lengths**2 + _USUAL_SPREAD) / 24
-        shells["differences"].add(lengths, of_position * too_small)
         # About the origin it loses 1 − cos(b·x), where x is the middle of the bond or its adjoint.
+        start, end = (own_centres[site].mean(axis=0) for site in pair)
         kept = sum(
             np.cos(middle @ stencil.vectors.T) for middle in (end - bonds / 2, start + bonds / 2)
         )
-        shells["origin"].add(lengths, of_position * ((1 - kept / 2) @ shares_of_b))
+        found: list[tuple[object, Array, Array]] = [
+            ("size", lengths, shares.sum(axis=1)),
+            ("position", lengths, of_position),
+            ("differences", lengths, of_position * too_small),
+            ("origin", lengths, of_position * ((1 - kept / 2) @ shares_of_b)),
+        ]
         for way, (source, target, weight) in enumerate(folding.moves(cells, bonds)):
             change = (x[source] * g[target]).real.sum(axis=(1, 2)) - shares[source].sum(axis=1)
-            shells[way].add(lengths[source], weight * change)
+            found.append((way, lengths[source], weight * change))
+        return found
+
+    shells: dict[object, _Shells] = defaultdict(_Shells)
+    pairs = combinations_with_replacement(_sites(np.hstack([centres, own_centres])), 2)
+    for indicator, lengths, change in chain.from_iterable(each(changes, pairs)):
+        shells[indicator].add(lengths, change)
     folded = [shells[way].total for way in range(len(folding.coarser))]
     return Indicators(
         aliasing=float(np.sqrt(np.mean(np.square(folded)))) if folded else 0.0,
@@ -75,18 +96,22 @@ def measure(model: Model, gradient: Array, lattice: Array, mesh: Mesh) -> Indica
 
 
 class Envelope:
-    """The root mean square of the hoppings against their length, in eight bins."""
+    """The root mean square of the hoppings against their length."""
 
     def __init__(self, model: Model) -> None:
         hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
-        present, bonds = hoppings != 0, (centres - centres[:, None]).reshape(-1, 3)
-        lengths = _lengths(model.rvectors @ model.lattice, bonds)[present]
-        bins = (8 * lengths / (lengths.max(initial=0) + 1e-9)).astype(int)
-        counts = np.bincount(bins)
-        used, squares = np.flatnonzero(counts), np.abs(hoppings[present]) ** 2
-        self.lengths, means = (
-            np.bincount(bins, x)[used] / counts[used] for x in (lengths, squares)
-        )
+        bonds, cells = (centres - centres[:, None]).reshape(-1, 3), model.rvectors @ model.lattice
+        lengths = on_rows(lambda x, h: _lengths(x, bonds) * (h != 0), cells, hoppings)
+        scale = _BINS / (lengths.max() + 1e-9)
+
+        def in_bins(rows: slice) -> list[Array]:
+            present = hoppings[rows] != 0
+            own, squares = lengths[rows][present], np.abs(hoppings[rows][present]) ** 2
+            return [np.bincount((scale * own).astype(int), x, _BINS) for x in (None, own, squares)]
+
+        sums = np.sum(in_slices(in_bins, len(cells), hoppings.nbytes), axis=0)
+        used = np.flatnonzero(sums[0])
+        self.lengths, means = sums[1:, used] / sums[0, used]
         self.logs = np.log(means) / 2
         self.decay = 0.0  # in 1/Å, over the outer five bins
         if len(used) > 1:
@@ -157,24 +182,24 @@ class _Folding:
             yield source[kept], target[kept], weight[kept]
 
 
-def _terms(model: Model, count: int) -> Array:
-    """H, and for a count of 4 the reduced components of r without the centres."""
-    terms = np.empty((len(model.rvectors), count, model.n_wann, model.n_wann), np.complex64)
-    terms[:, 0] = model.hamiltonian
+def _block(terms: Array, rows: Array, columns: Array) -> Array:
+    return terms[..., rows[:, None], columns].reshape(*terms.shape[:2], -1)
+
+
+def _terms(model: Model, count: int, rows: Array, columns: Array) -> Array:
+    """A block of H, and for a count of 4 of the reduced components of r without the centres."""
+    terms = [_block(model.hamiltonian[:, None], rows, columns)]
     if count > 1:
-        terms[:, 1:] = np.tensordot(np.linalg.inv(model.lattice), model.position, (0, 1)).swapaxes(
-            0, 1
-        )
-        np.einsum("cnn->cn", terms[home_index(model.rvectors), 1:])[:] = 0
-    return terms
+        terms.append(np.linalg.inv(model.lattice).T @ _block(model.position, rows, columns))
+        terms[1][home_index(model.rvectors), :, (rows[:, None] == columns).ravel()] = 0
+    return np.concatenate(terms, axis=1, dtype=np.complex64)
 
 
-def _sites(model: Model) -> list[tuple[Array, Array]]:
-    """The functions on each site, and its place."""
-    centres = model.centres
-    close = np.linalg.norm(centres - centres[:, None], axis=2) < ONE_SITE
+def _sites(places: Array) -> list[Array]:
+    """The functions on each site."""
+    close = np.linalg.norm(places - places[:, None], axis=2) < np.sqrt(2) * ONE_SITE
     count, site = connected_components(close, directed=False)
-    return [(np.flatnonzero(site == i), centres[site == i].mean(axis=0)) for i in range(count)]
+    return [np.flatnonzero(site == i) for i in range(count)]
 
 
 def _coarser_meshes(mesh: Mesh) -> Iterator[Array]:

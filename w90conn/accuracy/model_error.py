@@ -12,7 +12,6 @@ from w90conn.accuracy.gradient import gradient_of_theta
 from w90conn.accuracy.indicators import Indicators, measure
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver
-from w90conn.model.compact import with_axes
 from w90conn.model.fields import is_point_like
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings
@@ -102,11 +101,12 @@ def combined(parts: dict[str, float]) -> ResultFields:
 
 
 def _indicators(problem: Problem) -> Indicators:
-    run, boxes = problem.run, problem.survey.boxes
+    run, compact, boxes = problem.run, problem.compact, problem.survey.boxes
     if run.position_defect == LEFT_OUT:
         with hold_warnings():  # the position matrix that was left out shows what it is worth
-            run = problem.files.with_positions(None)
-    model = with_axes(run.model, problem.compact.basis)
+            compact = problem.variant(problem.files.with_positions(None)).compact
+    model = compact.model
+    own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
     stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
     varies = np.asarray(model.rvectors.any(axis=0))
     enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
@@ -114,7 +114,7 @@ def _indicators(problem: Problem) -> Indicators:
     mesh = mesh_within(n_points, stretch.rates, varies)
     # Where no mesh is known, the reach of the hoppings stands in for it.
     ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
-    inputs = model, problem.n_occupied, stretch, mesh, run.model.lattice, ab_initio
+    inputs = model, problem.n_occupied, stretch, mesh, own_centres, run.model.lattice, ab_initio
     return problem.driver.stage(measure_indicators, problem.driver, *inputs)
 
 
@@ -124,9 +124,10 @@ def measure_indicators(
     n_occupied: int,
     stretch: Stretch,
     mesh: Mesh,
+    own_centres: Array,
     lattice: Array,
     ab_initio: Mesh,
 ) -> Indicators:
     """A stage. The gradient of θ is summed on ``mesh``; ``ab_initio`` is along ``lattice``."""
     gradient = gradient_of_theta(driver, model, n_occupied, stretch, mesh, not is_point_like(model))
-    return measure(model, gradient, lattice, ab_initio)
+    return measure(model, gradient, own_centres, lattice, ab_initio)

@@ -6,6 +6,7 @@ import codecs
 import io
 import logging
 import sys
+import threading
 import time
 from typing import Any
 
@@ -41,13 +42,19 @@ class Console(logging.Handler):
         self.next_line = self.began + _QUIET_START
         self.bar: Any = None
         self.step, self.step_began, self.step_first = ("", 0), self.began, 0
+        # A long step may have nothing to count, such as the reading of a packed file.
+        self.first_sign = threading.Timer(_QUIET_START + 0.2, self._name_the_step)
+        self.first_sign.daemon = True
 
     def __enter__(self) -> Console:
         logging.getLogger("w90conn").setLevel(logging.INFO)
         logging.getLogger("w90conn").addHandler(self)
+        if not self.quiet:
+            self.first_sign.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.first_sign.cancel()
         self._close_bar()
         logging.getLogger("w90conn").removeHandler(self)
 
@@ -64,6 +71,7 @@ class Console(logging.Handler):
         if self.quiet or now < self.next_line:
             return
         if self.on_terminal:
+            self.first_sign.cancel()
             from tqdm import tqdm
 
             layout = "{desc}: {percentage:3.0f}% |{bar}| {remaining} left"
@@ -73,6 +81,7 @@ class Console(logging.Handler):
                 )
             self.bar.update(done - self.bar.n)
         elif done > self.step_first:
+            self.first_sign.cancel()
             left = (now - self.step_began) * (total - done) / (done - self.step_first)
             elapsed = now - self.began
             print(
@@ -81,6 +90,9 @@ class Console(logging.Handler):
                 flush=True,
             )
             self.next_line = now + min(300, max(_LINE_INTERVAL, elapsed / 10))
+
+    def _name_the_step(self) -> None:
+        print(f"w90conn: [1 s] {self.step[0] or 'starting'}", file=sys.stderr, flush=True)
 
     def _close_bar(self) -> None:
         if self.bar is not None:

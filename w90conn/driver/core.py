@@ -49,7 +49,16 @@ class Driver:
     ) -> None:
         self.workers = workers
         self.checkpoint = checkpoint or Checkpoint(None)
-        self.progress = progress or (lambda label, done, total: None)
+        self._show = progress or (lambda label, done, total: None)
+        self._rounds: dict[str, tuple[int, float]] = {}
+
+    def progress(self, label: str, done: int, total: int) -> None:
+        """Work whose length is not known comes in rounds, which are told apart by number."""
+        number, reached = self._rounds.get(label, (1, 0.0))
+        part = done / max(1, total)
+        number += part < reached
+        self._rounds[label] = number, part
+        self._show(label if number == 1 else f"{label}, round {number}", done, total)
 
     def each(self, job: Job, tasks: Sequence[Any], label: str = "", done: int = 0) -> Iterator[Any]:
         """Yield job(task) for all but the first ``done`` tasks, with no checkpoint."""

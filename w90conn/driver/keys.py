@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.cores import in_slices
 
 _DIGITS = 11
 _PIECE = 2**14
@@ -59,13 +60,17 @@ def _words(value: Any) -> Iterator[str]:
 def _content(array: Array) -> str:
     if array.dtype.kind not in "fc":
         return hashlib.sha256(np.ascontiguousarray(array, np.int64).data).hexdigest()
-    numbers = np.ascontiguousarray(array, complex if array.dtype.kind == "c" else float)
-    flat, sums, square = numbers.ravel().view(float), np.zeros(2), 1.0
-    generator = np.random.Generator(np.random.PCG64(0))
-    for start in range(0, len(flat), _PIECE):
-        piece = flat[start : start + _PIECE]
-        sums += (1 + generator.random(2)) * (_WEIGHTS[:, : len(piece)] @ piece)
-        square += piece @ piece
+    flat = np.ascontiguousarray(array).ravel().view(array.real.dtype)
+    starts = range(0, len(flat), _PIECE)
+    factors = 1 + np.random.Generator(np.random.PCG64(0)).random((len(starts), 2))
+
+    def measure(part: slice) -> list[Array]:
+        pieces = (flat[start : start + _PIECE].astype(float, copy=False) for start in starts[part])
+        return [np.append(_WEIGHTS[:, : len(x)] @ x, x @ x) for x in pieces]
+
+    parts = [row for rows in in_slices(measure, len(starts), flat.nbytes) for row in rows]
+    table = np.reshape(parts, (-1, 3))
+    sums, square = (factors * table[:, :2]).sum(axis=0), 1 + table[:, 2].sum()
     # The offset keeps round numbers away from the points where rounding tips over.
     scaled = np.append(sums / np.sqrt(square), np.log(square) / 2) * 10**_DIGITS + 0.318
     return repr(np.floor(scaled).tolist())

@@ -71,7 +71,9 @@ class Team:
         self.node: Any = self.comm.Split_type(MPI.COMM_TYPE_SHARED, key=self.rank)
         self.leaders = self.comm.Split(0 if self.node.rank == 0 else MPI.UNDEFINED, self.rank)
         cores = allowed_cores()
-        sharing = sum(bool(cores & other) for other in self.node.allgather(cores))
+        of_each = self.node.allgather(cores)
+        self.node_cores: frozenset[int] = frozenset().union(*of_each)
+        sharing = sum(bool(cores & other) for other in of_each)
         share = min(max(1, len(cores) // sharing), allotted_cores(self.node.size) or len(cores))
         self.default_threads = self.comm.allreduce(share, op=MPI.MIN)
         self._windows: dict[int, tuple[Any, Array]] = {}

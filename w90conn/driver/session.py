@@ -6,16 +6,18 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
 from threadpoolctl import threadpool_limits
 
+from w90conn.cores import using_cores
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.slurm import allotted_cores
-from w90conn.driver.workers import Threads, Workers, allowed_cores
+from w90conn.driver.workers import Threads, Workers, allowed_cores, move_to
 from w90conn.errors import W90ConnError
 from w90conn.notes import Progress
 
@@ -65,10 +67,14 @@ def open_driver(
         from w90conn.driver.ranks import Ranks
 
         workers = Ranks(team, threads)
+        # While rank 0 works alone, the other ranks of its node sleep, and it borrows their cores.
+        local = using_cores(team.node.size * workers.threads, partial(move_to, team.node_cores))
     else:
         workers = Threads(threads or min(len(allowed_cores()), allotted_cores() or sys.maxsize))
+        local = using_cores(workers.count)
     try:
-        yield Driver(workers, checkpoint, progress)
+        with local:
+            yield Driver(workers, checkpoint, progress)
     except BaseException as error:
         # A refused input would be refused again, so it leaves no new checkpoint. A full disk can
         # be emptied, so that error does.

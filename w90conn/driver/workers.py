@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Protocol
 
 Job = Callable[[Any], Any]
@@ -26,6 +27,12 @@ def allowed_cores() -> frozenset[int]:
     if hasattr(os, "sched_getaffinity"):
         return frozenset(os.sched_getaffinity(0))
     return frozenset(range(os.cpu_count() or 1))
+
+
+def move_to(cores: frozenset[int]) -> None:
+    """Let the calling thread run on these cores, if the system allows it."""
+    with suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, cores)
 
 
 class Threads:

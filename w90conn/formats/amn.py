@@ -6,7 +6,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.formats.eig import INTERFACE_REMEDY
-from w90conn.formats.text import PathName, open_text
+from w90conn.formats.text import PathName, TextFile, complex_columns, open_text
 
 
 def read_amn(path: PathName) -> Array:
@@ -16,13 +16,23 @@ def read_amn(path: PathName) -> Array:
         n_bands, n_kpts, n_proj = file.counts("bands", "k-points", "projections", extra=True)
         shape, size = (n_kpts, n_bands, n_proj), n_kpts * n_bands * n_proj
         file.promise(5 * size)
-        table = file.table("the projections", size, 5, (5, 5, 5, 18, 18))
-        labels = table[:, [2, 0, 1]]
-        valid = (labels >= 1) & (labels <= shape) & (labels == np.rint(labels))
-        file.require(valid, "an index lies outside the sizes in the header")
-        place = np.ravel_multi_index(tuple(labels.T.astype(int) - 1), shape)
-        file.require(np.bincount(place)[place] == 1, "this projection is listed twice")
+
+        def read_part(file: TextFile) -> tuple[Array, Array, Array]:
+            """As many lines as one k-point has, though they may come in any order."""
+            table = file.table("the projections", n_bands * n_proj, 5, (5, 5, 5, 18, 18))
+            labels = table.T[[2, 0, 1]]
+            valid = (labels >= 1) & (labels <= np.c_[list(shape)]) & (labels == np.rint(labels))
+            file.require(valid.all(axis=0), "an index lies outside the sizes in the header")
+            place = np.ravel_multi_index(tuple(labels.astype(int) - 1), shape)
+            return place, complex_columns(table[:, 3:])[:, 0], file.row_lines
+
+        places, values, lines = zip(*file.records(read_part, n_kpts), strict=True)
+        place = np.concatenate(places)
+        if (counts := np.bincount(place)).max() > 1:
+            line = np.concatenate(lines)[(counts[place] > 1).argmax()]
+            raise file.error("this projection is listed twice", int(line))
         file.end()
     projections = np.empty(size, complex)
-    projections[place] = table[:, 3] + 1j * table[:, 4]
+    for place, part in zip(places, values, strict=True):
+        projections[place] = part
     return projections.reshape(shape)

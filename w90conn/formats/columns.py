@@ -4,7 +4,8 @@ Converting decimal text is most of the time of reading a large file. In aligned 
 each digit's place value is known, so a whole block is one matrix product.
 
 ``text.py`` uses NumPy's parser for every block that is not aligned. That converts one number at a
-time, and takes twice as long on the aligned blocks that make up nearly all of a large file.
+time, holds the interpreter's lock, and takes several times as long on the aligned
+blocks that make up nearly all of a large file.
 """
 
 from __future__ import annotations
@@ -18,58 +19,70 @@ import numpy as np
 from w90conn.arrays import Array
 
 _BLANK, _SIGN, _DIGIT, _POINT, _LETTER, _END, _OTHER = range(7)
-_KINDS = bytes(
-    next(
-        (
-            i
-            for i, chars in enumerate((" ", "+-", "0123456789", ".", "EeDd", "\n"))
-            if chr(c) in chars
-        ),
-        _OTHER,
-    )
-    for c in range(256)
+_CHARACTERS = " \r", "+-", "0123456789", ".", "EeDd", "\n"
+_KINDS = np.array(
+    [next((i for i, x in enumerate(_CHARACTERS) if chr(c) in x), _OTHER) for c in range(256)],
+    np.uint8,
 )
-_DIGITS = bytes(c - 48 if 48 <= c < 58 else 0 for c in range(256))
 # Over kinds: the whole part, then the decimals, then the exponent.
 _FIELD = re.compile(rb"(\x00*\x01?\x02+)(?:\x03(\x02+)(\x04\x01\x02{2,3})?)?")
 _EXACT = 1e15  # whole numbers below this are exact in double precision
 _POWERS = np.array([float(f"1e{n}") for n in range(300)])
+_GROUP = 7  # digits, whose value is exact in single precision
 
 
 class _Layout(NamedTuple):
-    lowest: Array  # for each character, the kinds allowed
+    digits: Array  # the characters that are a digit in every line
+    varying: Array  # those that may be a blank, a sign or a digit; all others are fixed
+    lowest: Array  # for each varying character, the kinds allowed
     highest: Array
-    padded: Array  # characters that, with the next, are in a run of blanks, sign and digits
-    places: Array  # (characters, 2 × columns): to mantissas, then exponents
-    signs: Array  # the same for the minus signs
+    padded: Array  # varying characters that, with the next, are in a run of blanks, sign and digits
+    places: Array  # (groups, 2 × columns, characters): to mantissas, then exponents
+    signs: Array  # (2 × columns, varying characters)
     decimals: Array
 
 
-def fixed_width_table(lines: list[str], n_columns: int) -> Array | None:
+def fixed_width_table(data: bytes | memoryview, n_rows: int, n_columns: int) -> Array | None:
     """The numbers, or None unless every line has the layout of the first."""
-    data, width = "".join(lines).encode(), len(lines[0])
-    kinds = data.translate(_KINDS)
-    if len(data) != width * len(lines) or (layout := _layout(kinds[:width], n_columns)) is None:
+    if len(data) % n_rows:
         return None
-    kind = np.frombuffer(kinds, np.uint8).reshape(-1, width)
-    left, right = kind[:, layout.padded], kind[:, layout.padded + 1]
-    if ((kind < layout.lowest) | (kind > layout.highest)).any() or (
-        right < left + (left == _SIGN)
-    ).any():
+    # One row for each place in a line, so that every operation runs along all lines.
+    text = np.frombuffer(data, np.uint8).reshape(n_rows, -1).T.copy()
+    if (layout := _layout(_KINDS[text[:, 0]].tobytes(), n_columns)) is None:
         return None
-    parts = np.frombuffer(data.translate(_DIGITS), np.uint8).reshape(-1, width) @ layout.places
-    parts *= 1 - 2 * ((np.frombuffer(data, np.uint8).reshape(-1, width) == ord("-")) @ layout.signs)
-    mantissa, power = parts[:, :n_columns], parts[:, n_columns:].astype(int) - layout.decimals
+    least, most = text.min(axis=1), text.max(axis=1)
+    is_regular = np.where(layout.digits, (least >= ord("0")) & (most <= ord("9")), least == most)
+    is_regular[layout.varying] = True
+    varying = text[layout.varying]
+    signed = (varying == ord("-")) | (varying == ord("+"))
+    kind = signed + np.uint8(_DIGIT) * (varying - ord("0") < 10)
+    left, right = kind[layout.padded], kind[layout.padded + 1]
+    if (
+        not is_regular.all()
+        or ((kind == _BLANK) & (varying != ord(" "))).any()
+        or ((kind < layout.lowest) | (kind > layout.highest)).any()
+        or (right < left + (left == _SIGN)).any()
+    ):
+        return None
+    text &= 15
+    text[layout.varying] *= kind == _DIGIT
+    groups = layout.places @ text.astype(np.float32)
+    parts = sum(group * _POWERS[_GROUP * i] for i, group in enumerate(groups))
+    assert isinstance(parts, np.ndarray)
+    parts *= 1 - 2 * (layout.signs @ (varying == ord("-")).astype(np.float32))
+    mantissa, exponent = parts[:n_columns], parts[n_columns:]
+    power = (exponent if exponent.any() else exponent[:, :1]).astype(int) - layout.decimals
     if np.abs(power).max() >= len(_POWERS) - 20 or np.abs(mantissa).max() >= _EXACT:
         return None
-    return mantissa * _POWERS[np.maximum(power, 0)] / _POWERS[np.maximum(-power, 0)]
+    return (mantissa * _POWERS[np.maximum(power, 0)] / _POWERS[np.maximum(-power, 0)]).T.copy()
 
 
 @lru_cache(maxsize=1024)
 def _layout(kinds: bytes, n_columns: int) -> _Layout | None:
     lowest = np.frombuffer(kinds, np.uint8).copy()
     highest, padded, decimals = lowest.copy(), [], []
-    places, signs = np.zeros((2, len(kinds), 2 * n_columns), np.float64)
+    powers = np.full((2 * n_columns, len(kinds)), -1)
+    signs = np.zeros(powers.shape, np.float32)
     end = 0
     for column in range(n_columns):
         field = _FIELD.match(kinds, end)
@@ -81,12 +94,24 @@ def _layout(kinds: bytes, n_columns: int) -> _Layout | None:
         if column:
             highest[end] = _SIGN if fraction.size else _BLANK
         digits = np.concatenate([whole, fraction])[::-1]
-        places[digits, column], signs[whole, column] = _POWERS[: len(digits)], 1
-        places[exponent[:1:-1], n_columns + column] = _POWERS[: len(exponent[2:])]
-        signs[exponent[1:2], n_columns + column] = 1
+        powers[column, digits], signs[column, whole] = np.arange(len(digits)), 1
+        powers[n_columns + column, exponent[:1:-1]] = np.arange(len(exponent[2:]))
+        signs[n_columns + column, exponent[1:2]] = 1
         padded += list(whole[:-1])
-        decimals.append(len(fraction))
+        decimals.append([len(fraction)])
         end = field.end()
     if kinds[end:].lstrip(bytes([_BLANK])) != bytes([_END]):
         return None
-    return _Layout(lowest, highest, np.array(padded, int), places, signs, np.array(decimals))
+    group, power = np.divmod(powers, _GROUP)
+    places = 10.0**power * (group == np.arange(group.max() + 1)[:, None, None])
+    varying = np.flatnonzero(signs.any(axis=0))
+    return _Layout(
+        lowest == _DIGIT,
+        varying,
+        lowest[varying, None],
+        highest[varying, None],
+        np.searchsorted(varying, padded),
+        places.astype(np.float32),
+        signs[:, varying],
+        np.array(decimals),
+    )

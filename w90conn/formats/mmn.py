@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, dagger
+from w90conn.cores import in_slices
 from w90conn.errors import InputError
 from w90conn.formats.eig import INTERFACE_REMEDY
-from w90conn.formats.text import PathName, complex_columns, open_text
+from w90conn.formats.text import PathName, TextFile, complex_columns, open_text
 
 # |M_mn| ≤ 1 for normalised states; ultrasoft and PAW overlaps pass it a little.
 _LARGEST_OVERLAP = 1.5
@@ -48,20 +49,32 @@ def read_mmn(
         rotated = (
             None if gauge is None else np.empty((n_kpts, n_links, *gauge.shape[2:] * 2), complex)
         )
-        for count in range(1, n_kpts * n_links + 1):
-            k, other, *shift = file.integers("a link 'k k2 G1 G2 G3'", 5, [5] * 5)
+        if rotated is not None:  # the first touch of memory is slow, so all cores share it
+            in_slices(lambda part: rotated[part].fill(0), n_kpts, rotated.nbytes)
+
+        def read_link(file: TextFile) -> tuple[int, list[int], Array]:
+            link = k, other, *_ = file.integers("a link 'k k2 G1 G2 G3'", 5, [5] * 5)
+            line = file.line_number
             if not (1 <= k <= n_kpts and 1 <= other <= n_kpts):
                 raise file.error(f"a k-point index is not 1 to {n_kpts}")
-            known = links.setdefault(k - 1, [])
-            if len(known) == n_links or [other - 1, *shift] in known:
-                raise file.error(f"k-point {k} has this link twice, or more than {n_links} links")
             table = file.table("an overlap matrix", n_bands**2, 2, (18, 18))
             file.require(np.abs(table) < _LARGEST_OVERLAP, "an overlap is larger than 1")
             matrix = complex_columns(table).reshape(n_bands, n_bands).T
-            if gauge is None or rotated is None:
+            if gauge is not None:
+                matrix = dagger(gauge[k - 1]) @ matrix @ gauge[other - 1]
+            return line, link, matrix
+
+        records = file.records(read_link, n_kpts * n_links)
+        for count, (line, (k, other, *shift), matrix) in enumerate(records, 1):
+            known = links.setdefault(k - 1, [])
+            if len(known) == n_links or [other - 1, *shift] in known:
+                raise file.error(
+                    f"k-point {k} has this link twice, or more than {n_links} links", line
+                )
+            if rotated is None:
                 blocks.setdefault(k - 1, []).append(matrix)
             else:
-                rotated[k - 1, len(known)] = dagger(gauge[k - 1]) @ matrix @ gauge[other - 1]
+                rotated[k - 1, len(known)] = matrix
             known.append([other - 1, *shift])
             if progress and count % n_links == 0:
                 progress()

@@ -43,21 +43,25 @@ def read_labelled_blocks(
     file.promise(n_rvectors * n_wann**2 * len(widths))
     rvectors: dict[tuple[int, ...], None] = {}
     blocks = []
-    for _ in range(n_rvectors):
+
+    def read_block(file: TextFile) -> tuple[int, Array, Array]:
         table = file.table(what, n_wann**2, len(widths), widths)
         file.require(table[:, :3] == np.rint(table[0, :3]), "R changes within a block")
-        add_rvector(file, rvectors, table[0, :3])
-        blocks.append(index_matrices(file, table[:, 3:], n_wann))
+        return file.line_number, table[0, :3].copy(), index_matrices(file, table[:, 3:], n_wann)
+
+    for line, rvector, block in file.records(read_block, n_rvectors):
+        add_rvector(file, rvectors, rvector, line)
+        blocks.append(block)
     file.end()
     return np.array(list(rvectors)), np.array(blocks)
 
 
 def add_rvector(
-    file: TextFile, seen: dict[tuple[int, ...], None], values: Sequence[float] | Array
+    file: TextFile, seen: dict[tuple[int, ...], None], values: Sequence[float] | Array, line: int
 ) -> None:
     rvector = tuple(int(x) for x in values)
     if rvector in seen:
-        raise file.error(f"R = {rvector} is listed twice")
+        raise file.error(f"R = {rvector} is listed twice", line)
     if max(map(abs, rvector)) > LARGEST_CELL:
-        raise file.error(f"R = {rvector} is more than {LARGEST_CELL} cells away")
+        raise file.error(f"R = {rvector} is more than {LARGEST_CELL} cells away", line)
     seen[rvector] = None

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.formats.atomic import atomic_path
 from w90conn.formats.realspace import add_rvector, index_matrices, read_degeneracies
-from w90conn.formats.text import PathName, open_text
+from w90conn.formats.text import PathName, TextFile, open_text
+
+_R = "a lattice vector R"
+_Block = tuple[int, Sequence[float], Array]  # the line of its R, that R, and the matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +46,26 @@ def read_tb(path: PathName) -> Tb:
         rvectors: dict[tuple[int, ...], None] = {}
         hamiltonian: list[Array] = []
         position: list[Array] = []
-        for _ in range(n_rvectors):
-            add_rvector(file, rvectors, file.integers("a lattice vector R", 3))
-            hamiltonian.append(index_matrices(file, file.table("H(R)", n_wann**2, 4), n_wann)[0])
-        for rvector in rvectors:
-            line = file.line("a lattice vector R") if position else file.next_line()
-            if line is None:
-                break
-            if tuple(file.parse(line, "a lattice vector R", 3)) != rvector:
-                raise file.error(f"expected the position block of R = {rvector}")
-            position.append(index_matrices(file, file.table("r(R)", n_wann**2, 8), n_wann))
+
+        def read_block(
+            file: TextFile, what: str, n_columns: int, first: str | None = None
+        ) -> _Block:
+            rvector = file.parse(first, _R, 3) if first else file.integers(_R, 3)
+            line, table = file.line_number, file.table(what, n_wann**2, n_columns)
+            return line, rvector, index_matrices(file, table, n_wann)
+
+        for line, rvector, block in file.records(
+            partial(read_block, what="H(R)", n_columns=4), n_rvectors
+        ):
+            add_rvector(file, rvectors, rvector, line)
+            hamiltonian.append(block[0])
+        if first_line := file.next_line():
+            read = partial(read_block, what="r(R)", n_columns=8)
+            blocks = chain([read(file, first=first_line)], file.records(read, n_rvectors - 1))
+            for (line, rvector, block), expected in zip(blocks, rvectors, strict=True):
+                if tuple(rvector) != expected:
+                    raise file.error(f"expected the position block of R = {expected}", line)
+                position.append(block)
         file.end()
     return Tb(
         comment,

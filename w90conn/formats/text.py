@@ -10,21 +10,25 @@ import lzma
 import math
 import re
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from itertools import islice, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.cores import each
 from w90conn.errors import InputError
 from w90conn.formats.archive import ARCHIVE_ERRORS, is_archive, only_file
 from w90conn.formats.columns import fixed_width_table
 from w90conn.formats.fortran import list_input
+from w90conn.formats.records import ByteLines, skip_lines
 
+T = TypeVar("T")
 PathName = str | PathLike[str]
 
 # Largest counts that a header may state, all far above real use (docs/formats.md).
@@ -42,7 +46,8 @@ LARGEST_NUMBER = 1e12
 # Farthest cell that a lattice vector or an image shift may name, along each axis.
 LARGEST_CELL = 10_000
 
-_BLOCK_LINES = 2**12
+_BLOCK_LINES = 2**13
+_TASK_BYTES = 2**21
 _WORTH_ALIGNING = 48  # lines
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
@@ -120,11 +125,12 @@ def complex_columns(table: Array) -> Array:
 class TextFile:
     """A stream of lines that knows its place, so that errors can name it."""
 
-    def __init__(self, path: Path, stream: IO[str], remedy: str) -> None:
+    def __init__(self, path: Path, stream: IO[str] | ByteLines, remedy: str) -> None:
         self.path, self.remedy = path, remedy
         self.line_number = 0
         self._stream = stream
         self._row_lines: list[Sequence[int]] = []
+        self._known_place = 0, 0  # a line's number, and the offset of its end
 
     def error(self, problem: str, line: int | None = None) -> InputError:
         place = max(1, self.line_number if line is None else line)
@@ -134,7 +140,14 @@ class TextFile:
         """Refuse the first row of the last table for which ``good`` is false."""
         if not good.all():
             row = np.argmin(good.reshape(len(good), -1).all(axis=1))
-            raise self.error(problem, int(np.concatenate(self._row_lines)[row]))
+            raise self.error(problem, int(self.row_lines[row]))
+
+    @property
+    def row_lines(self) -> Array:
+        """The line of each row of the last table."""
+        return np.concatenate(
+            [np.arange(x.start, x.stop) if isinstance(x, range) else x for x in self._row_lines]
+        )
 
     def __iter__(self) -> Iterator[str]:
         for line in self._stream:
@@ -188,9 +201,8 @@ class TextFile:
         This cannot be checked for a compressed file. So no reader reserves memory for the sizes
         in a header: arrays grow as the numbers arrive.
         """
-        plain = type(cast(io.TextIOWrapper, self._stream).buffer) is io.BufferedReader
         size = self.path.stat().st_size
-        if plain and size < n_numbers:
+        if self._is_plain() and size < n_numbers:
             raise self.error(
                 f"the header announces {n_numbers} numbers, but the file is cut short "
                 f"at {size} bytes"
@@ -198,14 +210,99 @@ class TextFile:
 
     def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
         """The next ``n_rows`` lines that are not blank; ``widths`` splits touching columns."""
+        block = partial(TextFile._rows, what=what, n_columns=n_columns, widths=widths)
+        count, left = divmod(n_rows, _BLOCK_LINES)
+        parts = [
+            x for found in self.records(partial(block, n_rows=_BLOCK_LINES), count) for x in found
+        ]
+        blocks, places = zip(*parts, *block(self, left), strict=True)
+        self._row_lines = list(places)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def records(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
+        """``read(self)`` that many times. It must depend on nothing but the lines that it reads.
+
+        As long as the records have the length of the first, they are read on all cores. From the
+        first that differs or has a fault, they are read in turn, so errors name the right line.
+        """
+        done, before = 0, self.line_number
+        if count > 2 and self._is_plain() and self.path.stat().st_size > _TASK_BYTES:
+            yield read(self)
+            done = 1
+            for record in self._side_by_side(read, count - 1, before):
+                yield record
+                done += 1
+        for _ in range(done, count):
+            yield read(self)
+
+    def _side_by_side(self, read: Callable[[TextFile], T], count: int, before: int) -> Iterator[T]:
+        """The records after the one that has just been read, which followed line ``before``."""
+        first, n_lines, (known, offset) = (
+            self.line_number,
+            self.line_number - before,
+            self._known_place,
+        )
+        start = skip_lines(self.path, offset, before - known)
+        end = None if start is None else skip_lines(self.path, start, n_lines)
+        if start is None or end is None:
+            return
+        size = end - start
+        per_task = max(1, _TASK_BYTES // size)
+
+        def task(number: int) -> list[T]:
+            found, last = [], min(count, number + per_task)
+            lines = ByteLines(self.path, end + number * size, (last - number) * size)
+            file = TextFile(self.path, lines, self.remedy)
+            file.line_number = first + number * n_lines
+            with suppress(InputError):
+                for i in range(number + 1, last + 1):
+                    record = read(file)
+                    if (lines.position, file.line_number) != (
+                        (i - number) * size,
+                        first + i * n_lines,
+                    ):
+                        break
+                    found.append(record)
+            return found
+
+        done = 0
+        for found in each(task, range(0, count, per_task)):
+            yield from found
+            done += len(found)
+            if len(found) < per_task:
+                break
+        self._known_place = self.line_number, offset = first + done * n_lines, end + done * size
+        cast(io.TextIOWrapper, self._stream).seek(offset)
+
+    def _is_plain(self) -> bool:
+        """Whether it is a whole file on disk, in UTF-8 and not packed."""
+        stream = self._stream
+        return (
+            isinstance(stream, io.TextIOWrapper)
+            and type(stream.buffer) is io.BufferedReader
+            and stream.encoding == "utf-8-sig"
+            and self.path.is_file()
+        )
+
+    def _rows(
+        self, n_rows: int, what: str, n_columns: int, widths: Sequence[int]
+    ) -> list[tuple[Array, Sequence[int]]]:
+        """Blocks of numbers, each with the lines of its rows."""
+        if isinstance(self._stream, ByteLines) and n_rows >= _WORTH_ALIGNING:
+            values = self._stream.aligned(n_rows, n_columns)
+            if values is not None:
+                self.line_number += n_rows
+                if np.abs(values).max() >= LARGEST_NUMBER:
+                    raise self.error(f"a number in {what} is absurdly large")
+                return [(values, range(self.line_number - n_rows + 1, self.line_number + 1))]
         blocks, self._row_lines = [], []
         while n_rows:
-            lines = list(islice(self._stream, min(n_rows, _BLOCK_LINES)))
+            lines = list(islice(self._stream, n_rows))
             if not lines:
                 raise self.error(f"the file ends in the middle of {what}")
             blocks.append(self._block(lines, what, n_columns, widths))
             n_rows -= len(blocks[-1])
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return list(zip(blocks, self._row_lines, strict=True))
 
     def rest(self, what: str, n_columns: int, widths: Sequence[int] = ()) -> Array:
         """All remaining lines, as a table."""
@@ -287,7 +384,9 @@ def _plain_table(lines: list[str], n_columns: int) -> Array | None:
     if not lines[0].strip():
         return None
     try:
-        values = fixed_width_table(lines, n_columns) if len(lines) >= _WORTH_ALIGNING else None
+        values = None
+        if len(lines) >= _WORTH_ALIGNING:
+            values = fixed_width_table("".join(lines).encode(), len(lines), n_columns)
         if values is None:
             values = np.loadtxt(lines, comments=None, ndmin=2)
     except ValueError:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.formats.text import PathName, complex_columns, open_text
+from w90conn.formats.text import PathName, TextFile, complex_columns, open_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,11 @@ def read_u(path: PathName) -> UMatrices:
         file.comment()
         n_kpts, n_wann, n_rows = file.counts("k-points", "Wannier functions", "bands")
         file.promise(2 * n_kpts * n_wann * n_rows)
-        kpoints, matrices = [], []
-        for _ in range(n_kpts):
-            kpoints.append(file.numbers("a k-point", 3))
-            table = file.table("a matrix", n_wann * n_rows, 2)
-            matrices.append(complex_columns(table).reshape(n_wann, n_rows).T)
+
+        def read_point(file: TextFile) -> tuple[Array, Array]:
+            kpoint, table = file.numbers("a k-point", 3), file.table("a matrix", n_wann * n_rows, 2)
+            return kpoint, complex_columns(table).reshape(n_wann, n_rows).T
+
+        kpoints, matrices = zip(*file.records(read_point, n_kpts), strict=True)
         file.end()
     return UMatrices(np.array(kpoints), np.array(matrices))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
 from w90conn.model.fields import Fields, TrialFields
 
 
@@ -45,7 +45,10 @@ def kubo(velocity: Array, energies: Array, states: Array, n_occupied: int) -> Ar
     """Eq. (26): i⟨l|∂_μH|c⟩ / (E_c − E_l), for l occupied and c empty; shape (k, μ, J, N − J)."""
     u = states[:, None]
     gaps = energies[:, None, n_occupied:] - energies[:, :n_occupied, None]
-    return dagger(u[..., :n_occupied]) @ velocity @ u[..., n_occupied:] * (1j / gaps[:, None])
+    bras, kets = dagger(u[..., :n_occupied]), u[..., n_occupied:]
+    is_less_than_half = 2 * n_occupied <= energies.shape[1]  # the smaller set goes first
+    elements = bras @ velocity @ kets if is_less_than_half else bras @ (velocity @ kets)
+    return elements * (1j / gaps[:, None])
 
 
 def solve_bands(fields: Fields, n_occupied: int) -> Bands:
@@ -60,7 +63,7 @@ def solve_bands(fields: Fields, n_occupied: int) -> Bands:
     over all bands before its occupied block is taken.
     """
     j = n_occupied
-    energies, states = np.linalg.eigh(fields.hamiltonian)
+    energies, states = eigh(fields.hamiltonian)
     d = kubo(fields.velocity, energies, states, j)
     curvature = np.zeros((len(d), 3, j, j), d.dtype)
     if fields.position is not None:

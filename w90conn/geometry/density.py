@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger
+from w90conn.arrays import Array, dagger, eigh, inverse
 from w90conn.model.fields import Fields, TrialFields
 
 
@@ -26,9 +26,36 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
 
     where a has occupied rows and all columns.
     """
+    return _density(fields, trial, None)
+
+
+def density_by_empty_bands(fields: Fields, complement: TrialFields) -> Array:
+    """A density with the same mean, from trial orbitals for the empty bands.
+
+    The form of all bands together is the sum of those of the two sets and a mixed term. So
+
+        CS_occupied = CS[𝔸] − CS_empty − 2 Re Σ_μ Tr D_μ F_μ†,
+
+    with F = C − i[𝔸, 𝔸] the curvature of the whole basis, taken between the two sets like D. For
+    point-like orbitals only −CS_empty is left.
+    """
+    upside_down = Fields(-fields.hamiltonian, -fields.velocity, fields.position)
+    if fields.position is None:
+        return -_density(upside_down, complement, None)
+    a, curl = np.split(fields.position, 2, axis=1)
+    products = _cyclic_products(a, a)
+    curvature = products - _adjoint(products)
+    curvature *= -1j
+    curvature += curl
+    whole = _real_trace(a, curl) + 4 * _real_trace(-1j * products[:, 0], a[:, 0])
+    return -2 * np.pi**2 * whole - _density(upside_down, complement, curvature)
+
+
+def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) -> Array:
+    """Given the curvature F of the whole basis, it includes the mixed term."""
     j = trial.value.shape[-1]
     trial = TrialFields(*(x.astype(fields.hamiltonian.dtype, copy=False) for x in trial))
-    energies, u = np.linalg.eigh(fields.hamiltonian)
+    energies, u = eigh(fields.hamiltonian)
     states = _real_form(u)
     occupied, empty = states[..., : 2 * j], states[..., 2 * j :]
 
@@ -39,22 +66,26 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
     d = _times(occupied_rows(fields.velocity), empty)
     d *= (1j / (energies[:, None, j:] - energies[:, :j, None]))[:, None]  # Eq. (26)
     s = _adjoint(_times(_adjoint(trial.value)[:, None], states))[:, 0]  # Eqs. (7) and (27)
-    inverse = _real_form(np.linalg.inv(s[:, :j]))
-    b = _times(d, _real_form(_times(-s[:, None, j:], inverse)[:, 0]))
+    s_inverse = _real_form(inverse(s[:, :j]))
+    b = _times(d, _real_form(_times(-s[:, None, j:], s_inverse)[:, 0]))
     if trial.moment.any():
-        b += _times(_adjoint(_times(_adjoint(trial.moment), occupied)), inverse)
+        b += _times(_adjoint(_times(_adjoint(trial.moment), occupied)), s_inverse)
 
     # Eq. (51): Ω = i(x − x†), with the curl's half folded into x.
+    mixed: Array | float = 0.0
     if fields.position is None:
-        x = _cyclic_products(d)
+        x = _cyclic_products(d, dagger(d))
     else:
         a = _times(occupied_rows(fields.position[:, :3]), states)
         b += a[..., :j]
         d += a[..., j:]
-        x = _times(occupied_rows(fields.position[:, 3:]), occupied)
-        x *= -0.5j
-        x += _cyclic_products(d)
-        x -= _cyclic_products(a)
+        if whole_curvature is None:
+            x = -0.5j * _times(occupied_rows(fields.position[:, 3:]), occupied)
+            x -= _cyclic_products(a, dagger(a))
+        else:
+            f = _times(occupied_rows(whole_curvature), states)
+            x, mixed = -0.5j * f[..., :j], 2 * _real_trace(d, f[..., j:])
+        x += _cyclic_products(d, dagger(d))
 
     # Eq. (49), with Re Tr[B Ω] = −Im Tr[(B + B†) x] and Re Tr[i X] = −Im Tr X.
     both = _adjoint(b)
@@ -62,7 +93,7 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
     commutator = b[:, 1] @ b[:, 2]
     commutator -= b[:, 2] @ b[:, 1]
     traces = np.einsum("kcmn,kcnm->k", both, x) + np.einsum("kmn,knm->k", b[:, 0], commutator)
-    return 2 * np.pi**2 * traces.imag.astype(float)
+    return 2 * np.pi**2 * (traces.imag.astype(float) - mixed)
 
 
 def _real_form(matrix: Array) -> Array:
@@ -89,10 +120,15 @@ def _adjoint(x: Array) -> Array:
     return np.conjugate(x.swapaxes(-1, -2), order="C")
 
 
-def _cyclic_products(x: Array) -> Array:
-    """x_2 x_3†, x_3 x_1† and x_1 x_2†."""
-    n_kpts, _, j, _ = x.shape
-    adjoint, products = dagger(x), np.empty((n_kpts, 3, j, j), x.dtype)
+def _real_trace(x: Array, y: Array) -> Array:
+    """Re Tr x y†, summed over any components. Each row has a sum of its own, for less rounding."""
+    rows = np.vecdot(x.view(x.real.dtype), y.view(y.real.dtype))
+    return rows.reshape(len(rows), -1).sum(axis=1, dtype=float)
+
+
+def _cyclic_products(x: Array, y: Array) -> Array:
+    """x_2 y_3, x_3 y_1 and x_1 y_2."""
+    products = np.empty((*x.shape[:3], y.shape[3]), x.dtype)
     for c in range(3):
-        np.matmul(x[:, c - 2], adjoint[:, c - 1], out=products[:, c])
+        np.matmul(x[:, c - 2], y[:, c - 1], out=products[:, c])
     return products

@@ -54,5 +54,5 @@ def link_phases(start: Array, end: Array, steps: Array, centres: Array) -> Array
 
     ``steps`` (links, 3) is each link's length in reduced k.
     """
-    shift = np.exp(-2j * np.pi * steps @ centres.T)
+    shift = np.exp(-2j * np.pi * steps @ centres.T).astype(end.dtype)
     return np.angle(np.linalg.slogdet(dagger(start) @ (shift[:, :, None] * end))[0])

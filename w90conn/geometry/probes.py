@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
 from w90conn.geometry.connection import kubo
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.tables import Table
@@ -30,7 +30,9 @@ class Readings(Table):
     gradients: Array  # (k, 3), with respect to 2πk
     rates: Array  # (k, 3)
     reaches: Array  # (k,): the value cannot vanish in a box whose reach is below 1
-    midgap: Array | None = None  # (k,), eV; only from the probe of the gap
+    # Only from the probe of the gap.
+    midgap: Array | None = None  # (k,), eV
+    curvatures: Array | None = None  # (k, 3): Tr Ω of the occupied bands, with the rates
 
     @property
     def band_edges(self) -> Array:
@@ -46,7 +48,8 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
     bands do not mix.
     """
-    energies, u = np.linalg.eigh(fields.hamiltonian)
+    energies, u = eigh(fields.hamiltonian)
+    energies = energies.astype(float)
     top, bottom = (_slope(fields, u[..., band]) for band in (n_occupied - 1, n_occupied))
     gap = energies[:, n_occupied] - energies[:, n_occupied - 1]
     midgap = energies[:, n_occupied] - gap / 2
@@ -56,14 +59,17 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     scaled = _single(u * scale[:, None])[:, None]
     v = dagger(scaled) @ _single(fields.velocity) @ scaled
     np.einsum("kcnn->kcn", v)[:] -= (top + bottom)[..., None] / 2 * scale[:, None] ** 2
-    return Readings(gap, bottom - top, *_rates_and_reach(v, halves), midgap)
+    above, below = scale[:, None, n_occupied:], scale[:, :n_occupied, None]
+    d = v[..., :n_occupied, n_occupied:] * (above * below / (above**2 + below**2))[:, None]
+    curvatures = -2 * np.einsum("kcmn,kcmn->kc", d[:, NEXT], d[:, LAST].conj()).imag
+    return Readings(gap, bottom - top, *_rates_and_reach(v, halves), midgap, curvatures)
 
 
 def probe_band(
     fields: Fields, band: int, sign: int, zero: float, halves: Array | None = None
 ) -> Readings:
     """sign · (E − zero) for one band. It has no rates."""
-    energies, u = np.linalg.eigh(fields.hamiltonian)
+    energies, u = eigh(fields.hamiltonian)
     values, slope = sign * (energies[:, band] - zero), sign * _slope(fields, u[..., band])
     return Readings(values, slope, 0 * slope, 0 * values)
 
@@ -77,11 +83,13 @@ def probe_gauge(
     position matrix of the trial orbitals, generates a mere rotation among them and is taken out.
     """
     j = trial.value.shape[-1]
-    energies, u = np.linalg.eigh(fields.hamiltonian)
-    s, s_empty = np.split(dagger(u) @ trial.value, [j], axis=1)
-    y = dagger(u[:, None, :, :j]) @ trial.moment
+    energies, u = eigh(fields.hamiltonian)
+    value, moment = (x.astype(u.dtype, copy=False) for x in trial)
+    s, s_empty = np.split(dagger(u) @ value, [j], axis=1)
+    y = dagger(u[:, None, :, :j]) @ moment
     like = fields.velocity.dtype  # which may be single precision
-    y -= kubo(fields.velocity, energies, u.astype(like), j) @ s_empty[:, None]
+    y -= kubo(fields.velocity, energies, u.astype(like, copy=False), j) @ s_empty[:, None]
+    s = s.astype(complex)  # its square has twice the range
     squares, v = np.linalg.eigh(dagger(s) @ s)
     sigma = np.sqrt(np.maximum(squares, _TINY**2))
     weakest = v[..., :1]

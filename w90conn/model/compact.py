@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from w90conn.arrays import Array, unique_rows
+from w90conn.arrays import Array, thrifty_type, unique_rows
+from w90conn.cores import each, in_slices, on_rows
 from w90conn.model.lattice import gather_points, integer_inverse, reducing_matrix
 from w90conn.model.model import Model, Trial, home_index
 
@@ -85,7 +86,7 @@ def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array
 
     Also returns the Laplacian of that sum, and the 3 × 3 matrix Σ |H|² d dᵀ that is left.
     """
-    strength = np.abs(hamiltonian) ** 2
+    strength = on_rows(lambda x: np.abs(x) ** 2, hamiltonian)
     metric = np.einsum("r,ra,rb->ab", strength.sum(axis=(1, 2)), rvectors, rvectors)
     # A function's hoppings to its own copies pull both ways, and would leave only rounding.
     np.einsum("rnn->rn", strength)[:] = 0
@@ -124,26 +125,42 @@ def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
 def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     """X'_mn(R) = X_mn(R + s_n − s_m)."""
     if not shifts.any():
-        return model.rvectors, model.hamiltonian, model.position.copy()
-    used = (model.hamiltonian != 0) | model.position.any(axis=1)
+        return (
+            model.rvectors,
+            model.hamiltonian,
+            model.position.astype(thrifty_type(model.position)),
+        )
+    used = on_rows(lambda h, r: (h != 0) | r.any(axis=1), model.hamiltonian, model.position)
     used[home_index(model.rvectors)] |= np.eye(model.n_wann, dtype=bool)
-    r, m, n = np.nonzero(used)
-    rvectors, place = unique_rows(model.rvectors[r] + shifts[m] - shifts[n])
+    # The pairs of functions fall into a few classes, by how far their terms move.
+    moves, kind = unique_rows((shifts[:, None] - shifts).reshape(-1, 3))
+    masks = [(kind == i).reshape(used.shape[1:]) for i in range(len(moves))]
+    move, source = np.nonzero(list(each(lambda mask: used[:, mask].any(axis=1), masks)))
+    rvectors, target = unique_rows(model.rvectors[source] + moves[move])
     hamiltonian = np.zeros((len(rvectors), *model.hamiltonian.shape[1:]), complex)
-    position = np.zeros((len(rvectors), *model.position.shape[1:]), complex)
-    hamiltonian[place, m, n] = model.hamiltonian[r, m, n]
-    position[place, :, m, n] = model.position[r, :, m, n]
+    position: Array = np.zeros(
+        (len(rvectors), *model.position.shape[1:]), thrifty_type(model.position)
+    )
+
+    def fill(part: slice) -> None:
+        for i in np.flatnonzero((target >= part.start) & (target < part.stop)):
+            mask = masks[move[i]] & used[source[i]]
+            np.copyto(hamiltonian[target[i]], model.hamiltonian[source[i]], where=mask)
+            np.copyto(position[target[i]], model.position[source[i]], where=mask)
+
+    in_slices(fill, len(rvectors), position.nbytes)
     return rvectors, hamiltonian, position
 
 
 def _ranges(model: Model, points: Array) -> Array:
     """√(⟨d⁴⟩/⟨d²⟩) over hoppings of length d: the ratio of H's curvature to its slope."""
-    second, fourth = np.zeros(3), np.zeros(3)
-    for rvector, hoppings in zip(model.rvectors, model.hamiltonian, strict=True):
-        d2 = ((rvector + points - points[:, None]) ** 2).reshape(-1, 3)
-        strength = np.abs(hoppings.ravel()) ** 2
-        second += strength @ d2
-        fourth += strength @ d2**2
+    bonds = (points - points[:, None]).reshape(-1, 3).T
+
+    def moments(rvectors: Array, hoppings: Array) -> Array:
+        d2, strength = (rvectors[..., None] + bonds) ** 2, np.abs(hoppings) ** 2
+        return np.hstack([d2, d2**2]) @ strength.reshape(len(d2), -1, 1)
+
+    second, fourth = on_rows(moments, model.rvectors, model.hamiltonian).sum(axis=0).reshape(2, 3)
     return np.sqrt(fourth / (second + 1e-30)).round(6)  # meshes are sized by its ceiling
 
 

@@ -16,18 +16,22 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.model.model import Model, Trial, home_index
-from w90conn.model.series import MeshSeries, Series
+from w90conn.model.series import MeshSeries, Series, Terms
 
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
 # small enough for the work arrays to stay in cache.
 _BATCH_ELEMENTS = 2**16
 # With fewer scattered points than this on each plane of constant k_1, plain sums are faster.
 _POINTS_PER_PLANE = 5
+# Levels up to this many hoppings from zero are rounded by a tenth of the smallest open gap.
+_LEVELS_PER_HOPPING = 30
+_TABLES: WeakKeyDictionary[Model, dict[type, MeshFields]] = WeakKeyDictionary()
 
 
 class Fields(NamedTuple):
@@ -58,9 +62,18 @@ def bond_factors(centres: Array) -> Array:
     return 1j * (centres.T[:, None, :] - centres.T[:, :, None])
 
 
+def typical_hopping(model: Model) -> float:
+    """In eV: the root of the summed squares of one function's hoppings to other cells."""
+    squares = np.array([np.vdot(x, x).real for x in model.hamiltonian])
+    return float(np.sqrt(squares @ model.rvectors.any(axis=1) / model.n_wann))
+
+
 def is_point_like(model: Model) -> bool:
-    diagonal = np.einsum("cnn->cn", model.position[home_index(model.rvectors)])
-    return bool(np.count_nonzero(model.position) == np.count_nonzero(diagonal))
+    home = home_index(model.rvectors)
+    diagonal = np.einsum("cnn->cn", model.position[home])
+    if np.count_nonzero(model.position[home]) > np.count_nonzero(diagonal):
+        return False
+    return not (model.position[:home].any() or model.position[home + 1 :].any())
 
 
 def split_centres(model: Model) -> Array:
@@ -68,15 +81,15 @@ def split_centres(model: Model) -> Array:
     return reduced_centres(model) * is_point_like(model)
 
 
-def _split_position(model: Model) -> tuple[Array, Array | None]:
-    """The centres that go into ∇, and the Fourier terms (R, 6, N, N) of 𝔸 and its curl."""
+def _split_position(model: Model) -> tuple[Array, Terms | None]:
+    """The centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl."""
     if is_point_like(model):
         return reduced_centres(model), None
     to_reduced = np.tile(np.linalg.inv(model.lattice).T, (len(model.rvectors), 1, 1))
     to_curl = 1j * np.cross(model.rvectors[:, :, None], to_reduced, axis=1)
-    position = model.position.reshape(len(model.rvectors), 3, -1)
-    terms = np.hstack([to_reduced, to_curl]) @ position
-    return np.zeros((model.n_wann, 3)), terms.reshape(-1, 6, model.n_wann, model.n_wann)
+    mixing, position = np.hstack([to_reduced, to_curl]), model.position.reshape(len(to_curl), 3, -1)
+    terms = Terms((6, model.n_wann, model.n_wann), lambda i: mixing[i] @ position[i])
+    return np.zeros((model.n_wann, 3)), terms
 
 
 class PointFields:
@@ -109,16 +122,18 @@ class SearchFields(PointFields):
     """A faster form for searches of the zone, whose points lie on few planes of constant k_1.
 
     On such planes the hoppings are summed in single precision. That errs by 1e-7 of a hopping,
-    far below the smallest gap that counts as open. Lone points keep double precision.
+    far below the smallest gap that counts as open. H stays in it, unless levels far from the zero
+    of energy would add more rounding. Lone points keep double precision.
     """
 
     def __init__(self, model: Model, points: Array) -> None:
         super().__init__(model, points)
         hops = np.asarray(model.rvectors.any(axis=1))
         self.on_site = model.hamiltonian[~hops].sum(axis=0)
-        self.hoppings = MeshSeries(
-            model.rvectors, model.hamiltonian * hops[:, None, None], np.float32, hermitian=True
-        )
+        if np.abs(self.on_site).max() < _LEVELS_PER_HOPPING * typical_hopping(model):
+            self.on_site = self.on_site.astype(np.complex64)
+        hoppings = Terms((self.n_wann,) * 2, lambda i: model.hamiltonian[i] * hops[i, None, None])
+        self.hoppings = MeshSeries(model.rvectors, hoppings, np.float32, hermitian=True)
 
     def hamiltonian_at(self, kpoints: Array) -> Array:
         if not _share_planes(kpoints):
@@ -158,6 +173,14 @@ class MeshFields:
                 for mu, bonds in enumerate(self.bonds, 1):
                     h[:, mu] += bonds * h[:, 0]
                 yield Fields(h[:, 0], h[:, 1:])
+
+
+def mesh_fields(model: Model, precision: type = float) -> MeshFields:
+    """The tables are as large as the model, so all its integrands share them while it lives."""
+    tables = _TABLES.setdefault(model, {})
+    if precision not in tables:
+        tables[precision] = MeshFields(model, precision)
+    return tables[precision]
 
 
 class TrialSeries:

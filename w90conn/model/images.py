@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import fftn
 
 from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
+from w90conn.cores import each
 from w90conn.formats.wsvec import Wsvec
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
 from w90conn.model.places import ON_ONE_ATOM, shell_sites
@@ -96,7 +98,7 @@ def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
     """(1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
     ordered = np.empty((*mesh, *values.shape[1:]), complex)
     ordered[tuple((indices % mesh).T)] = values
-    return np.fft.fftn(ordered, axes=(0, 1, 2), norm="forward")
+    return fftn(ordered, axes=(0, 1, 2), norm="forward", overwrite_x=True)  # type: ignore[no-any-return]
 
 
 def on_mesh_points(transform: Array) -> Array:
@@ -111,11 +113,17 @@ def nearest_images(
 
     ``columns`` are the centres τ_n, if the columns are other functions than the rows.
     """
-    bonds = (centres if columns is None else columns) - centres[:, None]
-    rvectors, weights = _shortest(
-        lattice, mesh, bonds, lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11
+    (starts, row), (ends, column) = (
+        np.unique(x, axis=0, return_inverse=True)
+        for x in (centres, centres if columns is None else columns)
     )
-    return Images(mesh, rvectors, weights, centres)
+    rvectors, weights = _shortest(
+        lattice,
+        mesh,
+        ends - starts[:, None],
+        lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11,
+    )
+    return Images(mesh, rvectors, weights[:, row.reshape(-1, 1), column.ravel()], centres)
 
 
 def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:
@@ -146,8 +154,8 @@ def _shortest(
     candidates_cart = candidates @ lattice
     bonds = bonds_cart.reshape(-1, 3) @ np.linalg.inv(lattice)
     cells = product_points([np.arange(n) for n in mesh])
-    found = []
-    for group in np.array_split(cells, min(len(cells), 1 + len(cells) * len(bonds) // 2**13)):
+
+    def search(group: Array) -> tuple[Array, Array]:
         start = group[:, None] - np.rint((group[:, None] + bonds) @ to_steps).astype(int) @ steps
         d = ((start + bonds) @ lattice).reshape(-1, 3)
         d2 = 2 * candidates_cart @ d.T
@@ -156,9 +164,15 @@ def _shortest(
         tied = d2 <= longest_tie(np.abs(d2.min(axis=0)))
         candidate, item = np.divmod(np.flatnonzero(tied), len(d))
         rvectors = start.reshape(-1, 3)[item] + candidates[candidate]
-        found.append((rvectors, item % len(bonds), 1 / np.bincount(item)[item]))
-    rvectors, elements, shares = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    rvectors, place = unique_rows(rvectors)
-    weights = np.zeros((len(rvectors), len(bonds)))
-    weights[place, elements] = shares
-    return rvectors, weights.reshape(-1, *bonds_cart.shape[:2])
+        # Numbers sort much faster than rows.
+        low, spans = rvectors.min(axis=0), np.ptp(rvectors, axis=0) + 1
+        numbers = np.ravel_multi_index(tuple((rvectors - low).T), spans)
+        _, first, place = np.unique(numbers, return_index=True, return_inverse=True)
+        weights = np.zeros((len(first), len(bonds)))
+        weights[place, item % len(bonds)] = 1 / np.bincount(item)[item]
+        return rvectors[first], weights
+
+    groups = np.array_split(cells, min(len(cells), 1 + len(cells) * len(bonds) // 2**13))
+    rvectors, weights = (np.concatenate(x) for x in zip(*each(search, groups), strict=True))
+    order = np.lexsort(rvectors.T[::-1])
+    return rvectors[order], weights[order].reshape(-1, *bonds_cart.shape[:2])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.cores import in_slices, on_rows
 from w90conn.errors import InputError
 
 # Largest |H(R) − H(−R)†| accepted, in eV: far above the six decimals of _hr.dat.
@@ -177,19 +178,20 @@ def position_of_points(centres: Array) -> Array:
 def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:
     if values.shape != shape:
         raise InputError(f"{name} has shape {values.shape}; it must be {shape}")
-    if not np.isfinite(values).all():
+    if not on_rows(lambda x: np.isfinite(x).reshape(len(x), -1).all(axis=1), values).all():
         raise InputError(f"{name} holds a number that is not finite")
 
 
 def _hermitian_part(terms: Array, place: Array, count: int) -> tuple[Array, Array]:
     """½[X(R) + X(−R)†] on a sorted list closed under R → −R, and what was removed."""
-    total = np.zeros((count, *terms.shape[1:]), complex)
-    for i, term in zip(place, terms, strict=True):
-        total[i] += term
-    mismatch = np.zeros(count)
-    for i in range(count // 2 + 1):
-        partner = dagger(total[-1 - i])
-        mismatch[i] = np.abs(total[i] - partner).max()
-        total[i] = (total[i] + partner) / 2
-        total[-1 - i] = dagger(total[i])
+    total, mismatch = np.empty((count, *terms.shape[1:]), complex), np.zeros(count)
+
+    def fill(part: slice) -> None:
+        for i in range(count // 2 + 1)[part]:
+            own, opposite = (terms[place == j].sum(axis=0) for j in (i, count - 1 - i))
+            mismatch[i] = np.abs(own - dagger(opposite)).max()
+            total[i] = (own + dagger(opposite)) / 2
+            total[-1 - i] = dagger(total[i])
+
+    in_slices(fill, count // 2 + 1, total.nbytes)
     return total, mismatch

@@ -9,16 +9,41 @@ Im X = M − Mᵀ. Summing only M halves the cost again, and the memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from w90conn.arrays import Array, unique_rows
+from w90conn.cores import in_slices
 
 # Planes and lines are summed in advance up to these sizes, so that one pass over the larger
 # array before them serves many points. Lines may always take twice as much as their planes.
 _PLANE_BYTES, _LINE_BYTES = 2**25, 2**22
+_LARGEST_FULL_TABLE = 2**24  # numbers
+
+
+class Terms(NamedTuple):
+    """Fourier terms that are made when they are needed, and so are never all held."""
+
+    shape: tuple[int, ...]  # of one
+    make: Callable[[int], Array]
+
+    @classmethod
+    def of(cls, terms: Array | Terms) -> Terms:
+        return terms if isinstance(terms, Terms) else cls(terms.shape[1:], terms.__getitem__)
+
+
+def _for_groups(add: Callable[[int], None], groups: Array, table: Array) -> None:
+    """Add each term to the table. Those of different groups go to different places in it."""
+
+    def work(part: slice) -> None:
+        for i in np.flatnonzero((groups >= part.start) & (groups < part.stop)).tolist():
+            add(i)
+
+    in_slices(work, groups.max() + 1, table.nbytes)
 
 
 class _Storage:
@@ -54,15 +79,19 @@ class Series:
     With ``hermitian``, the terms must obey X(−R) = X(R)†.
     """
 
-    def __init__(self, rvectors: Array, terms: Array, *, hermitian: bool = False) -> None:
-        self.storage = _Storage(terms.shape[1:], float, hermitian)
+    def __init__(self, rvectors: Array, terms: Array | Terms, *, hermitian: bool = False) -> None:
+        shape, term = Terms.of(terms)
+        self.storage = _Storage(shape, float, hermitian)
         sign = np.sign(np.sign(rvectors) @ (4, 2, 1))
         self.half, place = unique_rows(rvectors * sign[:, None])
         table = np.zeros((2, len(self.half), self.storage.width))
-        for i, s, term in zip(place, sign, terms, strict=True):
-            with_cosine, with_sine = self.storage.rows(term)
-            table[0, i] += with_cosine
-            table[1, i] += s * with_sine
+
+        def add(i: int) -> None:
+            with_cosine, with_sine = self.storage.rows(term(i))
+            table[0, place[i]] += with_cosine
+            table[1, place[i]] += sign[i] * with_sine
+
+        _for_groups(add, place, table)
         self.table = table.reshape(2 * len(self.half), -1)
 
     def at(self, kpoints: Array) -> Array:
@@ -85,9 +114,15 @@ class MeshSeries:
     """A Fourier series for tensor-product meshes, summed one axis at a time."""
 
     def __init__(
-        self, rvectors: Array, terms: Array, precision: type = float, *, hermitian: bool = False
+        self,
+        rvectors: Array,
+        terms: Array | Terms,
+        precision: type = float,
+        *,
+        hermitian: bool = False,
     ) -> None:
-        self.storage = _Storage(terms.shape[1:], precision, hermitian)
+        shape, term = Terms.of(terms)
+        self.storage = _Storage(shape, precision, hermitian)
         self.orders = [np.unique(np.abs(column)) for column in rvectors.T]
         # Along each axis the basis is cos(r x) for every order r, then sin(r x) for r > 0.
         slots = [
@@ -95,17 +130,29 @@ class MeshSeries:
             for orders in self.orders
         ]
         sizes = [len(orders) + np.count_nonzero(orders) for orders in self.orders]
-        table: Array = np.zeros((*sizes, self.storage.width), precision)
-        for rvector, term in zip(rvectors.tolist(), terms, strict=True):
+        self.plane_size = int(sizes[1] * sizes[2])
+
+        def entries(rvector: list[int]) -> Iterator[tuple[int, complex]]:
             factors: list[Iterator[tuple[int, complex]]] = [
                 zip(slot[abs(r)], (1, 1j if r > 0 else -1j) if r else (1,), strict=False)
                 for slot, r in zip(slots, rvector, strict=True)
             ]
-            plain, turned = self.storage.rows(term)
-            multiples = {1: plain, 1j: turned, -1: -plain, -1j: -turned}
             for (a, fa), (b, fb), (c, fc) in product(*factors):
-                table[a, b, c] += multiples[fa * fb * fc]
-        self.table = table.reshape(1, 1, -1)
+                yield int((a * sizes[1] + b) * sizes[2] + c), fa * fb * fc
+
+        # The terms fill only a third of their box. A large table leaves out its empty rows.
+        self.rows = np.arange(np.prod(sizes))
+        if len(self.rows) * self.storage.width > _LARGEST_FULL_TABLE:
+            self.rows = np.unique([row for r in rvectors.tolist() for row, _ in entries(r)])
+        self.table: Array = np.zeros((len(self.rows), self.storage.width), precision)
+
+        def add(i: int) -> None:
+            plain, turned = self.storage.rows(term(i))
+            multiples = {1: plain, 1j: turned, -1: -plain, -1j: -turned}
+            for row, factor in entries(rvectors[i].tolist()):
+                self.table[self.rows.searchsorted(row)] += multiples[factor]
+
+        _for_groups(add, unique_rows(np.abs(rvectors))[1], self.table)
 
     def over(self, axes: Sequence[Array], batch: int, *, gradient: bool = False) -> Iterator[Array]:
         """Yield values on the mesh, last axis fastest, in batches of at most ``batch``.
@@ -117,7 +164,7 @@ class MeshSeries:
         storage, (first, second, third) = self.storage, self._bases(axes, gradient)
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
-        for planes in _contract(first, self.table, n_planes, _PLANE_BYTES):
+        for planes in self._planes(first, n_planes):
             for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
                 # A line has fewer terms than points, so this is the cheaper place to go complex.
                 terms = storage.values(lines.reshape(*lines.shape[:2], -1, storage.width))
@@ -136,7 +183,7 @@ class MeshSeries:
         in_plane = np.stack([second[a, :, :, None] * third[b, :, None] for a, b in pairs], axis=1)
         in_plane = in_plane.reshape(len(kpoints), len(pairs), -1)
         out = np.empty((len(kpoints), 1 + 3 * gradient, self.storage.width), self.table.dtype)
-        for i, plane in enumerate(_contract(first, self.table, 1, _PLANE_BYTES)):
+        for i, plane in enumerate(self._planes(first, 1)):
             rows, terms = plane_of == i, plane.reshape(len(first), in_plane.shape[2], -1)
             sums = in_plane[rows].reshape(-1, terms.shape[1]) @ terms[0]
             sums = sums.reshape(-1, len(pairs), out.shape[2])
@@ -144,6 +191,21 @@ class MeshSeries:
             if gradient:
                 out[rows, 1], out[rows, 2:] = in_plane[rows, 0] @ terms[1], sums[:, 1:]
         return self.storage.values(out)
+
+    def _planes(self, basis: Array, count: int) -> Iterator[Array]:
+        """The sums over the first axis, ``count`` at a time, as :func:`_contract` gives them."""
+        if len(self.rows) == basis.shape[2] * self.plane_size:
+            yield from _contract(basis, self.table.reshape(1, 1, -1), count, _PLANE_BYTES)
+            return
+        order, place = np.divmod(self.rows, self.plane_size)
+        for start in range(0, basis.shape[1], count):
+            values = basis[:, start : start + count, order].swapaxes(0, 1)
+            factors = values.reshape(-1, len(order))
+            targets = place + self.plane_size * np.arange(len(factors))[:, None]
+            sources = np.tile(np.arange(len(order)), len(factors))
+            shape = len(factors) * self.plane_size, len(order)
+            sums = csr_array((factors.ravel(), (targets.ravel(), sources)), shape) @ self.table
+            yield sums.reshape(*values.shape[:2], -1)
 
     def _bases(self, axes: Sequence[Array], gradient: bool) -> list[Array]:
         """One for each axis, in the precision of the table."""

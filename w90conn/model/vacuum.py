@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, product_points, unique_rows
+from w90conn.cores import each
 from w90conn.facts import DIMENSIONS, Fact, Reading
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model, Trial
@@ -46,16 +49,11 @@ def find_extent(
     """
     unbound = np.asarray(~reduced.rvectors.any(axis=0))
     cell = reduced.lattice if unbound.any() else reduce_cell(model.lattice)
-    cuts = [_cut(model, normal) for normal in np.linalg.inv(cell).T]
+    cuts = list(each(partial(_cut, model), np.linalg.inv(cell).T))
     cuts = [
         x._replace(coupling=0, share=0) if none else x
         for x, none in zip(cuts, unbound, strict=True)
     ]
-
-    def is_unsampled(cut: _Cut) -> bool:
-        """With one k-point along a direction, the run cannot tell which way a hopping goes."""
-        steps = np.rint(model.lattice @ cut.normal)
-        return mesh is not None and bool((np.array(mesh)[steps != 0] == 1).all())
 
     def is_vacuum(cut: _Cut) -> bool:
         weak = cut.width >= _LEAST_VACUUM and cut.coupling <= _WEAK_COUPLING * gap
@@ -66,7 +64,7 @@ def find_extent(
         return _extent(model, across, Fact(DIMENSIONS, _shape(stated, "--dimensions")))
     across, rivals = list(filter(is_vacuum, cuts)), []
     count = 3 - len(across)
-    for cut in filter(is_unsampled, cuts):
+    for cut in (x for x in cuts if _is_unsampled(model, x.normal, mesh)):
         if (
             is_vacuum(cut)
             and cut.width < _LEAST_VACUUM
@@ -86,6 +84,41 @@ def find_extent(
     else:
         source = IN_EVERY_DIRECTION
     return _extent(model, across, Fact(DIMENSIONS, _shape(count, source), tuple(rivals)))
+
+
+def without_vacuum_images(model: Model, mesh: Mesh | None) -> Model:
+    """The same model on the ab initio mesh, with nothing that reaches across its vacuum.
+
+    With one k-point across the vacuum, the two faces of a slab may be nearer through it than
+    through the slab. Their small terms then land there, and the vacuum would need k-points.
+    """
+    for axis in np.flatnonzero(np.equal(mesh or 0, 1)):
+        normal = np.linalg.inv(model.lattice)[:, axis]
+        width, slab = _slabs(model, normal)
+        if width < _LEAST_VACUUM or _cut(model, normal).share > _NOISE:
+            continue
+        wanted, home = slab[:, None] - slab, np.eye(3, dtype=int)[axis]
+        in_plane, place = unique_rows(model.rvectors * (1 - home))
+        if not (model.rvectors[:, axis, None, None] != wanted)[
+            model.position.any(axis=1) | (model.hamiltonian != 0)
+        ].any():
+            continue
+        # One copy of the sums over this axis for each step between the slabs of two functions.
+        steps, summed = np.unique(wanted), place == np.arange(len(in_plane))[:, None]
+        hamiltonian, position = (
+            np.concatenate([np.tensordot(summed, x, 1) * (wanted == step) for step in steps])
+            for x in (model.hamiltonian, model.position)
+        )
+        rvectors = np.vstack([in_plane + step * home for step in steps])
+        flat = Model.from_arrays(model.lattice, rvectors, hamiltonian, position=position)
+        model = replace(flat, symbols=model.symbols, atoms_cart=model.atoms_cart)
+    return model
+
+
+def _is_unsampled(model: Model, normal: Array, mesh: Mesh | None) -> bool:
+    """With one k-point along a direction, the run cannot tell which way a hopping goes."""
+    steps = np.rint(model.lattice @ normal)
+    return mesh is not None and bool((np.array(mesh)[steps != 0] == 1).all())
 
 
 def within_the_layer(trial: Trial, normals: Array) -> Trial:
@@ -112,19 +145,29 @@ def _extent(model: Model, across: list[_Cut], dimensions: Fact[int]) -> Extent:
     return Extent(dimensions, np.rint(normals @ model.lattice.T).astype(int), height)
 
 
-def _cut(model: Model, normal: Array) -> _Cut:
+def _slabs(model: Model, normal: Array) -> tuple[float, Array]:
+    """The widest empty space between lattice planes in Å, and each function's slab, by number."""
     levels = np.sort(np.vstack([model.centres, model.atoms_cart]) @ normal % 1)
     widths = np.diff(levels, append=levels[0] + 1)
-    # Number the slabs, and see what hops from one to another.
     slab = np.floor(model.centres @ normal - levels[widths.argmax()] - widths.max() / 2)
-    across = np.rint(model.rvectors @ model.lattice @ normal)[:, None, None] + slab - slab[:, None]
-    sizes = np.abs(model.hamiltonian)
-    sizes[~model.rvectors.any(axis=1)] *= 1 - np.eye(model.n_wann)
-    strongest = sizes.max()
-    sizes *= across != 0
+    return float(widths.max() / np.linalg.norm(normal)), slab.astype(int)
+
+
+def _cut(model: Model, normal: Array) -> _Cut:
+    width, slab = _slabs(model, normal)
+    steps = np.rint(model.rvectors @ model.lattice @ normal)
+    across, strongest = np.zeros((2, model.n_wann, model.n_wann)), 0.0
+    for step, is_home, hoppings in zip(
+        steps, np.asarray(~model.rvectors.any(axis=1)), model.hamiltonian, strict=True
+    ):
+        sizes = np.abs(hoppings) * (1 - np.eye(model.n_wann)) if is_home else np.abs(hoppings)
+        strongest = max(strongest, sizes.max())
+        sizes *= step + slab != slab[:, None]
+        across[0] += sizes
+        np.maximum(across[1], sizes, out=across[1])
     return _Cut(
         normal=normal,
-        width=float(widths.max() / np.linalg.norm(normal)),
-        coupling=float(np.linalg.norm(sizes.sum(axis=0), 2)),
-        share=float(sizes.max() / (strongest + 1e-30)),
+        width=width,
+        coupling=float(np.linalg.norm(across[0], 2)),
+        share=float(across[1].max() / (strongest + 1e-30)),
     )

@@ -19,7 +19,7 @@ from w90conn.facts import Fact
 from w90conn.filling.count import find_filling
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, Trial
-from w90conn.model.vacuum import Extent, find_extent, within_the_layer
+from w90conn.model.vacuum import Extent, find_extent, within_the_layer, without_vacuum_images
 from w90conn.notes import log, warn
 from w90conn.pipeline.given_trial import given_trial
 from w90conn.pipeline.natural_trial import natural_trials
@@ -32,7 +32,7 @@ from w90conn.runs.support import require_smooth
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey, require_no_chern_number, survey_zone
+from w90conn.zone.bands.survey import Survey, survey_zone
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
 from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
@@ -67,7 +67,8 @@ class Problem:
     def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
         self.driver, self.settings, self.run = driver, settings, run
         self.files = RunFiles(run, settings.tie_tolerance)
-        self.compact = make_compact(run.model)
+        flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
+        self.is_flattened, self.compact = flat is not run.model, make_compact(flat)
         self.spectrum = Spectrum(self.compact, driver)
         self.prefers_natural_gauge = False
 
@@ -125,7 +126,8 @@ class Problem:
 
     @cached_property
     def extent(self) -> Extent:
-        run, model = self.run, self.compact.model
+        run = self.run
+        model = (make_compact(run.model) if self.is_flattened else self.compact).model
         if self.has_singular_gauge:
             gap = 0.0  # it may be inverted by any coupling
         elif len(self.survey.minima):
@@ -167,7 +169,6 @@ class Problem:
         if self.given_trial:
             name = self.settings.describe()["trial"]
             return ChosenGauge(self.certify(self.given_trial), self.given_trial, name)
-        require_no_chern_number(self.spectrum, self.survey)
         if self.prefers_natural_gauge:
             for trial, name in natural_trials(self.files, self.spectrum, self.survey):
                 if gauge := self.certify_if_easy(trial):

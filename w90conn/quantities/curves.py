@@ -8,16 +8,15 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, pieces
 from w90conn.driver.core import task_points
-from w90conn.model.compact import with_axes
 from w90conn.model.fields import PointFields, TrialSeries
 from w90conn.model.lattice import reciprocal
-from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import ResultFields
 from w90conn.zone.integration.integrands import theta_density
 
 _PATH_POINTS = 240
+_SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
 
 
@@ -54,17 +53,13 @@ def bands_and_slice(problem: Problem) -> ResultFields:
     stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
     count = 2 * int(min(20, 4 + 2.4 * stretch)) + 1  # a smooth density needs few points
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
-    # Fourier sums are quickest if the axis across the plane comes first.
-    order = [3 - in_plane.sum(), *in_plane]
-    model, trial = with_axes(compact.model, np.eye(3, dtype=int)[order]), problem.gauge.trial
-    trial = Trial(trial.cells[:, order], trial.coefficients)
-    density = theta_density(model, trial, precision=np.float32)
-    height, first, second = hardest[order]
+    axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
+    density = theta_density(compact.model, problem.gauge.trial, precision=np.float32)
     tasks = [
-        [np.array([height]), first + rows, second + offsets]
-        for rows in pieces(offsets, max(1, task_points(fields.n_wann) // count))
+        [rows if mu == in_plane[0] else axis for mu, axis in enumerate(axes)]
+        for rows in pieces(axes[in_plane[0]], max(_SLICE_ROWS, task_points(fields.n_wann) // count))
     ]
-    values = np.concatenate(list(problem.driver.each(density, tasks)))
+    values = np.concatenate(list(problem.driver.each(density, tasks, "making the figures")))
     return {
         **path_fields(path),
         "path_energies": curves[:, :-1],
@@ -79,5 +74,5 @@ def bands_and_slice(problem: Problem) -> ResultFields:
 def _bands_and_sigma(fields: PointFields, trial: TrialSeries, kpoints: Array) -> Array:
     energies, u = np.linalg.eigh(fields.hamiltonian.at(kpoints))
     g = trial.at(kpoints).value
-    sigma = np.linalg.svd(dagger(u[..., : g.shape[-1]]) @ g, compute_uv=False)
-    return np.column_stack([energies, sigma[:, -1]])
+    s = dagger(u[..., : g.shape[-1]]) @ g
+    return np.column_stack([energies, np.sqrt(np.abs(np.linalg.eigvalsh(dagger(s) @ s)[:, 0]))])

@@ -19,7 +19,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
 from w90conn.runs.support import require_more_than_centres, require_smooth
-from w90conn.zone.bands.survey import user_chern_numbers
+from w90conn.zone.bands.chern import user_chern_numbers
 from w90conn.zone.topology.loops import Sheet, follow_centres
 from w90conn.zone.topology.mesh_loops import MeshLoops
 from w90conn.zone.topology.planes import Plane, invariant_planes

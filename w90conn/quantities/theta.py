@@ -42,5 +42,5 @@ def _single_precision_error(problem: Problem) -> float:
     gaps = problem.survey.minima.values
     if problem.settings.mesh or not len(gaps):
         return np.inf
-    size = np.linalg.norm(problem.compact.model.hamiltonian, axis=2).max()
+    size = max(np.linalg.norm(x, axis=1).max() for x in problem.compact.model.hamiltonian)
     return _SINGLE_PRECISION * max(_LEAST_AMPLIFICATION, float(size / gaps[0]))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import w90conn
 from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
@@ -104,3 +105,20 @@ def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
 
     boxes = np.hstack([tip + rng.uniform(-0.05, 0.05, (5, 3)), np.full((5, 3), 0.02)])
     np.testing.assert_allclose(probe(descend(probe, boxes)).values, mass, rtol=1e-4, atol=1e-7)
+
+
+def test_a_near_miss_keeps_its_points():
+    """The tolerance is lowered to just below what the first mesh reaches."""
+    for peaks, spots in map(random_spots, range(8)):
+        arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
+        plain = integrate_adaptive(*arguments)
+        closer = integrate_adaptive(*arguments, lambda *_, missed=plain.error: 0.9 * missed)
+        assert (len(plain.history), len(closer.history)) == (1, 2)
+        assert closer.n_points <= 2 * plain.n_points
+        assert abs(closer.value[0] - len(peaks)) <= 3 * closer.error
+
+
+def test_four_narrow_minima():
+    result = w90conn.compute_theta(models.four_minima(1, n_wann=4), tol=1e-3)
+    assert np.ptp(result.gap_minima[:4]) < 1e-5
+    assert abs(result.theta - np.pi) <= result.theta_error <= 1e-3

@@ -8,7 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array, dagger
+from w90conn.cores import on_rows
 from w90conn.model.positions.overlaps import Overlaps
+
+
+def in_wannier_gauge(energies: Array, gauge: Array) -> Array:
+    """H(k) between the Wannier functions."""
+    return dagger(gauge) @ (energies[:, :, None] * gauge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +36,16 @@ class MeshData:
             return 0.0
         levels = self._bands[0]
         empty = self.energies > levels[:, n_occupied - 1 : n_occupied + 1].mean(axis=1)[:, None]
-        weights = np.abs(self.gauge @ self.states(n_occupied)) ** 2
+        weights = on_rows(
+            lambda v, u: (np.abs(v @ u) ** 2).sum(axis=2), self.gauge, self.states(n_occupied)
+        )
         return float(weights[empty].sum()) / levels[:, :n_occupied].size
 
     @cached_property
     def _bands(self) -> tuple[Array, Array]:
-        return np.linalg.eigh(dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge))
+        def solve(energies: Array, gauge: Array) -> Array:
+            levels, states = np.linalg.eigh(in_wannier_gauge(energies, gauge))
+            return np.concatenate([levels[:, None], states], axis=1)
+
+        both = on_rows(solve, self.energies, self.gauge)
+        return both[:, 0].real, both[:, 1:]

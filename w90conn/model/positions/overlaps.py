@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from w90conn.arrays import Array, product_points
+from w90conn.cores import in_slices
 from w90conn.model.images import Images, mesh_transform
 from w90conn.model.lattice import gather_points
 from w90conn.model.model import home_index, position_of_points
@@ -54,13 +55,21 @@ class Overlaps:
         """
         stencil, n_wann = self.stencil, len(centres)
         position = np.zeros((len(images.rvectors), 3, n_wann, n_wann), complex)
-        for i, (b, weight) in enumerate(zip(stencil.vectors, stencil.weights, strict=True)):
-            terms = images.unfold(mesh_transform(self.matrices[:, i], self.indices, stencil.mesh))
-            half = np.exp(0.5j * centres @ b)
-            terms *= np.outer(half, half)
-            terms *= np.exp(-0.5j * images.rvectors @ lattice @ b)[:, None, None]
-            for c in range(3):
-                position[:, c] += 1j * weight * b[c] * terms
+        cells, half = (
+            tuple((images.rvectors % stencil.mesh).T),
+            np.exp(0.5j * stencil.vectors @ centres.T),
+        )
+        phases = np.exp(-0.5j * images.rvectors @ lattice @ stencil.vectors.T)
+        factors = 1j * phases[:, None] * (stencil.weights * stencil.vectors.T)  # (R, 3, b)
+        weights = np.broadcast_to(images.weights, position[:, 0].shape)
+
+        def fill(rows: slice) -> None:
+            links = self.matrices[:, :, rows] * (half[:, rows, None] * half[:, None])
+            terms = mesh_transform(links, self.indices, stencil.mesh)[cells]
+            sums = factors @ terms.reshape(*terms.shape[:2], -1)
+            position[:, :, rows] = sums.reshape(len(sums), 3, -1, n_wann) * weights[:, None, rows]
+
+        in_slices(fill, n_wann, self.matrices.nbytes)
         return position
 
     def centres(self, lattice: Array, near: Array) -> Array:

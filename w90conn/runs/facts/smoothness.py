@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array, dagger
+from w90conn.cores import on_rows
 from w90conn.model.positions.mesh_data import MeshData
 from w90conn.model.positions.stencil import Stencil
 
@@ -30,11 +31,16 @@ def smoothness_of_overlaps(data: MeshData, centres: Array, n_occupied: int) -> S
 
     With the phases of the centres taken out, M is 1 for point-like functions.
     """
-    overlaps, occupied, least = data.overlaps, data.states(n_occupied), 1.0
-    for i, b in enumerate(overlaps.stencil.vectors):
-        half = np.exp(0.5j * centres @ b)
-        block = dagger(occupied) @ (overlaps.matrices[:, i] * np.outer(half, half)) @ occupied
-        least = min(least, float(np.linalg.eigvalsh(block + dagger(block)).min()) / 2)
+    overlaps, occupied = data.overlaps, data.states(n_occupied)
+    half = np.exp(0.5j * overlaps.stencil.vectors @ centres.T)
+    phases = (half[:, :, None] * half[:, None]).astype(np.complex64)
+
+    def least_of(links: Array, states: Array) -> Array:
+        states = states[:, None].astype(np.complex64)
+        block = dagger(states) @ (links.astype(np.complex64) * phases) @ states
+        return np.linalg.eigvalsh(block + dagger(block)).min(axis=(1, 2)) / 2
+
+    least = min(1.0, float(on_rows(least_of, overlaps.matrices, occupied).min()))
     # With empty bands H carries the topology, and only a gauge that turns right round spoils it.
     needed = _LEAST_OVERLAP if occupied.shape[1] == occupied.shape[2] else 0
     return Smoothness(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
+from w90conn.cores import meanwhile
 from w90conn.errors import InputError
 from w90conn.formats.centres import read_centres
 from w90conn.formats.projections import Projection, parse_projections
@@ -95,8 +96,10 @@ class Inputs:
         if not self.has(kind):
             raise self.missing(kind)
         path = self.seed.files[kind]
+        self.progress(f"reading {path.name}", 0, 1)
+        checksum = meanwhile(partial(fingerprint, path))
         parsed = reader(path)
-        self.fingerprints[str(path)] = fingerprint(path)
+        self.fingerprints[str(path)] = checksum()
         if keep:
             self._parsed[kind] = parsed
         return parsed

@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 
 from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
+from w90conn.cores import each, on_rows
 from w90conn.errors import InputError
 from w90conn.formats.amn import read_amn
 from w90conn.formats.chk import Chk, read_chk, read_chk_fmt
@@ -19,6 +20,7 @@ from w90conn.formats.umat import read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Trial
 from w90conn.model.places import PRINTED_LENGTH
+from w90conn.model.positions.mesh_data import in_wannier_gauge
 from w90conn.model.positions.overlaps import Overlaps
 from w90conn.model.positions.stencil import Stencil, weigh_steps
 from w90conn.notes import warn
@@ -81,9 +83,8 @@ class AbInitio:
         inputs.agree("eig", "win", "num_bands", self.energies.shape[1], win.num_bands)
         self.gauge = self._read_gauge()
         inputs.agree(origin, "win", "num_wann", self.gauge.shape[2], win.num_wann)
-        departure = np.abs(dagger(self.gauge) @ self.gauge - np.eye(self.gauge.shape[2])).max(
-            axis=(1, 2)
-        )
+        identity = np.eye(self.gauge.shape[2])
+        departure = on_rows(lambda v: np.abs(dagger(v) @ v - identity).max(axis=(1, 2)), self.gauge)
         if departure.max() > _UNITARITY:
             raise InputError(
                 f"{inputs.name(origin)}: the gauge at k-point {departure.argmax() + 1} is not "
@@ -94,7 +95,7 @@ class AbInitio:
     @cached_property
     def hamiltonian(self) -> Array:
         """The discrete transform of H, shape (*mesh, N, N)."""
-        values = dagger(self.gauge) @ (self.energies[:, :, None] * self.gauge)
+        values = on_rows(in_wannier_gauge, self.energies, self.gauge)
         return mesh_transform(values, self.indices, self.mesh)
 
     def check_hamiltonian(
@@ -116,7 +117,7 @@ class AbInitio:
 
     @cached_property
     def projections(self) -> Array:
-        amn = self.inputs.read("amn", read_amn)
+        amn = self.inputs.read("amn", read_amn, keep=False)
         self.inputs.agree(
             "amn", "eig", "the k-points and bands", amn.shape[:2], self.energies.shape
         )
@@ -127,7 +128,7 @@ class AbInitio:
         inputs, done = self.inputs, count(1)
 
         def progress() -> None:
-            inputs.progress("reading overlaps", next(done), len(self.indices))
+            inputs.progress(f"reading {inputs.short_name('mmn')}", next(done), len(self.indices))
 
         mmn = inputs.read("mmn", partial(read_mmn, gauge=self.gauge, progress=progress), keep=False)
         steps = self._order_links(mmn)
@@ -135,12 +136,15 @@ class AbInitio:
         if stencil is None or not np.array_equal(steps, -steps[::-1]):
             cause = " ('skip_b1_tests = true' lets that pass)" * inputs.win.skip_b1_tests
             raise self._bad_mmn(f"has neighbours that give no gradient in this cell{cause}")
-        for k, (links, ends) in enumerate(zip(mmn.overlaps, mmn.neighbours, strict=True)):
+
+        def departure(links: Array, ends: Array) -> Array:
             back = mmn.overlaps[ends, np.arange(len(steps))[::-1]]
-            if np.abs(links - dagger(back)).max() > 0.02:
-                raise self._bad_mmn(
-                    f"has a link at k-point {k + 1} that is not the adjoint of its reverse"
-                )
+            return np.abs(links - dagger(back)).max(axis=(1, 2, 3))
+
+        for k in np.flatnonzero(on_rows(departure, mmn.overlaps, mmn.neighbours) > 0.02):
+            raise self._bad_mmn(
+                f"has a link at k-point {k + 1} that is not the adjoint of its reverse"
+            )
         diagonal = np.einsum("kbnn->kbn", mmn.overlaps)
         if self.chk and abs(np.mean(np.abs(diagonal) ** 2) - self.chk.diagonal_weight) > 1e-5:
             self._check_without_stored_overlaps(self.chk, stencil, mmn.overlaps)
@@ -276,11 +280,8 @@ class AbInitio:
             links = indices[mmn.neighbours] + mmn.shifts * self.mesh - indices[:, None]
             steps, place = unique_rows(links.reshape(-1, 3))
             if len(steps) == links.shape[1]:
-                for k, order in enumerate(place.reshape(links.shape[:2]).argsort(axis=1)):
-                    mmn.overlaps[k], mmn.neighbours[k] = (
-                        mmn.overlaps[k, order],
-                        mmn.neighbours[k, order],
-                    )
+                orders = place.reshape(links.shape[:2]).argsort(axis=1)
+                list(each(partial(_reorder, mmn), enumerate(orders)))
                 return steps
         raise self.inputs.mismatch("mmn", self._reference, "the neighbours of the k-points")
 
@@ -294,6 +295,11 @@ def _bands_differ(first: Array, second: Array) -> bool:
     """Compare two transforms of H, (*mesh, N, N), by their eigenvalues on the mesh."""
     ours, theirs = (np.linalg.eigvalsh(on_mesh_points(x)) for x in (first, second))
     return bool(np.abs(ours - theirs).max() > BAND_TOLERANCE)
+
+
+def _reorder(mmn: Mmn, point_and_order: tuple[int, Array]) -> None:
+    k, order = point_and_order
+    mmn.overlaps[k], mmn.neighbours[k] = mmn.overlaps[k, order], mmn.neighbours[k, order]
 
 
 def _unpack(rows: Array, window: Array) -> Array:

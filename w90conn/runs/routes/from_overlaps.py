@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh
+from w90conn.arrays import Array, Mesh, thrifty_type
+from w90conn.cores import on_rows
 from w90conn.errors import InputError
 from w90conn.facts import CENTRES, MODEL_KIND, Fact
 from w90conn.formats.hr import Hr, read_hr
@@ -52,7 +54,10 @@ class OverlapRoute(Route):
 
     @property
     def mesh_data(self) -> MeshData:
-        return MeshData(self.ab_initio.overlaps, self.ab_initio.energies, self.ab_initio.gauge)
+        data, matrices = self.ab_initio, self.ab_initio.overlaps.matrices
+        if (kind := thrifty_type(matrices)) is not complex:
+            matrices = on_rows(lambda x: x.astype(kind), matrices)
+        return MeshData(replace(data.overlaps, matrices=matrices), data.energies, data.gauge)
 
     @cached_property
     def _centres(self) -> Array:

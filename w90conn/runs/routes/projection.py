@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.arrays import Array, dagger, polar
+from w90conn.cores import each
 from w90conn.errors import InputError
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.routes.windows import Windows
@@ -21,7 +22,9 @@ def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Ar
     """
     n_wann = projections.shape[2]
     gauge = np.zeros_like(projections)
-    for k, (a, window, fixed) in enumerate(zip(projections, *windows, strict=True)):
+
+    def at_point(k: int) -> None:
+        a, window, fixed = (x[k] for x in (projections, *windows))
         if window.sum() < n_wann:
             raise inputs.unsupported(
                 f"the outer window holds {window.sum()} bands at k-point {k + 1}, fewer than "
@@ -35,15 +38,20 @@ def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Ar
         a, fixed = a[window], fixed[window]
         subspace = np.zeros_like(a)
         subspace[fixed, : fixed.sum()] = np.eye(fixed.sum())
-        if fixed.sum() < n_wann:
+        if len(a) == n_wann:
+            subspace = np.eye(n_wann)
+        elif fixed.sum() < n_wann:
             free = np.linalg.svd(polar(a)[~fixed], full_matrices=False)[0]
             subspace[~fixed, fixed.sum() :] = free[:, : n_wann - fixed.sum()]
         overlap = dagger(subspace) @ a
-        if np.linalg.svd(overlap, compute_uv=False)[-1] < _SMALLEST_PROJECTION:
+        left, singular_values, right = np.linalg.svd(overlap)
+        if singular_values[-1] < _SMALLEST_PROJECTION:
             raise InputError(
                 f"{inputs.name('amn')}: the projections miss a band at k-point {k + 1}; "
                 "choose other projections, or wider windows",
                 "unsupported-run",
             )
-        gauge[k, window] = subspace @ polar(overlap)
+        gauge[k, window] = subspace @ left @ right
+
+    list(each(at_point, range(len(gauge))))
     return gauge

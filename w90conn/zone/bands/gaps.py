@@ -9,6 +9,8 @@ import numpy as np
 
 from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
 from w90conn.geometry.probes import probe_band
+from w90conn.model.fields import PointFields
+from w90conn.zone.bands.descent import descend
 from w90conn.zone.bands.spectrum import Spectrum, at_points
 from w90conn.zone.bands.survey import Survey
 
@@ -87,17 +89,23 @@ def band_edges(
     spectrum: Spectrum, n_below: int, kpoints: Array, energies: Array, steps: Array
 ) -> tuple[float, float]:
     """The top of band ``n_below`` and the bottom of the next, refined from samples (k, 2)."""
-    edges = []
+    job = partial(_band_edge, spectrum.fields, n_below)
+    tasks = []
     for side, sign in enumerate((-1, 1)):
         values = sign * energies[:, side]
-        zero = sign * (values.min() - np.ptp(values) - 1e-3)
-        probe = partial(at_points, spectrum.fields, probe_band, (n_below - 1 + side, sign, zero))
         best = np.argsort(values, kind="stable")[:2]
-        found = spectrum.minimise(
-            probe, kpoints[best] + steps[best] * (0.1, 0.07, 0.03), steps[best]
-        )
-        edges.append(float(sign * min(values.min(), probe(found).values.min() + sign * zero)))
-    return edges[0], edges[1]
+        starts = np.hstack([kpoints[best] + steps[best] * (0.1, 0.07, 0.03), steps[best]])
+        tasks.append((side, float(values.min()), float(np.ptp(values)), starts))
+    top, bottom = spectrum.driver.each(job, tasks)
+    return top, bottom
+
+
+def _band_edge(fields: PointFields, n_below: int, task: tuple[int, float, float, Array]) -> float:
+    """The least and the range are those of the samples, with the lower band turned over."""
+    side, least, spread, starts = task
+    sign, zero = 2 * side - 1, least - spread - 1e-3
+    probe = partial(at_points, fields, probe_band, (n_below - 1 + side, sign, sign * zero))
+    return float(sign * min(least, probe(descend(probe, starts)).values.min() + zero))
 
 
 def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:

@@ -14,7 +14,7 @@ from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.probes import Readings
 from w90conn.model.compact import Compact
-from w90conn.model.fields import PointFields, SearchFields
+from w90conn.model.fields import PointFields, SearchFields, typical_hopping
 from w90conn.tables import join
 from w90conn.zone.bands.descent import Probe, descend
 
@@ -46,8 +46,7 @@ class Spectrum:
         self.key = digest(model.rvectors, model.hamiltonian, compact.points, compact.ranges)
         self.fields = SearchFields(model, compact.points)
         self.dispersive = np.asarray(model.rvectors.any(axis=0))
-        hopping = np.linalg.norm(model.hamiltonian[model.rvectors.any(axis=1)])
-        self.closed_gap = max(1e-9, _CLOSED_GAP * float(hopping) / np.sqrt(self.n_wann))
+        self.closed_gap = max(1e-9, _CLOSED_GAP * typical_hopping(model))
 
     def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
         """``function`` on many rows, in parallel. Each row starts with a k-point."""
@@ -77,7 +76,7 @@ class Spectrum:
 
 
 def _energies(fields: PointFields, kpoints: Array) -> Array:
-    return np.linalg.eigvalsh(fields.hamiltonian_at(kpoints))
+    return np.linalg.eigvalsh(fields.hamiltonian_at(kpoints).astype(complex))
 
 
 def _in_boxes(probe: Probe, boxes: Array) -> Readings:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, pieces, product_points, unique_rows
+from w90conn.arrays import Array, dagger, eigh, pieces, product_points, unique_rows
 from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases
@@ -23,8 +23,9 @@ from w90conn.model.fields import Fields, PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.units import wrap
 from w90conn.zone.bands.boxes import MAX_BOXES, Boxes, Refinement, bisect
+from w90conn.zone.bands.chern import refuse_evident_chern_number, require_no_chern_number
 from w90conn.zone.bands.spectrum import Spectrum, in_batches
-from w90conn.zone.bands.survey import Survey, require_no_chern_number
+from w90conn.zone.bands.survey import Survey
 
 # σ_min below this, for trial orbitals of unit norm, is a singular gauge.
 SINGULAR = 1e-4
@@ -42,7 +43,7 @@ _OFF_THE_TIE = 0.137  # keeps a corner away from the place where rounding could 
 # this. Otherwise the first-order bound says little.
 _LARGEST_CURVATURE = 0.4
 # Boxes in one task of the vortex test. Each task repeats the corners on its surface.
-_FEWEST_TASK_BOXES, _MOST_TASK_BOXES = 128, 1024
+_FEWEST_TASK_BOXES, _MOST_TASK_BOXES = 384, 1024
 
 _CORNERS = product_points([[-1, 1]] * 3)
 # The twelve edges of a box as pairs of corners: four along each axis in turn.
@@ -105,7 +106,7 @@ class Frame:
     def states(self, kpoints: Array) -> Array:
         """The eigenstates that are projected on, one of them rephased so that det S is positive."""
         g = self.trial.at(kpoints).value
-        u = np.linalg.eigh(self.sign * self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]]
+        u = eigh(self.sign * self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]].copy()
         u[..., 0] *= np.linalg.slogdet(dagger(u) @ g)[0][:, None]
         return u
 
@@ -151,10 +152,11 @@ def _is_orthonormal(columns: Array) -> bool:
 
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
     """A stage: the evidence that ``trial`` gives a smooth gauge. Raises BadGauge if not."""
-    require_no_chern_number(spectrum, survey)
+    refuse_evident_chern_number(spectrum, survey)
     frame = Frame(spectrum.fields, trial)
 
     def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:
+        require_no_chern_number(spectrum, survey)
         if exhausted:
             code, cause = (
                 "gauge-singular",

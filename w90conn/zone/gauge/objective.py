@@ -19,7 +19,7 @@ _TASK_FLOPS = 2**19
 
 
 def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
-    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints))[1])
+    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints).astype(complex))[1])
 
 
 class Samples:

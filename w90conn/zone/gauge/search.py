@@ -16,8 +16,9 @@ from scipy.linalg import qr
 from w90conn.arrays import Array, dagger, polar, product_points
 from w90conn.model.model import Trial
 from w90conn.notes import log
+from w90conn.zone.bands.chern import refuse_evident_chern_number, require_no_chern_number
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey, require_no_chern_number
+from w90conn.zone.bands.survey import Survey
 from w90conn.zone.gauge.certificate import BadGauge, Frame, Gauge, certify
 from w90conn.zone.gauge.objective import Samples, trial_values
 from w90conn.zone.gauge.unwinding import replace_last_orbital
@@ -46,7 +47,7 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     """A stage: certified trial orbitals. Another ``seed`` gives independent ones."""
-    require_no_chern_number(spectrum, survey)
+    refuse_evident_chern_number(spectrum, survey)
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
     may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
@@ -61,6 +62,8 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
             return gauge
         if _SIGMA_TO_RESERVE < sigma <= SIGMA_TO_ACCEPT:
             poor.append((sigma, search.trial))
+        if _REACHES[attempt]:
+            require_no_chern_number(spectrum, survey)
         search.repair_worst_place()
     for _, trial in sorted(poor, key=lambda entry: -entry[0])[:_RESERVES_TRIED]:
         if gauge := search.certified(trial):

@@ -11,10 +11,11 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces
 from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, Label, task_points
+from w90conn.zone.integration.centring import centred_error
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
-from w90conn.zone.integration.trapezoid import sum_on_mesh, weak_errors
+from w90conn.zone.integration.trapezoid import MeshSum, sum_on_mesh, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
 # These constants decide only how many points are spent, not whether an error estimate holds.
@@ -24,7 +25,7 @@ _UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that i
 _PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
 _MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
 _LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
-_AIM = 0.4  # a pass aims at this part of the tolerance, since a miss costs a whole further pass
+_AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
 _FIRST_AIM = 0.25  # the same before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
@@ -54,22 +55,34 @@ def integrate_adaptive(
     max_points: int,
     tighter: Tighter | None = None,
 ) -> Integral:
-    """Sum on finer and finer meshes until the error estimate meets ``tol``, or points run out."""
+    """Refine until the error estimate meets ``tol``, or points run out.
+
+    After a near miss the mesh is kept, and the centres of its cells are added.
+    """
     stretch, spent = _best_stretch(driver, integrand, spots, tol, max_points)
     mesh = _first_mesh(integrand, stretch, tol, len(spots))
+    copies: list[MeshSum] = []
     history: list[tuple[int, float, float]] = []
     while True:
         if np.prod(mesh) > max_points - spent:
             mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
         label = Label(f"integrating, pass {len(history) + 1}")
-        found = driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label)
-        spent, error = spent + found.n_points, found.error
-        history.append((spent, found.value[0], error))
-        tol = min(tol, tighter(found.value[0], error)) if tighter else tol
+        shift = as_mesh(integrand.varies * len(copies))
+        copies.append(driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label, shift))
+        size, centred = copies[0].n_points, centred_error(copies, integrand, stretch)
+        value = np.mean([x.value for x in copies], axis=0)
+        spent, error = spent + size, centred if any(shift) else copies[0].error
+        history.append((spent, value[0], error))
+        tol = min(tol, tighter(value[0], error)) if tighter else tol
         at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
-        if error <= tol or at_rounding or max_points - spent < _LEAST_GROWTH * found.n_points:
-            return Integral(found.value, error, spent, np.array(history), tol)
-        mesh = _next_mesh(integrand, found.decay, stretch, max(tol - ROUND_OFF, ROUND_OFF))
+        can_centre = len(copies) == 1 and centred <= tol and max_points - spent >= size
+        can_grow = max_points - spent >= _LEAST_GROWTH * len(copies) * size
+        if error <= tol or at_rounding or not (can_centre or can_grow):
+            return Integral(value, error, spent, np.array(history), tol)
+        if not can_centre:
+            decay = max(copies, key=lambda x: x.error).decay
+            mesh = _next_mesh(integrand, decay, stretch, max(tol - ROUND_OFF, ROUND_OFF))
+            copies = []
 
 
 def integrate_uniform(

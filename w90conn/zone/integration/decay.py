@@ -36,7 +36,7 @@ _FEWEST_DIVISIONS, _FEWEST_PER_RATE = 6, 3.0
 
 _ORDERS = 13  # watched along each axis, so that memory does not grow with the mesh
 # One of each pair ±m; the last component is never negative.
-_DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
+DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,14 @@ class Decay:
         return self.sizes * np.exp(-self.slopes * self.mesh / 2)
 
     @property
+    def in_directions(self) -> Array:
+        """The error that each of the ``DIRECTIONS`` is expected to add, with its opposite."""
+        least = _least_in_each_direction(self.along_axes)
+        return _EACH_DIRECTION * self.shares**_DIRECTION_POWER * least
+
+    @property
     def error(self) -> float:
-        terms = self.shares**_DIRECTION_POWER * _least_in_each_direction(self.along_axes)
-        return float(_EACH_DIRECTION * terms.sum() + _EACH_AXIS * self.along_axes.sum())
+        return float(self.in_directions.sum() + _EACH_AXIS * self.along_axes.sum())
 
 
 def fewest_divisions(rates: Array) -> Array:
@@ -95,7 +100,7 @@ def measure_decay(
 
     half_way = [
         np.einsum("abc,a,b,c->abc", magnitudes, *map(weights, range(3), signs)).max()
-        for signs in _DIRECTIONS
+        for signs in DIRECTIONS
     ]
     shares = half_way / (_least_in_each_direction(sizes) + 1e-200)
     weak = _WEAK_FEATURES * float(magnitudes.max())
@@ -124,7 +129,7 @@ def _fit(
 
 
 def _least_in_each_direction(along_axes: Array) -> Array:
-    return np.where(_DIRECTIONS != 0, along_axes, np.inf).min(axis=1)
+    return np.where(DIRECTIONS != 0, along_axes, np.inf).min(axis=1)
 
 
 def _orders_up_to_half(divisions: int, period: int) -> Array:

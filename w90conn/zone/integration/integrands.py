@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
+from w90conn.cores import in_slices
 from w90conn.driver.keys import digest
-from w90conn.geometry.density import chern_simons_density
+from w90conn.geometry.density import chern_simons_density, density_by_empty_bands
 from w90conn.geometry.pumping import difference_density
 from w90conn.model.fields import (
     Fields,
-    MeshFields,
     TrialFields,
     TrialSeries,
     is_point_like,
+    mesh_fields,
     split_centres,
 )
 from w90conn.model.model import Model, Trial, complement, has_smaller_complement, home_index
@@ -90,7 +91,7 @@ class InGauge(Integrand):
     ) -> None:
         inputs = trial, function, factor, precision is np.float32
         super().__init__(model, n_components, varying_axes(model, trial), *inputs)
-        self.fields = MeshFields(model, precision)
+        self.fields = mesh_fields(model, precision)
         self.trial = TrialSeries(trial, self.fields.centres)
         self.function, self.factor = function, factor
 
@@ -109,7 +110,7 @@ class Invariant(Integrand):
     ) -> None:
         varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
         super().__init__(models[0], n_components, varies, list(models[1:]), function)
-        self.fields, self.function = [MeshFields(model) for model in models], function
+        self.fields, self.function = [mesh_fields(model) for model in models], function
 
     def __call__(self, axes: Sequence[Array]) -> Array:
         batches = map(self.function, *(fields.over(axes) for fields in self.fields))
@@ -132,16 +133,11 @@ def handedness(lattice: Array) -> float:
 
 
 def theta_density(model: Model, trial: Trial, precision: type = float) -> InGauge:
-    """The density whose mean is θ.
-
-    For point-like orbitals θ of the empty bands is minus that of the occupied ones, and the
-    smaller set is cheaper.
-    """
-    sign = handedness(model.lattice)
-    if has_smaller_complement(trial) and is_point_like(model):
-        model, trial = replace(model, hamiltonian=-model.hamiltonian), complement(trial)
-        sign = -sign
-    return InGauge(model, trial, chern_simons_density, factor=sign, precision=precision)
+    """The density whose mean is θ, from the smaller set of bands."""
+    function = chern_simons_density
+    if has_smaller_complement(trial):
+        function, trial = density_by_empty_bands, complement(trial)  # type: ignore[assignment]
+    return InGauge(model, trial, function, factor=handedness(model.lattice), precision=precision)
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
@@ -162,9 +158,9 @@ def _position_aliasing(model: Model) -> list[Array]:
     if is_point_like(model):
         return [np.zeros(0)] * 3
     inverse = np.linalg.inv(model.lattice)
-    squares = np.array(
-        [(np.abs(np.tensordot(inverse, r, (0, 0))) ** 2).sum() for r in model.position]
-    )
+    flat = model.position.reshape(len(model.rvectors), 3, -1).view(model.position.real.dtype)
+    grams = in_slices(lambda part: flat[part] @ flat[part].swapaxes(1, 2), len(flat), flat.nbytes)
+    squares = np.einsum("rab,ab->r", np.concatenate(grams), inverse @ inverse.T).clip(0)
     squares[home_index(model.rvectors)] = 0
     curls = squares * (model.rvectors**2).sum(axis=1)
 

@@ -115,10 +115,10 @@ class Stretch:
     def widest_steps(self) -> Array:
         return np.array([axis.widest_step for axis in self.axes]).round(_DIGITS)
 
-    def nodes(self, mesh: Mesh) -> list[tuple[Array, Array]]:
-        """The coordinates k along each axis, and their weights dk/ds."""
-        pairs = zip(self.axes, mesh, strict=True)
-        return [axis.nodes((np.arange(n) + self.offset) / n) for axis, n in pairs]
+    def nodes(self, mesh: Mesh, shift: Mesh = (0, 0, 0)) -> list[tuple[Array, Array]]:
+        """The coordinates k along each axis, and their weights dk/ds. A shift is in half steps."""
+        each = zip(self.axes, mesh, shift, strict=True)
+        return [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
 
 
 def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:

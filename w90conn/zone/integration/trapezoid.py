@@ -26,10 +26,18 @@ class MeshSum:
 
 
 def sum_on_mesh(
-    driver: Driver, integrand: Integrand, stretch: Stretch, mesh: Mesh, label: Label
+    driver: Driver,
+    integrand: Integrand,
+    stretch: Stretch,
+    mesh: Mesh,
+    label: Label,
+    shift: Mesh = (0, 0, 0),
 ) -> MeshSum:
-    """A stage: the mean, with an error estimate that needs no second mesh."""
-    job, n_points = _OnBlock(integrand, stretch, mesh), int(np.prod(mesh))
+    """A stage: the mean, with an error estimate that needs no second mesh.
+
+    ``shift`` moves the mesh by half steps.
+    """
+    job, n_points = _OnBlock(integrand, stretch, mesh, shift), int(np.prod(mesh))
     total = driver.total(job, mesh_tasks(mesh, integrand.n_wann), label.text) / n_points
     value, coefficients = np.split(total, [integrand.n_components])
     orders = watched_orders(mesh, integrand.periods)
@@ -52,9 +60,9 @@ def weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
 class _OnBlock:
     """A block's share of the sum of each component, then of the watched Fourier coefficients."""
 
-    def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh) -> None:
-        self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh)
-        self.key = digest(integrand, stretch, mesh)
+    def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh, shift: Mesh) -> None:
+        self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh, shift)
+        self.key = digest(integrand, stretch, mesh, shift)
 
     def __call__(self, block: Array) -> Array:
         parts = [np.arange(start, stop) for start, stop in block]

@@ -1,0 +1,68 @@
+"""Work on the large arrays of one process, spread over the cores of its node.
+
+Reading files and building tables move much memory and compute little, so sending that work to
+other ranks would cost what it saves. The k-points go through the driver instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+
+from w90conn.arrays import Array
+
+T = TypeVar("T")
+R = TypeVar("R")
+# Its own threads do not see it, so work within work is done in turn.
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_PIECE_BYTES = 2**22  # enough to hide the interpreter, and little beside a model
+
+
+@contextmanager
+def using_cores(count: int, on_start: Callable[[], object] | None = None) -> Iterator[None]:
+    """``on_start`` runs in each new thread."""
+    pool = ThreadPoolExecutor(count, "w90conn", on_start)
+    token = _pool.set(pool if count > 1 else None)
+    try:
+        yield
+    finally:
+        _pool.reset(token)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def each(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """As ``map``. The function may fill its own part of a shared array."""
+    items = list(items)
+    return (
+        pool.map(function, items)
+        if len(items) > 1 and (pool := _pool.get())
+        else map(function, items)
+    )
+
+
+def in_slices(function: Callable[[slice], R], count: int, total_bytes: int) -> list[R]:
+    """On consecutive parts of ``range(count)``, which never depend on the number of cores."""
+    step = max(1, count * _PIECE_BYTES // max(1, total_bytes))
+    return list(each(function, (slice(start, start + step) for start in range(0, count, step))))
+
+
+def on_rows(function: Callable[..., Array], *arrays: Array) -> Array:
+    """``function(*arrays)``, where each row of the result needs only the same row of each array."""
+    first = function(*(x[:1] for x in arrays))
+    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
+
+    def fill(rows: slice) -> None:
+        result[rows] = function(*(x[rows] for x in arrays))
+
+    in_slices(fill, len(result), max(x.nbytes for x in (result, *arrays)))
+    return result
+
+
+def meanwhile(function: Callable[[], R]) -> Callable[[], R]:
+    """Start it on another core, if there is one. What is returned waits for its result."""
+    return pool.submit(function).result if (pool := _pool.get()) else function

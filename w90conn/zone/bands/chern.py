@@ -1,0 +1,118 @@
+"""The Chern numbers of the occupied bands, on the three planes of constant k."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import LAST, NEXT, Array, eigh, product_points
+from w90conn.geometry.links import link_phases
+from w90conn.model.fields import PointFields
+from w90conn.model.lattice import integer_inverse
+from w90conn.units import wrap
+from w90conn.zone.bands.boxes import OFFSET, Boxes
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import Survey
+
+_LARGEST_FLUX = 1.5  # through one plaquette; the sum is unambiguous well below π
+# The heights that are tried for a plane. The odd shift keeps them off the faces of the boxes.
+_HEIGHTS = (np.arange(16) + 0.37) / 16
+_TASK_ROWS = 4  # of plaquettes
+# The curvature at the survey's boxes gives a Chern number to about a tenth.
+_NEARLY_ZERO = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class ChernNumbers:
+    values: Array  # in the spectrum's own axes
+
+
+def user_chern_numbers(spectrum: Spectrum, survey: Survey) -> Array:
+    """They are the components of a reciprocal lattice vector, up to handedness."""
+    basis, own = spectrum.compact.basis, spectrum.driver.stage(count_fluxes, spectrum, survey)
+    return round(np.linalg.det(basis)) * integer_inverse(basis) @ own.values
+
+
+def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
+    if (chern := user_chern_numbers(spectrum, survey)).any():
+        raise spectrum.refusal(
+            f"the Chern numbers on the planes of constant k1, k2, k3 are {tuple(chern.tolist())}: "
+            "the occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at "
+            "{k}); 'w90conn topology' gives the Wilson loops",
+            "chern-number",
+            survey.minima.centres[0],
+            chern_numbers=chern.tolist(),
+        )
+
+
+def refuse_evident_chern_number(spectrum: Spectrum, survey: Survey) -> None:
+    """Before a gauge is tried. A smooth one proves that there is none, with no further k-point.
+
+    Whoever finds no smooth gauge must call :func:`require_no_chern_number`, for the true cause.
+    """
+    if (curvatures := survey.boxes.readings.curvatures) is not None:
+        rough = 2 * np.pi * (2 * survey.boxes.halves).prod(axis=1) @ curvatures
+        if np.abs(rough).max() > _NEARLY_ZERO:
+            require_no_chern_number(spectrum, survey)
+
+
+def count_fluxes(spectrum: Spectrum, survey: Survey) -> ChernNumbers:
+    """A stage."""
+    if not len(survey.minima):
+        return ChernNumbers(np.zeros(3, int))
+    numbers = [_chern_number(spectrum, survey.boxes, survey.n_occupied, mu) for mu in range(3)]
+    return ChernNumbers(np.array(numbers))
+
+
+def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int) -> int:
+    """(1/2π) ∫ Tr Ω over a plane of constant k_normal, by Fukui's link variables.
+
+    The plane is the one that cuts the fewest boxes, and its mesh has all their edges.
+    """
+    in_plane = [NEXT[normal], LAST[normal]]
+    if not spectrum.dispersive[in_plane].all():
+        return 0
+    lower = boxes.centres - boxes.halves - OFFSET
+    depth = _HEIGHTS[:, None] - lower[:, normal]
+    cuts = (depth >= 0) & (depth < 2 * boxes.halves[:, normal])
+    best = cuts.sum(axis=1).argmin()
+    first, second = (np.unique(lower[cuts[best], mu].round(10)) for mu in in_plane)
+    while True:
+        corners = np.zeros((len(first) + 1, len(second) + 1, 3))
+        corners[..., in_plane] = product_points([[*first, 1], [*second, 1]]).reshape(
+            *corners.shape[:2], 2
+        )
+        corners[..., normal] = _HEIGHTS[best]
+        strips = [
+            OFFSET + corners[i : i + _TASK_ROWS + 1] for i in range(0, len(first), _TASK_ROWS)
+        ]
+        job = partial(_fluxes, spectrum.fields, n_occupied)
+        flux = np.vstack(list(spectrum.driver.each(job, strips)))
+        coarse = np.abs(flux) > _LARGEST_FLUX
+        if not coarse.any():
+            return round(flux.sum() / (2 * np.pi))
+        first, second = (
+            np.union1d(edges, (edges + np.diff([*edges, 1]) / 2)[coarse.any(axis=1 - i)])
+            for i, edges in enumerate((first, second))
+        )
+
+
+def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
+    """The Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
+    vectors = eigh(fields.hamiltonian_at(corners.reshape(-1, 3)))[1]
+    states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., :n_occupied]
+    along = np.array(
+        [
+            link_phases(u[:-1], u[1:], np.diff(row, axis=0), fields.centres)
+            for u, row in zip(states, corners, strict=True)
+        ]
+    )
+    across = np.array(
+        [
+            link_phases(states[i], states[i + 1], corners[i + 1] - corners[i], fields.centres)
+            for i in range(len(corners) - 1)
+        ]
+    )
+    return -wrap(across[:, :-1] + along[1:] - across[:, 1:] - along[:-1])
