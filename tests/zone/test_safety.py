@@ -9,6 +9,7 @@ from support import KRAMERS_PAIR, angle_between
 
 from w90conn import InputError, Model, Trial, UndefinedError, compute_theta, fu_kane_mele
 from w90conn.arrays import mesh_axes, polar, product_points
+from w90conn.geometry import probes
 from w90conn.geometry.connection import solve_bands
 from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
@@ -245,3 +246,11 @@ def test_overlapping_bands_need_occupied_and_warn():
     assert result.indirect_gap < 0
     assert any("overlap in energy" in warning for warning in result.warnings)
     assert angle_between(result.theta, np.pi) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_probe_of_a_large_model_still_finds_a_closed_gap(seed, monkeypatch):
+    """Here the bands near the gap are a single one on each side."""
+    monkeypatch.setattr(probes, "_NEAR_BANDS", 1)
+    assert stress.run_case(models.undefined(seed)).verdict == "refused"
+    assert stress.run_case(models.insulator(seed), 1e-2).verdict == "solved"

@@ -18,6 +18,7 @@ from w90conn.model.fields import Fields, TrialFields
 from w90conn.tables import Table
 
 _TINY = 1e-14
+_NEAR_BANDS = 24  # on each side of the gap
 # A norm is convex and even, so these four corners of a box hold its largest value.
 _CORNERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 
@@ -46,7 +47,8 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
-    bands do not mix.
+    bands do not mix. Of a large model, only the columns of the bands near the gap are formed, and
+    the diagonal. That leaves out how far bands mix with each other, but not how they approach.
     """
     energies, u = eigh(fields.hamiltonian)
     energies = energies.astype(float)
@@ -56,13 +58,22 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     if halves is None:
         return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap)
     scale = (np.abs(energies - midgap[:, None]) + _TINY) ** -0.5
-    scaled = _single(u * scale[:, None])[:, None]
-    v = dagger(scaled) @ _single(fields.velocity) @ scaled
-    np.einsum("kcnn->kcn", v)[:] -= (top + bottom)[..., None] / 2 * scale[:, None] ** 2
-    above, below = scale[:, None, n_occupied:], scale[:, :n_occupied, None]
-    d = v[..., :n_occupied, n_occupied:] * (above * below / (above**2 + below**2))[:, None]
+    scaled, j = _single(u * scale[:, None])[:, None], n_occupied
+    is_large = energies.shape[1] > 3 * _NEAR_BANDS
+    first, last = (max(0, j - _NEAR_BANDS), j + _NEAR_BANDS) if is_large else (0, None)
+    pushed = _single(fields.velocity) @ scaled
+    v = dagger(dagger(scaled[..., first:last]) @ pushed) if is_large else dagger(scaled) @ pushed
+    tilt = (top + bottom)[..., None] / 2 * scale[:, None] ** 2  # of the mid-gap energy
+    np.einsum("kcnn->kcn", v[:, :, first:last])[:] -= tilt[..., first:last]
+    rates, reaches = _rates_and_reach(np.ascontiguousarray(v), halves)
+    if is_large:
+        slopes = np.abs(np.vecdot(scaled, pushed, axis=-2).real - tilt)
+        rates = np.maximum(rates, slopes.max(axis=2))
+        reaches = np.maximum(reaches, (2 * np.pi * halves[:, None] @ slopes).max(axis=(1, 2)))
+    above, below = scale[:, None, j:last], scale[:, :j, None]
+    d = v[..., :j, j - first :] * (above * below / (above**2 + below**2))[:, None]
     curvatures = -2 * np.einsum("kcmn,kcmn->kc", d[:, NEXT], d[:, LAST].conj()).imag
-    return Readings(gap, bottom - top, *_rates_and_reach(v, halves), midgap, curvatures)
+    return Readings(gap, bottom - top, rates, reaches, midgap, curvatures)
 
 
 def probe_band(
