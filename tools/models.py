@@ -273,6 +273,25 @@ def with_holes(seed: int) -> Case:
     return Case(kind, boost(model, rng.random(3) * (seed // 6 % 2)), 2, theta)
 
 
+def magnetic_insulator(seed: int) -> Case:
+    """A Dirac model of either kind, whose surfaces have a wide gap, a narrow one or none.
+
+    Its velocities may be so low that a thin film looks like an ordinary insulator. θ is not known.
+    """
+    rng = np.random.default_rng([7, seed])
+    mass = rng.choice([-1, -1, 1]) * np.exp(rng.uniform(np.log(0.15), np.log(1.2)))
+    velocities = np.exp(rng.uniform(np.log(0.3), np.log(1.3), 3)) * rng.choice([-1, 1], 3)
+    strengths = min(abs(mass), 0.4) * rng.choice([0, 0.05, 0.5], 3) * rng.uniform(0.5, 1, 3)
+    model = dirac(mass, rng.uniform(0.7, 1.3, 3), velocities, strengths[0])
+    field = strengths[1] * np.kron(np.eye(2), np.tensordot(rng.normal(size=3) / 2, PAULI, 1))
+    home = ~model.rvectors.any(axis=1)[:, None, None]
+    model = replace(model, hamiltonian=model.hamiltonian + home * field)
+    model = _couple(model, strengths[2] / 2, rng) if strengths[2] else model
+    centres = rng.choice([0, 0.2]) * rng.normal(size=(4, 3))
+    model = Model.from_arrays(model.lattice, model.rvectors, model.hamiltonian, centres=centres)
+    return Case("magnetic", boost(model, rng.random(3) * rng.integers(2)), 2, None)
+
+
 def z2_insulator(seed: int) -> tuple[Case, Array]:
     """A model with time reversal and its Z₂ indices. Sixteen seeds in a row give all the classes.
 

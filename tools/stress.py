@@ -2,6 +2,7 @@
 
     python tools/stress.py [--insulators 120] [--holes 30] [--undefined 40] [--first N] [--mesh N]
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
+    python tools/stress.py --film [--insulators 120] [--first N]
 
 Each is given only its number of occupied bands.
 Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
@@ -86,6 +87,36 @@ def stress_topology(insulators: range, undefined: range) -> int:
     return int(counts["WRONG"] + counts["unsolved"] > 0)
 
 
+def check_film(seed: int) -> Outcome:
+    """Any plane, cut and thickness: ``unsolved`` is a film that gives no surface value."""
+    rng, case = np.random.default_rng([8, seed]), models.magnetic_insulator(seed)
+    options = {"occupied": case.n_occupied, "tol": 1e-3}
+    miller = np.eye(3, dtype=int)[rng.integers(3)] + rng.integers(-1, 2, 3) * (rng.random(3) < 0.2)
+    cut = {"miller": miller if miller.any() else None, "cut": rng.normal()}
+    try:
+        bulk = w90conn.compute_theta(case.model, **options)
+        film = w90conn.compute_film(case.model, cells=rng.integers(2, 15), **cut, **options)
+    except w90conn.UndefinedError as error:
+        return Outcome("refused", note=error.code)
+    if film.theta_surface is None:
+        return Outcome("unsolved", note=film.surface_reason)
+    true_error = abs((film.theta_surface - bulk.theta + np.pi) % (2 * np.pi) - np.pi)
+    estimate = bulk.theta_error + film.theta_surface_error + film.theta_surface_thickness_error
+    return Outcome("WRONG" if true_error > 3 * estimate else "solved", true_error, estimate)
+
+
+def stress_films(seeds: range) -> int:
+    outcomes = []
+    for seed in seeds:
+        outcomes.append(x := check_film(seed))
+        figures = x.note or f"off by {x.true_error:.1e}, estimate {x.estimate:.1e}"
+        print(f"{seed:4d} {x.verdict:<8} {figures}", flush=True)
+    counts = Counter(x.verdict for x in outcomes)
+    within = sum(x.true_error <= x.estimate for x in outcomes)
+    print(f"\n{dict(counts)}; within the estimate: {within}")
+    return int(counts["WRONG"] > 0)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -99,8 +130,11 @@ def main() -> int:
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")
     parser.add_argument("--topology", action="store_true", help="test the indices in place of θ")
+    parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    if arguments.film:
+        return stress_films(range(arguments.first, arguments.first + arguments.insulators))
     if arguments.topology:
         counts = arguments.insulators, arguments.undefined
         return stress_topology(*(range(arguments.first, arguments.first + n) for n in counts))

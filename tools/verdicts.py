@@ -4,7 +4,8 @@
 
 Each crystal is run with all its bands and with its valence bands alone. ``theta`` and ``topology``
 get each subset of the files with no flag, and then any flag that they ask for. They must give the
-crystal's verdict, or refuse with the true cause. Exits with status 1 if one does neither.
+crystal's verdict, or refuse with the true cause; so must ``film``, on the first subset. Exits with
+status 1 if one does neither.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,13 +28,14 @@ from scipy.linalg import expm, qr
 from wannier import run_from_model, write_hr, write_wt_in
 
 import w90conn
-from w90conn import Model, ThetaResult, TopologyResult, W90ConnError
+from w90conn import FilmResult, Model, ThetaResult, TopologyResult, W90ConnError
 from w90conn.arrays import Array, Mesh, as_mesh, dagger
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.formats import read_centres
 from w90conn.model.series import Series
 
 TOLERANCE = 2e-3  # rad
+_FILM_CELLS, _ROUGH_THETA = 5, 0.3
 RIGHT, ASKED, REFUSED, WRONG = "right", "right after a flag", "refused", "WRONG"
 # A wt.in beside Wannier90's _hr.dat, or beside one that was typed.
 WITH_WT_IN = (
@@ -126,7 +129,7 @@ def lay_out(case: Case, run: Path, folder: Path, files: Files) -> None:
     write_wt_in(folder / "wt.in", crystal.model, count, spinors=crystal.spinors, centres=centres)
 
 
-def answer(task: Callable[..., Any], seed: Path, case: Case, **options: Any) -> tuple[Any, bool]:
+def answer(task: Callable[..., Any], seed: Path, case: Case, /, **options: Any) -> tuple[Any, bool]:
     """The result or the refusal, and whether it took a flag that the task had asked for."""
     crystal, flags = case.crystal, dict[str, Any]()
     count = crystal.n_occupied or (None if case.has_empty_bands else case.trial.shape[1])
@@ -154,9 +157,11 @@ def is_true_cause(error: W90ConnError, case: Case, files: Files, command: str) -
         "slab",
         "weyl",
     )
+    may_be_gapless = obstructed or case.kind == "dimerised"
     causes = {
-        "gap-closes": crystal.n_occupied is None,
+        "gap-closes": crystal.n_occupied is None or (command == "film" and may_be_gapless),
         "occupation": crystal.n_occupied is None,
+        "missing-file": command == "film" and "the cell is unknown" in str(error),
         "chern-number": any(crystal.chern) and command == "theta",
         "singular-wannier-gauge": obstructed and not case.has_empty_bands,
         "no-empty-bands": not (case.has_empty_bands or has_overlaps),
@@ -186,6 +191,24 @@ def fault_of_topology(result: TopologyResult, crystal: Crystal) -> str | None:
     return None if crystal.spinors or "no spin" in result.z2_reason else result.z2_reason
 
 
+def fault_of_film(result: FilmResult, parent: ThetaResult | None, crystal: Crystal) -> str | None:
+    """A film of Wannier functions has the error of its model too, which it does not estimate."""
+    if crystal.n_occupied is None or result.is_slab != (crystal.dimensions == 2):
+        return f"a film with the Chern number {result.chern_number}"
+    if result.theta_surface is None or result.is_slab:
+        return None
+    if parent is None:
+        return f"θ = {result.theta_surface:.4f} on the surface, where there is none"
+    apart = abs((result.theta_surface - parent.theta + np.pi) % (2 * np.pi) - np.pi)
+    allowed = _ROUGH_THETA + 3 * (result.theta_surface_error + result.theta_surface_thickness_error)
+    return f"the surface is off by {apart:.3f} rad" if apart > allowed else None
+
+
+def film(seed: Path, case: Case, **options: Any) -> FilmResult:
+    cells = None if case.crystal.dimensions == 2 else _FILM_CELLS
+    return w90conn.compute_film(seed, cells=cells, **options | {"tol": 10 * TOLERANCE})
+
+
 def judge(case: Case, folder: Path, chosen: list[Files] | None = None) -> Iterator[Outcome]:
     crystal, run, parent = case.crystal, folder / "x", None
     n_bands = case.trial.shape[1]
@@ -196,7 +219,7 @@ def judge(case: Case, folder: Path, chosen: list[Files] | None = None) -> Iterat
     tasks = {"theta": w90conn.compute_theta, "topology": w90conn.compute_topology}
     for i, files in enumerate(chosen or subsets(case)):
         lay_out(case, run, folder / str(i), files)
-        for command, task in tasks.items():
+        for command, task in (tasks | ({} if i else {"film": partial(film, case=case)})).items():
             result, asked = answer(task, folder / str(i), case, **options)
             if isinstance(result, W90ConnError):
                 verdict = REFUSED if is_true_cause(result, case, files, command) else WRONG
@@ -205,6 +228,8 @@ def judge(case: Case, folder: Path, chosen: list[Files] | None = None) -> Iterat
                 continue
             if command == "theta":
                 fault = fault_of_theta(result, parent)
+            elif command == "film":
+                fault = fault_of_film(result, parent, crystal)
             else:
                 fault = fault_of_topology(result, crystal)
             yield Outcome(

@@ -16,8 +16,8 @@ from w90conn.tasks.compare import CompareResult, compare
 from w90conn.tasks.connection import ConnectionResult, compute_connection
 from w90conn.tasks.converge import ConvergeResult, compute_convergence
 from w90conn.tasks.export import ExportResult, export_tb
-from w90conn.tasks.info import InfoResult, describe
-from w90conn.tasks.load_model import load_model
+from w90conn.tasks.film import FilmResult, compute_film
+from w90conn.tasks.info import InfoResult, describe, load_model
 from w90conn.tasks.polarization import PolarizationResult, compute_polarization
 from w90conn.tasks.pump import PumpResult, compute_pump
 from w90conn.tasks.sweep import SweepResult, compute_sweep
@@ -29,6 +29,7 @@ __all__ = [
     "ConnectionResult",
     "ConvergeResult",
     "ExportResult",
+    "FilmResult",
     "InfoResult",
     "InputError",
     "Model",
@@ -44,6 +45,7 @@ __all__ = [
     "compare",
     "compute_connection",
     "compute_convergence",
+    "compute_film",
     "compute_polarization",
     "compute_pump",
     "compute_sweep",

@@ -14,6 +14,7 @@ _FINE_STRUCTURE, _SPEED_OF_LIGHT = 7.2973525643e-3, 299792458.0  # CODATA 2022
 
 # The magnetoelectric coefficient μ₀ θ e² / (2π h), in ps/m per radian of θ.
 PS_PER_M = _FINE_STRUCTURE / (math.pi * _SPEED_OF_LIGHT) * 1e12
+MICROSIEMENS = 1e6 * ELEMENTARY_CHARGE**2 / 6.62607015e-34  # e²/h
 # From e/Å² to C/m².
 C_PER_M2 = ELEMENTARY_CHARGE * 1e20
 

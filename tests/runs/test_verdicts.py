@@ -148,7 +148,7 @@ def test_a_deep_gap_at_half_filling_does_not_make_a_typed_metal_an_insulator():
 @needs("wannier90.x")
 def test_the_like_layers_of_a_slab_do_not_pass_for_its_two_spins(tmp_path):
     outcomes = verdicts.judge(next(verdicts.cases(141)), tmp_path, [("_hr.dat", "wt.in")])
-    assert [x.verdict for x in outcomes] == [verdicts.RIGHT] * 2
+    assert [x.verdict for x in outcomes] == [verdicts.RIGHT] * 3
 
 
 def test_the_error_of_a_position_matrix_does_not_break_time_reversal():
@@ -201,5 +201,5 @@ def test_every_kind_of_crystal_through_wannier90(seed, tmp_path):
         folder.mkdir()
         chosen = [every[n] for n in np.random.default_rng(seed).permutation(len(every))[:2]]
         outcomes = list(verdicts.judge(case, folder, chosen))
-        assert len(outcomes) == 4
+        assert len(outcomes) == 5
         assert [x for x in outcomes if x.verdict == verdicts.WRONG] == []

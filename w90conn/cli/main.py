@@ -18,6 +18,7 @@ from w90conn import __version__, defaults
 from w90conn.cli.console import prepare_streams
 from w90conn.cli.options import (
     Numbers,
+    film_options,
     join_lists,
     model_error_option,
     model_options,
@@ -134,6 +135,19 @@ def topology(seed: str, **options: Any) -> int:
 
 @cli.command()
 @click.argument("seed")
+@film_options
+@shared_options
+def film(seed: str, **options: Any) -> int:
+    """Compute layer Chern numbers and the Hall conductivity of a surface.
+
+    With no thickness, the film grows until the surface value settles. A run that is a slab in
+    vacuum is taken as it is.
+    """
+    return _run("compute_film", "film", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
 @model_options
 @output_options
 def info(seed: str, **options: Any) -> int:
@@ -197,19 +211,21 @@ def compare(seed: str, **options: Any) -> int:
 @click.option(
     "--functions",
     type=click.Choice(["occupied", "all"]),
-    default="occupied",
-    show_default=True,
-    help="The projected occupied functions, or the whole model.",
+    help="The projected occupied functions (the default), or the whole model (the default for a "
+    "film).",
 )
+@film_options
 @shared_options
 def export(seed: str, **options: Any) -> int:
     """Write a _tb.dat file with a better position matrix.
 
-    It goes to SEED_occupied_tb.dat or SEED_all_tb.dat, or to -o NAME_tb.dat.
+    It goes to SEED_occupied_tb.dat or SEED_all_tb.dat, or to -o NAME_tb.dat. With --layers or
+    --cells it is that of a film, and goes to SEED_film_tb.dat.
     """
     from w90conn.cli.execute import export_names
 
-    path, options["output"] = export_names(seed, options["output"], options["functions"])
+    kind = "film" if options["layers"] or options["cells"] else options["functions"] or "occupied"
+    path, options["output"] = export_names(seed, options["output"], kind)
     return _run("export_tb", "export", seed, options, path=path)
 
 

@@ -10,7 +10,14 @@ import click
 from w90conn import defaults
 
 Decorator = Callable[[Any], Any]
-_LIST_OPTIONS = {"--mesh": 3, "--meshes": None, "--parameter": None}
+_LIST_OPTIONS = {
+    "--mesh": 3,
+    "--meshes": None,
+    "--parameter": None,
+    "--layers": None,
+    "--cells": None,
+    "--miller": 3,
+}
 
 
 class Numbers(click.ParamType):  # type: ignore[type-arg]
@@ -164,6 +171,33 @@ zone_options = _all_of(
         default=defaults.MAX_POINTS,
         help="Limit on the k-points of an adaptive integral.  [default: "
         f"{defaults.MAX_POINTS:.0e}]",
+    ),
+)
+
+film_options = _all_of(
+    click.option(
+        "--layers",
+        type=Numbers(int),
+        metavar="N [N…]",
+        help="The thickness, in the pieces between cuts like the chosen one.",
+    ),
+    click.option(
+        "--cells",
+        type=Numbers(int),
+        metavar="N [N…]",
+        help="The thickness, in periods of the crystal.",
+    ),
+    click.option(
+        "--miller",
+        type=Numbers(int),
+        metavar="H K L",
+        help="The plane, in the run's lattice vectors (default: where the bonds are weakest).",
+    ),
+    click.option(
+        "--cut",
+        type=float,
+        metavar="Å",
+        help="The height of the bottom face along the normal (default: the weakest place).",
     ),
 )
 

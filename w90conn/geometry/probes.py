@@ -67,7 +67,7 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     np.einsum("kcnn->kcn", v[:, :, first:last])[:] -= tilt[..., first:last]
     rates, reaches = _rates_and_reach(np.ascontiguousarray(v), halves)
     if is_large:
-        slopes = np.abs(np.vecdot(scaled, pushed, axis=-2).real - tilt)
+        slopes = np.abs((scaled.conj() * pushed).real.sum(axis=2) - tilt)
         rates = np.maximum(rates, slopes.max(axis=2))
         reaches = np.maximum(reaches, (2 * np.pi * halves[:, None] @ slopes).max(axis=(1, 2)))
     above, below = scale[:, None, j:last], scale[:, :j, None]

@@ -76,13 +76,13 @@ class Settings:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given: dict[str, Any] = dict(options, tol_is_default=options.get("tol") is None)
         if given.get("occupied") is not None:
-            counts = tuple(_whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
+            counts = tuple(whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
             if len(counts) not in (1, 2):
                 raise InputError("--occupied takes one count, or one for each of two spin channels")
             given["occupied"] = counts[0] if len(counts) == 1 else counts
         for name in ("max_points", "threads"):
             if given.get(name) is not None:
-                given[name] = _whole(name, given[name])
+                given[name] = whole(name, given[name])
         if given.get("mesh") is not None:
             given["mesh"] = parse_mesh(given["mesh"])
         settings = cls(
@@ -124,7 +124,7 @@ class Settings:
 
 
 def parse_mesh(mesh: Any) -> Mesh:
-    counts = [_whole("mesh", n) for n in np.atleast_1d(mesh)]
+    counts = [whole("mesh", n) for n in np.atleast_1d(mesh)]
     if len(counts) not in (1, 3) or math.prod(counts) ** (3 // len(counts)) > _LARGEST_MESH:
         raise InputError(
             f"--mesh takes one number or three, for at most {_LARGEST_MESH:.0e} points"
@@ -137,7 +137,7 @@ def require_choice(name: str, value: str, choices: Sequence[str]) -> None:
         raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
-def _whole(name: str, value: Any) -> int:
+def whole(name: str, value: Any) -> int:
     try:
         number = (
             int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)

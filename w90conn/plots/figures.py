@@ -14,11 +14,13 @@ from w90conn.arrays import Array, format_mesh
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
+from w90conn.plots.response import marker_figure
 from w90conn.results.base import Result
 from w90conn.tasks.compare import CompareResult
 from w90conn.tasks.connection import ConnectionResult
 from w90conn.tasks.converge import ConvergeResult
 from w90conn.tasks.export import ExportResult
+from w90conn.tasks.film import FilmResult
 from w90conn.tasks.info import InfoResult
 from w90conn.tasks.polarization import PolarizationResult
 from w90conn.tasks.pump import PumpResult
@@ -60,6 +62,11 @@ def _theta(result: ThetaResult) -> Figures:
 @draw.register
 def _topology(result: TopologyResult) -> Figures:
     return {"loops": wilson_loops(result)}
+
+
+@draw.register
+def _film(result: FilmResult) -> Figures:
+    return {"markers": marker_figure(result)}
 
 
 @draw.register

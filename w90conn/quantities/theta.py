@@ -21,9 +21,7 @@ _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density,
 def integrate_theta(problem: Problem) -> Integral:
     """The default tolerance tightens for a θ that is small, but clearly not zero."""
     settings, dimensions = problem.settings, problem.extent.dimensions.value
-    rounding, precision = _single_precision_error(problem), np.float32
-    if rounding >= settings.tol / 10:
-        rounding, precision = 0, float  # type: ignore[assignment]
+    precision, rounding = cheapest_precision(problem)
 
     def tighter(theta: float, error: float) -> float:
         size = abs(theta_difference(theta, 0, dimensions))
@@ -35,6 +33,12 @@ def integrate_theta(problem: Problem) -> Integral:
         tighter=tighter if settings.tol_is_default else None,
     )
     return replace(integral, error=max(integral.error, rounding))
+
+
+def cheapest_precision(problem: Problem) -> tuple[type, float]:
+    """Also returns what it leaves of θ, in radians."""
+    rounding = _single_precision_error(problem)
+    return (np.float32, rounding) if rounding < problem.settings.tol / 10 else (float, 0.0)
 
 
 def _single_precision_error(problem: Problem) -> float:

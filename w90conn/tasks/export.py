@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -19,6 +20,7 @@ from w90conn.formats.text import PathName, open_text
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.evidence import certificate, provenance
+from w90conn.pipeline.film import Cut, Films
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Options, Settings, require_choice
@@ -47,7 +49,15 @@ class ExportResult(CertifiedResult):
 
 
 def export_tb(
-    subject: Subject, path: PathName, *, functions: str = "occupied", **options: Unpack[Options]
+    subject: Subject,
+    path: PathName,
+    *,
+    functions: str | None = None,
+    layers: int | None = None,
+    cells: int | None = None,
+    miller: Sequence[int] | None = None,
+    cut: float | None = None,
+    **options: Unpack[Options],
 ) -> ExportResult:
     """Write a model in Wannier90's ``_tb.dat`` layout, with H(R) in eV and r(R) in Å.
 
@@ -59,7 +69,10 @@ def export_tb(
         The file to write. An existing file is replaced only if it is an earlier export.
     functions
         ``"occupied"`` for the projected Wannier functions of the occupied bands, whose r(R) is the
-        Fourier transform of the exact connection; or ``"all"`` for the whole model.
+        Fourier transform of the exact connection; or ``"all"`` for the whole model. The default
+        is the first, but for a film the second.
+    layers, cells, miller, cut
+        Write this film of the crystal, as :func:`compute_film` cuts it.
 
     Returns
     -------
@@ -67,14 +80,23 @@ def export_tb(
         The file's name; and for the occupied functions the mesh, and ``theta_shift``: how far their
         θ is from the model's, in radians.
     """
+    film = Cut(layers, cells, miller, cut)
+    chosen = functions or ("all" if film.is_given else "occupied")
 
     def work(driver: Driver, settings: Settings) -> ExportResult:
-        require_choice("functions", functions, ("occupied", "all"))
+        require_choice("functions", chosen, ("occupied", "all"))
         problem = Problem.load_for_positions(driver, settings, subject)
         _check_destination(Path(path), problem)
-        return (_export_all if functions == "all" else _export_occupied)(problem, path)
+        write = _export_all if chosen == "all" else _export_occupied
+        if not film.is_given:
+            return write(problem, path)
+        films = Films(problem, film)
+        if len(films.thicknesses) != 1:
+            raise InputError("a film is written with one thickness; give --layers N or --cells N")
+        written = write(films.problem(films.thicknesses[0]), path)
+        return replace(written, **provenance(problem))
 
-    return run_task(work, options, [subject], functions)
+    return run_task(work, options, [subject], chosen, *[film] * film.is_given)
 
 
 def _export_all(problem: Problem, path: PathName) -> ExportResult:

@@ -1,4 +1,4 @@
-"""What the files of a run hold."""
+"""What the files of a run hold: as a description, or as a model for use without them."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import Unpack
 
 import numpy as np
 
+from w90conn import defaults
 from w90conn.accuracy.symmetry import symmetry_breaking
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
+from w90conn.formats.text import PathName
+from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
@@ -18,7 +21,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Options, Settings
 from w90conn.quantities.curves import band_path, path_fields
 from w90conn.results.base import Result, quantity
-from w90conn.runs.load import Subject
+from w90conn.runs.load import Subject, load_without_files
 from w90conn.zone.bands.gaps import BandRanges
 
 
@@ -87,3 +90,37 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         )
 
     return run_task(work, options, [subject])
+
+
+def load_model(
+    seedname: PathName,
+    *,
+    source: str = "auto",
+    positions: str | None = None,
+    tie_tolerance: float = defaults.TIE_TOLERANCE,
+    structure: PathName | None = None,
+    centres: PathName | None = None,
+) -> Model:
+    """The interpolated model of a Wannier90 run, read and checked as the commands do it.
+
+    The arguments are the shared options of the same names, in ``docs/commands.md``.
+
+    Returns
+    -------
+    Model
+        H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It does not remember the
+        run's spin or Fermi level, but does remember for which results the files are unfit.
+
+    Raises
+    ------
+    InputError
+        A file is missing or damaged, or two files contradict each other.
+    """
+    options = Options(
+        source=source,
+        positions=positions,
+        tie_tolerance=tie_tolerance,
+        structure=structure,
+        centres=centres,
+    )
+    return load_without_files(seedname, Settings.from_options(options).for_loading)

@@ -106,11 +106,17 @@ class Invariant(Integrand):
     """A function of one or more models alone. It needs a survey of the first, but no gauge."""
 
     def __init__(
-        self, models: Sequence[Model], function: Callable[..., Array], n_components: int = 1
+        self,
+        models: Sequence[Model],
+        function: Callable[..., Array],
+        n_components: int = 1,
+        precision: type = float,
     ) -> None:
         varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
-        super().__init__(models[0], n_components, varies, list(models[1:]), function)
-        self.fields, self.function = [mesh_fields(model) for model in models], function
+        super().__init__(
+            models[0], n_components, varies, list(models[1:]), function, precision is np.float32
+        )
+        self.fields, self.function = [mesh_fields(x, precision) for x in models], function
 
     def __call__(self, axes: Sequence[Array]) -> Array:
         batches = map(self.function, *(fields.over(axes) for fields in self.fields))

@@ -1,0 +1,1 @@
+"""Cutting a film out of a crystal."""
