@@ -1,11 +1,12 @@
 """Check theta_model_error on generated crystals whose θ is known.
 
-    python tools/calibrate.py [--crystals 60] [--first 0] [--kind ordinary|narrow|converge]
+    python tools/calibrate.py [--crystals 60] [--first 0] [--kind ordinary|narrow|converge|kubo]
 
 A tight-binding crystal of 8 to 14 orbitals stands in for the ab initio one. Its overlaps on a mesh
 from 3³ to 8³ are cut down to fewer Wannier functions: as an isolated group of bands, by projection
 alone, or with a frozen window. The narrow crystals have gaps from 0.1 eV, and half of
-them are topological. Exits with status 1 if the estimates do not hold.
+them are topological. The kind kubo checks kubo_model_error instead, against the element that
+is furthest off. Exits with status 1 if the estimates do not hold.
 """
 
 from __future__ import annotations
@@ -121,6 +122,15 @@ def make_case(seed: int, narrow: bool = False) -> Case:
             return Case(model, j, n_wann, cut, bands[:, j].min() + rng.uniform(-0.3, 0.8))
 
 
+def run_kubo(case: Case, mesh: Mesh, options: dict[str, Any]) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        result = w90conn.compute_alpha(case.write(f"{folder}/x", mesh), **options)
+    true = w90conn.compute_alpha(case.model, **options | {"positions": None}).alpha_kubo
+    label = f"{case.cut}, {format_mesh(mesh)}, {result.kubo_quality}"
+    error = np.abs(result.alpha_kubo - true).max()
+    return Outcome(label, error, result.kubo_model_error + result.kubo_error)
+
+
 def run_case(seed: int, positions: str | None = None, kind: str = "ordinary") -> Outcome:
     """For the kind ``converge``, from a series of meshes; every fourth refines one axis alone."""
     case, n = make_case(seed, kind == "narrow"), 3 + seed // 4 % 6
@@ -130,6 +140,8 @@ def run_case(seed: int, positions: str | None = None, kind: str = "ordinary") ->
     if kind == "converge":
         series = SERIES[seed // 4 % len(SERIES)]
         meshes = [(x, series[0], series[0]) if seed // 4 % 4 == 3 else (x, x, x) for x in series]
+    if kind == "kubo":
+        return run_kubo(case, meshes[0], options | {"tol": 10 * tol})
     label = f"{case.cut}, {' '.join(map(format_mesh, meshes))}, {case.model.n_wann} → {case.n_wann}"
     with tempfile.TemporaryDirectory() as folder:
         names = [case.write(f"{folder}/x{i}", mesh) for i, mesh in enumerate(meshes)]
@@ -151,7 +163,9 @@ def main() -> int:
     parser.add_argument("--crystals", type=int, default=60)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--positions", choices=defaults.POSITIONS)
-    parser.add_argument("--kind", choices=("ordinary", "narrow", "converge"), default="ordinary")
+    parser.add_argument(
+        "--kind", choices=("ordinary", "narrow", "converge", "kubo"), default="ordinary"
+    )
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     outcomes = []
@@ -174,7 +188,8 @@ def main() -> int:
         # A dip that is narrower than the steps of a mesh leaves no trace on it.
         return int(any("3×3×3" not in label and "4×4×4" not in label for label in missed))
     too_wide = arguments.kind == "ordinary" and np.median(ratios) >= 6
-    return int(within < 0.8 * len(ratios) or within_three < 0.98 * len(ratios) or too_wide)
+    too_far = arguments.kind != "kubo" and within_three < 0.98 * len(ratios)
+    return int(within < 0.8 * len(ratios) or too_far or too_wide)
 
 
 if __name__ == "__main__":

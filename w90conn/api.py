@@ -1,7 +1,7 @@
 """The public names, which :mod:`w90conn` hands out on first use."""
 
 from w90conn.errors import InputError, UndefinedError, W90ConnError
-from w90conn.model.builtin import fu_kane_mele, ssh
+from w90conn.model.builtin import eight_site_model, fu_kane_mele, ssh
 from w90conn.model.interop import (
     from_pythtb,
     from_tbmodels,
@@ -12,6 +12,7 @@ from w90conn.model.interop import (
 from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
 from w90conn.results.base import Result, load_result
+from w90conn.tasks.alpha import AlphaResult, compute_alpha
 from w90conn.tasks.compare import CompareResult, compare
 from w90conn.tasks.connection import ConnectionResult, compute_connection
 from w90conn.tasks.converge import ConvergeResult, compute_convergence
@@ -25,6 +26,7 @@ from w90conn.tasks.theta import ThetaResult, compute_theta
 from w90conn.tasks.topology import TopologyResult, compute_topology
 
 __all__ = [
+    "AlphaResult",
     "CompareResult",
     "ConnectionResult",
     "ConvergeResult",
@@ -43,6 +45,7 @@ __all__ = [
     "UndefinedError",
     "W90ConnError",
     "compare",
+    "compute_alpha",
     "compute_connection",
     "compute_convergence",
     "compute_film",
@@ -52,6 +55,7 @@ __all__ = [
     "compute_theta",
     "compute_topology",
     "describe",
+    "eight_site_model",
     "export_tb",
     "from_pythtb",
     "from_tbmodels",

@@ -22,6 +22,7 @@ from w90conn.quantities.faces import (
 )
 from w90conn.quantities.layers import Markers, integrate_markers
 from w90conn.results.base import ResultFields
+from w90conn.units import PS_PER_M
 from w90conn.zone.bands.chern import user_chern_numbers
 
 _FIRST_CELLS = 2
@@ -175,7 +176,7 @@ class FilmSeries:
             chern = None
         elif abs(total - round(total)) + error > _CLEARLY_WHOLE:
             chern = int(user_chern_numbers(film.spectrum, film.survey)[2])
-        fields = dict(
+        fields: ResultFields = dict(
             converged=2 * np.pi * error <= self.settings.tol,
             n_kpoints=markers.n_points,
             chern_number=chern,
@@ -186,6 +187,16 @@ class FilmSeries:
         if chern != 0:
             return fields
         scale = 2 * np.pi * self.stack.thickness(n_layers)
+        theta, kubo = -scale * markers.moment, scale * markers.kubo
+        fields |= dict(
+            theta_times_thickness=theta,
+            theta_times_thickness_error=scale * error,
+            alpha_chern_simons_times_thickness=PS_PER_M * theta,
+        )
+        if film.n_occupied == film.run.model.n_wann:
+            return fields
         return fields | dict(
-            theta_times_thickness=-scale * markers.moment, theta_times_thickness_error=scale * error
+            alpha_kubo_times_thickness=PS_PER_M * kubo,
+            alpha_times_thickness=PS_PER_M * (theta + kubo),
+            alpha_times_thickness_error=PS_PER_M * scale * error,
         )

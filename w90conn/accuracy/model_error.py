@@ -100,18 +100,23 @@ def combined(parts: dict[str, float]) -> ResultFields:
     )
 
 
+def small_mesh(problem: Problem, model: Model) -> tuple[Stretch, Mesh]:
+    """One that is enough for an estimate, and holds −k with every k."""
+    stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
+    varies = np.asarray(model.rvectors.any(axis=0))
+    enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
+    n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(problem.survey.boxes)))
+    return stretch, mesh_within(n_points, stretch.rates, varies)
+
+
 def _indicators(problem: Problem) -> Indicators:
-    run, compact, boxes = problem.run, problem.compact, problem.survey.boxes
+    run, compact = problem.run, problem.compact
     if run.position_defect == LEFT_OUT:
         with hold_warnings():  # the position matrix that was left out shows what it is worth
             compact = problem.variant(problem.files.with_positions(None)).compact
     model = compact.model
     own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
-    stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
-    varies = np.asarray(model.rvectors.any(axis=0))
-    enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
-    n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(boxes)))
-    mesh = mesh_within(n_points, stretch.rates, varies)
+    stretch, mesh = small_mesh(problem, model)
     # Where no mesh is known, the reach of the hoppings stands in for it.
     ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
     inputs = model, problem.n_occupied, stretch, mesh, own_centres, run.model.lattice, ab_initio

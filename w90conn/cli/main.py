@@ -148,6 +148,17 @@ def film(seed: str, **options: Any) -> int:
 
 @cli.command()
 @click.argument("seed")
+@shared_options
+def alpha(seed: str, **options: Any) -> int:
+    """Compute the whole orbital magnetoelectric tensor.
+
+    It is the sum of the Chern–Simons part, which θ gives, and the two Kubo parts.
+    """
+    return _run("compute_alpha", "alpha", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
 @model_options
 @output_options
 def info(seed: str, **options: Any) -> int:

@@ -1,4 +1,4 @@
-"""The Chern marker of each function of a film, and its first moment along the normal."""
+"""The Chern marker of each function of a film, and the response to a field along its normal."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array, dagger, eigh
-from w90conn.geometry.connection import kubo, wedge
+from w90conn.geometry.connection import wedge
+from w90conn.geometry.response import kubo_traces, transitions
 from w90conn.model.fields import Fields
 
 
@@ -18,25 +19,26 @@ class FilmAxes(NamedTuple):
     heights: Array  # (N,): the z of the centres that the fields have put into ∇
 
 
-def chern_markers(fields: Fields, axes: FilmAxes, n_occupied: int) -> tuple[Array, Array]:
-    """Re W_ii in Å², and Re (z W)_ii in Å³, where W = U_o Ω_xy U_o†; each of shape (k, N).
+def film_densities(fields: Fields, axes: FilmAxes, n_occupied: int) -> tuple[Array, Array, Array]:
+    """Re W_ii and Re (z W)_ii, of shape (k, N); and the Kubo traces for α_zz, of shape (k, 1).
 
-    Ω is that of ``connection.solve_bands``, of which a film needs only one component.
+    W = U_o Ω_xy U_o†, with the Ω of ``connection.solve_bands``. The first is in Å², the others Å³.
     """
     j, real = n_occupied, fields.hamiltonian.real.dtype
     to_xyz = axes.lattice.T.astype(real)
     energies, u = eigh(fields.hamiltonian)
-    occupied = u[..., :j]
-    d = kubo(_mixed(to_xyz[:2], fields.velocity), energies, u, j)
-    lifted, curvature = axes.heights.astype(real)[:, None] * occupied, 0
+    bras, kets, occupied = dagger(u)[:, None], u[:, None], u[..., :j]
+    lifted, a, curvature = axes.heights.astype(real)[:, None] * occupied, None, 0
     if fields.position is not None:
-        position = _mixed(to_xyz, fields.position[:, :3]) @ occupied[:, None]
-        a, lifted = dagger(position[:, :2]) @ u[:, None], position[:, 2]
+        position = _mixed(to_xyz, fields.position[:, :3])
+        a, lifted = bras @ position[:, :2] @ kets, position[:, 2] @ occupied
         curl = _mixed(np.cross(*to_xyz[:2])[None], fields.position[:, 3:])[:, 0]
-        d += a[..., j:]
-        curvature = dagger(occupied) @ curl @ occupied - wedge(a[:, 0], a[:, 1])
+        curvature = dagger(occupied) @ curl @ occupied - wedge(a[:, 0, :j], a[:, 1, :j])
+    found = transitions(energies, bras @ _mixed(to_xyz[:2], fields.velocity) @ kets, a, j)
+    d = dagger(found.dipoles)
     right = occupied @ (curvature + wedge(d[:, 0], d[:, 1]))
-    return np.vecdot(right, occupied).real, np.vecdot(right, lifted).real
+    kubo = kubo_traces(found, bras[:, :, j:] @ lifted[:, None], [0], [1]).sum(axis=(1, 2))
+    return np.vecdot(right, occupied).real, np.vecdot(right, lifted).real, kubo
 
 
 def _mixed(matrix: Array, components: Array) -> Array:

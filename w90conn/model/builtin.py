@@ -1,4 +1,4 @@
-"""The two tight-binding models of Cole and Vanderbilt's paper."""
+"""The two tight-binding models of Cole and Vanderbilt's paper, and one with a Kubo response."""
 
 from __future__ import annotations
 
@@ -53,3 +53,33 @@ def fu_kane_mele(beta: float, *, t: float = 1.0, m: float = 0.5, soc: float = 0.
     rvectors, hamiltonian = zip(*terms, strict=True)
     centres = np.repeat([np.zeros(3), bonds[0]], 2, axis=0)
     return Model.from_arrays(lattice, rvectors, hamiltonian, centres=centres)
+
+
+def eight_site_model(phase: float = 0.0) -> Model:
+    """The cubic model of Malashevich, Souza, Coh and Vanderbilt, New J. Phys. 12, 053032 (2010).
+
+    It has no symmetry, and every element of α is different. The hop from each site to its
+    neighbour along +x, +y or +z is 1 eV times a phase; ``phase``, in radians, is that of the first.
+
+    Returns
+    -------
+    Model
+        Eight sites, ½ Å apart in a cell of 1 Å. The two lowest bands are occupied.
+    """
+    corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    sites = np.array([(*corner, z) for z in (0, 1) for corner in corners])
+    levels = [-6.5, 0.9, 1.4, 1.2, -6.0, 1.5, 0.8, 1.2]
+    phases = np.pi * np.array(
+        [
+            [phase / np.pi, 1.3, 0.8, 0.3, 1.4, 0.6, 0.8, 1.9],
+            [0.5, 0.2, 1.4, 1.9, 0.8, 1.7, 0.6, 0.3],
+            [1.7, 0.5, 0.6, 1.0, 0.3, 0.7, 1.2, 1.4],
+        ]
+    )
+    rvectors, hamiltonian = [np.zeros(3, int)], [np.diag(levels).astype(complex)]
+    for (axis, i), angle in np.ndenumerate(phases):
+        cell, end = np.divmod(sites[i] + np.eye(3, dtype=int)[axis], 2)
+        hop = np.exp(1j * angle) * np.outer(np.arange(8) == i, (sites == end).all(axis=1))
+        rvectors += [cell, -cell]
+        hamiltonian += [hop, hop.conj().T]
+    return Model.from_arrays(np.eye(3), rvectors, hamiltonian, centres=sites / 2)

@@ -14,8 +14,9 @@ from w90conn.arrays import Array, format_mesh
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
-from w90conn.plots.response import marker_figure
+from w90conn.plots.response import cutoff_figure, marker_figure, parts_figure
 from w90conn.results.base import Result
+from w90conn.tasks.alpha import AlphaResult
 from w90conn.tasks.compare import CompareResult
 from w90conn.tasks.connection import ConnectionResult
 from w90conn.tasks.converge import ConvergeResult
@@ -67,6 +68,12 @@ def _topology(result: TopologyResult) -> Figures:
 @draw.register
 def _film(result: FilmResult) -> Figures:
     return {"markers": marker_figure(result)}
+
+
+@draw.register
+def _alpha(result: AlphaResult) -> Figures:
+    drift = {} if result.kubo_cutoffs is None else {"kubo": cutoff_figure(result)}
+    return {"parts": parts_figure(result)} | drift
 
 
 @draw.register

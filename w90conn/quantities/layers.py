@@ -6,9 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
-from w90conn.geometry.markers import FilmAxes, chern_markers
+from w90conn.geometry.markers import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
 from w90conn.pipeline.film import Films
 from w90conn.pipeline.problem import Problem
@@ -22,6 +23,7 @@ class Markers(NamedTuple):
     layers: Array
     top: Array  # for ramps in the middle, and lower and higher; empty if there is no room for one
     moment: float  # Σ m_i over the thickness, about the middle
+    kubo: float  # 2π times the Kubo part of α_zz
     error: float
     n_points: int
 
@@ -44,18 +46,19 @@ def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
         weights.append(((level >= start + count) - foot * slope, slope))
     weights.append((0 * level, np.full(len(level), 1 / stack.thickness(n_layers))))
     area = np.linalg.norm(np.cross(*film.run.model.lattice[:2]))
-    matrix = 4 * np.pi**2 / area * np.array(weights, float).reshape(len(weights), -1)
+    by_function = np.array(weights, float).reshape(len(weights), -1)
+    matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / stack.thickness(n_layers))
 
     precision, rounding = cheapest_precision(film)
     density = partial(_weighted, axes, film.n_occupied, matrix)
     found = film.integrate_invariant(Invariant([model], density, len(matrix), precision))
-    layers, top, moment = np.split(found.value / (2 * np.pi), [n_layers, len(matrix) - 1])
+    layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
     error = max(found.error, rounding) / (2 * np.pi)
-    return Markers(layers, top, float(moment[0]), error, found.n_points)
+    return Markers(layers, top, float(moment), float(kubo), error, found.n_points)
 
 
 def _weighted(axes: FilmAxes, n_occupied: int, weights: Array, fields: Fields) -> Array:
-    return np.hstack(chern_markers(fields, axes, n_occupied)) @ weights.T
+    return np.hstack(film_densities(fields, axes, n_occupied)) @ weights.T
 
 
 def _ramps(films: Films, n_layers: int) -> list[tuple[int, int]]:

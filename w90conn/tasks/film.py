@@ -58,6 +58,11 @@ class FilmResult(SurveyedResult):
     theta_surface_thickness_error: float | None = quantity("rad")
     theta_times_thickness: float | None = quantity("rad Å")
     theta_times_thickness_error: float | None = quantity("rad Å")
+    # α_zz × thickness, if the Chern number is zero; with no empty bands, only its first part.
+    alpha_times_thickness: float | None = quantity("ps/m Å")
+    alpha_times_thickness_error: float | None = quantity("ps/m Å")
+    alpha_chern_simons_times_thickness: float | None = quantity("ps/m Å")
+    alpha_kubo_times_thickness: float | None = quantity("ps/m Å")
     films: tuple[FilmResult, ...] | None = None  # if there are several; the last is this one
 
 
@@ -98,8 +103,8 @@ def compute_film(
     UndefinedError
         The surface or the crystal has no gap.
     """
-    if len(mesh := np.ravel(options.get("mesh", 1)).tolist()) == 2:  # type: ignore[arg-type]
-        options["mesh"] = [*mesh, 1]
+    if np.size(mesh := np.asarray(options.get("mesh"))) == 2:
+        options["mesh"] = [*mesh.tolist(), 1]
     chosen = Cut(layers, cells, miller, cut)
 
     def work(driver: Driver, settings: Settings) -> FilmResult:

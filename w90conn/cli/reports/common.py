@@ -7,7 +7,15 @@ from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
-from w90conn.api import ConvergeResult, Result, SweepResult, ThetaResult, TopologyResult
+from w90conn.api import (
+    AlphaResult,
+    ConvergeResult,
+    FilmResult,
+    Result,
+    SweepResult,
+    ThetaResult,
+    TopologyResult,
+)
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.cli.reports.layout import because, entry
 from w90conn.model.vacuum import IN_EVERY_DIRECTION, SHAPES
@@ -49,7 +57,10 @@ def header(result: Result) -> Iterator[str]:
             f"{result.occupied_from}",
         )
     if (
-        isinstance(result, ThetaResult | SweepResult | ConvergeResult | TopologyResult)
+        isinstance(
+            result,
+            ThetaResult | SweepResult | ConvergeResult | TopologyResult | FilmResult | AlphaResult,
+        )
         and result.spin in _SPIN
     ):
         yield from entry("spin", _SPIN[result.spin] + because(result.spin_from))

@@ -10,7 +10,8 @@ from w90conn.api import FilmResult
 from w90conn.arrays import format_vector
 from w90conn.cli.reports.common import body
 from w90conn.cli.reports.layout import entry, note, table, with_error
-from w90conn.units import MICROSIEMENS
+from w90conn.runs.facts.kind import TYPED
+from w90conn.units import MICROSIEMENS, PS_PER_M
 
 _MOST_LAYERS = 24
 _CUT_NOTE = (
@@ -89,6 +90,14 @@ def _totals(result: FilmResult) -> Iterator[str]:
             f"  θ × thickness = {with_error(value, result.theta_times_thickness_error or 0)} rad Å"
         )
         yield line + f", as for θ = {value / result.thickness / np.pi:.3f} π" * (not result.is_slab)
+    if (kubo := result.alpha_kubo_times_thickness) is not None:
+        error = result.alpha_times_thickness_error or 0
+        yield f"  α_zz × thickness = {with_error(result.alpha_times_thickness or 0, error)} ps/m Å"
+        yield f"    Chern–Simons part {with_error(PS_PER_M * (value or 0), error)}"
+        angle = f", as for θ = {kubo / PS_PER_M / result.thickness / np.pi:.3f} π"
+        yield f"    Kubo part         {with_error(kubo, error)}" + angle * (not result.is_slab)
+        if result.facts["model_kind"]["value"] != TYPED:
+            yield "    The Kubo sum stops at the model's last band, and is only rough."
 
 
 def _faces(result: FilmResult) -> Iterator[str]:

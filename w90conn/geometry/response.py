@@ -1,0 +1,85 @@
+"""The Kubo part of the orbital magnetoelectric response, at single k-points.
+
+The formulas are those of Malashevich, Souza, Coh and Vanderbilt, New J. Phys. 12, 053032 (2010),
+with the position matrix of the Wannier functions. With v occupied and c empty,
+
+    X^k_cv = i V^k_cv / (E_v − E_c)        Z^i_cv = X^i_cv / (E_v − E_c)
+    α^local_ij     = −(1/V_cell) ε_jkl ⟨Re Tr[X^k† V^l_empty Z^i]⟩
+    α^itinerant_ij = −(1/V_cell) ε_jkl ⟨Re Tr[X^k† Z^i V^l_occupied]⟩
+
+in units of e²/ħ. They need no gauge, and divide only by energies across the gap.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
+from w90conn.model.fields import Fields
+
+
+class Transitions(NamedTuple):
+    """Between eigenstates, for some components."""
+
+    energies: Array  # (k, N)
+    velocity: Array  # (k, c, N, N): V = U†(∂H)U + i[E, U†𝔸U]
+    gaps: Array  # (k, 1, N − J, J): E_v − E_c
+    dipoles: Array  # (k, c, N − J, J): X
+
+
+def transitions(energies: Array, slopes: Array, position: Array | None, j: int) -> Transitions:
+    """``slopes`` are U†(∂H)U, and ``position`` is U†𝔸U."""
+    apart = (energies[:, :, None] - energies[:, None])[:, None]
+    velocity = slopes if position is None else slopes + 1j * apart * position
+    gaps = -apart[..., j:, :j]
+    return Transitions(energies, velocity, gaps, velocity[..., j:, :j] * (1j / gaps))
+
+
+def kubo_traces(
+    found: Transitions, along_field: Array, first: list[int], second: list[int]
+) -> Array:
+    """The local and the itinerant trace, with their minus sign; shape (k, 2, i, j).
+
+    ``along_field`` is X^i. Each j is a pair k, l of the components, from ``first`` and ``second``.
+    """
+    x, j = found.dipoles, found.dipoles.shape[-1]
+    occupied, empty = found.velocity[..., :j, :j], found.velocity[..., j:, j:]
+    local = empty[:, second] @ x[:, first] - empty[:, first] @ x[:, second]
+    itinerant = x[:, first] @ occupied[:, second] - x[:, second] @ occupied[:, first]
+    moments, z = np.stack([local, itinerant], axis=1), along_field / found.gaps
+    return -np.vecdot(moments[:, :, None], z[:, None, :, None]).real.sum(axis=-1, dtype=float)
+
+
+def kubo_density(lattice: Array, n_occupied: int, fields: Fields) -> Array:
+    """4π² times both parts, in Cartesian axes; shape (k, 2, 3, 3). That is in radians, like θ."""
+    return _cartesian_parts(lattice, _solve(fields, n_occupied))
+
+
+def kubo_below(
+    lattice: Array, n_occupied: int, cutoffs: Array, width: float, fields: Fields
+) -> Array:
+    """Their sum with only the empty bands below each cutoff; shape (k, cutoffs, 3, 3).
+
+    A band fades out over ``width``, since a sharp edge would make the density jump.
+    """
+    found, sums = _solve(fields, n_occupied), []
+    for cutoff in cutoffs:
+        kept = (1 - np.tanh((found.energies[:, None, n_occupied:, None] - cutoff) / width)) / 2
+        sums.append(
+            _cartesian_parts(lattice, found._replace(dipoles=found.dipoles * np.sqrt(kept)))
+        )
+    return np.stack(sums, axis=1).sum(axis=2)
+
+
+def _solve(fields: Fields, n_occupied: int) -> Transitions:
+    energies, u = eigh(fields.hamiltonian)
+    bras, kets = dagger(u)[:, None], u[:, None]
+    position = None if fields.position is None else bras @ fields.position[:, :3] @ kets
+    return transitions(energies, bras @ fields.velocity @ kets, position, n_occupied)
+
+
+def _cartesian_parts(lattice: Array, found: Transitions) -> Array:
+    areas = np.cross(lattice[NEXT], lattice[LAST]) / abs(np.linalg.det(lattice))
+    return 4 * np.pi**2 * lattice.T @ kubo_traces(found, found.dipoles, NEXT, LAST) @ areas
