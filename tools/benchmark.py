@@ -348,6 +348,17 @@ def report(name: str, *words: object) -> None:
     print(f"{name}: {summary(result)}, {wall:.0f} s, {peak:.0f} MB")
 
 
+def film(runs: Runs) -> None:
+    """The growth with the thickness, on a fixed mesh; and six layers of MnBi₂Te₄ on all cores."""
+    w90conn.export_tb(models.random_model(0, 16, 8), "random_tb.dat", functions="all", occupied=8)
+    for cells in (6, 12, 24, 48):
+        wall, peak, _ = command("film", "random", "--cells", cells, "--mesh", 10, "--threads", 1)
+        print(f"a film of {16 * cells} functions: {wall:.1f} s, {peak:.0f} MB")
+    if runs.mnbi2te4:
+        wall, peak, result = command("film", runs.mnbi2te4, "--layers", 6, "--tol", 1e-2)
+        print(f"MnBi2Te4, six layers: {result['surface_chern']}, {wall:.0f} s, {peak:.0f} MB")
+
+
 def topology(runs: Runs) -> None:
     seed = runs.bi2se3 or INSB
     loops, theta = (command(name, seed, "--threads", 1)[0] for name in ("topology", "theta"))
@@ -380,7 +391,7 @@ def supercell(runs: Runs) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(jobs, mnbi2te4, topology, antiferromagnet, supercell),
+        *(jobs, mnbi2te4, film, topology, antiferromagnet, supercell),
         *(kernel, rivals, readers),
         *(scaling, serial, production, largest, memory, start),
     )

@@ -50,6 +50,13 @@ def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
 
 
 @mpi
+@pytest.mark.slow
+def test_a_film_on_ranks(cli, example):
+    words = ["film", example("fkm_half_pi"), "--cells", 2, 6, "--tol", 1e-2, "--json"]
+    assert json.loads(launch(2, *words).stdout) == cli(*words, "--fresh").json
+
+
+@mpi
 @pytest.mark.parametrize(
     "words",
     [
@@ -61,6 +68,7 @@ def test_ranks_and_threads_change_nothing(cli, example, ranks, threads):
         ["export", "--mesh", 4],
         ["polarization", "--mesh", 6],
         ["sweep", "hopf", "--mesh", 6],
+        ["alpha", "--mesh", 6],
     ],
     ids=lambda words: words[0],
 )

@@ -15,6 +15,7 @@ import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_film, compute_theta
 from w90conn.model.builtin import PAULI
 from w90conn.model.films.planes import plane_basis
+from w90conn.model.model import as_points
 
 MILLERS = st.tuples(*[st.integers(-4, 4)] * 3).filter(lambda x: np.gcd.reduce(x) == 1)
 
@@ -84,7 +85,7 @@ def test_the_error_of_the_thickness_covers_a_slow_approach():
     model = w90conn.fu_kane_mele(np.pi / 2)
     result = compute_film(model, cells=[5, 9, 17], miller=(0, 0, 1), occupied=2)
     for film in result.films:
-        assert angle_between(film.theta_surface, 0.66275) < both_errors(film) + 1e-5
+        assert angle_between(film.theta_surface, 0.662819) < both_errors(film)
     assert both_errors(result) < 5e-3
 
 
@@ -208,3 +209,25 @@ def test_a_real_topological_insulator_is_refused():
 @pytest.mark.parametrize("seed", range(6))
 def test_no_confident_wrong_surface(seed):
     assert stress.check_film(seed).verdict != "WRONG"
+
+
+def test_an_interrupted_film_resumes():
+    def stop(label, done, total):
+        if label == "integrating" and 2 * done > total:
+            raise KeyboardInterrupt
+
+    options = {"cells": 6, "occupied": 2, "mesh": 60, "threads": 1}
+    model, steps = models.random_model(0), []
+    with pytest.raises(KeyboardInterrupt):
+        compute_film(model, checkpoint="c", progress=stop, **options)
+    resumed = compute_film(model, checkpoint="c", progress=lambda *x: steps.append(x), **options)
+    assert (steps[0][0], steps[0][1] > 0) == ("integrating", True)
+    assert resumed.theta_surface == compute_film(model, **options).theta_surface
+
+
+@pytest.mark.parametrize(("seed", "layers"), [(1, 4), (31, 6), (54, 8)])
+def test_the_error_of_a_slab_covers_the_mixing_of_its_faces(seed, layers):
+    model = as_points(models.magnetic_insulator(seed).model, np.zeros((4, 3)))
+    w90conn.export_tb(model, "x_tb.dat", layers=layers, miller=(0, 0, 1), occupied=2)
+    slab, bulk = compute_film("x", tol=1e-2), compute_theta(model, occupied=2, tol=1e-3)
+    assert 0.01 < angle_between(slab.theta_surface, bulk.theta) < 1.5 * both_errors(slab)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from w90conn.pipeline.evidence import gap_evidence, provenance
 from w90conn.pipeline.film import Films
 from w90conn.pipeline.problem import Problem
 from w90conn.quantities.faces import (
+    MOST_MIXING,
     decay_length,
-    faces_mix,
     is_thick,
     layers_to_part,
+    mixing_of_faces,
     thicker,
     thinner,
 )
@@ -38,6 +40,7 @@ class _Found(NamedTuple):
     fields: ResultFields
     markers: Markers
     has_surface: bool
+    mixing: float
     warnings: list[str]
 
 
@@ -91,7 +94,7 @@ class FilmSeries:
         return None
 
     def _fields(self, n_layers: int) -> ResultFields:
-        fields, markers, has_surface, warnings = self._solve(n_layers)
+        fields, markers, has_surface, _, warnings = self._solve(n_layers)
         for warning in warnings:
             warn(f"in {n_layers} layers, {warning}")
         if self.lack:
@@ -117,8 +120,8 @@ class FilmSeries:
 
     def _step(self, n_layers: int, top: float) -> float:
         """What is still to come, from the step since a film of two thirds of the thickness."""
-        if self.films.is_slab:
-            return 0.0
+        if self.films.is_slab:  # there is no other film, so its faces are taken as Dirac cones
+            return (1 - math.sqrt(1 - self.found[n_layers].mixing ** 2)) / 2
         if (fewer := thinner(self.stack, n_layers)) <= self.stack.layers_per_cell:
             return _NO_CLAIM
         try:
@@ -134,7 +137,8 @@ class FilmSeries:
     def _solve(self, n_layers: int) -> _Found:
         if n_layers not in self.found:
             films, film = self.films, self.films.problem(n_layers)
-            has_surface = not faces_mix(films, film, n_layers)
+            mixing = mixing_of_faces(films, film, n_layers)
+            has_surface = mixing <= MOST_MIXING
             has_surface &= is_thick(self.stack, n_layers, self.decay_length)
             if has_surface:
                 self.parted_at = min(self.parted_at or n_layers, n_layers)
@@ -143,7 +147,7 @@ class FilmSeries:
             markers = integrate_markers(films, film, n_layers)
             with hold_warnings() as held:  # this film may only serve to judge another
                 fields = self._describe(film, n_layers) | self._totals(film, n_layers, markers)
-            self.found[n_layers] = _Found(fields, markers, has_surface, held)
+            self.found[n_layers] = _Found(fields, markers, has_surface, mixing, held)
         return self.found[n_layers]
 
     def _describe(self, film: Problem, n_layers: int) -> ResultFields:

@@ -27,7 +27,7 @@ from w90conn.zone.bands.descent import Probe, descend
 
 # For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
 # number ½ m/√(m² + t²). At this limit, that is a fifth short.
-_MOST_MIXING = 0.6
+MOST_MIXING = 0.6
 _NOISE = 1e-3  # eV: the gap that the broken symmetry of a Wannier model opens on a gapless face
 _MINIMA = 3  # of the gap, that are followed to thicker films
 _MOST_FUNCTIONS = 1200  # of such a film
@@ -65,20 +65,20 @@ def is_thick(stack: Stack, n_layers: int, length: float) -> bool:
     return n_layers >= _DECAY_LENGTHS * length * stack.layers_per_cell
 
 
-def faces_mix(films: Films, film: Problem, n_layers: int) -> bool:
-    """At any low minimum of the gap. Raises if the film has no gap."""
+def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
+    """The most at any low minimum of the gap. Raises if the film has no gap."""
     try:
         minima = _distinct(film.survey.minima)
     except UndefinedError as error:
         kpoint = np.array(error.details["kpoint"])
         raise _gapless(film, kpoint, error.details["gap"], f"{n_layers} layers") from None
     if not len(minima):
-        return False
+        return 0.0
     if minima.values[0] < _least_gap(films, film):
         kpoint = film.compact.user_kpoint(minima.centres[0])
         raise _gapless(film, kpoint, minima.values[0], f"{n_layers} layers")
     hamiltonians = film.spectrum.fields.hamiltonian_at(minima.centres)
-    return any(_mixes(films.stack, n_layers, h, film.n_occupied) for h in hamiltonians)
+    return max(_mixing(films.stack, n_layers, h, film.n_occupied) for h in hamiltonians)
 
 
 def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) -> int:
@@ -105,9 +105,9 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
         trend = f"{thick} layers, down from {minima.values[0]:.0e} eV in {n_layers}"
         if gaps[0] < _least_gap(films, film):
             raise _gapless(film, kpoints[0], gaps[0], trend)
-        mix = any(_mixes(stack, thick, h, count) for h in series.at(kpoints))
+        mix = any(_mixing(stack, thick, h, count) > MOST_MIXING for h in series.at(kpoints))
         is_last = stack.size(thicker(stack, thick)) > _MOST_FUNCTIONS
-        if mix and is_last and is_thick(stack, thick, length):
+        if mix and is_last and gaps[0] < minima.values[0] / 2 and is_thick(stack, thick, length):
             raise _gapless(film, kpoints[0], gaps[0], f"{trend}, and still falling")
         if is_last or (is_thick(stack, thick, length) and not mix):
             while not is_thick(stack, thick, length):
@@ -139,12 +139,12 @@ def _probe(
     return probe_gap(Fields(stack[:, 0], stack[:, 1:]), n_occupied)
 
 
-def _mixes(stack: Stack, n_layers: int, hamiltonian: Array, n_occupied: int) -> bool:
-    """By the largest element across the gap of an operator that is 1 at the top, and −1 below."""
+def _mixing(stack: Stack, n_layers: int, hamiltonian: Array, n_occupied: int) -> float:
+    """The largest element across the gap of an operator that is 1 at the top, and −1 below."""
     heights = stack.height_of(stack.members(n_layers)[1])
     side = np.clip(4 * (heights - heights[0]) / (np.ptp(heights) + 1e-9) - 2, -1, 1)
     occupied, empty = np.split(np.linalg.eigh(hamiltonian)[1], [n_occupied], axis=1)
-    return bool(np.linalg.norm(dagger(empty) @ (side[:, None] * occupied), 2) > _MOST_MIXING)
+    return float(np.linalg.norm(dagger(empty) @ (side[:, None] * occupied), 2))
 
 
 def _least_gap(films: Films, film: Problem) -> float:

@@ -14,6 +14,10 @@ from w90conn.runs.facts.kind import TYPED
 from w90conn.units import MICROSIEMENS, PS_PER_M
 
 _MOST_LAYERS = 24
+_SLAB_NOTE = (
+    "These are the faces of this slab; those of a much thicker one can differ. The errors leave "
+    "out the model's own."
+)
 _CUT_NOTE = (
     "A film that is cut from a bulk model has no relaxation and no surface potential, so its gap "
     "is rough, and one or two layers are not to be trusted. The errors leave out the model's own."
@@ -60,7 +64,7 @@ def _film(result: FilmResult) -> Iterator[str]:
     yield from _totals(result)
     yield from _faces(result)
     yield ""
-    yield from note("The errors leave out the model's own." if result.is_slab else _CUT_NOTE)
+    yield from note(_SLAB_NOTE if result.is_slab else _CUT_NOTE)
 
 
 def _row(film: FilmResult) -> str:
