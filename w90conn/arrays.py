@@ -27,12 +27,12 @@ def polar(x: Array) -> Array:
     return w @ vh
 
 
-def thrifty_type(x: Array) -> type:
-    """For a working copy of overlaps or positions: single precision if they are very many.
+def thrifty_type(size: int) -> type:
+    """For a working copy of this many overlaps or positions: single precision if very many.
 
     Such a run has errors of its own that are thousands of times larger than that rounding.
     """
-    return np.complex64 if x.size > 2**23 else complex
+    return np.complex64 if size > 2**23 else complex
 
 
 def eigh(x: Array) -> tuple[Array, Array]:

@@ -7,13 +7,16 @@ import crystals
 import models
 import numpy as np
 import pytest
+from support import EXAMPLES
 from wannier import write_mmn, write_overlap_run
 
 import w90conn
 from w90conn import InputError, formats
 from w90conn.cores import using_cores
-from w90conn.formats import text
+from w90conn.formats import mmn, text
 from w90conn.model import series
+from w90conn.runs.load import LoadOptions, load_run
+from w90conn.runs.reopen import RunFiles
 
 
 @pytest.fixture
@@ -84,3 +87,17 @@ def test_the_vacuum_of_a_slab_run_takes_no_k_points():
     )
     assert run.n_kpoints < 2 * typed.n_kpoints
     assert run.theta == pytest.approx(typed.theta, abs=2e-3 + run.theta_model_error)
+
+
+def test_a_large_run_gives_up_its_overlaps_and_reads_them_again_if_need_be(monkeypatch):
+    seed, options = EXAMPLES / "gaas_val", {"verify": True, "tol": 1e-3}
+    plain = w90conn.compute_theta(seed, **options)
+    monkeypatch.setattr(mmn, "thrifty_type", lambda size: np.complex64)
+    thrifty = w90conn.compute_theta(seed, **options)
+    assert thrifty.theta == pytest.approx(plain.theta, abs=1e-6)
+    assert (thrifty.wannier_gauge, thrifty.warnings) == (plain.wannier_gauge, plain.warnings)
+    files = RunFiles(run := load_run(seed, LoadOptions()), 1e-3)
+    assert files.let_go_of_mesh_data().mesh_data is None
+    np.testing.assert_array_equal(
+        files.mesh_data.overlaps.matrices, run.mesh_data.overlaps.matrices
+    )

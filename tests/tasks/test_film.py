@@ -21,7 +21,7 @@ MILLERS = st.tuples(*[st.integers(-4, 4)] * 3).filter(lambda x: np.gcd.reduce(x)
 
 
 def pcn():
-    """The model of Varnava and Vanderbilt, Phys. Rev. B 98, 245117 (2018)."""
+    """The example of Varnava and Vanderbilt's package pcn."""
     tau, up = np.kron(PAULI[2], np.eye(2)), np.array([[0, 1], [0, 0]])
     terms = [(np.zeros(3, int), np.kron(PAULI[2], 2 * np.eye(2) + 0.4 * PAULI[2]))]
     for axis, m in zip(models.AXES, (0.5j * PAULI[2], np.eye(2) / 2, 0.5j * PAULI[1]), strict=True):

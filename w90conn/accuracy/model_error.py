@@ -78,9 +78,9 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
         # With the centres unknown, all that is known of θ is that it is near 0 or π.
         unlisted = free + SYMMETRY_NOISE
         parts["position scheme"] = _CENTRES_ALONE * free if run.has_listed_centres else unlisted
-    if run.mesh_data:
+    if problem.empty_weight is not None:
         scale = min(found.size, _MOST_CANCELLATION * free)
-        missed = np.sqrt(run.mesh_data.empty_weight(problem.n_occupied))
+        missed = np.sqrt(problem.empty_weight)
         parts["disentanglement"] = _DISENTANGLEMENT * scale * float(missed)
     return combined(parts)
 

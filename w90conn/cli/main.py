@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import atexit
+import ctypes
 import gc
 import json
 import os
 import signal
 import sys
+from contextlib import suppress
 from functools import partial
 from types import FrameType
 from typing import Any, NoReturn
@@ -30,6 +32,7 @@ from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail, slurm_
 from w90conn.errors import W90ConnError
 
 _ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
+_M_ARENA_MAX = -8
 _BLAS_THREADS = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -355,12 +358,19 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt(number)
 
 
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, and what one of them frees no other can use."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def main() -> NoReturn:
     # BLAS would start a thread for every core on import, on every rank, and never use them.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     # Collecting garbage during the imports and at exit takes a quarter of a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    _share_one_heap()
     prepare_streams()
     words = sys.argv[1:]
     job, alone = (words, os.getcwd()), not words or {*_ASKING, "--no-mpi"} & set(words)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger
+from w90conn.arrays import Array, dagger, thrifty_type
 from w90conn.cores import in_slices
 from w90conn.errors import InputError
 from w90conn.formats.eig import INTERFACE_REMEDY
@@ -32,7 +33,8 @@ def read_mmn(
     """Read the overlaps, in the order of the file at each k-point.
 
     With ``gauge`` V, shape (n_kpts, n_bands, n_wann), each matrix becomes V(k)† M V(k+b)
-    as it is read, so the file is never held. ``progress`` is called for each k-point.
+    as it is read, so the file is never held; more than eight million such numbers are kept in
+    single precision. ``progress`` is called for each k-point.
     """
     with open_text(path, INTERFACE_REMEDY) as file:
         file.comment()
@@ -46,10 +48,11 @@ def read_mmn(
         file.promise(2 * n_kpts * n_links * n_bands**2)
         links: dict[int, list[list[int]]] = {}
         blocks: dict[int, list[Array]] = {}
-        rotated = (
-            None if gauge is None else np.empty((n_kpts, n_links, *gauge.shape[2:] * 2), complex)
-        )
-        if rotated is not None:  # the first touch of memory is slow, so all cores share it
+        rotated: Array | None = None
+        if gauge is not None:
+            shape = n_kpts, n_links, *gauge.shape[2:] * 2
+            rotated = np.empty(shape, thrifty_type(math.prod(shape)))
+            # The first touch of memory is slow, so all cores share it.
             in_slices(lambda part: rotated[part].fill(0), n_kpts, rotated.nbytes)
 
         def read_link(file: TextFile) -> tuple[int, list[int], Array]:

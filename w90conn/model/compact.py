@@ -128,7 +128,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
         return (
             model.rvectors,
             model.hamiltonian,
-            model.position.astype(thrifty_type(model.position)),
+            model.position.astype(thrifty_type(model.position.size)),
         )
     used = on_rows(lambda h, r: (h != 0) | r.any(axis=1), model.hamiltonian, model.position)
     used[home_index(model.rvectors)] |= np.eye(model.n_wann, dtype=bool)
@@ -139,7 +139,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     rvectors, target = unique_rows(model.rvectors[source] + moves[move])
     hamiltonian = np.zeros((len(rvectors), *model.hamiltonian.shape[1:]), complex)
     position: Array = np.zeros(
-        (len(rvectors), *model.position.shape[1:]), thrifty_type(model.position)
+        (len(rvectors), *model.position.shape[1:]), thrifty_type(model.position.size)
     )
 
     def fill(part: slice) -> None:

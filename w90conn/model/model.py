@@ -58,43 +58,7 @@ class Model:
         Give ``position``, of which the Hermitian part is kept, or ``centres``
         (n_wann, 3; Cartesian) for point-like orbitals. Repeated R are summed.
         """
-        lattice, rvectors = np.array(lattice, float), np.asarray(rvectors)
-        hamiltonian = np.asarray(hamiltonian, complex)
-        if hamiltonian.ndim != 3 or hamiltonian.size == 0:
-            raise InputError("hamiltonian must have shape (n_R, n_wann, n_wann)")
-        n_r, n_wann = hamiltonian.shape[:2]
-        _require("lattice", lattice, (3, 3))
-        _require("rvectors", rvectors, (n_r, 3))
-        _require("hamiltonian", hamiltonian, (n_r, n_wann, n_wann))
-        if abs(np.linalg.det(lattice)) <= 1e-8 * np.linalg.norm(lattice, axis=1).prod():
-            raise InputError("the lattice vectors do not span three dimensions")
-        if (rvectors != np.rint(rvectors)).any():
-            raise InputError("rvectors must be integers, in units of the lattice vectors")
-        if (position is None) == (centres is None):
-            raise InputError("give exactly one of position and centres")
-
-        rvectors = rvectors.astype(int)
-        closed, place = unique_rows(np.vstack([rvectors, -rvectors, [[0, 0, 0]]]))
-        h, mismatch = _hermitian_part(hamiltonian, place[:n_r], len(closed))
-        if mismatch.max() > HERMITICITY_TOLERANCE:
-            raise InputError(
-                f"H(R) differs from H(-R)† by {mismatch.max():.2g} eV at "
-                f"R = {tuple(closed[mismatch.argmax()].tolist())}; "
-                "every hopping needs its Hermitian partner"
-            )
-        if position is None:
-            centres = np.asarray(centres, float)
-            _require("centres", centres, (n_wann, 3))
-            r = np.zeros((len(closed), 3, n_wann, n_wann), complex)
-            r[len(closed) // 2] = position_of_points(centres)
-        else:
-            position = np.asarray(position, complex)
-            _require("position", position, (n_r, 3, n_wann, n_wann))
-            r, _ = _hermitian_part(position, place[:n_r], len(closed))
-        used = h.any(axis=(1, 2)) | r.any(axis=(1, 2, 3)) | ~closed.any(axis=1)
-        if not used.all():
-            closed, h, r = closed[used], h[used], r[used]
-        return cls(lattice, closed, h, r)
+        return cls(*completed_terms(lattice, rvectors, hamiltonian, position, centres))
 
     @property
     def n_wann(self) -> int:
@@ -130,6 +94,55 @@ class Trial:
     def norms(self) -> Array:
         """The norm of each trial orbital."""
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
+
+
+def completed_terms(
+    lattice: Any,
+    rvectors: Any,
+    hamiltonian: Any,
+    position: Any,
+    centres: Any,
+    *,
+    overwrite: bool = False,
+) -> tuple[Array, Array, Array, Array]:
+    """The work of :meth:`Model.from_arrays`. With ``overwrite`` it may reuse the given arrays."""
+    lattice, rvectors = np.array(lattice, float), np.asarray(rvectors)
+    hamiltonian = np.asarray(hamiltonian, complex)
+    if hamiltonian.ndim != 3 or hamiltonian.size == 0:
+        raise InputError("hamiltonian must have shape (n_R, n_wann, n_wann)")
+    n_r, n_wann = hamiltonian.shape[:2]
+    _require("lattice", lattice, (3, 3))
+    _require("rvectors", rvectors, (n_r, 3))
+    _require("hamiltonian", hamiltonian, (n_r, n_wann, n_wann))
+    if abs(np.linalg.det(lattice)) <= 1e-8 * np.linalg.norm(lattice, axis=1).prod():
+        raise InputError("the lattice vectors do not span three dimensions")
+    if (rvectors != np.rint(rvectors)).any():
+        raise InputError("rvectors must be integers, in units of the lattice vectors")
+    if (position is None) == (centres is None):
+        raise InputError("give exactly one of position and centres")
+
+    rvectors = rvectors.astype(int)
+    closed, place = unique_rows(np.vstack([rvectors, -rvectors, [[0, 0, 0]]]))
+    h, mismatch = _hermitian_part(hamiltonian, place[:n_r], len(closed), overwrite)
+    if mismatch.max() > HERMITICITY_TOLERANCE:
+        raise InputError(
+            f"H(R) differs from H(-R)† by {mismatch.max():.2g} eV at "
+            f"R = {tuple(closed[mismatch.argmax()].tolist())}; "
+            "every hopping needs its Hermitian partner"
+        )
+    if position is None:
+        centres = np.asarray(centres, float)
+        _require("centres", centres, (n_wann, 3))
+        r = np.zeros((len(closed), 3, n_wann, n_wann), complex)
+        r[len(closed) // 2] = position_of_points(centres)
+    else:
+        position = np.asarray(position, complex)
+        _require("position", position, (n_r, 3, n_wann, n_wann))
+        r, _ = _hermitian_part(position, place[:n_r], len(closed), overwrite)
+    used = h.any(axis=(1, 2)) | r.any(axis=(1, 2, 3)) | ~closed.any(axis=1)
+    if not used.all():
+        closed, h, r = closed[used], h[used], r[used]
+    return lattice, closed, h, r
 
 
 def as_points(model: Model, centres: Array) -> Model:
@@ -182,9 +195,11 @@ def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} holds a number that is not finite")
 
 
-def _hermitian_part(terms: Array, place: Array, count: int) -> tuple[Array, Array]:
+def _hermitian_part(terms: Array, place: Array, count: int, overwrite: bool) -> tuple[Array, Array]:
     """½[X(R) + X(−R)†] on a sorted list closed under R → −R, and what was removed."""
-    total, mismatch = np.empty((count, *terms.shape[1:]), complex), np.zeros(count)
+    in_place = overwrite and np.array_equal(place, np.arange(count))
+    total = terms if in_place else np.empty((count, *terms.shape[1:]), complex)
+    mismatch = np.zeros(count)
 
     def fill(part: slice) -> None:
         for i in range(count // 2 + 1)[part]:

@@ -120,6 +120,16 @@ class Problem:
         """Of Wannier90's gauge on the occupied bands, if the files show it."""
         return self.files.smoothness(self.n_occupied)
 
+    @cached_property
+    def empty_weight(self) -> float | None:
+        """Of the model's occupied states on the crystal's empty bands, if the files show it."""
+        return data.empty_weight(self.n_occupied) if (data := self.files.mesh_data) else None
+
+    def make_room(self) -> None:
+        """Take from the ab initio mesh all that θ needs of it, and free its memory."""
+        self.smoothness, self.empty_weight  # noqa: B018
+        self.run = self.files.let_go_of_mesh_data()
+
     @property
     def has_singular_gauge(self) -> bool:
         return self.smoothness is not None and not self.smoothness.is_smooth

@@ -224,7 +224,7 @@ class Topology:
 
     @cached_property
     def _mesh_loops(self) -> MeshLoops | None:
-        data = self.problem.run.mesh_data
+        data = self.problem.files.mesh_data
         return MeshLoops(data, self.problem.n_occupied) if data else None
 
     @property

@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Trial
 from w90conn.model.places import shell_sites
+from w90conn.model.positions.mesh_data import MeshData
 from w90conn.model.positions.overlaps import Overlaps
 from w90conn.runs.facts.kind import STATED
 from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_overlaps
@@ -29,6 +32,17 @@ class RunFiles:
     def __init__(self, run: Run, tie_tolerance: float, route: Route | None = None) -> None:
         self.run, self.rule, self._route = run, ImageRule(tie_tolerance), route
         self._of_other_runs: dict[str, str] = {}
+        self._has_let_go = False
+
+    @property
+    def mesh_data(self) -> MeshData | None:
+        return self._open().mesh_data if self._has_let_go else self.run.mesh_data
+
+    def let_go_of_mesh_data(self) -> Run:
+        """The run without them, if they are large. Whoever still asks has them read again."""
+        if self.run.mesh_data and self.run.mesh_data.overlaps.matrices.dtype == np.complex64:
+            self.run, self._has_let_go = replace(self.run, mesh_data=None), True
+        return self.run
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -56,8 +70,8 @@ class RunFiles:
     def smoothness(self, n_occupied: int) -> Smoothness | None:
         """Of the Wannier gauge on the occupied bands; None if the files cannot show it."""
         run = self.run
-        if run.mesh_data:
-            return smoothness_of_overlaps(run.mesh_data, run.model.centres, n_occupied)
+        if data := self.mesh_data:
+            return smoothness_of_overlaps(data, run.model.centres, n_occupied)
         if n_occupied < run.model.n_wann:
             return None
         return self._printed().full_smoothness() if run.seed else run.full_smoothness

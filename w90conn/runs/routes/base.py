@@ -11,7 +11,7 @@ from w90conn.errors import InputError
 from w90conn.facts import Fact, Reading
 from w90conn.model.fields import is_point_like
 from w90conn.model.images import ImageRule, Images
-from w90conn.model.model import Model
+from w90conn.model.model import Model, completed_terms
 from w90conn.model.positions.mesh_data import MeshData
 from w90conn.runs.centres.check import Centres
 from w90conn.runs.files.inputs import Inputs
@@ -181,10 +181,13 @@ class Route(ABC):
         hamiltonian: Array,
         position: Array | None,
         centres: Array,
+        *,
+        is_own: bool = False,
     ) -> Model:
-        given = {"centres": centres} if position is None else {"position": position}
+        """``is_own`` says that nothing else holds the two arrays of terms."""
+        given = position, centres if position is None else None
         try:
-            return Model.from_arrays(lattice, rvectors, hamiltonian, **given)
+            return Model(*completed_terms(lattice, rvectors, hamiltonian, *given, overwrite=is_own))
         except InputError as error:
             name = self.inputs.name(self.source)
             raise InputError(f"{name}: {error}; write it again", "bad-file") from None

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, thrifty_type
-from w90conn.cores import on_rows
+from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
 from w90conn.facts import CENTRES, MODEL_KIND, Fact
 from w90conn.formats.hr import Hr, read_hr
@@ -54,10 +52,8 @@ class OverlapRoute(Route):
 
     @property
     def mesh_data(self) -> MeshData:
-        data, matrices = self.ab_initio, self.ab_initio.overlaps.matrices
-        if (kind := thrifty_type(matrices)) is not complex:
-            matrices = on_rows(lambda x: x.astype(kind), matrices)
-        return MeshData(replace(data.overlaps, matrices=matrices), data.energies, data.gauge)
+        data = self.ab_initio
+        return MeshData(data.overlaps, data.energies, data.gauge)
 
     @cached_property
     def _centres(self) -> Array:
@@ -111,7 +107,8 @@ class OverlapRoute(Route):
         elif positions == "self-consistent":
             position = self._self_consistent(centres, images)
         hamiltonian = images.unfold(data.hamiltonian)
-        return self._model(lattice, images.rvectors, hamiltonian, position, centres), images
+        terms = images.rvectors, hamiltonian, position
+        return self._model(lattice, *terms, centres, is_own=True), images
 
     def _self_consistent(self, centres: Array, images: Images) -> Array:
         data, inputs = self.ab_initio, self.inputs
