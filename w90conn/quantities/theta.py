@@ -14,7 +14,7 @@ from w90conn.zone.integration.integrands import Integral, theta_density
 _PART_OF_THETA = 0.02  # no ab initio model is better than this
 _CLEARLY = 3  # error bars, within which every true error lies
 _TIGHTEST = 1e-6  # rad; what the rounding in Wannier90's files leaves of θ
-_SINGLE_PRECISION = 2.0**-24
+_SINGLE_PRECISION = 2.0**-23
 _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 
 
@@ -38,7 +38,7 @@ def integrate_theta(problem: Problem) -> Integral:
 def cheapest_precision(problem: Problem) -> tuple[type, float]:
     """Also returns what it leaves of θ, in radians."""
     rounding = _single_precision_error(problem)
-    return (np.float32, rounding) if rounding < problem.settings.tol / 10 else (float, 0.0)
+    return (np.float32, rounding) if rounding < problem.settings.tol / 5 else (float, 0.0)
 
 
 def _single_precision_error(problem: Problem) -> float:
