@@ -218,7 +218,7 @@ class Ranks:
 
     def __init__(self, team: Team, threads: int | None) -> None:
         self.team, self.threads = team, threads or team.default_threads
-        self.local = Threads(self.threads)
+        self.local, self.count = Threads(self.threads), team.node.size * self.threads
 
     def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
         if len(tasks) <= 1:

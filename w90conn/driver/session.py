@@ -68,7 +68,7 @@ def open_driver(
 
         workers = Ranks(team, threads)
         # While rank 0 works alone, the other ranks of its node sleep, and it borrows their cores.
-        local = using_cores(team.node.size * workers.threads, partial(move_to, team.node_cores))
+        local = using_cores(workers.count, partial(move_to, team.node_cores))
     else:
         workers = Threads(threads or min(len(allowed_cores()), allotted_cores() or sys.maxsize))
         local = using_cores(workers.count)

@@ -18,6 +18,8 @@ LOOKAHEAD = 8
 
 
 class Workers(Protocol):
+    count: int  # of the threads on this node
+
     def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
         """Yield job(task) for each task, in order."""
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array, product_points
-from w90conn.driver.workers import allowed_cores, allowed_memory
+from w90conn.driver.workers import allowed_memory
 from w90conn.errors import InputError
 from w90conn.facts import FILLING, Fact
 from w90conn.model.films.planes import levels_along, weakest_plane
@@ -87,7 +87,8 @@ class Films:
         stack = self.stack
         own = stack.crystal.rvectors @ integer_inverse(stack.basis)
         n_vectors = max(9, 2 * np.unique(own[:, 2], return_counts=True)[1].max())
-        matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * len(allowed_cores())
+        threads = self.bulk.driver.workers.count
+        matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * threads
         return 16.0 * matrices * stack.size(n_layers) ** 2
 
     def has_room(self, n_layers: int) -> bool:
@@ -98,7 +99,7 @@ class Films:
             raise InputError(
                 f"a film of {n_layers} layers has {self.stack.size(n_layers)} functions and needs "
                 f"about {self.bytes_needed(n_layers) / 1e9:.0f} GB, but this machine allows "
-                f"{allowed_memory() / 1e9:.0f} GB; ask for a thinner one",
+                f"{allowed_memory() / 1e9:.0f} GB; ask for a thinner one, or use fewer threads",
                 "out-of-memory",
             )
 

@@ -121,7 +121,7 @@ def _with_kubo(problem: Problem, angle: ThetaResult) -> ResultFields:
         return found
     drift, size = measure_drift(problem, kubo), np.abs(kubo).max()
     both = float(np.linalg.norm(list(drift.error_parts.values())))
-    is_zero = max(size - error, both) <= _NOISE
+    is_zero = size <= error + both and both <= _NOISE
     return found | dict(
         alpha_model_error=PS_PER_M * float(np.hypot(both, angle.theta_model_error or 0)),
         kubo_model_error=PS_PER_M * both,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -94,14 +95,26 @@ def _totals(result: FilmResult) -> Iterator[str]:
             f"  θ × thickness = {with_error(value, result.theta_times_thickness_error or 0)} rad Å"
         )
         yield line + f", as for θ = {value / result.thickness / np.pi:.3f} π" * (not result.is_slab)
-    if (kubo := result.alpha_kubo_times_thickness) is not None:
-        error = result.alpha_times_thickness_error or 0
-        yield f"  α_zz × thickness = {with_error(result.alpha_times_thickness or 0, error)} ps/m Å"
-        yield f"    Chern–Simons part {with_error(PS_PER_M * (value or 0), error)}"
-        angle = f", as for θ = {kubo / PS_PER_M / result.thickness / np.pi:.3f} π"
-        yield f"    Kubo part         {with_error(kubo, error)}" + angle * (not result.is_slab)
-        if result.facts["model_kind"]["value"] != TYPED:
-            yield "    The Kubo sum stops at the model's last band, and is only rough."
+    if result.alpha_kubo_times_thickness is not None:
+        yield from _response(result, result.alpha_kubo_times_thickness)
+
+
+def _response(result: FilmResult, kubo: float) -> Iterator[str]:
+    error, kind = result.alpha_times_thickness_error or 0, result.facts["model_kind"]
+    is_exact = kind["value"] == TYPED and not kind["rivals"]
+
+    def shown(value: float) -> str:
+        """The Kubo part of a Wannier model is worth two digits at most."""
+        digits = 1 - math.floor(math.log10(max(abs(kubo), 10 * error)))
+        return with_error(value, error) if is_exact else f"about {round(value, digits) + 0.0:g}"
+
+    first = result.alpha_chern_simons_times_thickness or 0
+    angle = f", as for θ = {round(kubo / PS_PER_M / result.thickness / np.pi, 2) + 0.0:.2f} π"
+    yield f"  α_zz × thickness = {shown(first + kubo)} ps/m Å"
+    yield f"    Chern–Simons part {with_error(first, error)}"
+    yield f"    Kubo part         {shown(kubo)}" + angle * (not result.is_slab)
+    if not is_exact:
+        yield "    The Kubo sum stops at the model's last band: it is only an order of magnitude."
 
 
 def _faces(result: FilmResult) -> Iterator[str]:

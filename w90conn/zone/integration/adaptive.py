@@ -128,7 +128,7 @@ def _first_mesh(integrand: Integrand, stretch: Stretch, tol: float, n_probed: in
     """
     rates = stretch.rates
     final, sizing = (
-        np.maximum(fewest_divisions(rates), _usual_divisions(rates, error))
+        np.maximum(fewest_divisions(rates), _usual_divisions(rates, error).round())
         for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
     )
     shortfall = n_probed / np.prod(sizing, where=integrand.varies)
