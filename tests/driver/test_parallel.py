@@ -220,6 +220,8 @@ def stop_in_mid_run(ranks, number):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
+        # A shell starts its background jobs with Ctrl-C ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while not is_integrating():
         assert process.poll() is None, process.stderr.read()

@@ -203,7 +203,7 @@ def test_a_sweep_follows_theta_through_its_cut():
 @pytest.mark.slow
 def test_a_sweep_shares_images_that_keep_symmetry(example):
     seeds = [example(name, *TB_FILES) for name in ("afm_minus", "afm_plus")]
-    result = w90conn.compute_sweep(seeds, parameter=[-1, 1], tol=5e-4)
+    result = w90conn.compute_sweep(seeds, parameter=[-1, 1], tol=5e-5)
     assert result.same_images.all()
     assert result.theta[0] == pytest.approx(-result.theta[1], abs=3e-5)
     assert result.dtheta == pytest.approx([-1.5e-3] * 2, rel=0.05)
