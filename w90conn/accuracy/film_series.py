@@ -23,12 +23,13 @@ from w90conn.quantities.faces import (
     thinner,
 )
 from w90conn.quantities.layers import Markers, integrate_markers
+from w90conn.quantities.theta import PART_OF_THETA
 from w90conn.results.base import ResultFields
 from w90conn.units import PS_PER_M
 from w90conn.zone.bands.chern import user_chern_numbers
 
 _FIRST_CELLS = 2
-_PART_OF_THETA = 0.02  # within which a surface value has settled, unless a tolerance was given
+_NO_INSULATOR = "gap-closes", "occupation"  # the errors that a film of one thickness alone can meet
 _CLEARLY_WHOLE = 0.25
 _CAUTION = 2  # the approach is an exponential times a power of the thickness
 _NO_CLAIM = 0.5  # of a surface's Chern number, since θ is an angle
@@ -61,7 +62,7 @@ class FilmSeries:
             try:
                 rows.append(self._fields(n_layers))
             except W90ConnError as error:
-                if error.code not in ("gap-closes", "occupation"):
+                if error.code not in _NO_INSULATOR:
                     raise
                 warn(f"the film of {n_layers} layers is left out, since it is no insulator")
         return rows[::-1]
@@ -73,7 +74,7 @@ class FilmSeries:
             rows.append(row := self._fields(n_layers))
             error, tol = row.get("theta_surface_thickness_error", np.inf), self.settings.tol
             if self.settings.tol_is_default and error < np.inf:
-                tol = max(tol, _PART_OF_THETA * abs(row["theta_surface"]))
+                tol = max(tol, PART_OF_THETA * abs(row["theta_surface"]))
             # What is left between two films may be only the errors of their integrals.
             if self.lack or error <= max(tol, 2 * row.get("theta_surface_error", 0)):
                 return rows
@@ -102,9 +103,8 @@ class FilmSeries:
         if not has_surface:
             advice = "" if self.films.is_slab else f"; try {self.parted_at} layers"
             return fields | {"surface_reason": f"the two faces still feel each other{advice}"}
-        if not len(markers.top) or fields["chern_number"] is None:
-            reason = "the film has no inside" if not len(markers.top) else "the mesh is too coarse"
-            return fields | {"surface_reason": reason}
+        if not len(markers.top):
+            return fields | {"surface_reason": "the film has no inside"}
         top = float(markers.top[0])
         apart = min(_NO_CLAIM, max(np.abs(markers.top - top).max(), self._step(n_layers, top)))
         faces = np.array([fields["chern_number"] - top, top])
@@ -127,7 +127,7 @@ class FilmSeries:
         try:
             step = float(abs(self._solve(fewer).markers.top[0] - top))
         except W90ConnError as error:
-            if error.code not in ("gap-closes", "occupation"):
+            if error.code not in _NO_INSULATOR:
                 raise
             return _NO_CLAIM
         periods = (n_layers - fewer) / self.stack.layers_per_cell

@@ -51,10 +51,11 @@ def measure_drift(problem: Problem, kubo: Array) -> KuboDrift:
     cutoffs = np.linspace(bottom, samples.max() + 0.01, _CUTOFFS + 1).round(2)
     width, cutoffs = max(0.01, float(cutoffs[1] - cutoffs[0])) / 2, cutoffs[1:]
     beyond_all = cutoffs[-1] + 100 * width
+    stretch, mesh = small_mesh(problem, model)
 
     def mean(of: Model, below: Array) -> Array:
         density = Invariant([of], partial(kubo_below, of.lattice, j, below, width), 9 * len(below))
-        inputs = density, *small_mesh(problem, model), Label("following the Kubo sum")
+        inputs = density, stretch, mesh, Label("following the Kubo sum")
         return problem.driver.stage(sum_on_mesh, problem.driver, *inputs).value.reshape(-1, 3, 3)
 
     rough = mean(model, np.append(cutoffs[:-1], beyond_all))

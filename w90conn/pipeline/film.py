@@ -119,10 +119,9 @@ class Films:
         bulk = self.bulk
         if self.is_slab:
             return bulk.n_occupied, bulk.filling.source
-        if (fermi := bulk.settings.fermi) is not None:
-            below = (spectrum.energies(_sample(spectrum, 3 * _FILLING_MESH)) < fermi).sum(axis=1)
-            if below.min() == below.max() > 0:
-                return int(below[0]), "--fermi"
+        fermi = bulk.settings.fermi
+        if fermi is not None and (count := _bands_below(spectrum, fermi, 3 * _FILLING_MESH)):
+            return count, "--fermi"
         cells, rest = divmod(n_layers, self.stack.layers_per_cell)
         in_rest = self._occupations[self.stack.members(rest)[0]].sum() if rest else 0.0
         neutral = cells * bulk.n_occupied + float(in_rest)
@@ -130,9 +129,8 @@ class Films:
             return round(neutral), "the electrons of its layers"
         # The cut shares out covalent bonds. The crystal's gap then says which states are filled.
         bottom, top = bulk.survey.minima.readings.band_edges[0]
-        below = (spectrum.energies(_sample(spectrum, _FILLING_MESH)) < (bottom + top) / 2).sum(1)
-        if below.min() == below.max() > 0:
-            return int(below[0]), "the middle of the crystal's gap"
+        if count := _bands_below(spectrum, (bottom + top) / 2, _FILLING_MESH):
+            return count, "the middle of the crystal's gap"
         raise InputError(
             f"{n_layers} layers of {bulk.run.name} hold {neutral:.2f} electrons in each cell, and "
             "the middle of the crystal's gap is in no gap of theirs; give whole cells with "
@@ -147,6 +145,12 @@ class Films:
         hamiltonians = spectrum.fields.hamiltonian_at(_sample(spectrum, _FILLING_MESH))
         states = np.linalg.eigh(hamiltonians)[1][..., : self.bulk.n_occupied]
         return (np.abs(states) ** 2).sum(axis=2).mean(axis=0)
+
+
+def _bands_below(spectrum: Spectrum, energy: float, divisions: int) -> int:
+    """Zero if the energy lies in no gap."""
+    below = (spectrum.energies(_sample(spectrum, divisions)) < energy).sum(axis=1)
+    return int(below[0]) if below.min() == below.max() else 0
 
 
 def _sample(spectrum: Spectrum, divisions: int) -> Array:

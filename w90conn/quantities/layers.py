@@ -67,7 +67,7 @@ def _ramps(films: Films, n_layers: int) -> list[tuple[int, int]]:
     A ramp spans one period of the crystal. A slab has none, so there it spans two layers.
     """
     stack = films.stack
-    total, per_layer = int(stack.first_level(n_layers)), len(stack.levels.heights)
+    total, per_period = int(stack.first_level(n_layers)), len(stack.levels.heights)
     if films.is_slab:
         if n_layers < 3:
             return []
@@ -75,7 +75,7 @@ def _ramps(films: Films, n_layers: int) -> list[tuple[int, int]]:
         count, move = int(high - low), max(1, int(high - low) // 2)
         room = total - count - 1  # the level after a ramp gives its length
     else:
-        count, move = per_layer, max(1, per_layer // (2 * stack.layers_per_cell), total // 12)
+        count, move = per_period, max(1, per_period // (2 * stack.layers_per_cell), total // 12)
         room = total - count
     middle = (total - count) // 2
     return [(int(np.clip(middle + x, 0, room)), count) for x in (0, -move, move) if room > 0]

@@ -11,7 +11,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.units import theta_difference
 from w90conn.zone.integration.integrands import Integral, theta_density
 
-_PART_OF_THETA = 0.02  # no ab initio model is better than this
+PART_OF_THETA = 0.02  # no ab initio model is better than this
 _CLEARLY = 3  # error bars, within which every true error lies
 _TIGHTEST = 1e-6  # rad; what the rounding in Wannier90's files leaves of θ
 _SINGLE_PRECISION = 2.0**-23
@@ -26,7 +26,7 @@ def integrate_theta(problem: Problem) -> Integral:
     def tighter(theta: float, error: float) -> float:
         size = abs(theta_difference(theta, 0, dimensions))
         is_clear = size > _CLEARLY * max(error, rounding)
-        return max(_PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
+        return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
     integral = problem.integrate_in_gauge(
         partial(theta_density, precision=precision),

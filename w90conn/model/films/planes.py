@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, product_points, unique_rows
+from w90conn.arrays import Array, unique_rows
 from w90conn.cores import each, on_rows
-from w90conn.model.lattice import reduce_cell
+from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
 
 # The functions of one plane of atoms lie within this height (Å), and no cut goes between them. In
@@ -17,7 +17,7 @@ from w90conn.model.model import Model
 _ONE_LEVEL, _PART_OF_WIDEST = 0.3, 0.25
 EQUALLY_WEAK = 1.05  # the ratio of the bonds across two cuts that count as alike
 _NO_BOND = 1e-10  # of the strongest cut: the rounding of Wannier90's files
-_DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:]
+_DIRECTIONS = NEIGHBOUR_CELLS[len(NEIGHBOUR_CELLS) // 2 + 1 :]  # one of each ±
 
 
 @dataclass(frozen=True, eq=False)
