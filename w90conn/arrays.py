@@ -14,11 +14,17 @@ Mesh = tuple[int, int, int]
 
 # Component c of a curl or a cross product pairs the axes NEXT[c] and LAST[c].
 NEXT, LAST = [1, 2, 0], [2, 0, 1]
+_MOST_IN_DOUBLE_PRECISION = 2**23  # numbers
 
 
 def dagger(x: Array) -> Array:
     """The conjugate transpose of the last two axes."""
     return x.conj().swapaxes(-1, -2)
+
+
+def vecdot(x: Array, y: Array) -> Array:
+    """Sum x* y over the last axis, as ``numpy.vecdot`` does, which NumPy 1 lacks."""
+    return (x.conj()[..., None, :] @ y[..., None])[..., 0, 0]
 
 
 def polar(x: Array) -> Array:
@@ -30,9 +36,9 @@ def polar(x: Array) -> Array:
 def thrifty_type(size: int) -> type:
     """For a working copy of this many overlaps or positions: single precision if very many.
 
-    Such a run has errors of its own that are thousands of times larger than that rounding.
+    ``quantities.theta`` counts that rounding in the error bar.
     """
-    return np.complex64 if size > 2**23 else complex
+    return np.complex64 if size > _MOST_IN_DOUBLE_PRECISION else complex
 
 
 def eigh(x: Array) -> tuple[Array, Array]:

@@ -67,7 +67,8 @@ def fixed_width_table(data: bytes | memoryview, n_rows: int, n_columns: int) -> 
     text &= 15
     text[layout.varying] *= kind == _DIGIT
     groups = layout.places @ text.astype(np.float32)
-    parts = sum(group * _POWERS[_GROUP * i] for i, group in enumerate(groups))
+    # NumPy 1 would keep single precision in a product with one number of double precision.
+    parts = sum(group.astype(float) * _POWERS[_GROUP * i] for i, group in enumerate(groups))
     assert isinstance(parts, np.ndarray)
     parts *= 1 - 2 * (layout.signs @ (varying == ord("-")).astype(np.float32))
     mantissa, exponent = parts[:n_columns], parts[n_columns:]

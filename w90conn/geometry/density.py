@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, eigh, inverse
+from w90conn.arrays import Array, dagger, eigh, inverse, vecdot
 from w90conn.model.fields import Fields, TrialFields
 
 
@@ -122,7 +122,7 @@ def _adjoint(x: Array) -> Array:
 
 def _real_trace(x: Array, y: Array) -> Array:
     """Re Tr x y†, summed over any components. Each row has a sum of its own, for less rounding."""
-    rows = np.vecdot(x.view(x.real.dtype), y.view(y.real.dtype))
+    rows = vecdot(x.view(x.real.dtype), y.view(y.real.dtype))
     return rows.reshape(len(rows), -1).sum(axis=1, dtype=float)
 
 

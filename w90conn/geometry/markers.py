@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, eigh
+from w90conn.arrays import Array, dagger, eigh, vecdot
 from w90conn.geometry.connection import wedge
 from w90conn.geometry.response import kubo_traces, transitions
 from w90conn.model.fields import Fields
@@ -38,7 +38,7 @@ def film_densities(fields: Fields, axes: FilmAxes, n_occupied: int) -> tuple[Arr
     d = dagger(found.dipoles)
     right = occupied @ (curvature + wedge(d[:, 0], d[:, 1]))
     kubo = kubo_traces(found, bras[:, :, j:] @ lifted[:, None], [0], [1]).sum(axis=(1, 2))
-    return np.vecdot(right, occupied).real, np.vecdot(right, lifted).real, kubo
+    return vecdot(right, occupied).real, vecdot(right, lifted).real, kubo
 
 
 def _mixed(matrix: Array, components: Array) -> Array:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh, vecdot
 from w90conn.model.fields import Fields
 
 
@@ -49,7 +49,7 @@ def kubo_traces(
     local = empty[:, second] @ x[:, first] - empty[:, first] @ x[:, second]
     itinerant = x[:, first] @ occupied[:, second] - x[:, second] @ occupied[:, first]
     moments, z = np.stack([local, itinerant], axis=1), along_field / found.gaps
-    return -np.vecdot(moments[:, :, None], z[:, None, :, None]).real.sum(axis=-1, dtype=float)
+    return -vecdot(moments[:, :, None], z[:, None, :, None]).real.sum(axis=-1, dtype=float)
 
 
 def kubo_density(lattice: Array, n_occupied: int, fields: Fields) -> Array:
