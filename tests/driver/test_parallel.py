@@ -138,6 +138,43 @@ def test_the_library_takes_a_communicator_shares_arrays_and_passes_on_errors():
     assert [float(word) for word in done.stdout.split()] == expected
 
 
+NODES = """
+import numpy as np, w90conn
+from functools import partial
+from mpi4py import MPI
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.driver.session import on_root, open_driver
+
+world = MPI.COMM_WORLD
+sizes = world.gather(world.Split_type(MPI.COMM_TYPE_SHARED).size)
+
+def read(array, task):
+    return world.rank, float(array[task])
+
+def work():
+    with open_driver(1, Checkpoint(None), None) as driver:
+        return list(driver.each(partial(read, np.arange(1e5)), range(0, 10**5, 2500)))
+
+ranks, values = zip(*on_root(world, work))
+assert (set(ranks), values) == ({0, 1, 2}, tuple(range(0, 10**5, 2500)))
+theta = w90conn.compute_theta(w90conn.fu_kane_mele(1), mesh=24, comm=world).theta
+if sizes:
+    print(*sorted(sizes), theta)
+"""
+
+
+@mpi
+def test_ranks_on_two_nodes_give_the_same_theta():
+    """MPICH can treat the ranks of one machine as those of two."""
+    if b"HYDRA" not in subprocess.check_output([launcher(1)[0], "--version"]):
+        pytest.skip("needs the mpiexec of MPICH")
+    two_nodes = os.environ | {"MPIR_CVAR_NUM_CLIQUES": "2"}
+    done = launch(3, program=[sys.executable, "-c", NODES], env=two_nodes)
+    assert done.returncode == 0, done.stderr
+    expected = w90conn.compute_theta(w90conn.fu_kane_mele(1), mesh=24).theta
+    assert [float(word) for word in done.stdout.split()] == [1, 2, 2, expected]
+
+
 @mpi
 def test_a_launcher_without_mpi4py_is_told(example):
     Path("hide").mkdir()

@@ -6,9 +6,9 @@ import subprocess
 import pytest
 from support import PROGRAM
 
+from w90conn.driver.allowance import allotted_cores
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.session import open_driver
-from w90conn.driver.slurm import allotted_cores
 
 
 def run(*words, **variables):

@@ -28,17 +28,12 @@ from w90conn.cli.options import (
     repeated_options,
     shared_options,
 )
+from w90conn.driver.allowance import keep_blas_to_one_thread
 from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail, slurm_plugin
 from w90conn.errors import W90ConnError
 
 _ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
 _M_ARENA_MAX = -8
-_BLAS_THREADS = (
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 
 def _print_plugin(context: click.Context, option: click.Parameter, given: bool) -> None:
@@ -366,7 +361,7 @@ def _share_one_heap() -> None:
 
 def main() -> NoReturn:
     # BLAS would start a thread for every core on import, on every rank, and never use them.
-    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    keep_blas_to_one_thread()
     # Collecting garbage during the imports and at exit takes a quarter of a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -18,7 +18,7 @@ import time
 import traceback
 import weakref
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from functools import cache
@@ -29,9 +29,9 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from w90conn.arrays import Array
+from w90conn.driver.allowance import allotted_cores, allowed_cores
 from w90conn.driver.launch import end_soon
-from w90conn.driver.slurm import allotted_cores
-from w90conn.driver.workers import LOOKAHEAD, Job, Threads, allowed_cores
+from w90conn.driver.workers import LOOKAHEAD, Job, Threads
 
 _SHARED_BYTES = 2**18
 _PIECE_BYTES = 2**28  # MPI counts are 32-bit
@@ -62,6 +62,28 @@ def _held_signals() -> Iterator[list[int]]:
             signal.raise_signal(caught[0])
 
 
+class _Pickler(pickle.Pickler):
+    """Writes a number in place of each shared array. Python 3.13.0 needs a subclass for that."""
+
+    def __init__(self, stream: io.BytesIO, key_of: Callable[[Any], int | None]) -> None:
+        super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        self._key_of = key_of
+
+    def persistent_id(self, item: Any) -> int | None:
+        return self._key_of(item)
+
+
+class _Unpickler(pickle.Unpickler):
+    """Puts this node's copy of each shared array in place of its number."""
+
+    def __init__(self, stream: io.BytesIO, array_of: Callable[[int], Array]) -> None:
+        super().__init__(stream)
+        self._array_of = array_of
+
+    def persistent_load(self, key: int) -> Array:
+        return self._array_of(key)
+
+
 class Team:
     """The ranks of a communicator. Building one is collective."""
 
@@ -74,7 +96,7 @@ class Team:
         of_each = self.node.allgather(cores)
         self.node_cores: frozenset[int] = frozenset().union(*of_each)
         sharing = sum(bool(cores & other) for other in of_each)
-        share = min(max(1, len(cores) // sharing), allotted_cores(self.node.size) or len(cores))
+        share = int(min(max(1, len(cores) // sharing), allotted_cores(self.node.size)))
         self.default_threads = self.comm.allreduce(share, op=MPI.MIN)
         self._windows: dict[int, tuple[Any, Array]] = {}
         self._originals: dict[int, weakref.ref[Array]] = {}
@@ -143,15 +165,11 @@ class Team:
             del self._originals[key]
             self._announce("free", key)
         stream = io.BytesIO()
-        pickler = pickle.Pickler(stream, pickle.HIGHEST_PROTOCOL)
-        pickler.persistent_id = self._key_of  # type: ignore[method-assign]
-        pickler.dump(job)
+        _Pickler(stream, self._key_of).dump(job)
         return stream.getvalue()
 
     def _loads(self, pickled: bytes) -> Any:
-        unpickler = pickle.Unpickler(io.BytesIO(pickled))
-        unpickler.persistent_load = lambda key: self._windows[key][1]  # type: ignore[method-assign, assignment]
-        return unpickler.load()
+        return _Unpickler(io.BytesIO(pickled), lambda key: self._windows[key][1]).load()
 
     def _key_of(self, item: Any) -> int | None:
         if (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,10 +13,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limite
 from threadpoolctl import threadpool_limits
 
 from w90conn.cores import using_cores
+from w90conn.driver.allowance import allotted_cores, allowed_cores
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
-from w90conn.driver.slurm import allotted_cores
-from w90conn.driver.workers import Threads, Workers, allowed_cores, move_to
+from w90conn.driver.workers import Threads, Workers, move_to
 from w90conn.errors import W90ConnError
 from w90conn.notes import Progress
 
@@ -70,7 +69,7 @@ def open_driver(
         # While rank 0 works alone, the other ranks of its node sleep, and it borrows their cores.
         local = using_cores(workers.count, partial(move_to, team.node_cores))
     else:
-        workers = Threads(threads or min(len(allowed_cores()), allotted_cores() or sys.maxsize))
+        workers = Threads(threads or int(min(len(allowed_cores()), allotted_cores())))
         local = using_cores(workers.count)
     try:
         with local:

@@ -33,14 +33,6 @@ def forget_inherited_variables() -> None:
         del environment[name]
 
 
-def allotted_cores(tasks_on_node: int = 1) -> int | None:
-    """Of one task. Without CPU binding, nothing else keeps it from taking the whole node."""
-    for name, sharing in (("SLURM_CPUS_PER_TASK", 1), ("SLURM_CPUS_ON_NODE", tasks_on_node)):
-        if os.environ.get(name, "").isdigit():
-            return max(1, int(os.environ[name]) // sharing)
-    return None
-
-
 def _is_outside_its_step() -> bool:
     """Whether Slurm's task is a batch script or an interactive shell, and not one of several."""
     environment = os.environ

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, Protocol
 
 Job = Callable[[Any], Any]
@@ -24,26 +22,6 @@ class Workers(Protocol):
         """Yield job(task) for each task, in order."""
 
     def close(self) -> None: ...
-
-
-def allowed_cores() -> frozenset[int]:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
-    return frozenset(range(os.cpu_count() or 1))
-
-
-def allowed_memory() -> float:
-    """In bytes: that of the machine, or the limit that a container or a queue sets on this job."""
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("0::/")[2])
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
-    return min(limits)
 
 
 def move_to(cores: frozenset[int]) -> None:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array, product_points
-from w90conn.driver.workers import allowed_memory
+from w90conn.driver.allowance import allowed_memory
 from w90conn.errors import InputError
 from w90conn.facts import FILLING, Fact
 from w90conn.model.films.planes import levels_along, weakest_plane
