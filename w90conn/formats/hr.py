@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from w90conn.arrays import Array
 from w90conn.formats.realspace import read_degeneracies, read_labelled_blocks
 from w90conn.formats.text import PathName, open_text
+from w90conn.formats.unpacking import SPARSE_PACKING
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,8 @@ class Hr:
 
 
 def read_hr(path: PathName) -> Hr:
-    with open_text(path, "write it again with 'write_hr = true' in the .win file") as file:
+    remedy = "write it again with 'write_hr = true' in the .win file"
+    with open_text(path, remedy, SPARSE_PACKING) as file:
         comment = file.comment()
         (n_wann,) = file.counts("Wannier functions")
         (n_rvectors,) = file.counts("lattice vectors")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,12 +13,15 @@ from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
 from w90conn.formats.tb import Tb
 from w90conn.formats.text import LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
+from w90conn.formats.unpacking import ALWAYS_ALLOWED
 
 HAMILTONIAN_FILE = "_XX_R_Ham.npz"
 _POSITION_FILE = "_XX_R_AA.npz"
 _OTHER_FILES = ("real_lattice.npz", "iRvec.npz", "wannier_centers_cart.npz")
 _PHONON_FILE = "is_phonon.npz"
 _LARGEST_ARRAY = 2**33  # bytes
+_MOST_PACKING = 500  # an array of nothing but zeros shrinks 1000 times
+_HEADER_BYTES = 2**14
 _REMEDY = "save the system again with System_R.to_npz"
 
 
@@ -99,23 +103,33 @@ def _array(path: Path, also: str = "") -> Array:
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in ("arr_0.npy", "iRvec.npy") if name in archive.namelist()]
-            with archive.open(names[0]) as stream:
-                first = np.lib.format.read_magic(stream)[0] == 1
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
-                shape, _, dtype = header(stream)
+            entry = archive.getinfo(names[0])
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("it is not packed as NumPy does it")
+            with archive.open(entry) as stream:
+                start = io.BytesIO(stream.read(_HEADER_BYTES))
+            if np.lib.format.read_magic(start)[0] == 1:
+                shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+            else:
+                shape, _, dtype = np.lib.format.read_array_header_2_0(start)
             size = np.prod(shape, dtype=float) * dtype.itemsize
             if dtype.kind not in f"iufc{also}" or not (shape or also):
                 raise ValueError("it holds no array of numbers, and pickles are not read")
-            if size > min(_LARGEST_ARRAY, archive.getinfo(names[0]).file_size):
+            if size > min(_LARGEST_ARRAY, entry.file_size):
                 raise ValueError("it announces more than it holds, or more than 8 GiB")
-            with archive.open(names[0]) as stream:
+            in_memory = size / dtype.itemsize * np.dtype(complex).itemsize
+            if in_memory > max(ALWAYS_ALLOWED, _MOST_PACKING * path.stat().st_size):
+                raise InputError(
+                    f"{path}: unpacks to {in_memory / 1e6:.0f} MB, too much for its packed size; "
+                    "if it is the right file, save its array again with numpy.savez",
+                    "bad-file",
+                )
+            with archive.open(entry) as stream:
                 values = np.lib.format.read_array(stream, allow_pickle=False)
         if not (np.abs(values) < LARGEST_NUMBER).all():
             raise ValueError("a number is not finite")
+    except InputError:
+        raise
     except (
         OSError,
         EOFError,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from w90conn.arrays import Array
 from w90conn.formats.realspace import read_labelled_blocks
 from w90conn.formats.text import PathName, open_text
+from w90conn.formats.unpacking import SPARSE_PACKING
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class R:
 
 def read_r(path: PathName) -> R:
     remedy = "write it again with 'write_rmn = true' in the .win file, with Wannier90 3 or later"
-    with open_text(path, remedy) as file:
+    with open_text(path, remedy, SPARSE_PACKING) as file:
         file.comment()
         (n_wann,) = file.counts("Wannier functions")
         (n_rvectors,) = file.counts("lattice vectors")

@@ -14,7 +14,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.text import LARGEST_NUMBER, PathName, open_text
+from w90conn.formats.text import LARGEST_NUMBER, PathName, open_bytes, open_text
 
 _WITHOUT_AXES = (
     "cif", "struct", "proteindatabank", "res", "dmol-car", "dmol-arc", "jsv", "mustem", "rmc6f"
@@ -60,6 +60,8 @@ def _read_with_ase(path: PathName, name: str) -> tuple[str, Any]:
     from ase.io import read
     from ase.io.formats import filetype, get_ioformat
 
+    with open_bytes(path, is_text=True) as stream:
+        stream.seek(0, io.SEEK_END)  # ASE unpacks files too, and has no limits of its own
     text = ""
     with suppress(InputError), open_text(path, _REMEDY) as file:
         text = "".join(file)

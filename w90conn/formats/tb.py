@@ -13,6 +13,7 @@ from w90conn.arrays import Array
 from w90conn.formats.atomic import atomic_path
 from w90conn.formats.realspace import add_rvector, index_matrices, read_degeneracies
 from w90conn.formats.text import PathName, TextFile, open_text
+from w90conn.formats.unpacking import SPARSE_PACKING
 
 _R = "a lattice vector R"
 _Block = tuple[int, Sequence[float], Array]  # the line of its R, that R, and the matrices
@@ -31,7 +32,8 @@ class Tb:
 
 
 def read_tb(path: PathName) -> Tb:
-    with open_text(path, "write it again with 'write_tb = true' in the .win file") as file:
+    remedy = "write it again with 'write_tb = true' in the .win file"
+    with open_text(path, remedy, SPARSE_PACKING) as file:
         comment = file.comment()
         first = file.numbers("a lattice vector")
         if len(first) != 3:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
 import lzma
 import math
@@ -16,17 +14,18 @@ from functools import partial
 from itertools import islice, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import IO, TypeVar, cast
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.cores import each
 from w90conn.errors import InputError
-from w90conn.formats.archive import ARCHIVE_ERRORS, is_archive, only_file
+from w90conn.formats.archive import ARCHIVE_ERRORS, decompressed, is_archive, only_file
 from w90conn.formats.columns import fixed_width_table
 from w90conn.formats.fortran import list_input
 from w90conn.formats.records import ByteLines, skip_lines
+from w90conn.formats.unpacking import USUAL_PACKING, TooLarge, within_limits
 
 T = TypeVar("T")
 PathName = str | PathLike[str]
@@ -49,7 +48,6 @@ LARGEST_CELL = 10_000
 _BLOCK_LINES = 2**13
 _TASK_BYTES = 2**21
 _WORTH_ALIGNING = 48  # lines
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
 _TOUCHING_SIGN = re.compile(r"(?<=[\d.])(?=[+-])")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d+(?![\d.])")
@@ -57,18 +55,26 @@ _FRACTION = re.compile(r"\.(\S*)\s*$")
 
 
 @contextmanager
-def open_bytes(path: PathName) -> Iterator[IO[bytes]]:
-    """Open a file. Its first bytes say whether it is compressed, and whether it is an archive."""
+def open_bytes(
+    path: PathName, packing: int = USUAL_PACKING, *, is_text: bool = False
+) -> Iterator[IO[bytes]]:
+    """Open a file. Its first bytes say whether it is compressed, and whether it is an archive.
+
+    A large file may unpack to ``packing`` times its size.
+    """
     try:
         with open(path, "rb") as raw:
-            start = raw.peek(8)
-            codec = next((c for m, c in _DECOMPRESSORS.items() if start.startswith(m)), None)
-            with nullcontext(raw) if codec is None else codec.open(raw) as stream:
+            limited = partial(within_limits, packed=raw, packing=packing, is_text=is_text)
+            with decompressed(raw, limited) as stream:
                 packed = raw.seekable() and is_archive(stream.read(512))
                 if raw.seekable():
                     stream.seek(0)
-                with only_file(stream) if packed else nullcontext(stream) as content:
+                with only_file(stream, limited) if packed else nullcontext(stream) as content:
                     yield content
+    except TooLarge as error:
+        raise InputError(
+            f"{path}: unpacks to {error}; if it is the right file, unpack it yourself", "bad-file"
+        ) from None
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the name", "missing-file") from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error, UnicodeError, *ARCHIVE_ERRORS) as error:
@@ -79,9 +85,9 @@ def open_bytes(path: PathName) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def open_text(path: PathName, remedy: str) -> Iterator[TextFile]:
+def open_text(path: PathName, remedy: str, packing: int = USUAL_PACKING) -> Iterator[TextFile]:
     """Open a text file in any usual encoding; ``remedy`` ends each error about it."""
-    with open_bytes(path) as stream:
+    with open_bytes(path, packing, is_text=True) as stream:
         start = cast(io.BufferedReader, stream).peek(256)[:256]
         encoding = _encoding(start)
         if encoding == "utf-8-sig" and b"\0" in start:
@@ -279,7 +285,7 @@ class TextFile:
         stream = self._stream
         return (
             isinstance(stream, io.TextIOWrapper)
-            and type(stream.buffer) is io.BufferedReader
+            and isinstance(getattr(stream.buffer, "raw", None), io.FileIO)
             and stream.encoding == "utf-8-sig"
             and self.path.is_file()
         )

@@ -11,6 +11,7 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.formats.text import LARGEST_CELL, PathName, TextFile, open_text
+from w90conn.formats.unpacking import INDEX_PACKING
 
 _REMEDY = "it is written with _tb.dat or _hr.dat: run Wannier90 again with 'restart = plot'"
 
@@ -31,7 +32,7 @@ class Wsvec:
 
 
 def read_wsvec(path: PathName) -> Wsvec:
-    with open_text(path, _REMEDY) as file:
+    with open_text(path, _REMEDY, INDEX_PACKING) as file:
         header = re.sub(r"[\s.]", "", file.comment().lower())
         numbers = np.concatenate(
             [np.zeros(0, np.int32), *(_integers(file, b) for b in file.blocks())]
@@ -77,7 +78,7 @@ def _integers(file: TextFile, lines: list[str]) -> Array:
 
 def _error_at(path: PathName, index: int, problem: str) -> InputError:
     """The error for the line that holds the number at ``index`` after the header."""
-    with open_text(path, _REMEDY) as file:
+    with open_text(path, _REMEDY, INDEX_PACKING) as file:
         for line in islice(file, 1, None):
             index -= len(line.split())
             if index < 0:
