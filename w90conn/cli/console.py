@@ -8,28 +8,62 @@ import logging
 import sys
 import threading
 import time
+import unicodedata
 from typing import Any
 
 _QUIET_START = 1.0  # seconds before the first sign of progress
 _LINE_INTERVAL = 5.0  # seconds between lines in a batch log, at first
-_ASCII = {
-    "θ": "theta", "π": "pi", "σ": "sigma", "±": "+/-", "Å": "A", "Γ": "Gamma", "λ": "lambda",
-    "–": "-", "−": "-", "≤": "<=", "×": "x", "²": "^2", "Ã": "A", "Ω": "Omega", "·": "*",
-    "⟨": "<", "⟩": ">", "α": "alpha", "†": "^+", "…": "...",
+# Unicode itself spells letters, indices and fractions. These symbols are left.
+_SYMBOLS = {
+    "±": "+/-", "∓": "-/+", "–": "-", "—": "--", "−": "-", "×": "x", "·": "*", "⁄": "/",
+    "≤": "<=", "≥": ">=", "≈": "~", "≠": "!=", "∝": "~", "⟨": "<", "⟩": ">", "†": "^+", "′": "'",
+    "←": "<-", "→": "->", "↑": "up", "↓": "down", "∂": "d", "∇": "grad", "√": "sqrt", "∞": "inf",
+    "∫": "int", "∮": "oint", "⊥": "_perp", "°": "deg", "ħ": "hbar", "λ": "lambda", "Λ": "Lambda",
+    "\N{COMBINING TILDE}": "~",
 }  # fmt: skip
+
+
+def spell(character: str, before: str = " ") -> str:
+    """Write a character in ASCII. One that has no spelling is given by its code, as ``\\u4e2d``."""
+    if character.isascii() or character in _SYMBOLS:
+        return _SYMBOLS.get(character, character)
+    if (parts := unicodedata.normalize("NFKD", character)) != character:
+        return "^" * (_is_raised(character) and not _is_raised(before)) + "".join(map(spell, parts))
+    match unicodedata.name(character, "").split():
+        case ["GREEK", case, "LETTER", *_, letter]:
+            return letter.capitalize() if case == "CAPITAL" else letter.lower()
+        case ["COMBINING", *_]:
+            return ""
+    return character.encode("ascii", "backslashreplace").decode()
+
+
+def _is_raised(character: str) -> bool:
+    return unicodedata.decomposition(character).startswith("<super>")
 
 
 def prepare_streams() -> None:
     """Spell out the symbols that the terminal's encoding lacks."""
 
-    def spell(error: UnicodeError) -> tuple[str, int]:
+    def spell_first(error: UnicodeError) -> tuple[str, int]:
         assert isinstance(error, UnicodeEncodeError)
-        return "".join(_ASCII.get(c, "?") for c in error.object[error.start : error.end]), error.end
+        text, place = error.object, error.start
+        return spell(text[place], text[place - 1] if place else " "), place + 1
 
-    codecs.register_error("w90conn", spell)
+    codecs.register_error("w90conn", spell_first)
+    codecs.register(_plain_ascii)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="w90conn")
+            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="plain_ascii" if is_ascii else None, errors="w90conn")
+
+
+def _plain_ascii(name: str) -> codecs.CodecInfo | None:
+    """Offer ASCII under another name, since click writes its help in UTF-8 to an ASCII stream."""
+    if name != "plain_ascii":
+        return None
+    real = codecs.lookup("ascii")
+    steps = real.incrementalencoder, real.incrementaldecoder
+    return codecs.CodecInfo(real.encode, real.decode, None, None, *steps, name)
 
 
 class Console(logging.Handler):
