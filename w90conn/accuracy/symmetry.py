@@ -69,11 +69,16 @@ def _candidates(model: Model, mesh: Mesh) -> Array:
     """The matrices W of the point group and of its product with −1, that keep the mesh: k → k W."""
     reduced = model.atoms_cart @ np.linalg.inv(model.lattice) if model.symbols else np.zeros((1, 3))
     kinds = np.unique([element_of(label) for label in model.symbols or "X"], return_inverse=True)[1]
-    rotations = np.eye(3, dtype=int)[None]
-    # spglib raises or returns None if atoms overlap, as the sites of a typed model may.
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        cell: Any = model.lattice, reduced, kinds
-        rotations = spglib.get_symmetry(cell, _TYPED_ATOMS)["rotations"]  # type: ignore[index]
+    cell: Any = model.lattice, reduced, kinds
+    found: Any = None
+    # Atoms may overlap, as the sites of a typed model do. Then spglib returns None, with a warning
+    # that it will raise its own error in future.
+    with (
+        suppress(getattr(spglib, "SpglibError", ())),  # type: ignore[arg-type]
+        warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+    ):
+        found = spglib.get_symmetry(cell, _TYPED_ATOMS)
+    rotations = np.eye(3, dtype=int)[None] if found is None else found["rotations"]
     rotations = np.unique(np.concatenate([rotations, -rotations]), axis=0)
     steps = rotations / np.array(mesh)[:, None] * mesh
     return rotations[np.abs(steps - np.rint(steps)).max(axis=(1, 2)) < 1e-9]
