@@ -4,7 +4,8 @@
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
     python tools/stress.py --film [--insulators 120] [--first N]
 
-Each is given only its number of occupied bands.
+Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
+shortcuts that are meant for large models.
 Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
 """
 
@@ -22,7 +23,17 @@ import models
 import numpy as np
 
 import w90conn
+from w90conn import arrays
 from w90conn.arrays import Array
+from w90conn.geometry import probes
+from w90conn.model import series
+
+# The threshold of each shortcut of large models, and a value with which every model takes it.
+SHORTCUTS = (
+    (arrays, "_MOST_IN_DOUBLE_PRECISION", 0),  # positions and overlaps in single precision
+    (probes, "_NEAR_BANDS", 1),  # the survey's window of bands, on each side of the gap
+    (series, "_LARGEST_FULL_TABLE", 0),  # Fourier tables without their empty rows
+)
 
 
 @dataclass(frozen=True)
@@ -131,7 +142,11 @@ def main() -> int:
     parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")
     parser.add_argument("--topology", action="store_true", help="test the indices in place of θ")
     parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
+    parser.add_argument("--shortcuts", action="store_true", help="treat every model as large")
     arguments = parser.parse_args()
+    for module, name, value in SHORTCUTS * arguments.shortcuts:
+        assert hasattr(module, name), name
+        setattr(module, name, value)
     logging.disable(logging.WARNING)
     if arguments.film:
         return stress_films(range(arguments.first, arguments.first + arguments.insulators))

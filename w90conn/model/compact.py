@@ -135,7 +135,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     # The pairs of functions fall into a few classes, by how far their terms move.
     moves, kind = unique_rows((shifts[:, None] - shifts).reshape(-1, 3))
     masks = [(kind == i).reshape(used.shape[1:]) for i in range(len(moves))]
-    move, source = np.nonzero(list(each(lambda mask: used[:, mask].any(axis=1), masks)))
+    move, source = np.argwhere(list(each(lambda mask: used[:, mask].any(axis=1), masks))).T
     rvectors, target = unique_rows(model.rvectors[source] + moves[move])
     hamiltonian = np.zeros((len(rvectors), *model.hamiltonian.shape[1:]), complex)
     position: Array = np.zeros(

@@ -36,9 +36,23 @@ def integrate_theta(problem: Problem) -> Integral:
 
 
 def cheapest_precision(problem: Problem) -> tuple[type, float]:
-    """Also returns what it leaves of θ, in radians."""
-    rounding = _single_precision_error(problem)
-    return (np.float32, rounding) if rounding < problem.settings.tol / 5 else (float, 0.0)
+    """Choose the precision of an integral, and bound all that rounding leaves of θ, in radians."""
+    rounding, stored = _single_precision_error(problem), _stored_positions_error(problem)
+    if rounding < problem.settings.tol / 5:
+        return np.float32, rounding + stored
+    return float, stored
+
+
+def _stored_positions_error(problem: Problem) -> float:
+    """A large model keeps its positions or overlaps in single precision, whatever the tolerance.
+
+    θ changes in proportion to their rounding, which grows with the centres' distance in cells.
+    """
+    model = problem.compact.model
+    if model.position.dtype != np.complex64 and not problem.files.has_rounded_overlaps:
+        return 0.0
+    farthest = float(np.abs(model.centres @ np.linalg.inv(model.lattice)).max())
+    return _SINGLE_PRECISION * _LEAST_AMPLIFICATION * max(1.0, farthest)
 
 
 def _single_precision_error(problem: Problem) -> float:

@@ -38,9 +38,15 @@ class RunFiles:
     def mesh_data(self) -> MeshData | None:
         return self._open().mesh_data if self._has_let_go else self.run.mesh_data
 
+    @property
+    def has_rounded_overlaps(self) -> bool:
+        """Whether the overlaps were so many that they were read in single precision."""
+        data = self.run.mesh_data
+        return data.overlaps.matrices.dtype == np.complex64 if data else self._has_let_go
+
     def let_go_of_mesh_data(self) -> Run:
         """The run without them, if they are large. Whoever still asks has them read again."""
-        if self.run.mesh_data and self.run.mesh_data.overlaps.matrices.dtype == np.complex64:
+        if self.has_rounded_overlaps:
             self.run, self._has_let_go = replace(self.run, mesh_data=None), True
         return self.run
 
