@@ -1,12 +1,13 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 
 .PHONY: example install test dev lint
 
 example: install
 	$(BIN)/w90conn examples/afm_plus
 
-install: .venv/installed
+install: $(VENV)/installed
 
 test: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -22,7 +23,7 @@ lint:
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
 	touch $@
