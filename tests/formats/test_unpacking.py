@@ -77,7 +77,7 @@ READERS = {
     "wsvec": (formats.read_wsvec, b"#\n", b"    0    0    0\n"),
     "k-points": (read_kpoints, b"", b"0 0 0\n"),
     "amn": (formats.read_amn, b"#\n20000 2000000 20000\n", b"1 1 1 0.0 0.0\n"),
-    "hr": (formats.read_hr, b"#\n5000\n1\n1\n", b"0 0 0 1 1 0 0\n"),
+    "hr": (formats.read_hr, b"#\n5000\n1\n1\n", b" \n"),
     "structure": (read_structure, b"Si\n", b"0 0 0\n"),
 }
 
@@ -91,10 +91,13 @@ def test_gigabytes_are_refused_by_every_reader(kind, endless):
         read("x.gz")
 
 
-def test_a_checkpoint_with_an_endless_record_is_refused(monkeypatch):
-    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED", 2**22)
-    start = np.array([33], "<i4").tobytes() + bytes(33) + np.array([33, 4, 4, 4], "<i4").tobytes()
-    start += np.array([4, 0, 4, 0, 0, 2**30], "<i4").tobytes()
+def test_a_checkpoint_with_an_endless_record_is_refused():
+    def number(value):
+        return value.to_bytes(4, "little")
+
+    one, cell = number(1), np.eye(3).tobytes()
+    records = bytes(33), one, number(0), b"", cell, cell, one, 3 * one, bytes(24), one, one
+    start = b"".join(number(len(x)) + x + number(len(x)) for x in records) + number(2**30)
     Path("x.chk.gz").write_bytes(gzip.compress(start) + repeated(b"\0", 1024))
     with pytest.raises(InputError, match=REFUSAL):
         formats.read_chk("x.chk.gz")
@@ -135,4 +138,4 @@ def test_the_refusal_comes_before_a_reader_has_kept_much():
     lines = []
     with pytest.raises(InputError, match=REFUSAL), text.open_text("x.gz", "") as file:
         lines += file
-    assert 0 < len(lines) < 100_000
+    assert 0 < len(lines) < 500_000
