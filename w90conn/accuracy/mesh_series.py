@@ -26,7 +26,7 @@ def error_of_series(
     # The slowest axis sets the pace, or all together if that one rests during a step.
     divisions = meshes[:, np.where(refined, growth, np.inf).argmin()].astype(float)
     if (np.diff(divisions) <= 0).any():
-        divisions = meshes.prod(axis=1) ** (1 / max(1, refined.sum()))
+        divisions = meshes.prod(axis=1) ** (1 / max(1, int(refined.sum())))
     parts = {STEPS: _error_from_steps(divisions, theta)}
     if len(theta) == 2:  # their one step may be small by accident
         shrinking = [size for name, size in own_parts.items() if name not in kept]

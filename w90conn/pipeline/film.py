@@ -86,7 +86,7 @@ class Films:
     def bytes_needed(self, n_layers: int) -> float:
         stack = self.stack
         own = stack.crystal.rvectors @ integer_inverse(stack.basis)
-        n_vectors = max(9, 2 * np.unique(own[:, 2], return_counts=True)[1].max())
+        n_vectors = max(9, 2 * int(np.unique(own[:, 2], return_counts=True)[1].max()))
         threads = self.bulk.driver.workers.count
         matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * threads
         return 16.0 * matrices * stack.size(n_layers) ** 2

@@ -39,7 +39,7 @@ def _theta_title(result: ThetaResult) -> str:
 
 
 def convergence_figure(result: ThetaResult) -> Figure:
-    points, theta, error = np.transpose(result.convergence)  # type: ignore[arg-type]
+    points, theta, error = np.asarray(result.convergence).T
     if len(points) == 1 or result.method != "exact":
         return _error_budget(result)
     figure, (top, bottom) = stack(2, height=3.2)
