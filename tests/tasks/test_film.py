@@ -231,3 +231,68 @@ def test_the_error_of_a_slab_covers_the_mixing_of_its_faces(seed, layers):
     w90conn.export_tb(model, "x_tb.dat", layers=layers, miller=(0, 0, 1), occupied=2)
     slab, bulk = compute_film("x", tol=1e-2), compute_theta(model, occupied=2, tol=1e-3)
     assert 0.01 < angle_between(slab.theta_surface, bulk.theta) < 1.5 * both_errors(slab)
+
+
+def slab_with_faces(fields, potentials):
+    """Eight layers of a topological insulator, with a field and a potential on each face."""
+    model = models.dirac(-1, np.ones(3), np.ones(3))
+    w90conn.export_tb(model, "x_tb.dat", layers=8, miller=(0, 0, 1), occupied=2)
+    outer = np.eye(8)[[0, -1]]
+    terms = np.kron(np.diag(fields @ outer), np.kron(np.eye(2), PAULI[2]))
+    return crystals.on_site(
+        w90conn.load_model("x"), terms + np.kron(np.diag(potentials @ outer), np.eye(4))
+    )
+
+
+def test_faces_whose_gaps_do_not_overlap_are_not_called_gapless():
+    with pytest.raises(UndefinedError, match="each face has a gap") as caught:
+        compute_film(slab_with_faces((0.05, 0.05), (-0.15, 0.15)), occupied=16, tol=1e-2)
+    expected = [(-0.2, -0.1), (0.1, 0.2)]
+    np.testing.assert_allclose(caught.value.details["face_gaps"], expected, atol=0.01)
+
+
+@pytest.mark.parametrize(("fields", "name"), [((0, 0.3), "bottom"), ((0.3, 0), "top")])
+def test_the_gapless_face_is_named(fields, name):
+    with pytest.raises(UndefinedError, match=f"the {name} surface is gapless"):
+        compute_film(slab_with_faces(fields, (0.1, -0.1)), occupied=16, tol=1e-2)
+
+
+def test_faces_that_overlap_in_energy_at_different_k_are_a_metal():
+    layers = [models.dirac(-1, np.ones(3), np.array([1, 1, 0])) for _ in range(2)]
+    layers[1] = crystals.on_site(models.boost(layers[1], (0.5, 0.5, 0)), 2.5 * np.eye(4))
+    terms = [np.kron(np.diag(np.eye(2)[i]), x.hamiltonian) for i, x in enumerate(layers)]
+    pair = Model.from_arrays(
+        np.diag([1, 1, 20.0]),
+        np.vstack([x.rvectors * (1, 1, 0) for x in layers]),
+        np.vstack(terms),
+        centres=np.repeat([(0, 0, 0), (0, 0, 3)], 4, axis=0),
+    )
+    pair = crystals.on_site(pair, 0.05 * np.kron(PAULI[0], np.eye(4)))
+    with pytest.raises(UndefinedError, match="each face has a gap"):
+        compute_film(pair, occupied=4, tol=1e-2)
+
+
+@pytest.mark.parametrize("fermi", [0.35, -0.12])
+def test_a_fermi_level_in_a_surface_band_is_a_metal(fermi):
+    folder, cut = CASES / "film_fermi_in_surface_band", {"miller": (0, 0, 1), "cells": 8}
+    with pytest.raises(UndefinedError, match="is a metal at") as caught:
+        compute_film(folder, fermi=fermi, tol=1e-2, **cut)
+    np.testing.assert_allclose(caught.value.details["film_gap"], (-0.1, 0.1), atol=1e-3)
+    assert abs(compute_film(folder, fermi=0.09, tol=1e-2, **cut).chern_number) == 1
+
+
+def test_a_half_filled_surface_band_is_called_a_metal():
+    chain = w90conn.ssh(0.3, 1.5)
+    rvectors = [*chain.rvectors, *np.eye(3)[1:], *-np.eye(3)[1:]]
+    terms = [*chain.hamiltonian, *[0.1 * np.eye(2)] * 4]
+    model = Model.from_arrays(np.eye(3), rvectors, terms, centres=chain.centres)
+    with pytest.raises(UndefinedError, match="partly filled"):
+        compute_film(model, cells=10, miller=(1, 0, 0), cut=0.5, occupied=1)
+
+
+@pytest.mark.parametrize("cells", [2, 10])
+def test_the_side_of_a_chern_stack_has_chiral_states(cells):
+    crystal = crystals.chern(np.random.default_rng(0))
+    with pytest.raises(UndefinedError, match="chiral states") as caught:
+        compute_film(crystal.model, cells=cells, miller=np.roll(np.abs(crystal.chern), 1))
+    assert "magnetic" not in str(caught.value)

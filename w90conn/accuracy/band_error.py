@@ -22,6 +22,7 @@ from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.support import has_time_reversal_without_spin
 from w90conn.zone.bands.survey import Survey
 
 # In generated crystals with narrow dips, three in four true errors lie within this many estimates.
@@ -59,9 +60,11 @@ def relative_gap_error(problem: Problem) -> float:
 
 
 def gap_is_in_doubt(problem: Problem) -> bool:
-    """Warns if it is."""
+    """Whether a wrong order of the bands could change the answer. It warns if so."""
     if (found := _measured(problem)) is None:
         return False
+    if _MARGIN * found.error > found.gap and has_time_reversal_without_spin(problem.run):
+        return False  # every order of the bands gives θ = 0, and no Chern number
     if is_in_doubt := _MARGIN * found.error > found.gap:
         place = format_vector(problem.compact.user_kpoint(found.kpoint), 3)
         warn(

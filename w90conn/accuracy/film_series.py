@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from w90conn.quantities.faces import (
     is_thick,
     layers_to_part,
     mixing_of_faces,
+    refuse_chiral_side,
+    require_insulator,
     thicker,
     thinner,
 )
@@ -51,8 +54,10 @@ class FilmSeries:
         self.found: dict[int, _Found] = {}
         self.parted_at = 0  # a number of layers at which the faces are known to part
         self.decay_length = decay_length(films)
-        self.is_in_doubt = gap_is_in_doubt(films.bulk)
-        self.lack = self._why_no_film_has_a_surface()
+        self.chern = np.zeros(3, int)
+        if not films.is_slab:
+            self.chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
+            refuse_chiral_side(films, self.chern)
 
     def chosen(self) -> list[ResultFields]:
         """The thickest goes first, since it is the one that shows a gapless surface best."""
@@ -83,15 +88,17 @@ class FilmSeries:
                 warn(f"the surface has not settled, and {n_layers} layers need too much memory")
                 return [*rows[:-1], row | {"converged": False}]
 
-    def _why_no_film_has_a_surface(self) -> str | None:
-        bulk = self.films.bulk
+    @cached_property
+    def is_in_doubt(self) -> bool:
+        return gap_is_in_doubt(self.films.bulk)
+
+    @property
+    def lack(self) -> str | None:
+        """The reason why no film of this crystal has surface values, if there is one."""
         if self.is_in_doubt:
             return "the ab initio mesh is too coarse to show the order of the bands"
-        if (
-            not self.films.is_slab
-            and (chern := user_chern_numbers(bulk.spectrum, bulk.survey)).any()
-        ):
-            return f"the crystal has the Chern numbers {tuple(chern.tolist())}, and so no θ"
+        if self.chern.any():
+            return f"the crystal has the Chern numbers {tuple(self.chern.tolist())}, and so no θ"
         return None
 
     def _fields(self, n_layers: int) -> ResultFields:
@@ -144,9 +151,12 @@ class FilmSeries:
                 self.parted_at = min(self.parted_at or n_layers, n_layers)
             elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
                 self.parted_at = layers_to_part(films, film, n_layers, self.decay_length)
+            unused = films.unused + require_insulator(films, film, n_layers)
             markers = integrate_markers(films, film, n_layers)
+            self.is_in_doubt  # noqa: B018  (its warning is not this film's alone)
             with hold_warnings() as held:  # this film may only serve to judge another
                 fields = self._describe(film, n_layers) | self._totals(film, n_layers, markers)
+            fields |= dict(unused=(*fields["unused"], *unused), cut_from=tuple(films.obeyed))
             self.found[n_layers] = _Found(fields, markers, has_surface, mixing, held)
         return self.found[n_layers]
 

@@ -18,6 +18,7 @@ from w90conn.notes import hold_warnings
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import ResultFields
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
+from w90conn.runs.support import has_time_reversal_without_spin
 from w90conn.units import nearest_quantised
 from w90conn.zone.integration.maps import Stretch, fit_stretch
 from w90conn.zone.integration.uniform import mesh_within
@@ -43,7 +44,9 @@ _FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
 _FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
+BROKEN_SYMMETRY = "broken time reversal"
 REMEDIES = {
+    BROKEN_SYMMETRY: "use a finer ab initio mesh",
     STEPS: "add a run on a finer ab initio mesh",
     BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
     "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
@@ -62,6 +65,8 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
         return {}
     # The distance from 0 or π, which is all of θ that the positions can change.
     free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
+    if is_known_to_be_zero(problem, theta):
+        return combined({BROKEN_SYMMETRY: free})
     found = _indicators(problem)
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
@@ -83,6 +88,12 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
         missed = np.sqrt(problem.empty_weight)
         parts["disentanglement"] = _DISENTANGLEMENT * scale * float(missed)
     return combined(parts)
+
+
+def is_known_to_be_zero(problem: Problem, theta: float) -> bool:
+    """Whether the crystal's θ is 0 for want of spin, and the model's θ does not gainsay that."""
+    name, _ = nearest_quantised(theta, problem.extent.dimensions.value)
+    return name == "0" and has_time_reversal_without_spin(problem.run)
 
 
 def lasting_parts(run: Run) -> set[str]:

@@ -114,6 +114,7 @@ model_options = _all_of(
         metavar="yes|no",
         help="Whether the crystal has time reversal, for its Z₂ index (default: tested).",
     ),
+    click.option("--no-fields", is_flag=True, help="Leave out the fields that a wt.in sets."),
     click.option(
         "--source",
         type=click.Choice(defaults.SOURCES),

@@ -15,7 +15,7 @@ from w90conn.formats.archive import ARCHIVES, first_name, is_litter
 from w90conn.formats.fortran import list_input
 from w90conn.formats.npz import HAMILTONIAN_FILE, is_system
 from w90conn.formats.text import PathName, open_text
-from w90conn.formats.wt import hr_file_of, read_wt_in
+from w90conn.formats.wt import WtFilm, read_wt_in
 
 SUFFIXES = {
     "win": ".win",
@@ -170,11 +170,10 @@ def _complete(stem: str, named: dict[str, Path]) -> Seed:
     if "hr" in symmetrised and not {"hr", "tb", "mmn"} & set(files):
         return _complete(f"{stem}_symmed", named)
     if files and "wt" not in files and (wt_in := _wt_in(folder)):
-        with suppress(InputError):  # a wt.in that cannot be read says nothing about this run
-            wanted = folder / hr_file_of(wt_in)
-            own = (split_suffix(wanted) or (str(wanted),))[0]
-            if Path(own) == Path(stem) or _hamiltonian(wanted) == files.get("hr", False):
-                files["wt"] = wt_in
+        wanted = folder / read_wt_in(wt_in).hr_file
+        own = (split_suffix(wanted) or (str(wanted),))[0]
+        if Path(own) == Path(stem) or _hamiltonian(wanted) == files.get("hr", False):
+            files["wt"] = wt_in
     return Seed(stem, files)
 
 
@@ -182,15 +181,18 @@ def _listing(folder: Path) -> list[Path]:
     return sorted(x for x in folder.iterdir() if not is_litter(x.name)) if folder.is_dir() else []
 
 
-def _wt_in(folder: Path) -> Path | None:
-    """``wt.in``; or else one such as ``wt.in-z2``, if all of those describe the same model."""
+def wt_ins(folder: Path) -> list[Path]:
+    """List the folder's ``wt.in``; or else those with names such as ``wt.in-z2``."""
     if (folder / WT_IN).is_file():
-        return folder / WT_IN
-    others = [x for x in _listing(folder) if x.name.startswith(WT_IN) and x.is_file()]
-    with suppress(InputError):
-        if len({repr(read_wt_in(path)) for path in others}) == 1:
-            return others[0]
-    return None
+        return [folder / WT_IN]
+    return [x for x in _listing(folder) if x.name.startswith(WT_IN) and x.is_file()]
+
+
+def _wt_in(folder: Path) -> Path | None:
+    """Return the first of the folder's ``wt.in`` files, if all of them describe one crystal."""
+    found = wt_ins(folder)
+    crystals = {repr(replace(read_wt_in(path), film=WtFilm(), unread=())) for path in found}
+    return found[0] if len(crystals) == 1 else None
 
 
 def _packed(path: Path) -> Path | None:
@@ -214,7 +216,7 @@ def _hamiltonian(path: Path) -> Path | None:
 
 
 def _run_of_wt_in(path: Path) -> Seed:
-    wanted = path.parent / hr_file_of(path)
+    wanted = path.parent / read_wt_in(path).hr_file
     stem = (split_suffix(wanted) or (str(wanted),))[0]
     hamiltonian = _hamiltonian(wanted) or _plain_files(stem).get("hr")
     if hamiltonian is None:

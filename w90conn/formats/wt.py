@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+import math
 import re
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import redirect_stdout
+from collections.abc import Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import chain, islice, takewhile
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.formats.fortran import list_input
+from w90conn.formats.namelist import Namelist, Namelists
 from w90conn.formats.text import LIMITS, PathName, TextFile, open_text
 from w90conn.formats.win_entries import BOHR, Line
 
 _REMEDY = "correct that line"
 _USUAL_HR_FILE = "wannier90_hr.dat"
 _CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|[^!#])*""")  # a line up to its comment
-# A namelist runs to its slash, to &end, or at a pinch to the next namelist.
-_BODY = r"""((?:'[^'\n]*'|"[^"\n]*"|[^/&$])*)"""
-_HUGE = re.compile(r"\d{5,}\s*[*:)]")  # a repeat count or an index that would fill the memory
 _ELECTRIC_FIELDS = ("Electric_field_in_eVpA", "Symmetrical_Electric_field_in_eVpA")
-_VACUUM_FOR_A_FIELD = 9.0  # Å along a lattice vector; without it WannierTools applies no such field
+_VACUUM_FOR_A_FIELD = 9.0  # Å along a lattice vector; without it that field acts only on films
+_CARDS = ("LATTICE", "ATOM_POSITIONS", "PROJECTOR", "WANNIER_CENT", "SURFACE", "MILLER_IND")
+# All other settings of &TB_FILE and &SYSTEM are taken to bear on the model, even unknown ones.
+_HARMLESS = ("ntotch", "nslab1", "nslab2", "vacuum_thickness_in_angstrom", "is_hrfile", "use_elpa")
+_PARAMETERS_OF_THE_MODEL = ("rcut", "magp", "topsurface_atom_index")
+
+
+class WtFilm(NamedTuple):
+    """What a ``wt.in`` says of the films of its crystal."""
+
+    miller: tuple[int, ...] | None = None  # the normal points to WannierTools' top face
+    plane_card: str = "SURFACE"
+    cells: int | None = None
+    fields: tuple[str, ...] = ()  # the settings that change the H of a film alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +54,8 @@ class WtIn:
     package: str
     fields: tuple[str, ...]  # settings with which WannierTools changes H
     other_kind: str | None  # a setting that makes the file no plain Hamiltonian
+    film: WtFilm = WtFilm()
+    unread: tuple[str, ...] = ()  # all else that may bear on the model or its films
 
     @property
     def occupied_in_file(self) -> int | None:
@@ -60,19 +73,23 @@ class WtIn:
 
 
 def read_wt_in(path: PathName) -> WtIn:
-    """Cards and settings that do not describe the model are passed over."""
+    """Read a ``wt.in``. What only steers WannierTools' own calculations is passed over."""
     with open_text(path, _REMEDY) as file:
         cards = _Cards(file)
         unit, lattice = cards.lattice()
         symbols, atoms = cards.atoms(unit, lattice)
-        source, system = cards.namelist("TB_FILE"), cards.namelist("SYSTEM")
-        fields = [x for x in _ELECTRIC_FIELDS if system.real(x) and _has_vacuum(lattice, atoms)]
+        source, system = cards.namelists.first("TB_FILE"), cards.namelists.first("SYSTEM")
+        electric = tuple(x for x in _ELECTRIC_FIELDS if system.real(x))
+        zeeman = ("Add_Zeeman_Field",) * bool(system.flag("Add_Zeeman_Field"))
+        on_a_face = tuple(x for x in ("Bx_surf", "By_surf", "Bz_surf") if system.real(x))
+        is_layer = _has_vacuum(lattice, atoms)
         kinds = {
             "Is_Sparse_Hr = T": source.flag("Is_Sparse_Hr") or source.flag("Is_Sparse"),
             "Orthogonal_Basis = F": source.flag("Orthogonal_Basis") is False,
             "Particle = 'phonon'": "phonon" in source.word("Particle").lower(),
+            "KPorTB = 'KP'": "kp" in source.word("KPorTB").lower(),
         }
-        count, soc = system.real("NumOccupied"), system.real("SOC")
+        soc = system.count("SOC")
         return WtIn(
             hr_file=source.word("Hrfile") or _USUAL_HR_FILE,
             lattice=lattice,
@@ -80,19 +97,19 @@ def read_wt_in(path: PathName) -> WtIn:
             atoms_cart=atoms,
             projectors=cards.projectors(len(symbols)),
             centres=cards.centres(unit, lattice),
-            num_occupied=int(count) if count and count > 0 else None,
+            num_occupied=system.count("NumOccupied") or None,
             fermi_energy=system.real("E_FERMI"),
             soc=None if soc is None else soc > 0,
             package=source.word("Package"),
-            fields=("Add_Zeeman_Field",) * bool(system.flag("Add_Zeeman_Field")) + tuple(fields),
+            fields=zeeman + electric * is_layer,
             other_kind=next((setting for setting, on in kinds.items() if on), None),
+            film=WtFilm(
+                *cards.plane(lattice),
+                system.count("NSLAB") or None,
+                on_a_face + electric * (not is_layer),
+            ),
+            unread=tuple(cards.unread(source, system)),  # last, when all else has been read
         )
-
-
-def hr_file_of(path: PathName) -> str:
-    """The name of the Hamiltonian that a ``wt.in`` is for, whatever else it holds."""
-    with open_text(path, _REMEDY) as file:
-        return _Cards(file).namelist("TB_FILE").word("Hrfile") or _USUAL_HR_FILE
 
 
 def _has_vacuum(lattice: Array | None, atoms: Array) -> bool:
@@ -101,30 +118,6 @@ def _has_vacuum(lattice: Array | None, atoms: Array) -> bool:
     levels = np.sort(atoms @ np.linalg.inv(lattice) % 1, axis=0)
     widest = np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0)
     return bool((widest * np.linalg.norm(lattice, axis=1)).max() > _VACUUM_FOR_A_FIELD)
-
-
-class _Namelist:
-    """The settings of one, with names in any case."""
-
-    def __init__(self, file: TextFile, values: Mapping[str, Any], lines: list[Line]) -> None:
-        self.file, self.values, self.lines = file, values, lines
-
-    def word(self, name: str) -> str:
-        return str(self._value(name, object, "one word") or "").strip()
-
-    def real(self, name: str) -> float | None:
-        value = self._value(name, int | float, "one number")
-        return None if value is None else self.file.leading(repr(float(value)), name, 1)[0]
-
-    def flag(self, name: str) -> bool | None:
-        return self._value(name, bool, "T or F")  # type: ignore[no-any-return]
-
-    def _value(self, name: str, kind: Any, what: str) -> Any:
-        value, pattern = self.values.get(name.lower()), re.compile(rf"\b{name}\b", re.IGNORECASE)
-        self.file.line_number = next((n for n, text in self.lines if pattern.search(text)), 1)
-        if value is not None and (isinstance(value, list | dict) or not isinstance(value, kind)):
-            raise self.file.error(f"expected {what} for {name}, found {str(value)[:40]}")
-        return value
 
 
 class _Cards:
@@ -136,23 +129,41 @@ class _Cards:
                 self.lines.append((file.line_number, re.sub(r"\s", " ", text).replace("−", "-")))
         if not any(re.match(r"[&$][a-z]", text, re.IGNORECASE) for _, text in self.lines):
             raise file.error("there is no namelist such as &TB_FILE")
+        self.namelists = Namelists(file, self.lines)
+        self.cards_read: set[int] = set()  # the lines of their names
 
-    def namelist(self, name: str) -> _Namelist:
-        """As in Fortran, only the first of that name counts, and no text outside it."""
-        import f90nml
+    def unread(self, source: Namelist, system: Namelist) -> Iterator[str]:
+        """Name what bears on the model or its films, and has not been read."""
+        parameters = self.namelists.first("PARAMETERS", is_strict=False).settings
+        left = source.unread | system.unread
+        left |= {name: parameters[name] for name in _PARAMETERS_OF_THE_MODEL if name in parameters}
+        yield from (str(x) for name, x in left.items() if name not in _HARMLESS and not x.is_off)
+        counted = source.settings | system.settings
+        for setting in self.namelists.everywhere():
+            name = setting.name.lower()
+            if name in source.asked_for | system.asked_for and (
+                name not in counted or counted[name].words != setting.words
+            ):
+                yield f"{setting} on line {setting.line}, which WannierTools passes over too"
+        for number, text in self.lines:
+            is_card = text.upper().startswith(_CARDS) and re.fullmatch(r"\w+", text)
+            if is_card and number not in self.cards_read and "UNFOLD" not in text.upper():
+                yield f"the card {text} on line {number}"
 
-        text = "\n".join(text for _, text in self.lines)
-        found = re.search(rf"[&$]{name}\b{_BODY}", text, re.IGNORECASE)
-        if found is None:
-            return _Namelist(self.file, {}, [])
-        lines = self.lines[text.count("\n", 0, found.start()) :]
-        try:
-            if _HUGE.search(re.sub(r"'.*?'|\".*?\"", "", found[1])):
-                raise ValueError
-            with warnings.catch_warnings(action="ignore"), redirect_stdout(None):
-                return _Namelist(self.file, f90nml.reads(f"&x {found[1]}\n/")["x"], lines)
-        except Exception:  # its parser raises whatever it happens to meet
-            raise self.file.error(f"&{name} is no valid namelist", lines[0][0]) from None
+    def plane(self, lattice: Array | None) -> tuple[tuple[int, ...] | None, str]:
+        """Return the Miller indices of a film's plane, and the name of the card that gives them."""
+        if lines := self._card(name := "SURFACE", least=2):
+            rows = iter(lines)
+            first, second = (self._record(rows, "a vector in the surface", 3) for _ in range(2))
+            normal = np.cross(first, second) * (1 if lattice is None else np.linalg.det(lattice))
+        elif lines := self._card(name := "MILLER_INDEX", 1) or self._card("MILLER_INDICES", 1):
+            normal = np.array(self._record(iter(lines), "the Miller indices", 3))
+        else:
+            return None, "SURFACE"
+        if np.abs(normal).max() < 1e-6:
+            raise self.file.error(f"{name} gives no plane")
+        ratios = [Fraction(x).limit_denominator(100) for x in normal / np.abs(normal).max()]
+        return tuple(int(x * math.lcm(*(x.denominator for x in ratios))) for x in ratios), name
 
     def lattice(self) -> tuple[float, Array | None]:
         if (lines := self._card("LATTICE", least=4)) is None:
@@ -210,6 +221,7 @@ class _Cards:
             if re.split(r"[\s,]", text)[0].upper() == name:
                 if len(self.lines) <= place + least:
                     raise self.file.error(f"the file ends in the middle of {name}", number)
+                self.cards_read.add(number)
                 return self.lines[place + 1 :]
         return None
 

@@ -9,7 +9,6 @@ from w90conn.pipeline.problem import Problem
 from w90conn.results.base import UNKNOWN_CELL, ResultFields
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import UNKNOWN
-from w90conn.zone.bands.gaps import indirect_gap
 
 # Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.
 _DOUBTFUL_GAP = 5e-3
@@ -17,7 +16,11 @@ _DOUBTFUL_GAP = 5e-3
 
 def provenance(problem: Problem, *, with_filling: bool = True) -> ResultFields:
     run, filling = problem.run, problem.filling if with_filling else None
+    unused = [f"{name}, which acts only on films" for name in run.stated_film.fields]
+    for count in run.filling_clues.counts if filling else ():
+        unused += [f"{count.source} = {count.value}"] * (count.value != problem.n_occupied)
     return dict(
+        unused=(*run.unused, *unused),
         seedname=run.name,
         source=run.source,
         positions=run.positions,
@@ -43,7 +46,7 @@ def gap_evidence(problem: Problem) -> ResultFields:
             return dict(wannier_gauge=f"{verdict}: {found.evidence}")
         return {}
     minima = problem.survey.minima
-    direct, indirect = float(minima.values[0]), indirect_gap(problem.spectrum, problem.survey)
+    direct, indirect = float(minima.values[0]), problem.gap_edges[1] - problem.gap_edges[0]
     _check_gap(problem, direct, indirect)
     return dict(
         min_direct_gap=direct,

@@ -11,7 +11,7 @@ import numpy as np
 
 from w90conn.arrays import Array, product_points
 from w90conn.driver.allowance import allowed_memory
-from w90conn.errors import InputError
+from w90conn.errors import InputError, UndefinedError
 from w90conn.facts import FILLING, Fact
 from w90conn.model.films.planes import levels_along, weakest_plane
 from w90conn.model.films.stack import Stack
@@ -21,7 +21,7 @@ from w90conn.model.vacuum import SHAPES, without_vacuum_images
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import whole
 from w90conn.runs.run import Run
-from w90conn.runs.support import require_more_than_centres, require_smooth
+from w90conn.runs.support import refuse_fields, require_more_than_centres, require_smooth
 from w90conn.zone.bands.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
@@ -56,23 +56,23 @@ class Films:
             raise InputError("--layers and --cells both give the thickness; use only one")
         if not math.isfinite(cut.height or 0):
             raise InputError("--cut must be a finite height in Å")
-        given = {"layers": cut.layers, "cells": cut.cells}
-        counts = {
-            whole(name, n)
-            for name, x in given.items()
-            if x is not None
-            for n in np.ravel(x).tolist()
-        }
         # The survey of the crystal takes time, so all that can be refused without it goes first.
         self.bulk, self.is_slab = bulk, False
         self.stack = _stack(run.model, _miller(cut.miller), cut.height)
-        per_count = 1 if cut.cells is None else self.stack.layers_per_cell
-        self.thicknesses = sorted(per_count * n for n in counts)
+        self.thicknesses = _thicknesses(cut, self.stack)
         self.require_room(max(self.thicknesses, default=1))
 
+        refuse_fields(run, run.fields + run.stated_film.fields)
         require_smooth(run, bulk.smoothness, bulk.n_occupied)
         require_more_than_centres(run, bulk.n_occupied)
-        if (dimensions := bulk.extent.dimensions.settled(run.name)) == 3:
+        try:
+            dimensions = bulk.extent.dimensions.settled(run.name)
+        except UndefinedError:  # a slab without a gap goes on, so that its faces can say why
+            bulk.extent = bulk.extent_for()
+            if (dimensions := bulk.extent.dimensions.value) != 2:
+                raise
+        self._complete_from_the_files(cut, is_crystal=dimensions == 3)
+        if dimensions == 3:
             return
         if dimensions < 2 or cut.is_given:
             remedy = "leave out the cut and the thickness, or " * (dimensions == 2)
@@ -82,6 +82,28 @@ class Films:
             )
         self.stack = _slab(without_vacuum_images(run.model, run.mesh), bulk.extent.normals[0])
         self.is_slab, self.thicknesses = True, [self.stack.layers_per_cell]
+
+    def _complete_from_the_files(self, cut: Cut, *, is_crystal: bool) -> None:
+        """Take the plane and the thickness from ``wt.in``, where no option gives them."""
+        model, stated = self.bulk.run.model, self.bulk.run.stated_film
+        self.obeyed: list[str] = []
+        self.unused: list[str] = []
+        if stated.miller and is_crystal and cut.miller is None:
+            self.obeyed.append(stated.plane_card)
+            miller = _miller(_upright(np.array(stated.miller)).tolist())
+            self.stack = _stack(model, miller, cut.height)
+            self.thicknesses = _thicknesses(cut, self.stack)
+        elif stated.miller and (
+            not is_crystal or np.cross(stated.miller, self.stack.levels.miller).any()
+        ):
+            self.unused.append(stated.plane_card)
+        if stated.cells and is_crystal and not self.thicknesses:
+            self.obeyed.append(f"NSLAB = {stated.cells}")
+            self.thicknesses = [stated.cells * self.stack.layers_per_cell]
+        elif stated.cells:
+            self.unused.append(f"NSLAB = {stated.cells}")
+        if is_crystal:
+            self.require_room(max(self.thicknesses, default=1))
 
     def bytes_needed(self, n_layers: int) -> float:
         stack = self.stack
@@ -99,7 +121,7 @@ class Films:
             raise InputError(
                 f"a film of {n_layers} layers has {self.stack.size(n_layers)} functions and needs "
                 f"about {self.bytes_needed(n_layers) / 1e9:.0f} GB, but this machine allows "
-                f"{allowed_memory() / 1e9:.0f} GB; ask for a thinner one, or use fewer threads",
+                f"{allowed_memory() / 1e9:.0f} GB; give fewer --cells or --threads",
                 "out-of-memory",
             )
 
@@ -158,6 +180,19 @@ def _sample(spectrum: Spectrum, divisions: int) -> Array:
     return product_points([(np.arange(n) + 0.37) / n for n in counts])
 
 
+def _thicknesses(cut: Cut, stack: Stack) -> list[int]:
+    """List the numbers of layers that were asked for, from the thinnest up."""
+    name, counts = ("layers", cut.layers) if cut.cells is None else ("cells", cut.cells)
+    per_count = 1 if cut.cells is None else stack.layers_per_cell
+    given = [] if counts is None else np.ravel(counts).tolist()
+    return sorted({per_count * whole(name, n) for n in given})
+
+
+def _upright(miller: Array) -> Array:
+    """Choose, of the two normals of a plane, the one whose last nonzero index is positive."""
+    return miller * np.sign(np.sign(miller) @ (1, 2, 4))
+
+
 def _miller(given: Sequence[int] | None) -> Array | None:
     if given is None:
         return None
@@ -182,7 +217,7 @@ def _stack(model: Model, miller: Array | None, height: float | None) -> Stack:
 
 
 def _slab(model: Model, miller: Array) -> Stack:
-    levels = levels_along(model, miller * np.sign(np.sign(miller) @ (1, 2, 4)))
+    levels = levels_along(model, _upright(miller))
     weak = levels.cuts_like(levels.bonds.min())
     levels = levels.from_cut(weak[levels.widths[weak].argmax()])
     inner = levels.cuts_like(levels.bonds[1:].min(), _RELAXED) if len(levels.bonds) > 1 else [0]

@@ -28,9 +28,10 @@ from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
-from w90conn.runs.support import require_smooth
+from w90conn.runs.support import refuse_fields, require_smooth
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import MAX_BOXES
+from w90conn.zone.bands.gaps import gap_edges
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, survey_zone
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
@@ -136,14 +137,15 @@ class Problem:
 
     @cached_property
     def extent(self) -> Extent:
+        if self.has_singular_gauge:
+            return self.extent_for(0.0)  # the gap may be inverted by any coupling
+        gaps = self.survey.minima.values
+        return self.extent_for(float(gaps[0]) if len(gaps) else _UNSEEN_GAP)
+
+    def extent_for(self, gap: float = _UNSEEN_GAP) -> Extent:
+        """Find the directions in which the structure goes on, if it has this gap in eV."""
         run = self.run
         model = (make_compact(run.model) if self.is_flattened else self.compact).model
-        if self.has_singular_gauge:
-            gap = 0.0  # it may be inverted by any coupling
-        elif len(self.survey.minima):
-            gap = float(self.survey.minima.values[0])
-        else:
-            gap = _UNSEEN_GAP
         return find_extent(run.model, model, gap, run.mesh, self.settings.dimensions)
 
     @property
@@ -160,7 +162,12 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
+        refuse_fields(self.run, self.run.fields)
         return self.driver.stage(survey_zone, self.spectrum, self.n_occupied)
+
+    @cached_property
+    def gap_edges(self) -> tuple[float, float]:
+        return gap_edges(self.spectrum, self.survey)
 
     @cached_property
     def chosen(self) -> ChosenGauge:

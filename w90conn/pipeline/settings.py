@@ -37,6 +37,7 @@ class Options(TypedDict, total=False):
     dimensions: int | None
     model_kind: str | None
     time_reversal: bool | None
+    no_fields: bool
     trial: PathName | Trial
     tol: float
     mesh: int | Sequence[int] | None
@@ -68,6 +69,7 @@ class Settings:
     dimensions: int | None = None
     model_kind: str | None = None
     time_reversal: bool | None = None
+    no_fields: bool = False
     tol_is_default: bool = True
 
     @classmethod
@@ -117,6 +119,8 @@ class Settings:
         for name in ("dimensions", "model_kind", "time_reversal"):
             if plain[name] is None:
                 del plain[name]
+        if not self.no_fields:
+            del plain["no_fields"]
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
         plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
         plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, format_vector, product_points
+from w90conn.arrays import Array, dagger, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import Fields
@@ -20,6 +20,7 @@ from w90conn.model.films.stack import Stack
 from w90conn.model.series import Series
 from w90conn.pipeline.film import Films
 from w90conn.pipeline.problem import Problem
+from w90conn.quantities.face_gaps import face_gaps, refuse_closed_gap, refuse_offset_faces
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes
@@ -71,14 +72,57 @@ def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
         minima = _distinct(film.survey.minima)
     except UndefinedError as error:
         kpoint = np.array(error.details["kpoint"])
-        raise _gapless(film, kpoint, error.details["gap"], f"{n_layers} layers") from None
+        gap = error.details["gap"]
+        raise _no_gap(films, film, n_layers, kpoint, gap, f"{n_layers} layers") from None
     if not len(minima):
         return 0.0
     if minima.values[0] < _least_gap(films, film):
         kpoint = film.compact.user_kpoint(minima.centres[0])
-        raise _gapless(film, kpoint, minima.values[0], f"{n_layers} layers")
+        raise _no_gap(films, film, n_layers, kpoint, minima.values[0], f"{n_layers} layers")
     hamiltonians = film.spectrum.fields.hamiltonian_at(minima.centres)
     return max(_mixing(films.stack, n_layers, h, film.n_occupied) for h in hamiltonians)
+
+
+def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
+    """Raise if a film with a direct gap is still a metal. Return the Fermi levels that it ignores.
+
+    Bands that overlap in energy within one face are let pass, as they are in a crystal.
+    """
+    if not len(film.survey.minima):
+        return []
+    bottom, top = film.gap_edges
+    fermi, slack = films.bulk.settings.fermi, film.spectrum.closed_gap
+    if bottom > top:
+        likely = film.compact.user_kpoint(film.survey.minima.centres)
+        gaps = face_gaps(film, _side(films.stack, n_layers), likely)
+        refuse_offset_faces(film, gaps, _least_gap(films, film))
+    if fermi is not None and not bottom - slack <= fermi <= top + slack:
+        gap = f"Its gap is from {bottom:.3f} to {top:.3f} eV; give an energy in it"
+        overlap = f"Its bands overlap from {top:.3f} to {bottom:.3f} eV; give --occupied N"
+        raise UndefinedError(
+            f"{film.run.name} is a metal at --fermi {fermi:g} eV, which lies in its bands. "
+            f"{gap if bottom < top else overlap}",
+            "gap-closes",
+            {"film_gap": [bottom, top]},
+        )
+    return [
+        f"{level}, which is outside the film's gap"
+        for level in films.bulk.run.filling_clues.levels
+        if not bottom - slack <= level.energy <= top + slack
+    ]
+
+
+def refuse_chiral_side(films: Films, chern: Array) -> None:
+    """Raise if the plane cuts through the crystal's layers of nonzero Chern number."""
+    if np.cross(chern, miller := films.stack.levels.miller).any():
+        along = " ".join(map(str, chern // np.gcd.reduce(chern) * np.sign(chern[chern != 0][-1])))
+        raise UndefinedError(
+            f"the crystal has the Chern numbers {tuple(chern.tolist())}, so its "
+            f"({' '.join(map(str, miller))}) faces carry chiral states, which nothing at the "
+            f"surface can remove. Only the films of --miller {along} can be insulators",
+            "chern-number",
+            {"chern_numbers": chern.tolist()},
+        )
 
 
 def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) -> int:
@@ -104,11 +148,11 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
         kpoints, gaps = _lowest(film, probe, kpoints)
         trend = f"{thick} layers, down from {minima.values[0]:.0e} eV in {n_layers}"
         if gaps[0] < _least_gap(films, film):
-            raise _gapless(film, kpoints[0], gaps[0], trend)
+            raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], trend)
         mix = any(_mixing(stack, thick, h, count) > MOST_MIXING for h in series.at(kpoints))
         is_last = stack.size(thicker(stack, thick)) > _MOST_FUNCTIONS
         if mix and is_last and gaps[0] < minima.values[0] / 2 and is_thick(stack, thick, length):
-            raise _gapless(film, kpoints[0], gaps[0], f"{trend}, and still falling")
+            raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], f"{trend}, and still falling")
         if is_last or (is_thick(stack, thick, length) and not mix):
             while not is_thick(stack, thick, length):
                 thick += stack.layers_per_cell
@@ -139,10 +183,15 @@ def _probe(
     return probe_gap(Fields(stack[:, 0], stack[:, 1:]), n_occupied)
 
 
+def _side(stack: Stack, n_layers: int) -> Array:
+    """For each function, go from −1 in the lowest quarter of the film to 1 in the highest."""
+    heights = stack.height_of(stack.members(n_layers)[1])
+    return np.clip(4 * (heights - heights[0]) / (np.ptp(heights) + 1e-9) - 2, -1, 1)
+
+
 def _mixing(stack: Stack, n_layers: int, hamiltonian: Array, n_occupied: int) -> float:
     """The largest element across the gap of an operator that is 1 at the top, and −1 below."""
-    heights = stack.height_of(stack.members(n_layers)[1])
-    side = np.clip(4 * (heights - heights[0]) / (np.ptp(heights) + 1e-9) - 2, -1, 1)
+    side = _side(stack, n_layers)
     occupied, empty = np.split(np.linalg.eigh(hamiltonian)[1], [n_occupied], axis=1)
     return float(np.linalg.norm(dagger(empty) @ (side[:, None] * occupied), 2))
 
@@ -151,14 +200,8 @@ def _least_gap(films: Films, film: Problem) -> float:
     return max(film.spectrum.closed_gap, _NOISE * (films.bulk.run.kind.value == AB_INITIO))
 
 
-def _gapless(film: Problem, kpoint: Array, gap: float, where: str) -> UndefinedError:
-    kpoint = kpoint[:2] - np.ceil(kpoint[:2].round(3) - 0.5)
-    first, second = (format_vector(x, 3) for x in film.run.model.lattice[:2])
-    return UndefinedError(
-        f"the surface is gapless, so it has no Hall conductivity of this kind: the gap closes at "
-        f"k = {format_vector(kpoint, 3)}, for the lattice vectors {first} and {second} Å "
-        f"({gap:.0e} eV in {where}). A topological surface needs magnetic order to open a gap; "
-        "for a cut through bonds, try another --cut or --miller",
-        "gap-closes",
-        {"kpoint": [*kpoint.tolist(), 0.0], "gap": float(gap)},
-    )
+def _no_gap(
+    films: Films, film: Problem, n_layers: int, kpoint: Array, gap: float, where: str
+) -> UndefinedError:
+    side = _side(films.stack, n_layers)
+    return refuse_closed_gap(film, side, kpoint, gap, _least_gap(films, film), where)

@@ -53,6 +53,7 @@ class Result:
     trial_from: str | None = None
     # What was inferred: for each name, its value, its source and the rivals that were left open.
     facts: dict[str, Any] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()  # what the files say of the model or the cut, and was not obeyed
 
     def __init_subclass__(cls) -> None:
         if "command" in vars(cls):

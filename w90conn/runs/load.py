@@ -21,10 +21,12 @@ from w90conn.runs.facts.kind import STATED
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS, find_spin, stated_spin
 from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.keywords import unused_keywords
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.choice import open_run
 from w90conn.runs.run import Run
+from w90conn.runs.support import refuse_fields
 
 Subject = PathName | Model
 
@@ -40,6 +42,7 @@ class LoadOptions:
     tie_tolerance: float = defaults.TIE_TOLERANCE
     spin: str | None = None
     model_kind: str | None = None
+    no_fields: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,7 +69,8 @@ def load_run(
         return _of_model(subject, options)
     run, route = _open(subject, options, progress, rule)
     spin, sibling = find_spin(route.inputs, run.model, run.kind, options.spin)
-    return replace(run, spin=spin, sibling=sibling)
+    unused = tuple(unused_keywords(route.inputs, has_spinors=spin.value == SPINORS))
+    return replace(run, spin=spin, sibling=sibling, unused=unused + run.unused)
 
 
 def load_channels(
@@ -96,6 +100,7 @@ def load_channels(
 def load_without_files(seedname: PathName, options: LoadOptions) -> LoadedModel:
     """The model of a run, with all that can later refuse it a result."""
     run, route = _open(seedname, options, None, None)
+    refuse_fields(run, run.fields)
     run.centres.settled(run.name, lambda rival: rival is not None)
     for caution in run.cautions:
         warn(caution)
@@ -118,9 +123,14 @@ def _open(
     )
     named = {kind: Path(path) for kind, path in given.items() if path is not None}
     inputs = Inputs(replace(seed, files=seed.files | named), progress, options.model_kind)
-    return open_run(
-        inputs, options.source, options.positions, rule or ImageRule(options.tie_tolerance)
-    )
+    rule = rule or ImageRule(options.tie_tolerance)
+    run, route = open_run(inputs, options.source, options.positions, rule)
+    if (wt := route.inputs.wt) is None:
+        return run, route
+    if options.no_fields:
+        left_out = tuple(f"{name}, by --no-fields" for name in wt.fields + wt.film.fields)
+        return replace(run, stated_film=wt.film._replace(fields=()), unused=left_out), route
+    return replace(run, fields=wt.fields, stated_film=wt.film), route
 
 
 def _of_model(model: Model, options: LoadOptions) -> Run:

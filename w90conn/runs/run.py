@@ -10,6 +10,7 @@ from w90conn.facts import CENTRES, MODEL_KIND, Fact, Reading
 from w90conn.formats.projections import Projection
 from w90conn.formats.seed import Seed
 from w90conn.formats.win import PathSegment
+from w90conn.formats.wt import WtFilm
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.positions.mesh_data import MeshData
@@ -64,6 +65,9 @@ class Run:
     full_smoothness: Smoothness | None = None  # with all bands filled, if there are no files to ask
     kpoint_path: tuple[PathSegment, ...] = ()
 
+    fields: tuple[str, ...] = ()  # the settings of a wt.in that change the crystal's H
+    stated_film: WtFilm = WtFilm()
+    unused: tuple[str, ...] = ()  # what the files say of H, and no command obeys
     # Labels, for reports.
     name: str = "model"
     source: str = "model"

@@ -2,13 +2,36 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from w90conn.errors import InputError, UndefinedError
 from w90conn.model.fields import is_point_like
-from w90conn.model.symmetry import has_kramers_pairs, is_real
+from w90conn.model.symmetry import has_even_bands, has_kramers_pairs, is_real
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.runs.run import Run
+
+
+def refuse_fields(run: Run, fields: tuple[str, ...]) -> None:
+    """Stop where WannierTools would add a field, since the answer can depend on it."""
+    if fields and run.seed:
+        raise InputError(
+            f"{run.seed.files['wt']}: sets {' and '.join(fields)}, with which WannierTools changes "
+            "H, and w90conn cannot add that field; give --no-fields to go on without it",
+            "unsupported-run",
+        )
+
+
+def has_time_reversal_without_spin(run: Run) -> bool:
+    """Whether this is an ab initio run without spinors, so that θ and all Chern numbers are 0.
+
+    That rests on a keyword that is absent, so the bands on the ab initio mesh must bear it out.
+    """
+    if run.kind.value != AB_INITIO or run.spin.value not in (DEGENERATE, ONE_CHANNEL):
+        return False
+    points = None if run.mesh is None else np.argwhere(np.ones(run.mesh)) / run.mesh
+    return has_even_bands(run.model, points) and not has_kramers_pairs(run.model)
 
 
 def require_smooth(run: Run, smoothness: Smoothness | None, n_occupied: int) -> None:

@@ -35,6 +35,7 @@ class FilmResult(SurveyedResult):
     normal: Array = quantity()
     cut: float = quantity("Å")  # the height of the bottom face in the crystal
     cut_between: str = ""
+    cut_from: tuple[str, ...] = ()  # the settings of wt.in that gave the plane and the thickness
     n_layers: int = 0
     layers_per_cell: int = 1
     thickness: float = quantity("Å")

@@ -70,6 +70,7 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         except W90ConnError as error:
             found = provenance(problem, with_filling=False)
             warn(str(error))
+        found["unused"] += run.fields
         if breaking := symmetry_breaking(problem, found["n_occupied"]):
             names = "n_symmetries", "symmetry_breaking", "symmetry_breaking_at_gap"
             found |= dict(zip(names, breaking, strict=True))
@@ -100,6 +101,7 @@ def load_model(
     tie_tolerance: float = defaults.TIE_TOLERANCE,
     structure: PathName | None = None,
     centres: PathName | None = None,
+    no_fields: bool = False,
 ) -> Model:
     """The interpolated model of a Wannier90 run, read and checked as the commands do it.
 
@@ -122,5 +124,6 @@ def load_model(
         tie_tolerance=tie_tolerance,
         structure=structure,
         centres=centres,
+        no_fields=no_fields,
     )
     return load_without_files(seedname, Settings.from_options(options).for_loading)

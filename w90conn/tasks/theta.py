@@ -11,7 +11,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn import defaults
-from w90conn.accuracy.model_error import BAND_ORDER, SYMMETRY_NOISE, combined, estimate_model_error
+from w90conn.accuracy.model_error import (
+    BAND_ORDER,
+    SYMMETRY_NOISE,
+    combined,
+    estimate_model_error,
+    is_known_to_be_zero,
+)
 from w90conn.accuracy.verification import check_time_reversal, verify_theta
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
@@ -58,6 +64,7 @@ class ThetaResult(CertifiedResult):
     model_error_advice: str | None = None
     theta_over_pi: float = quantity()
     theta_quantised: str | None = None  # "0" or "pi", if θ is that within its errors
+    theta_by_symmetry: float | None = quantity("rad")  # 0 or π, if a symmetry forces that
     alpha: float = quantity("ps/m")
     alpha_error: float = quantity("ps/m")
     method: str = "exact"
@@ -223,11 +230,14 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     check_time_reversal(problem, wrapped(theta), error)
     evidence["settings"]["tol"] = integral.tol
     height = problem.extent.height if run.cell_from else None
+    angle = _angle_fields(theta, error, estimate, dimensions, height)
+    if is_known_to_be_zero(problem, integral.value[0]):
+        angle |= dict(theta_quantised="0", theta_by_symmetry=0.0)
     return ThetaResult(
         **evidence,
         **verification,
         **estimate,
-        **_angle_fields(theta, error, estimate, dimensions, height),
+        **angle,
         **bands_and_slice(problem),
         converged=error <= settings.tol,
         n_kpoints=n_points,
@@ -279,10 +289,13 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
         "facts": {},
         "settings": settings.describe(),
     }
+    angle = _angle_fields(up.theta + down.theta, error, estimate, up.dimensions, up.layer_height)
+    if up.theta_by_symmetry == down.theta_by_symmetry == 0:
+        angle |= dict(theta_quantised="0", theta_by_symmetry=0.0)
     return ThetaResult(
         **origin,
         **estimate,
-        **_angle_fields(up.theta + down.theta, error, estimate, up.dimensions, up.layer_height),
+        **angle,
         converged=error <= settings.tol,
         n_kpoints=up.n_kpoints + down.n_kpoints,
         min_direct_gap=min(gaps, default=None),

@@ -130,7 +130,7 @@ def test_wt_in_finds_its_file_under_any_name_and_names_what_it_does_not_apply():
     Path("h.dat_nsymm48").unlink()
     for subject in (".", "wt.in"):
         warnings = " ".join(describe(subject).warnings)
-        assert "Add_Zeeman_Field" in warnings
+        assert "Add_Zeeman_Field" in describe(subject).unused
         assert "or 4 bands (from wt.in's E_FERMI = 50 eV)" in warnings
     edit("wt.in", "Hrfile", "Is_Sparse_Hr = T, Hrfile")
     with pytest.raises(InputError, match="Is_Sparse_Hr"):

@@ -41,8 +41,8 @@ def test_auto_takes_the_best_route(example, files, source, positions):
     result = compute_theta(example("gaas", *files), mesh=12)
     assert (result.source, result.positions, result.n_occupied) == (source, positions, 4)
     assert result.theta == pytest.approx(0, abs=1e-6)
-    # The bare projections interpolate this gap with an error of 1.2 eV, against a run on 8³.
-    assert ["wrong order" in x for x in result.warnings] == [True] * (source == "amn")
+    # The bare projections miss this gap by 1.2 eV, but without spin θ is 0 in any band order.
+    assert (result.theta_quantised, result.theta_by_symmetry, result.warnings) == ("0", 0, ())
     # The positions cannot move this θ, but they do move lengths.
     warnings = compute_connection("gaas", kpoints=[0.1, 0.2, 0.3], trial="wannier:5-8").warnings
     assert any("only rough" in warning for warning in warnings) == (positions == "centres")

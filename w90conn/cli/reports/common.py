@@ -50,6 +50,7 @@ def header(result: Result) -> Iterator[str]:
     if result.cell_from:
         cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
         yield from entry("cell", f"{cell}; centres from {result.centres_from}")
+    yield from entry("not used", "; ".join(result.unused))
     if result.occupied_from:
         yield from entry(
             "occupied",

@@ -35,6 +35,8 @@ def _film(result: FilmResult) -> Iterator[str]:
         yield from entry(
             "cut", f"{plane}; at a height of {result.cut:.3f} Å, between {result.cut_between}"
         )
+    if result.cut_from:
+        yield from entry("", f"from wt.in's {' and '.join(result.cut_from)}")
     yield from entry(
         "film",
         f"{result.n_layers} layer{'s' * (result.n_layers != 1)}"

@@ -69,7 +69,9 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"  θ = {_scaled(result, 1)} rad"
     yield f"    = {_scaled(result, 1 / np.pi)} π"
     yield f"  α = {_scaled(result, PS_PER_M)} ps/m"
-    if result.theta_quantised:
+    if result.theta_by_symmetry is not None:
+        yield "  θ is exactly 0: without spin, time reversal forces that."
+    elif result.theta_quantised:
         yield f"  {_QUANTISED[result.theta_quantised]}"
     elif BAND_ORDER in (result.model_error_parts or ()):
         yield "  No verdict: this is the model's θ, and the crystal's may differ from it by π."

@@ -161,10 +161,7 @@ class Inputs:
 
     @cached_property
     def wt(self) -> WtIn | None:
-        """A damaged ``wt.in`` stops the run only if no other file describes the crystal instead."""
-        if self.has("wt") and self.win.lattice is None and not self.has("tb"):
-            return self.read("wt", read_wt_in)
-        return self.read_if_sound("wt", read_wt_in)
+        return self.read("wt", read_wt_in) if self.has("wt") else None
 
     @cached_property
     def wout(self) -> Wout | None:

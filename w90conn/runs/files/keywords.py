@@ -5,10 +5,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from pathlib import Path
+
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
+from w90conn.errors import InputError
 from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.seed import wt_ins
 from w90conn.formats.win import Win
 from w90conn.model.positions.stencil import (
     Stencil,
@@ -17,7 +22,6 @@ from w90conn.model.positions.stencil import (
     listed_shells,
     weigh_steps,
 )
-from w90conn.notes import warn
 from w90conn.runs.files.inputs import Inputs, UnusableRun
 
 
@@ -42,11 +46,6 @@ def check_keywords(inputs: Inputs, source: str) -> None:
     win = inputs.win
     if source == "hr":
         _check_kind_of_model(inputs)
-    if (wt := inputs.wt) and wt.fields:
-        warn(
-            f"{inputs.name('wt')} sets {' and '.join(wt.fields)}, with which WannierTools changes "
-            "H. w90conn does not apply that: the result is for the Hamiltonian as it is in the file"
-        )
     if source in ("tb", "hr", "npz"):
         if setting := moves_functions(win):
             raise inputs.unsupported(
@@ -70,6 +69,24 @@ def check_keywords(inputs: Inputs, source: str) -> None:
                 f"with '{keyword} = true' the gauge is not that of the projections; run "
                 "wannier90.x and keep its .chk file"
             )
+
+
+def unused_keywords(inputs: Inputs, *, has_spinors: bool) -> Iterator[str]:
+    """Name all that the files say of the Hamiltonian, and that no command obeys."""
+    if inputs.win.scissors_shift:
+        yield f"scissors_shift = {inputs.win.scissors_shift:g}"
+    own = inputs.seed.files.get("wt")
+    if others := [x.name for x in wt_ins(Path(inputs.seed.name).parent) if x != own]:
+        yield f"{', '.join(others)} (a wt.in is read if you give its name)"
+    if (wt := inputs.wt) is None:
+        return
+    yield from wt.unread
+    if wt.soc is not None and wt.soc != has_spinors:
+        yield f"SOC = {wt.soc:d}"
+    try:
+        inputs.turn("wt", wt.lattice, inputs.crystal.lattice_kind, inputs.crystal.lattice)
+    except InputError:
+        yield "LATTICE, which is another cell than the run's"
 
 
 def run_stencil(inputs: Inputs, lattice: Array, mesh: Mesh) -> Stencil:

@@ -108,9 +108,8 @@ def _band_edge(fields: PointFields, n_below: int, task: tuple[int, float, float,
     return float(sign * min(least, probe(descend(probe, starts)).values.min() + zero))
 
 
-def indirect_gap(spectrum: Spectrum, survey: Survey) -> float:
-    """Negative if the occupied and empty bands overlap in energy."""
+def gap_edges(spectrum: Spectrum, survey: Survey) -> tuple[float, float]:
+    """Return the top of the occupied bands and the bottom of the empty ones, which may be lower."""
     boxes = survey.boxes + survey.minima
     energies = boxes.readings.band_edges
-    bottom, top = band_edges(spectrum, survey.n_occupied, boxes.centres, energies, boxes.halves)
-    return top - bottom
+    return band_edges(spectrum, survey.n_occupied, boxes.centres, energies, boxes.halves)

@@ -1,0 +1,123 @@
+"""Fortran namelists, read so that each setting keeps its line and none is lost."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_right
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from w90conn.formats.fortran import list_input
+from w90conn.formats.text import TextFile
+from w90conn.formats.win_entries import Line
+
+_QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
+# A namelist runs to its slash, to &end, or at a pinch to the next namelist.
+_BODY = rf"((?:{_QUOTED}|[^/&$])*)(/[\w.])?"
+_NAME = re.compile(rf"{_QUOTED}|\b([a-z]\w*(?:\([\d:, ]*\))?)\s*=", re.IGNORECASE)
+_WORD = re.compile(rf"{_QUOTED}|[^\s,;]+")
+_LOGICAL = re.compile(r"\.?(t|f|true|false)\.?", re.IGNORECASE)
+
+
+class Setting(NamedTuple):
+    """One assignment, with its name and its values as they were typed."""
+
+    line: int
+    name: str
+    words: list[str]
+
+    def __str__(self) -> str:
+        return f"{self.name} = {' '.join(self.words)[:40]}"
+
+    @property
+    def is_off(self) -> bool:
+        """Whether it is zero or false."""
+        return all(list_input(x, 1) == [0] or x.lstrip(".")[0:1] in ("f", "F") for x in self.words)
+
+
+class Namelists:
+    """All the assignments of a file. As in Fortran, only the first namelist of a name counts."""
+
+    def __init__(self, file: TextFile, lines: list[Line]) -> None:
+        self.file, self._numbers = file, [number for number, _ in lines]
+        self._text = "\n".join(text for _, text in lines)
+        self._ends = list(accumulate(len(text) + 1 for _, text in lines))
+
+    def first(self, name: str, *, is_strict: bool = True) -> Namelist:
+        """Read the first namelist of this name. If it is strict, any stray word is an error."""
+        found = re.search(rf"[&$]{name}\b{_BODY}", self._text, re.IGNORECASE)
+        if found is None:
+            return Namelist(self.file, [])
+        if is_strict and found[2]:
+            problem = f"a slash ends &{name} inside a value: put a path in quotes, and no fraction"
+            raise self.file.error(problem, self._line_at(found.end(1)))
+        start, end = found.span(1)
+        names = [x for x in _NAME.finditer(self._text, start, end) if x[1]]
+        settings = []
+        for own, after in pairwise([None, *names, None]):
+            span = own.end() if own else start, after.start() if after else end
+            words = list(_WORD.finditer(self._text, *span))
+            # A lone word may be a file's name without its quotes.
+            for word in words[bool(own) :] if is_strict else ():
+                if not (own and _is_value(word[0])):
+                    problem = f"expected name = value in &{name}, found {word[0][:40]!r}"
+                    raise self.file.error(problem, self._line_at(word.start()))
+            if own and words:
+                settings.append(Setting(self._line_at(own.start()), own[1], [x[0] for x in words]))
+        return Namelist(self.file, settings)
+
+    def everywhere(self) -> list[Setting]:
+        """List every assignment with its first value, whether or not a namelist holds it."""
+        return [
+            Setting(self._line_at(name.start()), name[1], [word[0].removesuffix("/")])
+            for name in _NAME.finditer(self._text)
+            if name[1] and (word := _WORD.search(self._text, name.end()))
+        ]
+
+    def _line_at(self, offset: int) -> int:
+        return self._numbers[bisect_right(self._ends, offset)]
+
+
+class Namelist:
+    """The settings of one namelist, by names in any case. Of two with one name, the last counts."""
+
+    def __init__(self, file: TextFile, settings: list[Setting]) -> None:
+        self.file, self.settings = file, {x.name.lower(): x for x in settings}
+        self.asked_for: set[str] = set()
+
+    @property
+    def unread(self) -> dict[str, Setting]:
+        return {name: x for name, x in self.settings.items() if name not in self.asked_for}
+
+    def word(self, name: str) -> str:
+        return (self._one_word(name) or "").strip("'\"").strip()
+
+    def real(self, name: str) -> float | None:
+        word = self._one_word(name)
+        return None if word is None else self.file.leading(word, f"one number for {name}", 1)[0]
+
+    def count(self, name: str) -> int | None:
+        value = self.real(name)
+        if value is not None and not (value.is_integer() and value >= 0):
+            raise self.file.error(f"{name} = {value:g} is no whole number from 0 up")
+        return None if value is None else int(value)
+
+    def flag(self, name: str) -> bool | None:
+        if (word := self._one_word(name)) is None:
+            return None
+        if not _LOGICAL.fullmatch(word):
+            raise self.file.error(f"expected T or F for {name}, found {word[:40]!r}")
+        return word.lstrip(".")[0] in "tT"
+
+    def _one_word(self, name: str) -> str | None:
+        self.asked_for.add(name.lower())
+        if (setting := self.settings.get(name.lower())) is None:
+            return None
+        self.file.line_number = setting.line
+        if len(setting.words) > 1:
+            raise self.file.error(f"expected one value, found {setting}")
+        return setting.words[0]
+
+
+def _is_value(word: str) -> bool:
+    return bool(word[0] in "'\"" or list_input(word, 1) or _LOGICAL.fullmatch(word))
