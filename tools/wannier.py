@@ -1,5 +1,6 @@
 """Playing the DFT code for a tight-binding model, and running the real Wannier90 on it."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -47,8 +48,9 @@ def write_mmn(path, neighbours, shifts, overlaps):
 
 
 def wannier90(seed, *flags):
+    """Run the program that the environment variable WANNIER90 names, or else wannier90.x."""
     # In its own folder, since Wannier90 cuts a seedname at 50 characters.
-    command = ["wannier90.x", *flags, Path(seed).name]
+    command = [os.environ.get("WANNIER90", "wannier90.x"), *flags, Path(seed).name]
     subprocess.run(command, check=True, capture_output=True, cwd=Path(seed).parent)
     log = "".join(path.read_text() for path in Path(seed).parent.glob(f"{Path(seed).name}.w[eo]*"))
     if "Exiting...." in log or "NaN" in log:
