@@ -31,6 +31,12 @@ def needs(program, module=None):
     return pytest.mark.skipif(skip, reason=f"needs {program}" + f" and {module}" * bool(module))
 
 
+def needs_version_4():
+    """The same for Wannier90 4.0.1, whose wannier90.x the variable WANNIER90_4 names."""
+    skip = not os.environ.get("WANNIER90_4") and not os.environ.get("W90CONN_TEST_ALL")
+    return pytest.mark.skipif(skip, reason="needs WANNIER90_4, the path of 4.0.1's wannier90.x")
+
+
 def package(name):
     return __import__(name) if os.environ.get("W90CONN_TEST_ALL") else pytest.importorskip(name)
 

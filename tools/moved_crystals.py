@@ -3,7 +3,7 @@
     python tools/moved_crystals.py [--runs 200] [--first 0]
 
 Each reading must give the crystal's θ, or be refused with the true cause. Exits with status 1
-if one does neither.
+if one does neither. The environment variable WANNIER90 names another program than wannier90.x.
 """
 
 from __future__ import annotations
@@ -30,7 +30,6 @@ from w90conn.formats import read_centres, read_hr, read_win, read_wsvec
 from w90conn.model.images import fold, nearest_images
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.series import Series
-from w90conn.notes import collect_warnings
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.listed_images import spread_by_wsvec
 
@@ -160,8 +159,9 @@ def same_crystal(first: Model, second: Model, tolerance: float) -> bool:
 
 
 def theta_of(model: Model, **options: object) -> float:
+    options |= {"occupied": model.n_wann // 2, "tol": 5e-4, "dimensions": 3, "threads": 1}
     try:
-        return w90conn.compute_theta(model, occupied=model.n_wann // 2, tol=5e-4, **options).theta
+        return w90conn.compute_theta(model, **options).theta
     except w90conn.UndefinedError:
         return np.nan
 
@@ -215,8 +215,7 @@ def read_all(case: Crystal, folder: Path) -> Iterator[tuple[tuple[str, ...], str
     for i, files in enumerate(subsets()):
         lay_out(run, folder / str(i), files)
         try:
-            with collect_warnings() as warnings:
-                model = w90conn.load_model(folder / str(i) / "x")
+            model = w90conn.load_model(folder / str(i) / "x")
         except w90conn.InputError as error:
             verdict = {"bad-centres": "refused", "missing-file": "incomplete"}.get(error.code)
             if "ws_search_size" in str(error):
@@ -224,7 +223,7 @@ def read_all(case: Crystal, folder: Path) -> Iterator[tuple[tuple[str, ...], str
             yield files, verdict or "WRONG", str(error).replace(str(folder), "")
             continue
         # Without the centres, only θ = 0 or π is claimed.
-        rough = any("taken from the hoppings" in text for text in warnings)
+        rough = any(x.value is None for x in model.centres_fact.rivals)
         on_atoms = "_hr.dat" in files and not {"_r.dat", "_centres.xyz"} & set(files)
         if rough or (on_atoms and not case.point_like):
             yield files, "incomplete", ""

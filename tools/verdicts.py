@@ -5,7 +5,8 @@
 Each crystal is run with all its bands and with its valence bands alone. ``theta`` and ``topology``
 get each subset of the files with no flag, and then any flag that they ask for. They must give the
 crystal's verdict, or refuse with the true cause; so must ``film``, on the first subset. Exits with
-status 1 if one does neither.
+status 1 if one does neither. The environment variable WANNIER90 names another program than
+wannier90.x.
 """
 
 from __future__ import annotations

@@ -52,3 +52,17 @@ def read_centre_list(path: PathName) -> Array:
         if not rows:
             raise file.error("there are no centres")
     return np.array(rows)
+
+
+def read_even_first(path: PathName) -> Array:
+    """Read WannierBerri's list of centres, which has functions 0, 2, 4 … and then 1, 3, 5 …."""
+    rows = read_centre_list(path)
+    return rows[np.argsort(np.argsort(np.arange(len(rows)) % 2, kind="stable"))]
+
+
+def is_from_version_4(path: PathName) -> bool:
+    """Whether Wannier90 4 wrote this ``_centres.xyz``: only it has the atoms in lower case."""
+    with open_text(path, "write it again") as file:
+        lines = [line.split() for line in file]
+    is_wannier90s = len(lines) > 2 and "Wannier90" in lines[1]
+    return is_wannier90s and any(words[0].islower() for words in lines[2:] if words)

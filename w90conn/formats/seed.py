@@ -24,6 +24,7 @@ SUFFIXES = {
     "r": "_r.dat",
     "wsvec": "_wsvec.dat",
     "centres": "_centres.xyz",
+    "berri centres": "_wannier_centre_WT_format.dat",
     "eig": ".eig",
     "amn": ".amn",
     "mmn": ".mmn",

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import CASES, EXAMPLES, TB_FILES, edit, needs, package, point_like
-from wannier import run_from_model, set_keywords, write_centres, write_hr
+from wannier import run_from_model, write_centres, write_hr
 
 import w90conn
 from w90conn import InputError, compute_theta, describe, formats, load_model
@@ -164,9 +164,6 @@ def test_a_spoiled_position_matrix_is_not_used():
     assert compute_theta(seed, positions="wannier90").theta == pytest.approx(
         at_origin.theta, abs=2e-4
     )
-    set_keywords(mixed_slab(0), transl_inv_full="true")
-    with pytest.raises(InputError, match="transl_inv_full"):
-        load_model(seed, source="tb", positions="wannier90")
 
 
 @needs("wannier90.x")

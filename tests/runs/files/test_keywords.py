@@ -69,12 +69,6 @@ def test_keywords_with_no_effect_on_the_files(example):
     assert_same_terms(load_model(seed), clean, 1e-14)
 
 
-def test_write_ndegen_applied_without_wsvec(example):
-    seed = example("gaas", ".win", "_tb.dat")
-    set_keywords(seed, write_ndegen_applied="true")
-    assert len(load_model(seed).rvectors) == len(formats.read_tb("gaas_tb.dat").rvectors)
-
-
 @needs("wannier90.x")
 @pytest.mark.parametrize(
     "lines",

@@ -38,7 +38,11 @@ def adopt_run_axes(inputs: Inputs, hoppings: Hoppings) -> Array:
         turn = inputs.turn(kind, given, "wout", inputs.wout.lattice)
     elif listed and listed.symbols and not inputs.wout:
         turn = _turn_by_atoms(inputs, hoppings, listed, has_axes)
-    if turn is None and not has_axes and any(map(inputs.has, ("centres", "r", "given centres"))):
+    if (
+        turn is None
+        and not has_axes
+        and any(map(inputs.has, ("centres", "berri centres", "r", "given centres")))
+    ):
         raise _undecided(inputs, "no atoms in the run's own files match it")
     if turn is not None:
         inputs.adopt_axes(kind, given @ turn, turn)

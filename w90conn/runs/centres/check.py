@@ -10,13 +10,14 @@ from w90conn.arrays import Array, format_ranges
 from w90conn.facts import CENTRES, Fact, Reading
 from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell
-from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, ONE_SITE, SAME_PLACE
+from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
-from w90conn.notes import warn
-from w90conn.runs.centres.bonds import DECISIVE, Bonds
+from w90conn.runs.centres.bonds import Bonds
 from w90conn.runs.centres.branches import Branches
+from w90conn.runs.centres.evidence import Evidence
+from w90conn.runs.centres.from_lists import GIVEN, source_of
 from w90conn.runs.centres.jumps import undo_jumps
-from w90conn.runs.centres.witnesses import Witnesses
+from w90conn.runs.centres.rivals import rival_readings
 from w90conn.runs.centres.wrong_cells import before_translation, match_hoppings
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.files.keywords import run_stencil
@@ -40,34 +41,37 @@ class SoundCentres:
     moved: bool = False
 
 
-def sound_centres(witnesses: Witnesses) -> SoundCentres:
+def sound_centres(evidence: Evidence) -> SoundCentres:
     """Centres that agree with the hoppings, the atoms and the run's other files.
 
     Their source names every repair. Raises InputError where the evidence speaks against the
     listed centres without offering others.
     """
-    inputs, terms, mesh = witnesses.inputs, witnesses.terms, witnesses.mesh
+    inputs, terms, mesh = evidence.inputs, evidence.terms, evidence.mesh
     if terms.centres_kind == HOPPINGS:
-        return SoundCentres(terms.centres, _unknown_centres(witnesses))
-    source = inputs.short_name(terms.centres_kind)
-    if terms.on_atoms:
-        source = f"the {'projectors' if terms.centres_kind == 'wt' else 'projections'} in {source}"
-    if terms.centres_kind == terms.kind and witnesses.kind.value != AB_INITIO:
-        return SoundCentres(terms.centres, Fact.known(CENTRES, terms.centres, source, "as listed"))
+        return SoundCentres(terms.centres, _unknown_centres(evidence))
+    source, question = source_of(inputs, terms), CENTRES
+    if terms.centres_kind == GIVEN:
+        question = CENTRES._replace(flags="other centres, or correct the file that disputes them")
+    if terms.centres_kind == terms.kind and evidence.kind.value != AB_INITIO:
+        bonds, own = Bonds.of(terms, terms.centres, None), [terms.centres]
+        others = () if terms.folded else tuple(rival_readings(evidence, bonds, terms.centres, own))
+        fact = Fact(CENTRES, Reading(terms.centres, source, "as listed"), others)
+        return SoundCentres(terms.centres, fact)
     stencil = run_stencil(inputs, terms.lattice, mesh) if mesh else None
     listed = terms.centres
-    if terms.centres_kind == "centres" and _were_translated(witnesses):
-        listed = before_translation(witnesses, stencil)
+    if terms.centres_kind == "centres" and _were_translated(evidence):
+        listed = before_translation(evidence, stencil)
 
     centres, diagonal, words = listed, None, "as listed"
     if stencil and not terms.on_atoms:
-        found, values, witness = undo_jumps(witnesses, stencil, listed)
+        found, values, decided_by = undo_jumps(evidence, stencil, listed)
         if (jumped := _differ(found, listed)).any():
             centres, diagonal, words = found, values, "repaired"
             source += (
                 f", with functions {format_ranges(jumped)} moved back by up to "
                 f"{_farthest(centres, listed):.3g} Å, where they had jumped to another branch of "
-                f"Wannier90's logarithm (decided by {witness})"
+                f"Wannier90's logarithm (decided by {decided_by})"
             )
 
     def reading(places: Array) -> Reading[Array | None]:
@@ -77,37 +81,45 @@ def sound_centres(witnesses: Witnesses) -> SoundCentres:
         return Reading(places, f"{source}, {how}", "repaired")
 
     periodic = terms.mesh is not None or diagonal is not None
-    matched, rival = match_hoppings(witnesses, centres, terms.centres, periodic=periodic)
-    _check_the_rest(
-        witnesses, matched, [terms.centres, listed, centres], stencil, periodic=periodic
+    matched, rival = match_hoppings(evidence, centres, terms.centres, periodic=periodic)
+    bonds, earlier = (
+        Bonds.of(terms, matched, mesh if periodic else None),
+        [terms.centres, listed, centres],
     )
-    rivals = [] if rival is None else [reading(rival)]
+    rivals = list(rival_readings(evidence, bonds, matched, earlier))
+    if not rivals:
+        _check_bond_lengths(evidence, bonds, matched)
+        _check_images(evidence, matched, earlier, stencil)
+    if rival is not None:
+        rivals.append(reading(rival))
+    if terms.doubt:
+        rivals.append(Reading(None, terms.doubt, "anywhere else"))
     if terms.other_order is not None:
         rivals.append(Reading(terms.other_order, source, "with the spinors in the other order"))
-    fact = Fact(CENTRES, reading(matched), tuple(rivals))
+    fact = Fact(question, reading(matched), tuple(rivals))
     return SoundCentres(matched, fact, diagonal, stencil, bool(_differ(matched, centres).any()))
 
 
-def _unknown_centres(witnesses: Witnesses) -> Centres:
+def _unknown_centres(evidence: Evidence) -> Centres:
     flags = CENTRES.flags + ", and the cell with --structure FILE" * (
-        not witnesses.terms.lattice_kind
+        not evidence.terms.lattice_kind
     )
     return Fact(
         CENTRES._replace(flags=flags),
-        Reading(witnesses.terms.centres, "the hoppings", "where their bonds are shortest"),
-        (Reading(None, "the lack of a list", "anywhere else"),),
+        Reading(evidence.terms.centres, "the hoppings", "where their bonds are shortest"),
+        (Reading(None, evidence.terms.doubt or "the lack of a list", "anywhere else"),),
     )
 
 
-def _were_translated(witnesses: Witnesses) -> bool:
+def _were_translated(evidence: Evidence) -> bool:
     """By the keyword; or if another file has the same centres in other cells."""
-    listed, cell = witnesses.terms.centres, reduce_cell(witnesses.lattice)
-    if witnesses.inputs.has("win"):
-        return witnesses.inputs.win.translate_home_cell
+    listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
+    if evidence.inputs.has("win"):
+        return evidence.inputs.win.translate_home_cell
     return any(
         _differ(record, listed).any()
         and periodic_distances(record - listed, cell).max() < SAME_PLACE
-        for record in witnesses.records.values()
+        for record in evidence.records.values()
     )
 
 
@@ -119,59 +131,41 @@ def _farthest(first: Array, second: Array) -> float:
     return float(np.linalg.norm(first - second, axis=1).max())
 
 
-def _check_the_rest(
-    witnesses: Witnesses,
-    centres: Array,
-    earlier: list[Array],
-    stencil: Stencil | None,
-    *,
-    periodic: bool,
+def _check_images(
+    evidence: Evidence, centres: Array, earlier: list[Array], stencil: Stencil | None
 ) -> None:
-    """Whatever happened to the centres, the hoppings and the other files must now be explained."""
-    inputs, terms, cell = witnesses.inputs, witnesses.terms, reduce_cell(witnesses.lattice)
-    bonds = Bonds.of(terms, centres, witnesses.mesh if periodic else None)
-    _check_bond_lengths(witnesses, bonds, centres)
-    if terms.on_atoms or terms.centres_kind == "given centres":
+    """The images of ``_wsvec.dat`` must suit the centres, or an earlier form of them."""
+    inputs, terms = evidence.inputs, evidence.terms
+    if terms.on_atoms or terms.centres_kind == GIVEN:
         return  # these are not meant to be the run's own centres
-    for kind, record in witnesses.records.items():
-        if all(periodic_distances(record - x, cell).max() > ONE_SITE for x in earlier):
-            if bonds.stretch(centres, record) > DECISIVE and inputs.win.guiding_centres:
-                raise witnesses.refusal(
-                    f"the centres differ from the guided ones in {inputs.name(kind)}, which suit "
-                    "the hoppings better, and the difference is no jump that can be undone"
-                )
-            warn(
-                f"{inputs.name(kind)} lists other centres than {inputs.name(terms.centres_kind)}, "
-                "and is not used"
-            )
-    images = witnesses.listed_images
+    images = evidence.listed_images
     if images and not images.cut_short and not images.suit(centres):
-        known = [centres, *earlier, *witnesses.records.values()]
+        known = [centres, *earlier, *evidence.records.values()]
         if all(images.choose(x[:, None]) is None for x in known):
             problem = f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres"
             if stencil and Branches(terms.lattice, stencil).may_jump(centres, ON_ONE_ATOM):
-                raise witnesses.refusal(
+                raise evidence.refusal(
                     f"{problem}; on this mesh the listed ones can have jumped to another branch of "
                     "Wannier90's logarithm, and nothing shows from where"
                 )
-            raise witnesses.refusal(
+            raise evidence.refusal(
                 f"{problem}; either that file is stale or the centres are", "mismatch"
             )
 
 
-def _check_bond_lengths(witnesses: Witnesses, bonds: Bonds, centres: Array) -> None:
+def _check_bond_lengths(evidence: Evidence, bonds: Bonds, centres: Array) -> None:
     """A lattice model may have long bonds. But then its atoms show them, or its cell needs them."""
-    terms, cell = witnesses.terms, reduce_cell(witnesses.lattice)
+    terms, cell = evidence.terms, reduce_cell(evidence.lattice)
     length, m, n = bonds.widest_gap(centres, cell)
     if length <= max(_LONGEST_BOND, 1.5 * np.linalg.norm(cell, axis=1).min()):
         return
-    atoms = witnesses.inputs.crystal.atoms_cart
+    atoms = evidence.inputs.crystal.atoms_cart
     to_atoms = periodic_distances(centres[:, None] - atoms, cell).min(axis=1, initial=np.inf)
-    if to_atoms.max() < HALF_A_BOND or terms.centres_kind == "given centres":
+    if to_atoms.max() < HALF_A_BOND or terms.centres_kind == GIVEN:
         return
     closest = hopping_positions(terms.rvectors, terms.hamiltonian)[0] @ terms.lattice
     if length > 2 * bonds.widest_gap(closest, cell)[0]:
-        raise witnesses.refusal(
+        raise evidence.refusal(
             f"functions {m + 1} and {n + 1} are strongly coupled, but their centres lie "
             f"{length:.1f} Å apart, so these centres do not belong to these hoppings"
         )

@@ -27,6 +27,7 @@ from w90conn.runs.files.terms import Hoppings
 # With no cell there are no lengths. Functions this close in reduced coordinates form a cluster,
 # which is drawn into one point, as a Kramers pair must be, unless it is wider than the second.
 _NEIGHBOURS, _WIDEST_CLUSTER = 0.1, 0.3
+_ONE_POINT = 0.02  # in reduced coordinates too
 
 
 def centres_from_hoppings(
@@ -52,6 +53,12 @@ def centres_from_hoppings(
     room = np.linalg.eigvalsh((UNDECIDED - 1) * left - excess)
     points = cells if room[0] >= -1e-9 * np.trace(left) else _on_sites(points)
     return hoppings if cell_known else replace(hoppings, mesh=None), points @ hoppings.lattice
+
+
+def suit_one_point(hoppings: Hoppings) -> bool:
+    """Whether the bonds are shortest with all functions at one point."""
+    points = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[0]
+    return bool(np.ptp(points, axis=0).max() < _ONE_POINT)
 
 
 def _gathered(hoppings: Hoppings) -> Hoppings:

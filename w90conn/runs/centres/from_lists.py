@@ -1,27 +1,39 @@
-"""The Wannier centres of a Hamiltonian that comes without a position matrix."""
+"""The readings of the Wannier centres that the files of a folder offer."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array, format_ranges
 from w90conn.errors import InputError
-from w90conn.formats.centres import read_centre_list, read_centres
+from w90conn.formats.centres import (
+    is_from_version_4,
+    read_centre_list,
+    read_centres,
+    read_even_first,
+)
+from w90conn.formats.chk import read_chk, read_chk_fmt
 from w90conn.formats.r import read_r
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.wout import read_wout
-from w90conn.model.lattice import periodic_distances, reduce_cell
+from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.model import centres_of, home_index
-from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
+from w90conn.model.places import ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.terms import Hoppings
+from w90conn.runs.files.terms import Hoppings, RealSpaceTerms
 
+GIVEN = "given centres"
 _CLEARLY_WORSE = 2.0
+_HOME_CELL_FAULT = (
+    "translate_home_cell = true makes Wannier90 4.0.1 write 2π times the centres; the .wout file "
+    "has the right ones"
+)
 
 
 class ListedCentres(NamedTuple):
@@ -29,38 +41,120 @@ class ListedCentres(NamedTuple):
     centres_kind: str
     on_atoms: bool = False  # whether they are only the places of the atoms or projections
     other_order: Array | None = None  # the same with the spinors in another order, if that may be
+    doubt: str | None = None  # why they cannot stand in for the real centres, if they cannot
 
 
 def listed_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
-    """From the first file that lists them; else from the atoms, if the hoppings agree."""
-    n_wann = hoppings.hamiltonian.shape[-1]
-    for kind, centres in _lists(inputs, hoppings):
-        if kind == "wt" and len(centres) >= n_wann:  # WannierTools passes over spare rows
-            return _of_wanniertools(inputs, hoppings, centres[:n_wann])
-        if len(centres) == n_wann:
-            return ListedCentres(centres, kind)
-        if kind == "wt" and 2 * len(centres) == n_wann:  # one for each pair of spinors
-            return _in_spinor_order(inputs, hoppings, np.repeat(centres, 2, axis=0), kind)
-        if kind != "wout":
-            inputs.agree(kind, hoppings.kind, "num_wann", len(centres), n_wann)
-        warn(f"{inputs.name(kind)} is for {len(centres)} functions, not {n_wann}, and is not used")
-
-    wt, crystal = inputs.wt, inputs.crystal
-    if wt and wt.projectors:
-        atoms = wt.atoms_cart @ inputs.turn("wt", wt.lattice, crystal.lattice_kind, crystal.lattice)
-        centres = np.repeat(atoms, wt.projectors, axis=0)
-        if len(centres) not in (n_wann, n_wann / 2):
-            what = f"the number of functions ({len(centres)} projectors against {n_wann})"
+    """From the best file that lists them; else from the atoms, if the hoppings agree."""
+    n_wann, lattice = hoppings.hamiltonian.shape[-1], hoppings.lattice
+    if inputs.has(GIVEN):
+        centres = _given_centres(inputs, lattice)
+        inputs.agree(GIVEN, hoppings.kind, "num_wann", len(centres), n_wann)
+        return ListedCentres(centres, GIVEN)
+    lists, atoms = [], projector_centres(inputs, hoppings)
+    for listed in centre_lists(inputs, hoppings):
+        kind, count = listed.centres_kind, len(listed.centres)
+        if count == n_wann:
+            lists.append(listed)
+        elif not lists:
+            if kind != "wout":
+                inputs.agree(kind, hoppings.kind, "num_wann", count, n_wann)
+            warn(f"{inputs.name(kind)} is for {count} functions, not {n_wann}, and is not used")
+    if lists:
+        return next(
+            (x for x in lists if atoms and are_on_atoms(x.centres, atoms, lattice)), lists[0]
+        )
+    r = inputs.read_if_sound("r", read_r, keep=False) if hoppings.kind == "hr" else None
+    if r is not None and not r.rvectors.any(axis=1).all():
+        return ListedCentres(centres_of(r.position[home_index(r.rvectors)]).copy(), "r")
+    if atoms is None:
+        if inputs.wt and inputs.wt.projectors:
+            what = (
+                f"the number of functions ({sum(inputs.wt.projectors)} projectors against {n_wann})"
+            )
             raise inputs.mismatch("wt", hoppings.kind, what)
-        return _in_spinor_order(
-            inputs, hoppings, np.repeat(centres, n_wann // len(centres), 0), "wt"
+        return None
+    bonds = Bonds.of(hoppings, atoms.centres, hoppings.mesh)
+    placed = bonds.shortest(atoms.centres[:, None], bonds.translations(lattice))
+    if (wrong := bonds.misplaced(placed, lattice)).any():
+        warn(
+            f"the hoppings do not put functions {format_ranges(wrong)} on the atoms that "
+            f"{inputs.name(atoms.centres_kind)} gives them, so its positions are not used"
         )
-    centres = np.reshape([projection.centre for projection in inputs.projections], (-1, 3))
-    if len(centres) in (n_wann, n_wann / 2):
-        return _in_spinor_order(
-            inputs, hoppings, np.repeat(centres, n_wann // len(centres), 0), "win"
-        )
-    return None
+        return None
+    return atoms._replace(doubt=doubt_of_xyz(inputs, lattice))
+
+
+def centre_lists(inputs: Inputs, hoppings: Hoppings) -> Iterator[ListedCentres]:
+    """The lists in the folder, best first, in the axes of the model's cell."""
+    crystal, wt, wout, lattice = inputs.crystal, inputs.wt, inputs.wout, hoppings.lattice
+    n_wann, doubt = hoppings.hamiltonian.shape[-1], doubt_of_xyz(inputs, lattice)
+
+    def turn(kind: str, own: Array | None) -> Array:
+        return inputs.turn(kind, own, crystal.lattice_kind, crystal.lattice)
+
+    # The axes of the run's files are those of its log, which a typed cell may not share.
+    run_cell = wout.lattice if wout and crystal.lattice_kind in ("wt", "structure") else None
+    if (centres := inputs.read_if_sound("berri centres", read_even_first)) is not None:
+        yield ListedCentres(centres @ turn("berri centres", run_cell), "berri centres")
+    if not doubt and (xyz := inputs.read_if_sound("centres", read_centres)):
+        yield ListedCentres(xyz.centres @ turn("centres", run_cell), "centres")
+    with suppress(InputError):  # a file for another cell says nothing about this one
+        if wt and wt.centres is not None:
+            yield _of_wanniertools(inputs, hoppings, wt.centres[:n_wann] @ turn("wt", wt.lattice))
+    with suppress(InputError):
+        if wout and wout.centres is not None:
+            yield ListedCentres(wout.centres @ turn("wout", wout.lattice), "wout")
+            return
+    # A checkpoint is large, and is read only if it can tell more than _centres.xyz.
+    if inputs.win.translate_home_cell or (inputs.win.guiding_centres and not inputs.has("centres")):
+        for kind, reader in (("chk", read_chk), ("chk.fmt", read_chk_fmt)):
+            if chk := inputs.read_if_sound(kind, reader, keep=False):
+                yield ListedCentres(chk.centres, kind)
+
+
+def projector_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
+    """Each function on its projector in ``wt.in``, or else on its projection in ``.win``."""
+    wt, crystal, n_wann = inputs.wt, inputs.crystal, hoppings.hamiltonian.shape[-1]
+    kind, centres = "win", np.reshape([x.centre for x in inputs.projections], (-1, 3))
+    with suppress(InputError):
+        if wt and sum(wt.projectors) in (n_wann, n_wann / 2):
+            turn = inputs.turn("wt", wt.lattice, crystal.lattice_kind, crystal.lattice)
+            kind, centres = "wt", np.repeat(wt.atoms_cart @ turn, wt.projectors, axis=0)
+    if len(centres) not in (n_wann, n_wann / 2):
+        return None
+    return _in_spinor_order(inputs, hoppings, np.repeat(centres, n_wann // len(centres), 0), kind)
+
+
+def source_of(inputs: Inputs, listed: ListedCentres | RealSpaceTerms) -> str:
+    name = inputs.short_name(listed.centres_kind)
+    if not listed.on_atoms:
+        return name
+    return f"the {'projectors' if listed.centres_kind == 'wt' else 'projections'} in {name}"
+
+
+def doubt_of_xyz(inputs: Inputs, lattice: Array) -> str | None:
+    """Why ``_centres.xyz`` cannot be trusted, if it cannot."""
+    xyz = inputs.read_if_sound("centres", read_centres)
+    if xyz is None or not _may_hold_2pi_times(inputs, xyz.centres, lattice, "centres", unsure=True):
+        return None
+    return f"{inputs.short_name('centres')}, which is not used: {_HOME_CELL_FAULT}"
+
+
+def are_alike(first: Array, second: Array, lattice: Array) -> bool:
+    """Whether two lists differ only in their origin, and in the cells of the functions."""
+    return bool(np.linalg.norm(_offsets(first, second, lattice), axis=1).max() < ONE_SITE)
+
+
+def are_on_atoms(centres: Array, atoms: ListedCentres, lattice: Array) -> bool:
+    """Whether, for some origin, each function is near its atom and each atom amid its functions."""
+    for sites in (x for x in (atoms.centres, atoms.other_order) if x is not None):
+        offsets, together = _offsets(centres, sites, lattice), (sites[:, None] == sites).all(axis=2)
+        means = together @ offsets / together.sum(axis=1, keepdims=True)
+        apart = np.linalg.norm(means[:, None] - means, axis=2).max()
+        if apart < 2 * ONE_SITE and np.linalg.norm(offsets, axis=1).max() < ON_ONE_ATOM:
+            return True
+    return False
 
 
 def spinor_orders(centres: Array) -> list[Array]:
@@ -73,39 +167,54 @@ def spinor_orders(centres: Array) -> list[Array]:
     return [centres, blocked] if paired and not np.array_equal(centres, blocked) else [centres]
 
 
-def _lists(inputs: Inputs, hoppings: Hoppings) -> Iterator[tuple[str, Array]]:
-    crystal = inputs.crystal
+def _offsets(first: Array, second: Array, lattice: Array) -> Array:
+    """The differences of two lists, less lattice vectors and their common part."""
+    steps = shortest_images(first - second - (first[0] - second[0]), reduce_cell(lattice))
+    return steps - steps.mean(axis=0)
 
-    def turned(kind: str, centres: Array, lattice: Array | None) -> tuple[str, Array]:
-        return kind, centres @ inputs.turn(kind, lattice, crystal.lattice_kind, crystal.lattice)
 
-    if inputs.has(kind := "given centres"):
-        if (split_suffix(inputs.name(kind)) or ("", ""))[1] != "wout":
-            yield kind, inputs.read(kind, read_centre_list)
-        elif (log := inputs.read(kind, read_wout)).centres is not None:
-            yield turned(kind, log.centres, log.lattice)
-        raise InputError(f"{inputs.name(kind)}: has no Final State; give other centres", "bad-file")
-    if inputs.wt and inputs.wt.centres is not None and not inputs.has("centres"):
-        yield turned("wt", inputs.wt.centres, inputs.wt.lattice)
-    if listed := inputs.read_if_sound("centres", read_centres):
-        # Its axes are those of the run, which a typed cell may not share.
-        own = (
-            inputs.wout.lattice
-            if crystal.lattice_kind in ("wt", "structure") and inputs.wout
-            else None
+def _given_centres(inputs: Inputs, lattice: Array) -> Array:
+    crystal, kind = inputs.crystal, (split_suffix(inputs.name(GIVEN)) or ("", ""))[1]
+    if kind == "wout":
+        if (log := inputs.read(GIVEN, read_wout)).centres is None:
+            message = f"{inputs.name(GIVEN)}: has no Final State; give other centres"
+            raise InputError(message, "bad-file")
+        return log.centres @ inputs.turn(GIVEN, log.lattice, crystal.lattice_kind, crystal.lattice)
+    centres = inputs.read(GIVEN, read_even_first if kind == "berri centres" else read_centre_list)
+    if _may_hold_2pi_times(inputs, centres, lattice, GIVEN, unsure=False):
+        raise InputError(f"{inputs.name(GIVEN)}: {_HOME_CELL_FAULT}", "bad-centres")
+    return centres
+
+
+def _may_hold_2pi_times(
+    inputs: Inputs, centres: Array, lattice: Array, kind: str, *, unsure: bool
+) -> bool:
+    """Whether this is what ``translate_home_cell`` makes of the centres in Wannier90 4.0.1.
+
+    ``unsure`` is the answer if it could be, and neither the log nor the ``.win`` file tells.
+    """
+    if np.abs(centres @ np.linalg.inv(lattice) - 0.5).max() > 0.5 + 1e-3:
+        return False
+    logged = inputs.wout and inputs.wout.centres
+    if logged is not None and logged.shape == centres.shape:
+        plain, scaled = (
+            periodic_distances(centres - factor * logged, reduce_cell(lattice)).max()
+            for factor in (1, 2 * np.pi)
         )
-        yield turned("centres", listed.centres, own)
-    if inputs.wout and inputs.wout.centres is not None:
-        yield turned("wout", inputs.wout.centres, inputs.wout.lattice)
-    r = inputs.read_if_sound("r", read_r, keep=False) if hoppings.kind == "hr" else None
-    if r is not None and not r.rvectors.any(axis=1).all():
-        yield "r", centres_of(r.position[home_index(r.rvectors)]).copy()
+        if min(plain, scaled) < SAME_PLACE:
+            return bool(scaled < plain - PRINTED_LENGTH)
+    is_the_runs_win = inputs.win.translate_home_cell or inputs.win.mp_grid
+    return (inputs.win.translate_home_cell if is_the_runs_win else unsure) and is_from_version_4(
+        inputs.seed.files[kind]
+    )
 
 
 def _of_wanniertools(inputs: Inputs, hoppings: Hoppings, centres: Array) -> ListedCentres:
     """``WANNIER_CENTRES`` may be in the order of the file, or in that of WannierTools itself."""
     count, wt = len(centres), inputs.wt
-    if count % 2 or not (wt and wt.soc):
+    if 2 * count == hoppings.hamiltonian.shape[-1]:  # one for each pair of spinors
+        return _in_spinor_order(inputs, hoppings, np.repeat(centres, 2, axis=0), "wt")
+    if count != hoppings.hamiltonian.shape[-1] or count % 2 or not (wt and wt.soc):
         return ListedCentres(centres, "wt")
     to_blocks = np.arange(count).reshape(-1, 2).T.ravel()
     as_pairs, as_blocks = (
@@ -117,50 +226,38 @@ def _of_wanniertools(inputs: Inputs, hoppings: Hoppings, centres: Array) -> List
         return ListedCentres(centres, "wt")
     # A list in pairs was copied from the run. One in blocks may be of either kind.
     expected = as_pairs <= as_blocks or bool(wt.has_paired_spinors)
-    chosen, other, _ = _spinor_order(hoppings, [paired, paired[to_blocks]], expected, True)
+    chosen, other = _spinor_order(hoppings, [paired, paired[to_blocks]], expected, True)
     return ListedCentres(chosen, "wt", False, other)
 
 
 def _in_spinor_order(
     inputs: Inputs, hoppings: Hoppings, centres: Array, kind: str
-) -> ListedCentres | None:
-    """The atoms in the order of the spinors that the hoppings show; None if they suit neither."""
+) -> ListedCentres:
+    """The atoms in the order of the spinors that the hoppings show."""
     stated = inputs.wt.has_paired_spinors if kind == "wt" and inputs.wt else None
     expected = kind != "wt" or bool(stated)
-    chosen, other, placed = _spinor_order(
-        hoppings, spinor_orders(centres), expected, stated is not None
-    )
-    if (
-        wrong := Bonds.of(hoppings, chosen, hoppings.mesh).misplaced(placed, hoppings.lattice)
-    ).any():
-        warn(
-            f"the hoppings do not put functions {format_ranges(wrong)} on the atoms that "
-            f"{inputs.name(kind)} gives them, so its positions are not used"
-        )
-        return None
+    chosen, other = _spinor_order(hoppings, spinor_orders(centres), expected, stated is not None)
     return ListedCentres(chosen, kind, True, other)
 
 
 def _spinor_order(
     hoppings: Hoppings, orders: list[Array], pairs_expected: bool, is_stated: bool
-) -> tuple[Array, Array | None, Array]:
-    """Of the centres in pairs and in blocks: the better, the other if it is still open, and the
-    better with each function in the cell where its bonds are shortest.
-    """
+) -> tuple[Array, Array | None]:
+    """Of the centres in pairs and in blocks: the better, and the other if it is still open."""
+    if len(orders) == 1:
+        return orders[0], None
     bonds = Bonds.of(hoppings, orders[0], hoppings.mesh)
     # The atoms may be listed in other cells than the functions; that is settled later.
     placed = [bonds.shortest(x[:, None], bonds.translations(hoppings.lattice)) for x in orders]
-    if len(orders) == 1:
-        return orders[0], None, placed[0]
     paired, blocked = _partner_mismatches(hoppings)
     by_partners = _clear_choice((paired + 1e-6) / (blocked + 1e-6), _CLEARLY_WORSE)
     by_bonds = _clear_choice(bonds.stretch(*placed), DECISIVE)
     # Either test alone can mislead: partners may be alike by symmetry, and bonds may be long.
     if by_partners is not None and by_bonds in (None, by_partners):
-        return orders[by_partners], None, placed[by_partners]
+        return orders[by_partners], None
     best, votes = int(not pairs_expected), {by_partners, by_bonds} - {None}
     is_decided = is_stated and (best in votes or not votes)
-    return orders[best], None if is_decided else orders[1 - best], placed[best]
+    return orders[best], None if is_decided else orders[1 - best]
 
 
 def _clear_choice(ratio: float, needed: float) -> int | None:

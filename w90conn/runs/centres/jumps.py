@@ -15,35 +15,34 @@ from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches, Candidates
-from w90conn.runs.centres.witnesses import Witnesses
+from w90conn.runs.centres.evidence import WANNIER90_LISTS, Evidence
 
 
-def undo_jumps(witnesses: Witnesses, stencil: Stencil, printed: Array) -> tuple[Array, Array, str]:
+def undo_jumps(evidence: Evidence, stencil: Stencil, printed: Array) -> tuple[Array, Array, str]:
     """The centres, the diagonal of the connection, and the evidence that decided.
 
     Raises InputError if a centre may have jumped and nothing decides.
     """
-    choice = _Choice(witnesses, Branches(witnesses.lattice, stencil), printed)
+    choice = _Choice(evidence, Branches(evidence.lattice, stencil), printed)
     decision = choice.by_records() or choice.by_projections()
     if decision is None:
         choice.keep_near_sites()
-    centres, witness = decision or choice.by_images() or choice.by_hoppings()
+    centres, decided_by = decision or choice.by_images() or choice.by_hoppings()
     values = [
         found.values[choice.distances(found.centres, centre).argmin()]
         for found, centre in zip(choice.all, centres, strict=True)
     ]
     diagonal = np.stack([x - x.mean(axis=0) for x in values], axis=1) + centres
-    return centres, diagonal, witness
+    return centres, diagonal, decided_by
 
 
 class _Choice:
     """``all`` holds each function's candidates, and ``left`` the centres not yet ruled out."""
 
-    def __init__(self, witnesses: Witnesses, branches: Branches, printed: Array) -> None:
-        self.witnesses, self.branches, self.printed = witnesses, branches, printed
-        terms, mesh = witnesses.terms, witnesses.mesh
-        principal = terms.from_wannier90 and not witnesses.inputs.win.transl_inv_full
-        if terms.position is not None and mesh and principal:
+    def __init__(self, evidence: Evidence, branches: Branches, printed: Array) -> None:
+        self.evidence, self.branches, self.printed = evidence, branches, printed
+        terms, mesh = evidence.terms, evidence.mesh
+        if terms.position is not None and mesh and evidence.has_plain_differences:
             diagonal = fold(terms.rvectors, np.einsum("rcnn->rnc", terms.position), mesh)
             values = on_mesh_points(diagonal).real
             self.all = [
@@ -58,19 +57,19 @@ class _Choice:
 
     def by_records(self) -> tuple[Array, str] | None:
         """Centres in another file that differ from the printed ones just by jumps."""
-        for kind, record in self.witnesses.records.items():
+        for kind, record in self.evidence.records.items():
             fits = all(
                 self.distances(places, centre).min() < SAME_PLACE
                 for places, centre in zip(self.left, record, strict=True)
             )
-            wrapped = kind == "centres" and self.witnesses.inputs.win.translate_home_cell
+            wrapped = kind == "centres" and self.evidence.inputs.win.translate_home_cell
             if fits and not wrapped and self.distances(record, self.printed).max() > SAME_PLACE:
-                return self._nearest(record), self.witnesses.inputs.short_name(kind)
+                return self._nearest(record), self.evidence.inputs.short_name(kind)
         return None
 
     def by_projections(self) -> tuple[Array, str] | None:
         """Each function stays near its own projection, unless the minimisation took it away."""
-        for anchors in self.witnesses.projection_orders:
+        for anchors in self.evidence.projection_orders:
             apart = [self.distances(x, a) for x, a in zip(self.left, anchors, strict=True)]
             near = np.array([d.min() < HALF_A_BOND for d in apart])
             if near.mean() > 0.75:
@@ -85,7 +84,7 @@ class _Choice:
 
     def by_images(self) -> tuple[Array, str] | None:
         """With ``guiding_centres``, ``_wsvec.dat`` was written for centres that did not jump."""
-        listed = self.witnesses.listed_images
+        listed = self.evidence.listed_images
         guided = listed.choose(self.left) if listed and not listed.suit(self.printed) else None
         if listed is None or guided is None:
             return None
@@ -96,12 +95,12 @@ class _Choice:
             short = steps[(lengths > SAME_PLACE) & (lengths < HALF_A_BOND)]
             if any(listed.suit(guided + moved * step) for step in short):
                 return None
-        return guided, self.witnesses.inputs.short_name("wsvec")
+        return guided, self.evidence.inputs.short_name("wsvec")
 
     def by_hoppings(self) -> tuple[Array, str]:
         """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
-        sites, terms = self.witnesses.sites, self.witnesses.terms
-        bonds = Bonds.of(terms, self.printed, self.witnesses.mesh)
+        sites, terms = self.evidence.sites, self.evidence.terms
+        bonds = Bonds.of(terms, self.printed, self.evidence.mesh)
         options = [self._distinct(places) for places in self.left]
         best = bonds.shortest(options)
         gain, margin = bonds.stretch(self.printed, best), bonds.margin(best, options)
@@ -125,7 +124,7 @@ class _Choice:
         # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
         if not decided or small_jump or margin < (UNDECIDED if len(sites) else DECISIVE):
             unsure = np.array([len(found.centres) > 1 for found in self.all])
-            raise self.witnesses.refusal(
+            raise self.evidence.refusal(
                 f"the centres of functions {format_ranges(unsure)} may have jumped to another "
                 "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
             )
@@ -141,22 +140,22 @@ class _Choice:
     def _gathered(self, centres: Array) -> Array:
         """Moved by vectors of the supercell, if that brings hopping partners together."""
         supercell = self.branches.supercell
-        bonds = Bonds.of(self.witnesses.terms, centres, None, supercell)
+        bonds = Bonds.of(self.evidence.terms, centres, None, supercell)
         close = bonds.shortest(centres[:, None], bonds.translations(supercell))
-        if self.witnesses.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
+        if self.evidence.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
             return centres
-        atoms = self.witnesses.inputs.crystal.atoms_cart
+        atoms = self.evidence.inputs.crystal.atoms_cart
         middle = close.mean(axis=0) - (atoms.mean(axis=0) if len(atoms) else centres[0])
         return close - middle + shortest_images(middle, supercell)
 
     def _from_the_mean(self, printed: Array) -> Candidates:
         """A list of centres may be guided already, and does not show a function on the cut."""
         places = self.branches.candidates(printed[None]).centres
-        win = self.witnesses.inputs.win
-        own = self.witnesses.terms.centres_kind in ("centres", "wout") and win.kpoints is not None
+        win = self.evidence.inputs.win
+        own = self.evidence.terms.centres_kind in WANNIER90_LISTS and win.kpoints is not None
         if win.guiding_centres or not own:
             places = np.vstack([printed, places])
-        sites = self.witnesses.sites
+        sites = self.evidence.sites
         if len(sites) and self.distances(places[:, None], sites).min() > HALF_A_BOND:
             found = [(self.branches.on_the_cut(printed, site), site) for site in sites]
             places = np.vstack(
@@ -169,8 +168,8 @@ class _Choice:
 
     def keep_near_sites(self) -> None:
         """Rule out places far from the listed atoms, or failing that, from all their copies."""
-        sites = self.witnesses.sites
-        for cell in (self.branches.supercell, reduce_cell(self.witnesses.lattice)):
+        sites = self.evidence.sites
+        for cell in (self.branches.supercell, reduce_cell(self.evidence.lattice)):
             near = [
                 periodic_distances(x[:, None] - sites, cell).min(axis=1, initial=np.inf)
                 < HALF_A_BOND + ON_ONE_ATOM

@@ -17,66 +17,66 @@ from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches
-from w90conn.runs.centres.witnesses import Witnesses
+from w90conn.runs.centres.evidence import Evidence
 from w90conn.runs.facts.kind import AB_INITIO
 
 # Strong hoppings that are this many times longer than the cell, on average, belong to no crystal.
 _ABSURD_LENGTH = 1.5
 
 
-def before_translation(witnesses: Witnesses, stencil: Stencil | None) -> Array:
+def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
     """The centres as Wannier90 had them, before ``translate_home_cell`` wrapped them."""
-    listed, cell = witnesses.terms.centres, reduce_cell(witnesses.lattice)
+    listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
     branches = (
-        Branches(witnesses.lattice, stencil)
-        if stencil and not witnesses.inputs.win.guiding_centres
+        Branches(evidence.lattice, stencil)
+        if stencil and not evidence.inputs.win.guiding_centres
         else None
     )
     printed = branches.printed if branches else np.asarray
     # The origin of a function is clear if it is much nearer than that of any copy.
     reach = min(HALF_A_BOND, np.linalg.norm(cell, axis=1).min() / 3)
-    for anchors in (*witnesses.records.values(), *map(printed, witnesses.projection_orders)):
+    for anchors in (*evidence.records.values(), *map(printed, evidence.projection_orders)):
         steps = shortest_images(listed - anchors, cell)
         if np.linalg.norm(steps, axis=1).max() < reach:
             return anchors + steps
-    bonds = Bonds.of(witnesses.terms, listed, witnesses.terms.mesh)
+    bonds = Bonds.of(evidence.terms, listed, evidence.terms.mesh)
     moves = bonds.translations(cell)
     best = bonds.shortest(listed[:, None], moves)
-    may_jump = branches is not None and branches.may_jump(witnesses.sites, ON_ONE_ATOM)
+    may_jump = branches is not None and branches.may_jump(evidence.sites, ON_ONE_ATOM)
     if may_jump or bonds.margin(best, listed[:, None], moves) < UNDECIDED:
-        raise witnesses.refusal(
+        raise evidence.refusal(
             "translate_home_cell moved the centres, and the run does not show from which cells"
         )
-    offset = best.mean(axis=0) - (witnesses.sites if len(witnesses.sites) else listed).mean(axis=0)
+    offset = best.mean(axis=0) - (evidence.sites if len(evidence.sites) else listed).mean(axis=0)
     return best - offset + shortest_images(offset, cell)
 
 
 def match_hoppings(
-    witnesses: Witnesses, centres: Array, listed: Array, *, periodic: bool
+    evidence: Evidence, centres: Array, listed: Array, *, periodic: bool
 ) -> tuple[Array, Array | None]:
     """The centres in the cells where H(R) has its functions; and others, if the files allow them.
 
     ``listed`` are the centres that another program would have read. ``periodic`` says whether R
     is known only modulo the supercell of the mesh.
     """
-    terms, lattice, images = witnesses.terms, witnesses.lattice, witnesses.listed_images
-    if not _may_be_moved(witnesses, centres, listed):
+    terms, lattice, images = evidence.terms, evidence.lattice, evidence.listed_images
+    if not _may_be_moved(evidence, centres, listed):
         return centres, None
-    bonds = Bonds.of(terms, centres, witnesses.mesh if periodic else None)
+    bonds = Bonds.of(terms, centres, evidence.mesh if periodic else None)
     moves = bonds.translations(lattice)
     if images and terms.position is None and not terms.on_atoms and not images.suit(centres):
         unmoved = images.choose([centres[:1], *(centres[1:, None] + moves)])
         if unmoved is not None and bonds.stretch(centres, unmoved) > 1 - 1e-6:
             return unmoved, None
     rewritten = terms.from_tbmodels or (
-        witnesses.kind.value == AB_INITIO and not terms.from_wannier90
+        evidence.kind.value == AB_INITIO and not terms.from_wannier90
     )
     if rewritten:
         home = centres - _cells(listed, lattice) @ lattice
         needed = 1 if terms.from_tbmodels else UNDECIDED
         centres = home if bonds.stretch(centres, home) > needed else centres
     if periodic:
-        moves = _visible_moves(witnesses, moves, listed)
+        moves = _visible_moves(evidence, moves, listed)
     best = bonds.shortest(centres[:, None], moves)
     steps = np.rint((best - centres) @ np.linalg.inv(lattice))
     commonest, counts = np.unique(steps, axis=0, return_counts=True)
@@ -92,47 +92,47 @@ def match_hoppings(
     moved = np.linalg.norm(best - centres, axis=1)
     within_a_cell = length <= min(moved[moved > SAME_PLACE].min(), cell_size)
     if terms.centres_kind == "given centres" or (
-        within_a_cell and not witnesses.kind.may_be(AB_INITIO)
+        within_a_cell and not evidence.kind.may_be(AB_INITIO)
     ):
         return centres, None
     return (best, centres) if gain >= DECISIVE else (centres, best)
 
 
-def _may_be_moved(witnesses: Witnesses, centres: Array, listed: Array) -> bool:
+def _may_be_moved(evidence: Evidence, centres: Array, listed: Array) -> bool:
     """False if one program wrote H(R) and the centres together, and nothing has touched either."""
-    terms, inputs, images = witnesses.terms, witnesses.inputs, witnesses.listed_images
+    terms, inputs, images = evidence.terms, evidence.inputs, evidence.listed_images
     if not terms.from_wannier90:
-        return terms.centres_kind != terms.kind
+        return terms.centres_kind not in (terms.kind, "berri centres")
     if images and images.suit(centres) and inputs.has("win"):
         return False
-    if terms.centres_kind in (terms.kind, "r", "wout"):
-        if witnesses.mesh is None:
+    if terms.centres_kind in (terms.kind, "r", "wout", "chk", "chk.fmt"):
+        if evidence.mesh is None:
             return True  # a jump could not be looked for
         # Two keywords make Wannier90 gather the functions of H(R) about the middle of the atoms.
-        offsets = (centres - centres.mean(axis=0)) @ np.linalg.inv(witnesses.lattice)
+        offsets = (centres - centres.mean(axis=0)) @ np.linalg.inv(evidence.lattice)
         return not inputs.has("win") and np.abs(offsets).max() > 0.5
     if terms.on_atoms:
         # Functions start on their projections, but the atoms may have been listed anew since.
         return terms.centres_kind != "win"
     if terms.centres_kind == "centres" and inputs.win.kpoints is not None:
         return False  # the run's own .win file says whether translate_home_cell acted
-    return terms.centres_kind == "given centres" or not _cells(listed, witnesses.lattice).any()
+    return terms.centres_kind == "given centres" or not _cells(listed, evidence.lattice).any()
 
 
-def _visible_moves(witnesses: Witnesses, moves: Array, listed: Array) -> Array:
+def _visible_moves(evidence: Evidence, moves: Array, listed: Array) -> Array:
     """With one or two divisions, a function and its neighbour's copy have the same hoppings.
 
     With three, hops to the cells ±1 look like hops to 0 and 1. That is risked only for centres
     that lie in the home cell, as if ``translate_home_cell`` had put them there.
     """
-    terms, lattice, mesh = witnesses.terms, witnesses.lattice, witnesses.mesh or ()
+    terms, lattice, mesh = evidence.terms, evidence.lattice, evidence.mesh or ()
     if not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels) and {2, 3} & {*mesh}:
-        raise witnesses.refusal(
+        raise evidence.refusal(
             "the centres had jumped, and another program rewrote H(R); on this mesh the hoppings "
             "cannot tell in which cells it left the functions"
         )
     wrapped = terms.position is None and not _cells(listed, lattice).any()
-    coarse = np.array(mesh) < (3 if wrapped and witnesses.inputs.win.kpoints is None else 4)
+    coarse = np.array(mesh) < (3 if wrapped and evidence.inputs.win.kpoints is None else 4)
     return moves[~(np.rint(moves @ np.linalg.inv(lattice)) % mesh)[:, coarse].any(axis=1)]
 
 

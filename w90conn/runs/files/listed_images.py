@@ -29,8 +29,9 @@ def listed_images(inputs: Inputs) -> Wsvec | None:
 
 
 def images_are_applied(inputs: Inputs) -> bool:
+    """Whether the header of ``_wsvec.dat`` says so, as versions after 4.0.1 can."""
     wsvec = listed_images(inputs)
-    return wsvec.applied if wsvec else inputs.win.write_ndegen_applied
+    return bool(wsvec and wsvec.applied)
 
 
 def lists_these(wsvec: Wsvec, rvectors: Array) -> bool:

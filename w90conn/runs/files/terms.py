@@ -40,6 +40,7 @@ class RealSpaceTerms(Hoppings):
     centres_kind: str  # the file that lists them, or HOPPINGS
     on_atoms: bool  # whether they are only the places of the atoms or projections
     other_order: Array | None  # of the centres, if the order of the spinors is open
+    doubt: str | None  # why the centres cannot stand in for the real ones, if they cannot
 
     @property
     def folded(self) -> bool:
@@ -57,11 +58,15 @@ class RealSpaceTerms(Hoppings):
 
     @property
     def from_wannierberri(self) -> bool:
-        return "berri" in self.comment.lower()
+        return is_from_wannierberri(self.comment)
 
     @property
     def from_tbmodels(self) -> bool:
         return "tbmodels" in self.comment.lower()
+
+
+def is_from_wannierberri(comment: str) -> bool:
+    return "berri" in comment.lower()
 
 
 def is_from_wannier90(comment: str, degeneracies: Array) -> bool:

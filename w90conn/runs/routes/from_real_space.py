@@ -15,7 +15,7 @@ from w90conn.model.model import Model
 from w90conn.model.positions.stencil import choose_stencil
 from w90conn.runs.centres.branches import position_loss
 from w90conn.runs.centres.check import Centres, SoundCentres, sound_centres
-from w90conn.runs.centres.witnesses import Witnesses
+from w90conn.runs.centres.evidence import Evidence
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_connection
 from w90conn.runs.files.listed_images import (
@@ -55,7 +55,7 @@ class RealSpaceRoute(Route):
 
     @property
     def kind(self) -> Fact[str]:
-        return self._witnesses.kind
+        return self._evidence.kind
 
     def with_centres(self, centres: Array) -> RealSpaceRoute:
         """The same H(R), with point-like functions at these centres."""
@@ -80,11 +80,11 @@ class RealSpaceRoute(Route):
 
     @property
     def mesh(self) -> Mesh | None:
-        return self._witnesses.mesh
+        return self._evidence.mesh
 
     @property
     def differences_about_origin(self) -> bool:
-        return self.terms.from_wannier90 and not self.inputs.win.transl_inv_full
+        return self._evidence.has_plain_differences
 
     @property
     def exported_count(self) -> int | None:
@@ -120,12 +120,12 @@ class RealSpaceRoute(Route):
         return self.inputs.missing("r")
 
     @cached_property
-    def _witnesses(self) -> Witnesses:
-        return Witnesses(self.inputs, self.terms)
+    def _evidence(self) -> Evidence:
+        return Evidence(self.inputs, self.terms)
 
     @cached_property
     def _sound(self) -> SoundCentres:
-        return sound_centres(self._witnesses)
+        return sound_centres(self._evidence)
 
     @cached_property
     def _loss(self) -> float:
@@ -139,16 +139,16 @@ class RealSpaceRoute(Route):
     @cached_property
     def _spoiled(self) -> str | None:
         """Why the printed position matrix cannot be used, if there is one and it cannot."""
-        terms, sound, win = self.terms, self._sound, self.inputs.win
+        terms, sound = self.terms, self._sound
         if terms.position is None:
             return None
-        matrix = f"{self.inputs.name(terms.centres_kind)}: the position matrix"
+        matrix = (
+            f"{self.inputs.name('r' if terms.kind == 'hr' else terms.kind)}: the position matrix"
+        )
         if sound.moved:
             return f"{matrix} has its functions in other cells than H(R)"
-        if sound.diagonal is not None and (win.transl_inv_full or not terms.from_wannier90):
+        if sound.diagonal is not None and not self.differences_about_origin:
             return f"{matrix} was taken about centres that had jumped"
-        if win.transl_inv_full and win.use_ws_distance and not images_are_applied(self.inputs):
-            return f"{matrix} of 'transl_inv_full = true' needs 'write_ndegen_applied = true'"
         if self._loss >= SPOILING_LOSS:
             return (
                 f"{matrix} is spoiled, because the Wannier centres are far from the origin for "
@@ -163,7 +163,7 @@ class RealSpaceRoute(Route):
             terms = np.concatenate([terms, data.position], axis=1)
             self._caution_if_poor(self._loss)
         # Any images that are in the terms already were chosen for the centres before a jump.
-        if mesh := data.mesh or (self._witnesses.mesh if sound.diagonal is not None else None):
+        if mesh := data.mesh or (self._evidence.mesh if sound.diagonal is not None else None):
             transform = self._on_mesh(terms, mesh)
             atoms = self.inputs.crystal.atoms_cart
             images = rule.own_choice(data.lattice, mesh, sound.centres, atoms, positions)
@@ -173,7 +173,7 @@ class RealSpaceRoute(Route):
                 mesh,
                 sound.centres,
                 transform[..., 0, :, :],
-                self._witnesses.listed_images,
+                self._evidence.listed_images,
             )
             rvectors, terms = images.rvectors, images.unfold(transform)
         else:
@@ -198,7 +198,8 @@ class RealSpaceRoute(Route):
             return data.rvectors, terms  # the program that rewrote H(R) has applied them
         if wsvec and wsvec.use_ws_distance:
             return spread_by_wsvec(inputs, self.source, wsvec, data.rvectors, terms)
-        if data.from_wannier90 and not wsvec and inputs.win.use_ws_distance:
+        lacks_images = inputs.win.use_ws_distance and not inputs.win.write_ndegen_applied
+        if data.from_wannier90 and not wsvec and lacks_images:
             self.cautions.append(
                 f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no matching "
                 f"mp_grid in {inputs.name('win')} to compute them from. A θ that no symmetry "

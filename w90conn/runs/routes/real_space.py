@@ -17,10 +17,11 @@ from w90conn.formats.tb import Tb, read_tb
 from w90conn.formats.text import LIMITS
 from w90conn.model.images import covered_mesh, covers, fold
 from w90conn.model.model import centres_of, home_index
+from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.axes import adopt_run_axes
-from w90conn.runs.centres.from_hoppings import centres_from_hoppings
-from w90conn.runs.centres.from_lists import ListedCentres, listed_centres
+from w90conn.runs.centres.from_hoppings import centres_from_hoppings, suit_one_point
+from w90conn.runs.centres.from_lists import GIVEN, ListedCentres, doubt_of_xyz, listed_centres
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.keywords import check_keywords
 from w90conn.runs.files.listed_images import images_are_applied, listed_images
@@ -31,9 +32,11 @@ from w90conn.runs.files.terms import (
     Hoppings,
     RealSpaceTerms,
     is_from_wannier90,
+    is_from_wannierberri,
 )
 
 _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
+_NO_CENTRES = "which has none on the diagonal of r, as with WannierBerri's use_convention_II=False"
 
 
 def read_terms(inputs: Inputs, kind: str) -> Tb | Hr:
@@ -68,15 +71,21 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
     )
     if kind == "hr" and lattice_kind:
         hoppings = replace(hoppings, lattice=adopt_run_axes(inputs, hoppings))
-    if position is not None and not inputs.has("given centres"):
+    listed, doubt, has_images = None, None, False
+    if position is not None:
         centres = centres_of(position[home_index(rvectors)]).copy()
-        listed: ListedCentres | None = ListedCentres(centres, "r" if kind == "hr" else kind)
-    else:
-        position, listed = None, listed_centres(inputs, hoppings) if lattice_kind else None
-    has_images = False
+        listed = ListedCentres(centres, "r" if kind == "hr" else kind)
+        if kind == "tb" and is_from_wannierberri(data.comment) and abs(centres).max() < SAME_PLACE:
+            listed, position = _with_lost_centres(inputs, hoppings, listed, position)
+            doubt = f"{inputs.short_name(kind)}, {_NO_CENTRES}"
+        elif inputs.has(GIVEN):
+            listed, position = listed_centres(inputs, hoppings), None
+    elif lattice_kind:
+        listed = listed_centres(inputs, hoppings)
+        doubt = doubt_of_xyz(inputs, hoppings.lattice)
     if listed is None:
         hoppings, centres = centres_from_hoppings(inputs, hoppings, cell_known=bool(lattice_kind))
-        listed, has_images = ListedCentres(centres, HOPPINGS), hoppings.mesh is None
+        listed, has_images = ListedCentres(centres, HOPPINGS, doubt=doubt), hoppings.mesh is None
     return RealSpaceTerms(
         **vars(hoppings),
         **listed._asdict(),
@@ -85,6 +94,22 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         lattice_kind=lattice_kind,
         has_images=has_images,
     )
+
+
+def _with_lost_centres(
+    inputs: Inputs, hoppings: Hoppings, own: ListedCentres, position: Array
+) -> tuple[ListedCentres | None, Array | None]:
+    """The centres and r(R), if WannierBerri may have left the centres off the diagonal of r."""
+    listed = listed_centres(inputs, hoppings)
+    if listed and not listed.on_atoms:
+        np.einsum("cnn->nc", position[home_index(hoppings.rvectors)])[:] = listed.centres
+        return listed, position
+    sites = listed.centres if listed else inputs.crystal.atoms_cart
+    if np.abs(sites - sites[:1]).max(initial=0) < SAME_PLACE and suit_one_point(hoppings):
+        return own, position  # all functions are on one atom, so nothing is missing
+    if listed and np.abs(position).max() > PRINTED_LENGTH:  # they are not points on the atoms
+        listed = listed._replace(doubt=f"{inputs.short_name('tb')}, {_NO_CENTRES}")
+    return listed, None
 
 
 def _position_matrix(
@@ -99,7 +124,7 @@ def _position_matrix(
         inputs.adopt_axes(kind, data.lattice)
         return data.position, data.lattice, kind
     if crystal.lattice is None:
-        if inputs.has("given centres"):
+        if inputs.has(GIVEN):
             raise InputError("--centres needs the cell too; give --structure FILE", "missing-file")
         return None, np.eye(3), None
     r = inputs.read_if_sound("r", read_r, keep=False)

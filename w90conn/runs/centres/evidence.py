@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
-from w90conn.formats.centres import read_centres
-from w90conn.formats.chk import read_chk, read_chk_fmt
-from w90conn.runs.centres.from_lists import spinor_orders
+from w90conn.runs.centres.from_lists import centre_lists, spinor_orders
 from w90conn.runs.facts.kind import kind_of_terms
 from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.listed_images import ListedImages
+from w90conn.runs.files.listed_images import ListedImages, images_are_applied
 from w90conn.runs.files.terms import RealSpaceTerms
 
+WANNIER90_LISTS = ("centres", "wout", "chk", "chk.fmt")
 
-class Witnesses:
+
+class Evidence:
     """``mesh`` is the ab initio mesh, even if the terms were rewritten since."""
 
     def __init__(self, inputs: Inputs, terms: RealSpaceTerms) -> None:
@@ -45,28 +44,29 @@ class Witnesses:
         return ListedImages.read(self.inputs, terms.kind, self.lattice, terms.mesh, self.n_wann)
 
     @cached_property
-    def records(self) -> dict[str, Array]:
-        """The centres in the run's other files. With ``guiding_centres`` these do not jump."""
+    def lists(self) -> dict[str, Array]:
+        """The centres in the folder's other files, by the kind of file."""
         return {
-            kind: centres
-            for kind, centres in self._read_records()
-            if centres.shape == self.terms.centres.shape
+            listed.centres_kind: listed.centres
+            for listed in centre_lists(self.inputs, self.terms)
+            if listed.centres_kind != self.terms.centres_kind and len(listed.centres) == self.n_wann
         }
 
-    def _read_records(self) -> Iterator[tuple[str, Array]]:
-        inputs, own = self.inputs, self.terms.centres_kind
-        if own != "centres" and (listed := inputs.read_if_sound("centres", read_centres)):
-            yield "centres", listed.centres
-            if not inputs.win.translate_home_cell:
-                return
-        wout = None if own == "wout" else inputs.wout
-        if wout and wout.centres is not None and np.allclose(wout.lattice, self.lattice, atol=1e-3):
-            yield "wout", wout.centres
-            return
-        if inputs.win.guiding_centres or inputs.win.translate_home_cell:
-            for kind, reader in (("chk", read_chk), ("chk.fmt", read_chk_fmt)):
-                if chk := inputs.read_if_sound(kind, reader, keep=False):
-                    yield kind, chk.centres
+    @property
+    def records(self) -> dict[str, Array]:
+        """Those of the lists that Wannier90 wrote. With ``guiding_centres`` these do not jump."""
+        return {kind: x for kind, x in self.lists.items() if kind in WANNIER90_LISTS}
+
+    @property
+    def has_plain_differences(self) -> bool:
+        """Whether r(R) is from Wannier90's usual differences about the origin.
+
+        Up to 4.0.1, ``transl_inv_full`` acts only in postw90. The later versions in which it acts
+        on r(R) write that with its images applied.
+        """
+        inputs, terms = self.inputs, self.terms
+        applied = images_are_applied(inputs) or (inputs.win.write_ndegen_applied and not terms.mesh)
+        return terms.from_wannier90 and not (inputs.win.transl_inv_full and applied)
 
     def refusal(self, problem: str, code: str = "bad-centres") -> InputError:
         return InputError(

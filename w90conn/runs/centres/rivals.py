@@ -1,0 +1,101 @@
+"""Holding the chosen Wannier centres against every other reading that the folder offers.
+
+A reading that agrees with them, but for the origin and the cells, says nothing new. One that
+disagrees is their rival, unless the hoppings or the atoms rule it out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.facts import Reading
+from w90conn.formats.win_entries import BOHR
+from w90conn.model.places import HALF_A_BOND
+from w90conn.notes import warn
+from w90conn.runs.centres.bonds import DECISIVE, Bonds
+from w90conn.runs.centres.evidence import Evidence
+from w90conn.runs.centres.from_lists import (
+    GIVEN,
+    ListedCentres,
+    are_alike,
+    are_on_atoms,
+    projector_centres,
+    source_of,
+    spinor_orders,
+)
+from w90conn.runs.facts.kind import AB_INITIO
+
+
+def rival_readings(
+    evidence: Evidence, bonds: Bonds, centres: Array, earlier: list[Array]
+) -> Iterator[Reading[Array | None]]:
+    """``earlier`` are the centres as they were listed, and after each repair."""
+    inputs, terms, lattice = evidence.inputs, evidence.terms, evidence.lattice
+    if terms.on_atoms:
+        return
+    own_file = terms.centres_kind in (terms.kind, "r")
+    # Centres that the user gives, or that were written with H(R), yield only to decisive hoppings.
+    has_priority = terms.centres_kind == GIVEN or (own_file and terms.from_wannier90)
+
+    def placed(places: Array) -> Array:
+        return bonds.shortest(places[:, None], bonds.translations(lattice))
+
+    def gain(places: Array) -> float:
+        """By what factor these places shorten the bonds, in the sense of ``Bonds.stretch``."""
+        return bonds.stretch(placed(centres), places)
+
+    atoms = None if own_file and terms.from_wannier90 else projector_centres(inputs, terms)
+    # Real functions may leave their projections, but then their bonds are shorter for it.
+    are_points = atoms is not None and not evidence.kind.may_be(AB_INITIO)
+    atoms = atoms or (None if own_file else _on_each_atom(evidence, earlier[0]))
+    confirmed = atoms is not None and are_on_atoms(centres, atoms, lattice)
+    for kind, listed in evidence.lists.items():
+        if any(are_alike(listed, x, lattice) for x in earlier):
+            continue
+        off_atoms = confirmed and atoms is not None and not are_on_atoms(listed, atoms, lattice)
+        if gain(best := placed(listed)) > (DECISIVE if has_priority or off_atoms else 1 / DECISIVE):
+            yield Reading(best, inputs.short_name(kind), "as listed")
+        elif terms.centres_kind != GIVEN:
+            warn(
+                f"{inputs.name(kind)} lists other centres than {inputs.name(terms.centres_kind)}, "
+                "and is not used"
+            )
+
+    if atoms is not None:
+        needed = 1 / DECISIVE if are_points and not has_priority else 1
+        # A slip in writing the list can shorten the bonds too, but undoing it finds the atoms.
+        undone = [earlier[0] * BOHR, earlier[0] / BOHR, *_other_settings(earlier[0]).values()]
+        if any(are_on_atoms(x, atoms, lattice) for x in undone):
+            needed = 0
+        if gain(best := placed(atoms.centres)) > (DECISIVE if confirmed else needed):
+            yield Reading(best, source_of(inputs, atoms), "on the atoms")
+            return
+    for words, guess in () if own_file else _other_settings(earlier[0]).items():
+        if not are_alike(guess, centres, lattice) and gain(guess) > DECISIVE:
+            yield Reading(guess, f"{source_of(inputs, terms)} and the hoppings", words)
+
+
+def _other_settings(centres: Array) -> dict[str, Array]:
+    """What a list means if one of the usual slips was made in writing it."""
+    even_first = np.argsort(np.arange(len(centres)) % 2, kind="stable")
+    return {
+        "inverted": -centres,
+        "with the spinors in blocks": centres[even_first],
+        "with the spinors in pairs": centres[np.argsort(even_first)],
+    }
+
+
+def _on_each_atom(evidence: Evidence, centres: Array) -> ListedCentres | None:
+    """Equally many functions on each atom in turn, if the centres form such groups."""
+    crystal = evidence.inputs.crystal
+    count = len(crystal.atoms_cart)
+    if count < 2 or len(centres) % count:
+        return None
+    for sites in spinor_orders(np.repeat(crystal.atoms_cart, len(centres) // count, axis=0)):
+        together = (sites[:, None] == sites).all(axis=2)
+        if np.linalg.norm(centres - centres[:, None], axis=2)[together].max() < HALF_A_BOND:
+            return ListedCentres(sites, str(crystal.atoms_kind))
+    return None
