@@ -53,7 +53,7 @@ def write_berri_tb(model, position):
 
 def test_centres_from_another_setting_stop_theta_until_they_are_given(case):
     folder = case("wt_centres_other_setting")
-    with pytest.raises(InputError, match="the projectors in wt.in") as caught:
+    with pytest.raises(InputError, match=r"the projectors in wt\.in") as caught:
         compute_theta(folder, tol=1e-2)
     assert caught.value.details["fact"] == "centres"
     Path("right.txt").write_text(rows(FKM_CENTRES))
@@ -153,3 +153,10 @@ def test_a_model_on_one_atom_needs_no_centres():
     loaded = load_model("x")
     assert not loaded.centres_fact.rivals
     assert_same_terms(loaded, model, 1e-9)
+
+
+def test_a_list_that_suits_the_hoppings_outweighs_atoms_in_another_order(example):
+    seed = example("afm_plus", ".win", "_hr.dat", "_centres.xyz")
+    right = load_model(seed).centres
+    edit("afm_plus.win", r"^(Ga:.*\n)(As:.*\n)", r"\2\1")
+    np.testing.assert_allclose(load_model(seed).centres, right)

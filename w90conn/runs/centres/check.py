@@ -56,7 +56,7 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
     if terms.centres_kind == terms.kind and evidence.kind.value != AB_INITIO:
         bonds, own = Bonds.of(terms, terms.centres, None), [terms.centres]
         others = () if terms.folded else tuple(rival_readings(evidence, bonds, terms.centres, own))
-        fact = Fact(CENTRES, Reading(terms.centres, source, "as listed"), others)
+        fact: Centres = Fact(CENTRES, Reading(terms.centres, source, "as listed"), others)
         return SoundCentres(terms.centres, fact)
     stencil = run_stencil(inputs, terms.lattice, mesh) if mesh else None
     listed = terms.centres

@@ -195,7 +195,7 @@ def _may_hold_2pi_times(
     """
     if np.abs(centres @ np.linalg.inv(lattice) - 0.5).max() > 0.5 + 1e-3:
         return False
-    logged = inputs.wout and inputs.wout.centres
+    logged = inputs.wout.centres if inputs.wout else None
     if logged is not None and logged.shape == centres.shape:
         plain, scaled = (
             periodic_distances(centres - factor * logged, reduce_cell(lattice)).max()

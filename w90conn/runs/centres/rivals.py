@@ -64,16 +64,16 @@ def rival_readings(
                 "and is not used"
             )
 
+    settings = {} if own_file else _other_settings(earlier[0])
     if atoms is not None:
-        needed = 1 / DECISIVE if are_points and not has_priority else 1
-        # A slip in writing the list can shorten the bonds too, but undoing it finds the atoms.
-        undone = [earlier[0] * BOHR, earlier[0] / BOHR, *_other_settings(earlier[0]).values()]
-        if any(are_on_atoms(x, atoms, lattice) for x in undone):
-            needed = 0
+        slipped = any(are_on_atoms(x, atoms, lattice) for x in settings.values())
+        needed = 1 / DECISIVE if slipped or (are_points and not has_priority) else 1
+        if any(are_on_atoms(earlier[0] * unit, atoms, lattice) for unit in (BOHR, 1 / BOHR)):
+            needed = 0  # the wrong unit can shorten every bond
         if gain(best := placed(atoms.centres)) > (DECISIVE if confirmed else needed):
             yield Reading(best, source_of(inputs, atoms), "on the atoms")
             return
-    for words, guess in () if own_file else _other_settings(earlier[0]).items():
+    for words, guess in settings.items():
         if not are_alike(guess, centres, lattice) and gain(guess) > DECISIVE:
             yield Reading(guess, f"{source_of(inputs, terms)} and the hoppings", words)
 
