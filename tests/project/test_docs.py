@@ -96,6 +96,8 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(
             r'(?:\]\(|src=")([^)"#]*)#?([^)"]*)', page.read_text(encoding="utf-8")
         ):
+            if target.startswith("https://"):
+                continue
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
