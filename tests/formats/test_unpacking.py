@@ -139,3 +139,28 @@ def test_the_refusal_comes_before_a_reader_has_kept_much():
     with pytest.raises(InputError, match=REFUSAL), text.open_text("x.gz", "") as file:
         lines += file
     assert 0 < len(lines) < 500_000
+
+
+@pytest.mark.parametrize(
+    ("read", "head", "row"),
+    [
+        (formats.read_hr, "5000\n1\n1\n", "0 0 0 {} {} 0.5 0.0\n"),
+        (formats.read_r, "5000\n1\n", "0 0 0 {} {} 0.5 0 0 0 0 0\n"),
+        (formats.read_tb, "1 0 0\n0 1 0\n0 0 1\n5000\n1\n1\n\n0 0 0\n", "{} {} 0.5 0.0\n"),
+    ],
+    ids=["hr", "r", "tb"],
+)
+@pytest.mark.parametrize(
+    ("n_good", "bad", "problem"),
+    [(0, 1, "listed twice"), (0, 5001, "not 1 to 5000"), (text._BLOCK_LINES, 1, "listed twice")],
+)
+def test_a_bad_index_is_refused_before_the_rest_is_read(
+    tmp_path, read, head, row, n_good, bad, problem
+):
+    """The file is cut short too, which a reader would say if it first read all the rows."""
+    good = "".join(row.format(i % 5000 + 1, i // 5000 + 1) for i in range(n_good))
+    content = f"comment\n{head}{good}{row.format(bad, 1) * text._BLOCK_LINES}"
+    (path := tmp_path / "x.dat.gz").write_bytes(gzip.compress(content.encode(), 1))
+    line = head.count("\n") + n_good + 2
+    with pytest.raises(InputError, match=f"line {line}: .*{problem}"):
+        read(path)

@@ -24,16 +24,32 @@ def read_degeneracies(file: TextFile, count: int) -> Array:
     return np.array(values[:count], int)
 
 
-def index_matrices(file: TextFile, table: Array, n_wann: int) -> Array:
-    """Rows of ``m n Re Im …``, in any order, as matrices of shape (components, N, N)."""
-    indices = table[:, :2].astype(int)
-    valid = (indices == table[:, :2]) & (indices >= 1) & (indices <= n_wann)
-    file.require(valid, f"a Wannier index is not 1 to {n_wann}")
-    place = (indices[:, 0] - 1) * n_wann + indices[:, 1] - 1
-    file.require(np.bincount(place)[place] == 1, "this matrix element is listed twice")
-    matrices = np.empty(((table.shape[1] - 2) // 2, n_wann**2), complex)
-    matrices[:, place] = complex_columns(table[:, 2:]).T
-    return matrices.reshape(-1, n_wann, n_wann)
+def read_matrices(
+    file: TextFile, what: str, n_wann: int, n_labels: int, n_columns: int, widths: Sequence[int]
+) -> tuple[Array, Array]:
+    """Read N² rows of ``[R] m n Re Im …`` in any order; return R and matrices (components, N, N).
+
+    ``n_labels`` is 3 if the rows start with R, and else 0. They are checked as they arrive, so
+    that a false N in the header of a compressed file costs little time or memory.
+    """
+    parts: list[tuple[Array, Array]] = []
+    for table in filter(len, file.table_blocks(what, n_wann**2, n_columns, widths)):
+        labels, pairs = table[:, :n_labels], table[:, n_labels : n_labels + 2]
+        if not parts:  # a header alone must not reserve memory
+            rvector, seen = np.rint(labels[0]), np.zeros(n_wann**2, np.int32)
+        file.require(labels == rvector, "R changes within a block")
+        indices = pairs.astype(int)
+        valid = (indices == pairs) & (indices >= 1) & (indices <= n_wann)
+        file.require(valid, f"a Wannier index is not 1 to {n_wann}")
+        place, rows = (indices[:, 0] - 1) * n_wann + indices[:, 1] - 1, np.arange(len(table)) + 1
+        is_new = seen[place] == 0
+        seen[place] = rows  # of two rows with one place, only one finds its number there
+        file.require(is_new & (seen[place] == rows), "this matrix element is listed twice")
+        parts.append((place, complex_columns(table[:, n_labels + 2 :]).T))
+    matrices = np.empty((len(parts[0][1]), n_wann**2), complex)
+    for place, values in parts:
+        matrices[:, place] = values
+    return rvector, matrices.reshape(-1, n_wann, n_wann)
 
 
 def read_labelled_blocks(
@@ -45,9 +61,8 @@ def read_labelled_blocks(
     blocks = []
 
     def read_block(file: TextFile) -> tuple[int, Array, Array]:
-        table = file.table(what, n_wann**2, len(widths), widths)
-        file.require(table[:, :3] == np.rint(table[0, :3]), "R changes within a block")
-        return file.line_number, table[0, :3].copy(), index_matrices(file, table[:, 3:], n_wann)
+        rvector, matrices = read_matrices(file, what, n_wann, 3, len(widths), widths)
+        return file.line_number, rvector, matrices
 
     for line, rvector, block in file.records(read_block, n_rvectors):
         add_rvector(file, rvectors, rvector, line)

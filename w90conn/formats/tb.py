@@ -11,7 +11,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.formats.atomic import atomic_path
-from w90conn.formats.realspace import add_rvector, index_matrices, read_degeneracies
+from w90conn.formats.realspace import add_rvector, read_degeneracies, read_matrices
 from w90conn.formats.text import PathName, TextFile, open_text
 from w90conn.formats.unpacking import SPARSE_PACKING
 
@@ -53,8 +53,7 @@ def read_tb(path: PathName) -> Tb:
             file: TextFile, what: str, n_columns: int, first: str | None = None
         ) -> _Block:
             rvector = file.parse(first, _R, 3) if first else file.integers(_R, 3)
-            line, table = file.line_number, file.table(what, n_wann**2, n_columns)
-            return line, rvector, index_matrices(file, table, n_wann)
+            return file.line_number, rvector, read_matrices(file, what, n_wann, 0, n_columns, ())[1]
 
         for line, rvector, block in file.records(
             partial(read_block, what="H(R)", n_columns=4), n_rvectors

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from os import PathLike
 from pathlib import Path
 from typing import IO, TypeVar, cast
@@ -216,14 +216,23 @@ class TextFile:
 
     def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
         """The next ``n_rows`` lines that are not blank; ``widths`` splits touching columns."""
-        block = partial(TextFile._rows, what=what, n_columns=n_columns, widths=widths)
-        count, left = divmod(n_rows, _BLOCK_LINES)
-        parts = [
-            x for found in self.records(partial(block, n_rows=_BLOCK_LINES), count) for x in found
-        ]
-        blocks, places = zip(*parts, *block(self, left), strict=True)
-        self._row_lines = list(places)
+        blocks, places = [], []
+        for block in self.table_blocks(what, n_rows, n_columns, widths):
+            blocks.append(block)
+            places += self._row_lines
+        self._row_lines = places
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def table_blocks(
+        self, what: str, n_rows: int, n_columns: int, widths: Sequence[int]
+    ) -> Iterator[Array]:
+        """Yield a table some rows at a time, so that :meth:`require` can refuse it early."""
+        read = partial(TextFile._rows, what=what, n_columns=n_columns, widths=widths)
+        for size, count in ((_BLOCK_LINES, n_rows // _BLOCK_LINES), (n_rows % _BLOCK_LINES, 1)):
+            records = self.records(partial(read, n_rows=size), count)
+            for block, lines in chain.from_iterable(records):
+                self._row_lines = [lines]
+                yield block
 
     def records(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
         """``read(self)`` that many times. It must depend on nothing but the lines that it reads.
