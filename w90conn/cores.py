@@ -38,11 +38,8 @@ def using_cores(count: int, on_start: Callable[[], object] | None = None) -> Ite
 def each(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """As ``map``. The function may fill its own part of a shared array."""
     items = list(items)
-    return (
-        pool.map(function, items)
-        if len(items) > 1 and (pool := _pool.get())
-        else map(function, items)
-    )
+    pool = _pool.get() if len(items) > 1 else None
+    return pool.map(function, items) if pool else map(function, items)
 
 
 def in_slices(function: Callable[[slice], R], count: int, total_bytes: int) -> list[R]:

@@ -40,9 +40,8 @@ _TRIAL_NAMES = ("trial.cells", "trial.coefficients"), ("trial_cells", "trial")
 def code_fingerprint() -> str:
     """It changes with any line of the package."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(
-        b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
-    ).hexdigest()
+    content = b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
+    return hashlib.sha256(content).hexdigest()
 
 
 class Checkpoint:
@@ -151,9 +150,8 @@ class Checkpoint:
         with open_hdf5(path) as file:
             kind, version = kind_of_file(file)
             stages = file if (kind, version) == (FORMAT, 1) else file.get(STAGES, {})
-            is_own = (
-                kind == FORMAT and version <= FORMAT_VERSION and file.attrs.get("job") == self.job
-            )
+            is_readable = kind == FORMAT and version <= FORMAT_VERSION
+            is_own = is_readable and file.attrs.get("job") == self.job
             self.path = path if is_own else self.path
             if not stages or stages.attrs.get("code") != code_fingerprint():
                 self.older_trials += [(path, trial) for trial in _trials(stages)]

@@ -148,9 +148,7 @@ class Team:
     def answers(self) -> Iterator[tuple[int, Any]]:
         """The answers that have arrived, with the rank of each."""
         status = MPI.Status()
-        while self._unanswered and (
-            self.comm.iprobe(status=status) or self.comm.iprobe(status=status)
-        ):
+        while self._unanswered and self._has_message(status=status):
             self._unanswered -= 1
             yield status.source, self.comm.recv(source=status.source)
 
@@ -172,11 +170,8 @@ class Team:
         return _Unpickler(io.BytesIO(pickled), lambda key: self._windows[key][1]).load()
 
     def _key_of(self, item: Any) -> int | None:
-        if (
-            not isinstance(item, np.ndarray)
-            or item.nbytes < _SHARED_BYTES
-            or not item.flags.c_contiguous
-        ):
+        is_large = isinstance(item, np.ndarray) and item.nbytes >= _SHARED_BYTES
+        if not (is_large and item.flags.c_contiguous):
             return None
         for key, original in self._originals.items():
             if original() is item:
@@ -198,9 +193,8 @@ class Team:
                 self._windows.pop(key)[0].Free()
                 return
             size = int(np.prod(shape)) * dtype.itemsize
-            window: Any = MPI.Win.Allocate_shared(
-                size if self.node.rank == 0 else 0, 1, comm=self.node
-            )
+            own_size = size if self.node.rank == 0 else 0
+            window: Any = MPI.Win.Allocate_shared(own_size, 1, comm=self.node)
             raw = np.frombuffer(window.Shared_query(0)[0], np.uint8, size)
             array = raw.view(dtype).reshape(shape)
             if self.rank == 0:
@@ -215,9 +209,13 @@ class Team:
             traceback.print_exc()
             self.comm.Abort(1)
 
+    def _has_message(self, **which: Any) -> bool:
+        """Look for a message twice, since the first look may only make MPI fetch it."""
+        return self.comm.iprobe(**which) or self.comm.iprobe(**which)
+
     def _wait_for_message(self, source: int) -> Any:
         nap = _SHORTEST_NAP
-        while not (self.comm.iprobe(source) or self.comm.iprobe(source)):
+        while not self._has_message(source=source):
             time.sleep(nap)
             nap = min(1.1 * nap, _LONGEST_NAP)
         return self.comm.recv(source=source)
@@ -274,14 +272,10 @@ class Ranks:
                             running[self.local.pool.submit(job, task)] = index
                         for rank in [rank for rank, load in loads.items() if load < depth]:
                             if len(waiting) > reserve and waiting[0][0] < horizon:
-                                batch = [
-                                    waiting.popleft()
-                                    for _ in range(min(self.threads, len(waiting)))
-                                ]
-                                team.assign(
-                                    rank,
-                                    (None if rank in briefed else pickled, self.threads, batch),
-                                )
+                                count = min(self.threads, len(waiting))
+                                batch = [waiting.popleft() for _ in range(count)]
+                                new_job = None if rank in briefed else pickled
+                                team.assign(rank, (new_job, self.threads, batch))
                                 briefed.add(rank)
                                 loads[rank] += 1
                 if wanted not in finished:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Protocol
+from typing import IO
 
 import numpy as np
 
@@ -51,14 +51,7 @@ def read_chk_fmt(path: PathName) -> Chk:
         return _read(_Formatted(file))
 
 
-class _Records(Protocol):
-    def error(self, problem: str) -> InputError: ...
-    def text(self, what: str) -> str: ...
-    def values(self, what: str, kind: str, count: int, size: int) -> Iterator[Array]:
-        """One record, as ``count`` arrays of ``size`` values of NumPy type ``kind``."""
-
-
-def _read(records: _Records) -> Chk:
+def _read(records: _Binary | _Formatted) -> Chk:
     def array(what: str, kind: str, *shape: int) -> Array:
         parts = list(records.values(what, kind, shape[0], int(np.prod(shape[1:]))))
         return np.array(parts, kind).reshape(shape)
@@ -131,6 +124,7 @@ class _Binary:
         return b"".join(self._record(what)).decode("latin-1").strip()
 
     def values(self, what: str, kind: str, count: int, size: int) -> Iterator[Array]:
+        """Yield one record, as ``count`` arrays of ``size`` values of NumPy type ``kind``."""
         dtype = np.dtype(self.order + kind)
         step, pending = size * dtype.itemsize, bytearray()
         for piece in self._record(what):

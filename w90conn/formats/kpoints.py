@@ -17,14 +17,10 @@ def read_kpoints(path: PathName) -> Array:
             if not (text := strip_comment(line)):
                 continue
             values = file.typed(text, "a k-point")
+            only_commas = "," in text and "." not in text
             if len(values) == 1 and announced is None and not rows:
                 announced = values[0]
-            elif (
-                len(values) == 4
-                and "," in text
-                and "." not in text
-                and np.abs(values[:3]).max() > 1
-            ):
+            elif len(values) == 4 and only_commas and np.abs(values[:3]).max() > 1:
                 raise file.error("this may hold a decimal comma; write decimals with a point")
             elif len(values) in (3, 4):
                 rows.append(values[:3])

@@ -22,6 +22,7 @@ _PHONON_FILE = "is_phonon.npz"
 _LARGEST_ARRAY = 2**33  # bytes
 _MOST_PACKING = 500  # an array of nothing but zeros shrinks 1000 times
 _HEADER_BYTES = 2**14
+_DAMAGED = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "save the system again with System_R.to_npz"
 
 
@@ -57,17 +58,11 @@ def read_npz_system(path: PathName) -> Tb:
             raise InputError(f"{folder / name}: {problem}; {_REMEDY}", "bad-file")
 
     real = not any(map(np.iscomplexobj, (lattice, rvectors, centres)))
-    require(
-        real and lattice.shape == (3, 3) and np.linalg.det(lattice),
-        _OTHER_FILES[0],
-        "holds no cell",
-    )
-    whole = (
-        rvectors.shape[1:] == (3,) and np.isin(rvectors, range(-LARGEST_CELL, LARGEST_CELL)).all()
-    )
-    require(
-        whole and not rvectors.any(axis=1).all(), _OTHER_FILES[1], "holds no list of R with 0 in it"
-    )
+    is_cell = real and lattice.shape == (3, 3) and np.linalg.det(lattice)
+    require(is_cell, _OTHER_FILES[0], "holds no cell")
+    whole = np.isin(rvectors, range(-LARGEST_CELL, LARGEST_CELL)).all()
+    has_home = rvectors.shape[1:] == (3,) and not rvectors.any(axis=1).all()
+    require(whole and has_home, _OTHER_FILES[1], "holds no list of R with 0 in it")
     fits = centres.shape[1:] == (3,) and 0 < n_wann <= LIMITS["Wannier functions"]
     require(fits, _OTHER_FILES[2], "holds no list of centres")
 
@@ -90,10 +85,8 @@ def read_npz_system(path: PathName) -> Tb:
     else:
         position = np.zeros((n_r, 3, n_wann, n_wann), complex)
     np.einsum("cnn->nc", position[home])[:] += centres
-    ones = np.ones(n_r, int)
-    return Tb(
-        "saved by wannier-berri", lattice * 1.0, rvectors.astype(int), ones, hamiltonian, position
-    )
+    comment, ones = "saved by wannier-berri", np.ones(n_r, int)
+    return Tb(comment, lattice * 1.0, rvectors.astype(int), ones, hamiltonian, position)
 
 
 def _array(path: Path, also: str = "") -> Array:
@@ -128,16 +121,6 @@ def _array(path: Path, also: str = "") -> Array:
                 values = np.lib.format.read_array(stream, allow_pickle=False)
         if not (np.abs(values) < LARGEST_NUMBER).all():
             raise ValueError("a number is not finite")
-    except InputError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        IndexError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (*_DAMAGED, ValueError, IndexError) as error:
         raise InputError(f"{path}: cannot be read ({error}); {_REMEDY}", "bad-file") from None
     return values

@@ -109,9 +109,8 @@ def _find(name: str) -> Seed:
     if _plain_files(name):
         return _complete(name, {})
     if is_system(folder) and (path.is_dir() or path.suffix == ".npz"):
-        return Seed(
-            str(folder if folder.name else folder.resolve()), {"npz": folder / HAMILTONIAN_FILE}
-        )
+        stem = str(folder if folder.name else folder.resolve())
+        return Seed(stem, {"npz": folder / HAMILTONIAN_FILE})
     if path.is_dir():
         return _only_run(path)
     if not path.is_file():
@@ -140,9 +139,8 @@ def _kind_by_content(path: Path) -> str:
             return "tb"
         if counts[:2] == [1, 1]:
             return "hr"
-    return "hr" * (
-        "hr" in path.name.lower() or path.name.endswith(ARCHIVES)
-    )  # to say what is wrong
+    # A damaged file goes to the reader that its name suggests, which says what is wrong with it.
+    return "hr" if "hr" in path.name.lower() or path.name.endswith(ARCHIVES) else ""
 
 
 def _named_by(path: Path) -> tuple[str, str] | None:

@@ -50,9 +50,8 @@ def read_structure(path: PathName) -> Structure:
     finite = (np.abs(np.vstack([lattice, positions])) < LARGEST_NUMBER).all()
     if not finite or abs(np.linalg.det(lattice)) < 1e-8:
         raise InputError(f"{path}: has no three-dimensional cell; {_REMEDY}", "bad-file")
-    return Structure(
-        lattice, tuple(atoms.get_chemical_symbols()), positions, kind not in _WITHOUT_AXES
-    )
+    symbols = tuple(atoms.get_chemical_symbols())
+    return Structure(lattice, symbols, positions, kind not in _WITHOUT_AXES)
 
 
 def _read_with_ase(path: PathName, name: str) -> tuple[str, Any]:

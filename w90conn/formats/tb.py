@@ -55,9 +55,8 @@ def read_tb(path: PathName) -> Tb:
             rvector = file.parse(first, _R, 3) if first else file.integers(_R, 3)
             return file.line_number, rvector, read_matrices(file, what, n_wann, 0, n_columns, ())[1]
 
-        for line, rvector, block in file.records(
-            partial(read_block, what="H(R)", n_columns=4), n_rvectors
-        ):
+        read = partial(read_block, what="H(R)", n_columns=4)
+        for line, rvector, block in file.records(read, n_rvectors):
             add_rvector(file, rvectors, rvector, line)
             hamiltonian.append(block[0])
         if first_line := file.next_line():
@@ -68,14 +67,8 @@ def read_tb(path: PathName) -> Tb:
                     raise file.error(f"expected the position block of R = {expected}", line)
                 position.append(block)
         file.end()
-    return Tb(
-        comment,
-        lattice,
-        np.array(list(rvectors)),
-        degeneracies,
-        np.array(hamiltonian),
-        np.array(position) if position else None,
-    )
+    cells, r = np.array(list(rvectors)), np.array(position) if position else None
+    return Tb(comment, lattice, cells, degeneracies, np.array(hamiltonian), r)
 
 
 def write_tb(path: PathName, tb: Tb) -> None:

@@ -8,7 +8,7 @@ import lzma
 import math
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import chain, islice, pairwise
@@ -252,11 +252,8 @@ class TextFile:
 
     def _side_by_side(self, read: Callable[[TextFile], T], count: int, before: int) -> Iterator[T]:
         """The records after the one that has just been read, which followed line ``before``."""
-        first, n_lines, (known, offset) = (
-            self.line_number,
-            self.line_number - before,
-            self._known_place,
-        )
+        first, n_lines = self.line_number, self.line_number - before
+        known, offset = self._known_place
         start = skip_lines(self.path, offset, before - known)
         end = None if start is None else skip_lines(self.path, start, n_lines)
         if start is None or end is None:
@@ -272,10 +269,8 @@ class TextFile:
             with suppress(InputError):
                 for i in range(number + 1, last + 1):
                     record = read(file)
-                    if (lines.position, file.line_number) != (
-                        (i - number) * size,
-                        first + i * n_lines,
-                    ):
+                    same_size = lines.position == (i - number) * size
+                    if not same_size or file.line_number != first + i * n_lines:
                         break
                     found.append(record)
             return found
@@ -343,16 +338,10 @@ class TextFile:
         self, line: str, what: str, count: int | None = None, widths: Sequence[int] = ()
     ) -> list[float]:
         """The numbers in ``line``, which is the current one."""
-        try:
-            values = fortran_floats(line)
-        except ValueError:
-            values = []
+        values = _floats_in([line])
         if len(values) != count and widths and len(line.rstrip()) == sum(widths):
-            edges = np.cumsum([0, *widths])
-            try:
-                values = [x for a, b in pairwise(edges) for x in fortran_floats(line[a:b])]
-            except ValueError:
-                values = []
+            fields = (line[a:b] for a, b in pairwise(np.cumsum([0, *widths])))
+            values = _floats_in(fields)
         if not values or (count is not None and len(values) != count):
             shape = f" ({count} number{'s' * (count > 1)})" if count else ""
             raise self.error(f"expected {what}{shape}, found {' '.join(line.split())[:60]!r}")
@@ -392,6 +381,13 @@ class TextFile:
         if _cut_inside_a_number(lines):
             raise self.error("the file ends in the middle of a number")
         return values
+
+
+def _floats_in(fields: Iterable[str]) -> list[float]:
+    """Return the numbers in these pieces of a line, or none if any piece holds something else."""
+    with suppress(ValueError):
+        return [x for field in fields for x in fortran_floats(field)]
+    return []
 
 
 def _plain_table(lines: list[str], n_columns: int) -> Array | None:

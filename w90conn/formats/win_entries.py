@@ -98,9 +98,8 @@ class Entries:
             return None
         first = lines[0][1].lower() if lines else ""
         # An atom can be called Ang1 too, but then its coordinates or its orbitals follow.
-        if ("ang" in first or "bohr" in first) and not re.search(
-            r"(\s[-+.\d]\S*){3}|[:=]\s*[-+.\dspdfl]", first
-        ):
+        has_more = re.search(r"(\s[-+.\d]\S*){3}|[:=]\s*[-+.\dspdfl]", first)
+        if ("ang" in first or "bohr" in first) and not has_more:
             return (1.0 if "ang" in first else BOHR), lines[1:]
         return 1.0, lines
 

@@ -48,10 +48,8 @@ def read_wout(path: PathName) -> Wout:
                 latest = replace(latest, symbols=symbols, atoms_cart=unit * atoms)
             elif match := _FROZEN.match(line):
                 frozen = file.parse(match[1], "the frozen window", 1)[0]
-            elif latest and line.startswith(
-                "restarting wannier90"
-            ):  # with the windows as they were
-                frozen = latest.dis_froz_max
+            elif latest and line.startswith("restarting wannier90"):
+                frozen = latest.dis_froz_max  # a restart keeps the windows
             elif latest and line == "initial state":  # a new run outdates the last result
                 latest = replace(latest, centres=None)
             elif latest and line == "final state":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -57,15 +58,12 @@ def read_wsvec(path: PathName) -> Wsvec:
 
 
 def _integers(file: TextFile, lines: list[str]) -> Array:
-    try:
-        values = np.loadtxt(
-            [" ".join(lines).replace("\n", " ") + " 0"], np.int32, comments=None, ndmin=1
-        )[:-1]
+    with suppress(ValueError, OverflowError):
+        joined = " ".join(lines).replace("\n", " ") + " 0"  # the zero keeps it from being empty
+        values = np.loadtxt([joined], np.int32, comments=None, ndmin=1)[:-1]
         if (np.abs(values, dtype=float) <= LARGEST_CELL).all():
             file.line_number += len(lines)
             return values
-    except (ValueError, OverflowError):
-        pass
     words = []
     for line in lines:
         file.line_number += 1

@@ -181,9 +181,8 @@ class _Cards:
     def atoms(self, unit: float, lattice: Array | None) -> tuple[tuple[str, ...], Array]:
         if lattice is None or (lines := self._card("ATOM_POSITIONS", least=3)) is None:
             return (), np.zeros((0, 3))
-        count = self.file.within_limit(
-            "atoms", self._record(iter(lines), "the number of atoms", 1)[0]
-        )
+        (stated,) = self._record(iter(lines), "the number of atoms", 1)
+        count = self.file.within_limit("atoms", stated)
         if len(lines) < 2 + count:
             raise self.file.error(f"the file ends before all {count} atoms", lines[-1][0])
         rest, symbols, rows = iter(lines[2:]), [], []
@@ -198,10 +197,8 @@ class _Cards:
         if not n_atoms or lines is None:
             return ()
         counts = self._record(iter(lines), "the number of projectors of each atom", n_atoms)
-        if (
-            not all(n.is_integer() and n >= 0 for n in counts)
-            or sum(counts) > LIMITS["projections"]
-        ):
+        are_whole = all(n.is_integer() and n >= 0 for n in counts)
+        if not are_whole or sum(counts) > LIMITS["projections"]:
             raise self.file.error("the numbers of projectors must be small whole numbers")
         return tuple(map(int, counts))
 
@@ -210,9 +207,8 @@ class _Cards:
         if lattice is None or lines is None:
             return None
         rest = takewhile(lambda line: list_input(line[1], 1), lines[2:])
-        rows = [
-            self._record(chain([x], rest), "a Wannier centre", 3) for x in chain(lines[1:2], rest)
-        ]
+        starts = chain(lines[1:2], rest)
+        rows = [self._record(chain([x], rest), "a Wannier centre", 3) for x in starts]
         return self._cartesian(np.array(rows), lines[0], unit, lattice)
 
     def _card(self, name: str, least: int) -> list[Line] | None:

@@ -43,9 +43,8 @@ def link_logarithm(overlap: Array) -> Array:
     The Cayley transform of a unitary matrix is Hermitian, with the same eigenvectors.
     """
     unitary, identity = polar(overlap), np.eye(overlap.shape[-1])
-    tangents, v = np.linalg.eigh(
-        1j * np.linalg.solve((1 + 1e-15) * identity + unitary, unitary - identity)
-    )
+    cayley = 1j * np.linalg.solve((1 + 1e-15) * identity + unitary, unitary - identity)
+    tangents, v = np.linalg.eigh(cayley)
     return (v * 2 * np.arctan(tangents)[..., None, :]) @ dagger(v)
 
 

@@ -38,6 +38,5 @@ def difference_density(
     for sign, fields in ((-1, before), (1, after)):
         if fields.position is not None:
             position = position + sign * fields.position[:, :3]
-    return factor * pumping_density(
-        here, after.hamiltonian - before.hamiltonian, position, n_occupied
-    )
+    change = after.hamiltonian - before.hamiltonian
+    return factor * pumping_density(here, change, position, n_occupied)

@@ -67,9 +67,8 @@ def kubo_below(
     found, sums = _solve(fields, n_occupied), []
     for cutoff in cutoffs:
         kept = (1 - np.tanh((found.energies[:, None, n_occupied:, None] - cutoff) / width)) / 2
-        sums.append(
-            _cartesian_parts(lattice, found._replace(dipoles=found.dipoles * np.sqrt(kept)))
-        )
+        faded = found._replace(dipoles=found.dipoles * np.sqrt(kept))
+        sums.append(_cartesian_parts(lattice, faded))
     return np.stack(sums, axis=1).sum(axis=2)
 
 

@@ -76,9 +76,8 @@ def make_compact(model: Model) -> Compact:
 
 def with_axes(model: Model, basis: Array) -> Model:
     """The same model with the lattice vectors ``basis @ lattice``, for a unimodular basis."""
-    return replace(
-        model, lattice=basis @ model.lattice, rvectors=model.rvectors @ integer_inverse(basis)
-    )
+    rvectors = model.rvectors @ integer_inverse(basis)
+    return replace(model, lattice=basis @ model.lattice, rvectors=rvectors)
 
 
 def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
@@ -124,12 +123,9 @@ def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
 
 def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     """X'_mn(R) = X_mn(R + s_n − s_m)."""
+    precision = thrifty_type(model.position.size)
     if not shifts.any():
-        return (
-            model.rvectors,
-            model.hamiltonian,
-            model.position.astype(thrifty_type(model.position.size)),
-        )
+        return model.rvectors, model.hamiltonian, model.position.astype(precision)
     used = on_rows(lambda h, r: (h != 0) | r.any(axis=1), model.hamiltonian, model.position)
     used[home_index(model.rvectors)] |= np.eye(model.n_wann, dtype=bool)
     # The pairs of functions fall into a few classes, by how far their terms move.
@@ -138,9 +134,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     move, source = np.argwhere(list(each(lambda mask: used[:, mask].any(axis=1), masks))).T
     rvectors, target = unique_rows(model.rvectors[source] + moves[move])
     hamiltonian = np.zeros((len(rvectors), *model.hamiltonian.shape[1:]), complex)
-    position: Array = np.zeros(
-        (len(rvectors), *model.position.shape[1:]), thrifty_type(model.position.size)
-    )
+    position: Array = np.zeros((len(rvectors), *model.position.shape[1:]), precision)
 
     def fill(part: slice) -> None:
         for i in np.flatnonzero((target >= part.start) & (target < part.stop)):

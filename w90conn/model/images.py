@@ -113,15 +113,11 @@ def nearest_images(
 
     ``columns`` are the centres τ_n, if the columns are other functions than the rows.
     """
-    (starts, row), (ends, column) = (
-        np.unique(x, axis=0, return_inverse=True)
-        for x in (centres, centres if columns is None else columns)
-    )
+    starts, row = np.unique(centres, axis=0, return_inverse=True)
+    ends, column = np.unique(centres if columns is None else columns, axis=0, return_inverse=True)
+    bonds = ends - starts[:, None]
     rvectors, weights = _shortest(
-        lattice,
-        mesh,
-        ends - starts[:, None],
-        lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11,
+        lattice, mesh, bonds, lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11
     )
     return Images(mesh, rvectors, weights[:, row.reshape(-1, 1), column.ravel()], centres)
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase.data import atomic_numbers
+from scipy.sparse import issparse
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
@@ -30,10 +33,8 @@ def from_wannierberri(system: Any) -> Model:
             f"a system with its spin-orbit coupling kept apart cannot be taken; {remedy}"
         )
     try:
-        rvectors, centres = (
-            np.asarray(system.rvec.iRvec),
-            np.asarray(system.wannier_centers_cart, float),
-        )
+        rvectors = np.asarray(system.rvec.iRvec)
+        centres = np.asarray(system.wannier_centers_cart, float)
         arguments = system.real_lattice, rvectors, system.get_R_mat("Ham")
     except (AttributeError, KeyError, TypeError, ValueError):
         kind = type(system).__name__
@@ -87,37 +88,20 @@ def from_pythtb(model: Any) -> Model:
             raise InputError(
                 "the PythTB model has free parameters; fix them with with_parameters()"
             )
-        lattice, orbitals, periodic, onsite = (
-            model.lat_vecs,
-            model.orb_vecs,
-            model.periodic_dirs,
-            model.onsite,
-        )
-        hops = [
-            (
-                h["amplitude"],
-                h["from_orbital"],
-                h["to_orbital"],
-                h.get("lattice_vector", [0] * model.dim_r),
-            )
-            for h in model.hoppings
-        ]
+        lattice, orbitals = model.lat_vecs, model.orb_vecs
+        periodic, onsite = model.periodic_dirs, model.onsite
+        term = itemgetter("amplitude", "from_orbital", "to_orbital")
+        hops = [(*term(h), h.get("lattice_vector", [0] * model.dim_r)) for h in model.hoppings]
     else:  # version 1 has no public access to its terms
-        lattice, orbitals, periodic, onsite = (
-            model.get_lat(),
-            model.get_orb(),
-            model._per,
-            model._site_energies,
-        )
+        lattice, orbitals = model.get_lat(), model.get_orb()
+        periodic, onsite = model._per, model._site_energies
         hops = [(*hop, [0] * len(lattice))[:4] for hop in model._hoppings]
     n_spin = 2 if np.ndim(onsite) == 3 else 1
     size, repeats = n_spin * len(orbitals), np.isin(np.arange(len(lattice)), periodic)
     halves = [(np.divide(energy, 2), i, i, [0] * len(lattice)) for i, energy in enumerate(onsite)]
-    blocks: dict[tuple[int, ...], Array] = {}
+    blocks: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros((size, size), complex))
     for amplitude, i, j, cell in halves + hops:
-        block = blocks.setdefault(
-            tuple(np.multiply(cell, repeats)), np.zeros((size, size), complex)
-        )
+        block = blocks[tuple(np.multiply(cell, repeats))]
         block[n_spin * i : n_spin * (i + 1), n_spin * j : n_spin * (j + 1)] += amplitude
     return _from_half(lattice, np.repeat(orbitals, n_spin, axis=0), blocks)
 
@@ -130,10 +114,7 @@ def from_tbmodels(model: Any) -> Model:
     Model
         With point-like orbitals. A model without a unit cell gets a cube of 1 Å.
     """
-    blocks = {
-        cell: x.toarray() if hasattr(x, "toarray") else np.asarray(x)
-        for cell, x in model.hop.items()
-    }
+    blocks = {cell: x.toarray() if issparse(x) else np.asarray(x) for cell, x in model.hop.items()}
     return _from_half(np.eye(model.dim) if model.uc is None else model.uc, model.pos, blocks)
 
 
@@ -147,12 +128,8 @@ def to_atoms(model: Model) -> Atoms:
     """
     from ase import Atoms
 
-    return Atoms(
-        [element_of(label) for label in model.symbols],
-        model.atoms_cart,
-        cell=model.lattice,
-        pbc=True,
-    )
+    elements = [element_of(label) for label in model.symbols]
+    return Atoms(elements, model.atoms_cart, cell=model.lattice, pbc=True)
 
 
 def element_of(label: str) -> str:

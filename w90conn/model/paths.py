@@ -30,10 +30,8 @@ def special_segments(lattice: Array, letters: str | None = None) -> list[PathSeg
         standard = Cell(lattice).bandpath(npoints=0)
         spelled, points = standard.path, standard.special_points
     except (RuntimeError, ValueError, AssertionError):  # ASE cannot classify every cell
-        spelled, points = (
-            "XGY,GZ",
-            dict(zip("GXYZ", np.vstack([np.zeros(3), np.eye(3) / 2]), strict=True)),
-        )
+        spelled = "XGY,GZ"
+        points = dict(zip("GXYZ", np.vstack([np.zeros(3), np.eye(3) / 2]), strict=True))
     text = (letters or spelled).replace("Γ", "G").replace("|", ",")
     try:
         runs = parse_path_string("".join(c for c in text if c not in " -"))
@@ -49,9 +47,8 @@ def special_segments(lattice: Array, letters: str | None = None) -> list[PathSeg
 
 def sample_path(lattice: Array, segments: Sequence[PathSegment], n_points: int) -> KPath:
     """About ``n_points`` evenly spaced points, with every corner among them."""
-    lengths = [
-        float(np.linalg.norm((end - start) @ reciprocal(lattice))) for _, start, _, end in segments
-    ]
+    to_cart = reciprocal(lattice)
+    lengths = [float(np.linalg.norm((end - start) @ to_cart)) for _, start, _, end in segments]
     ticks = np.cumsum([0, *lengths])
     kpoints, distances, labels = [], [], [segments[0][0]]
     for i, (first, start, last, end) in enumerate(segments):

@@ -50,10 +50,8 @@ def find_extent(
     unbound = np.asarray(~reduced.rvectors.any(axis=0))
     cell = reduced.lattice if unbound.any() else reduce_cell(model.lattice)
     cuts = list(each(partial(_cut, model), np.linalg.inv(cell).T))
-    cuts = [
-        x._replace(coupling=0, share=0) if none else x
-        for x, none in zip(cuts, unbound, strict=True)
-    ]
+    for axis in np.flatnonzero(unbound):
+        cuts[axis] = cuts[axis]._replace(coupling=0, share=0)
 
     def is_vacuum(cut: _Cut) -> bool:
         weak = cut.width >= _LEAST_VACUUM and cut.coupling <= _WEAK_COUPLING * gap
@@ -65,11 +63,8 @@ def find_extent(
     across, rivals = list(filter(is_vacuum, cuts)), []
     count = 3 - len(across)
     for cut in (x for x in cuts if _is_unsampled(model, x.normal, mesh)):
-        if (
-            is_vacuum(cut)
-            and cut.width < _LEAST_VACUUM
-            and cut.width * np.linalg.norm(cut.normal) > 0.5
-        ):
+        mostly_empty = cut.width * np.linalg.norm(cut.normal) > 0.5
+        if is_vacuum(cut) and cut.width < _LEAST_VACUUM and mostly_empty:
             rivals.append(_shape(count + 1, "one k-point along a direction that shows no vacuum"))
         elif not is_vacuum(cut) and cut.width >= _LEAST_VACUUM and (cut.share <= _NOISE or not gap):
             rivals.append(_shape(count - 1, f"one k-point across {cut.width:.1f} Å of empty space"))
@@ -99,9 +94,8 @@ def without_vacuum_images(model: Model, mesh: Mesh | None) -> Model:
             continue
         wanted, home = slab[:, None] - slab, np.eye(3, dtype=int)[axis]
         in_plane, place = unique_rows(model.rvectors * (1 - home))
-        if not (model.rvectors[:, axis, None, None] != wanted)[
-            model.position.any(axis=1) | (model.hamiltonian != 0)
-        ].any():
+        used = model.position.any(axis=1) | (model.hamiltonian != 0)
+        if not (model.rvectors[:, axis, None, None] != wanted)[used].any():
             continue
         # One copy of the sums over this axis for each step between the slabs of two functions.
         steps, summed = np.unique(wanted), place == np.arange(len(in_plane))[:, None]
@@ -130,9 +124,8 @@ def within_the_layer(trial: Trial, normals: Array) -> Trial:
         steps = steps[(steps @ normals.T == (normals == normal).all(axis=1)).all(axis=1)]
         cells = cells - np.outer(cells @ normal, steps[np.abs(steps).sum(axis=1).argmin()])
     cells, place = unique_rows(cells)
-    return Trial(
-        cells, np.tensordot(place == np.arange(len(cells))[:, None], trial.coefficients, 1)
-    )
+    summed = place == np.arange(len(cells))[:, None]
+    return Trial(cells, np.tensordot(summed, trial.coefficients, 1))
 
 
 def _shape(dimensions: int, source: str) -> Reading[int]:
@@ -157,17 +150,11 @@ def _cut(model: Model, normal: Array) -> _Cut:
     width, slab = _slabs(model, normal)
     steps = np.rint(model.rvectors @ model.lattice @ normal)
     across, strongest = np.zeros((2, model.n_wann, model.n_wann)), 0.0
-    for step, is_home, hoppings in zip(
-        steps, np.asarray(~model.rvectors.any(axis=1)), model.hamiltonian, strict=True
-    ):
-        sizes = np.abs(hoppings) * (1 - np.eye(model.n_wann)) if is_home else np.abs(hoppings)
+    for step, rvector, hoppings in zip(steps, model.rvectors, model.hamiltonian, strict=True):
+        sizes = np.abs(hoppings) if rvector.any() else np.abs(hoppings) * (1 - np.eye(model.n_wann))
         strongest = max(strongest, sizes.max())
         sizes *= step + slab != slab[:, None]
         across[0] += sizes
         np.maximum(across[1], sizes, out=across[1])
-    return _Cut(
-        normal=normal,
-        width=width,
-        coupling=float(np.linalg.norm(across[0], 2)),
-        share=float(across[1].max() / (strongest + 1e-30)),
-    )
+    coupling, share = np.linalg.norm(across[0], 2), across[1].max() / (strongest + 1e-30)
+    return _Cut(normal, width, float(coupling), float(share))

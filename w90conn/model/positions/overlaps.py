@@ -55,10 +55,8 @@ class Overlaps:
         """
         stencil, n_wann = self.stencil, len(centres)
         position = np.zeros((len(images.rvectors), 3, n_wann, n_wann), complex)
-        cells, half = (
-            tuple((images.rvectors % stencil.mesh).T),
-            np.exp(0.5j * stencil.vectors @ centres.T),
-        )
+        cells = tuple((images.rvectors % stencil.mesh).T)
+        half = np.exp(0.5j * stencil.vectors @ centres.T)
         phases = np.exp(-0.5j * images.rvectors @ lattice @ stencil.vectors.T)
         factors = 1j * phases[:, None] * (stencil.weights * stencil.vectors.T)  # (R, 3, b)
         weights = np.broadcast_to(images.weights, position[:, 0].shape)

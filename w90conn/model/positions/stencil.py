@@ -129,9 +129,7 @@ def _shells(vectors: Array, tolerance: float) -> Array:
     lengths = np.linalg.norm(vectors, axis=1)
     ranked = np.sort(lengths)
     firsts = ranked[np.diff(ranked, prepend=-1) > tolerance]
-    return (
-        np.equal.outer(np.searchsorted(firsts, lengths, "right") - 1, np.arange(len(firsts))) * 1.0
-    )
+    return np.eye(len(firsts))[np.searchsorted(firsts, lengths, "right") - 1]
 
 
 def _moments(vectors: Array) -> Array:

@@ -130,17 +130,15 @@ class Refinement:
     def reopen(self, axes: Array) -> None:
         """Halve boxes along the marked axes, and resolve the parts."""
         chosen = axes.any(axis=1)
-        centres, halves, _ = bisect(
-            self.boxes.centres[chosen], self.boxes.halves[chosen], axes[chosen]
-        )
+        old = self.boxes[chosen]
+        centres, halves, _ = bisect(old.centres, old.halves, axes[chosen])
         self.boxes = self.boxes[~chosen] + self._resolve(centres, halves, len(self.boxes))
 
     def _resolve(self, centres: Array, halves: Array, count: int) -> Boxes:
         leaves = []
         while len(centres):
-            boxes = Boxes(
-                centres, halves, self.spectrum.read(self.probe, centres, halves, self.label)
-            )
+            readings = self.spectrum.read(self.probe, centres, halves, self.label)
+            boxes = Boxes(centres, halves, readings)
             count += len(boxes)
             coarse = ~(boxes.readings.reaches <= 1) | (boxes.values < self.floor)
             leaves.append(boxes[~coarse])
@@ -154,17 +152,14 @@ class Refinement:
                     self._descend(lowest)
                 if count > self.max_boxes or boxes.halves.min() < _SMALLEST_HALF_WIDTH:
                     raise self.refuse(lowest.centres[0], lowest.values[0], True)
-            centres, halves, _ = bisect(
-                boxes.centres, boxes.halves, widest_axes(boxes.shares, boxes.readings.reaches)
-            )
+            axes = widest_axes(boxes.shares, boxes.readings.reaches)
+            centres, halves, _ = bisect(boxes.centres, boxes.halves, axes)
         return join(leaves)
 
     def _descend(self, starts: Boxes) -> Boxes:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)
-        found = Boxes(
-            kpoints, starts.halves, self.spectrum.read(self.probe, kpoints, starts.halves)
-        )
-        found = found[np.argsort(found.values, kind="stable")]
+        readings = self.spectrum.read(self.probe, kpoints, starts.halves)
+        found = Boxes(kpoints, starts.halves, readings)[np.argsort(readings.values, kind="stable")]
         if found.values[0] < self.floor:
             raise self.refuse(found.centres[0], found.values[0], False)
         return found

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, eigh, product_points
+from w90conn.arrays import LAST, NEXT, Array, eigh
 from w90conn.geometry.links import link_phases
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
@@ -81,13 +81,11 @@ def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int
     first, second = (np.unique(lower[cuts[best], mu].round(10)) for mu in in_plane)
     while True:
         corners = np.zeros((len(first) + 1, len(second) + 1, 3))
-        corners[..., in_plane] = product_points([[*first, 1], [*second, 1]]).reshape(
-            *corners.shape[:2], 2
-        )
+        corners[..., in_plane[0]] = np.append(first, 1)[:, None]
+        corners[..., in_plane[1]] = np.append(second, 1)
         corners[..., normal] = _HEIGHTS[best]
-        strips = [
-            OFFSET + corners[i : i + _TASK_ROWS + 1] for i in range(0, len(first), _TASK_ROWS)
-        ]
+        starts = range(0, len(first), _TASK_ROWS)
+        strips = [OFFSET + corners[i : i + _TASK_ROWS + 1] for i in starts]
         job = partial(_fluxes, spectrum.fields, n_occupied)
         flux = np.vstack(list(spectrum.driver.each(job, strips)))
         coarse = np.abs(flux) > _LARGEST_FLUX
@@ -103,16 +101,11 @@ def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
     """The Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
     vectors = eigh(fields.hamiltonian_at(corners.reshape(-1, 3)))[1]
     states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., :n_occupied]
-    along = np.array(
-        [
-            link_phases(u[:-1], u[1:], np.diff(row, axis=0), fields.centres)
-            for u, row in zip(states, corners, strict=True)
-        ]
-    )
-    across = np.array(
-        [
-            link_phases(states[i], states[i + 1], corners[i + 1] - corners[i], fields.centres)
-            for i in range(len(corners) - 1)
-        ]
-    )
+
+    def phases(start: tuple[int, slice], end: tuple[int, slice]) -> Array:
+        steps = corners[end] - corners[start]
+        return link_phases(states[start], states[end], steps, fields.centres)
+
+    along = np.array([phases(np.s_[i, :-1], np.s_[i, 1:]) for i in range(len(corners))])
+    across = np.array([phases(np.s_[i, :], np.s_[i + 1, :]) for i in range(len(corners) - 1)])
     return -wrap(across[:, :-1] + along[1:] - across[:, 1:] - along[:-1])

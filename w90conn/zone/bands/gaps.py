@@ -46,9 +46,8 @@ class BandRanges:
         self.lowest, self.highest = self.energies.min(axis=0), self.energies.max(axis=0)
         # Open gaps, and bands that just touch, as in a semimetal.
         closed = spectrum.closed_gap
-        apart = (self.lowest[1:] - self.highest[:-1] > -closed) & (
-            self.direct.max(axis=0) > 100 * closed
-        )
+        apart = self.lowest[1:] - self.highest[:-1] > -closed
+        apart &= self.direct.max(axis=0) > 100 * closed
         candidates = [self._refined(int(n)) for n in np.flatnonzero(apart) + 1]
         self.gaps = [gap for gap in candidates if gap.is_open]
         self.touching = [gap for gap in candidates if abs(gap.top - gap.bottom) <= closed]
@@ -72,9 +71,8 @@ class BandRanges:
         parts = [f"gaps lie {', '.join(map(str, self.gaps))}" if self.gaps else "there is no gap"]
         for label, gaps in (("bands touch", self.touching), ("direct gaps only", self.overlapping)):
             if gaps:
-                parts.append(
-                    f"{label} above band {', '.join(str(gap.n_below) for gap in gaps[:12])}"
-                )
+                bands = ", ".join(str(gap.n_below) for gap in gaps[:12])
+                parts.append(f"{label} above band {bands}")
         return "; ".join(parts)
 
     def _refined(self, n_below: int) -> Gap:

@@ -54,9 +54,8 @@ def _face_matrix() -> Array:
     """The signed edges (12, 6) that bound each face."""
     faces = np.zeros((12, 6))
     edge = {pair: i for i, pair in enumerate(map(tuple, _EDGES.tolist()))}
-    for f, (a, b, base) in enumerate(
-        (a, b, s * (7 - a - b)) for a, b in ((4, 2), (2, 1), (1, 4)) for s in (0, 1)
-    ):
+    sides = [(a, b, s * (7 - a - b)) for a, b in ((4, 2), (2, 1), (1, 4)) for s in (0, 1)]
+    for f, (a, b, base) in enumerate(sides):
         faces[[edge[base, base + a], edge[base + a, base + a + b]], f] = 1
         faces[[edge[base + b, base + a + b], edge[base, base + b]], f] = -1
     return faces
@@ -133,10 +132,8 @@ class Frame:
     def winds_near(self, kpoint: Array) -> bool:
         """Whether det S winds around a small loop about a point where it vanishes."""
         points = np.arange(_CIRCLE_POINTS)
-        angles, links = (
-            2 * np.pi * points / len(points),
-            np.column_stack([points, np.roll(points, -1)]),
-        )
+        angles = 2 * np.pi * points / len(points)
+        links = np.column_stack([points, np.roll(points, -1)])
         # The circle is tilted, so that it lies in no plane of symmetry.
         circle = np.column_stack([np.cos(angles), np.sin(angles), 0.3 * np.cos(angles + 1)])
         for mu in range(3):
@@ -157,21 +154,14 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = M
 
     def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:
         require_no_chern_number(spectrum, survey)
+        code = "gauge-singular"
         if exhausted:
-            code, cause = (
-                "gauge-singular",
-                f"is too nearly singular to certify (σ_min {sigma:.1e} near {{k}})",
-            )
+            cause = f"is too nearly singular to certify (σ_min {sigma:.1e} near {{k}})"
         elif frame.winds_near(kpoint):
-            code, cause = (
-                "gauge-vortex",
-                "has a vortex line: det S is singular at {k} and winds around it",
-            )
+            code = "gauge-vortex"
+            cause = "has a vortex line: det S is singular at {k} and winds around it"
         else:
-            code, cause = (
-                "gauge-singular",
-                "is singular at {k}, where the trial orbitals miss an occupied state",
-            )
+            cause = "is singular at {k}, where the trial orbitals miss an occupied state"
         text = f"the gauge {cause}, so no integral in it can be trusted; use --trial auto"
         plain = spectrum.refusal(text, code, kpoint)
         error = BadGauge(str(plain), code, plain.details)
@@ -183,9 +173,7 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = M
     refinement.run(*_fit_to_trial(survey.boxes, trial))
     largest, unchecked = 0.0, 0
     for _ in range(_MAX_LINK_ROUNDS):
-        phases = _link_phases(
-            spectrum, frame, refinement.boxes[np.arange(unchecked, len(refinement.boxes))]
-        )
+        phases = _link_phases(spectrum, frame, refinement.boxes[unchecked:])
         lengths = np.abs(phases).reshape(-1, 3, 4).max(axis=2)
         winding = (np.abs(phases @ _FACES) > np.pi).any(axis=1)
         axes = (lengths > LARGEST_LINK_PHASE) | winding[:, None]
@@ -219,13 +207,9 @@ def _link_phases(spectrum: Spectrum, frame: Frame, boxes: Boxes) -> Array:
     groups = [np.arange(len(boxes))]
     while len(groups[0]) > size:
         groups = [half for group in groups for half in _halve(group, boxes.centres[group])]
-    phases = np.empty((len(boxes), 12))
-    results = spectrum.driver.each(
-        frame.box_phases, [boxes[g] for g in groups], "looking for vortices"
-    )
-    for result, group in zip(results, groups, strict=True):
-        phases[group] = result
-    return phases
+    tasks = [boxes[group] for group in groups]
+    results = spectrum.driver.each(frame.box_phases, tasks, "looking for vortices")
+    return np.concatenate(list(results))[np.argsort(np.concatenate(groups))]
 
 
 def _halve(indices: Array, centres: Array) -> list[Array]:

@@ -81,12 +81,9 @@ class Samples:
 
         start = polar((trial.coefficients * weight).reshape(-1, shape[-1]))
         options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 2e-6, "gtol": 1e-6}
-        best = minimize(
-            cost, start.ravel().view(float), jac=True, method="L-BFGS-B", options=options
-        ).x
-        return Trial(
-            trial.cells, polar(best.view(complex).reshape(start.shape)).reshape(shape) / weight
-        )
+        first = start.ravel().view(float)
+        best = minimize(cost, first, jac=True, method="L-BFGS-B", options=options).x.view(complex)
+        return Trial(trial.cells, polar(best.reshape(start.shape)).reshape(shape) / weight)
 
 
 def _tasks(bras: Array) -> list[slice]:
@@ -128,7 +125,6 @@ def _cost(
     if trial.cells.any():
         pull = np.tensordot(cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
     else:
-        pull = (bras.reshape(-1, bras.shape[2]).T @ force.reshape(-1, s.shape[2]).conj()).conj()[
-            None
-        ]
+        flat = bras.reshape(-1, bras.shape[2])
+        pull = (flat.T @ force.reshape(-1, s.shape[2]).conj()).conj()[None]
     return float(np.einsum("knn->", raised).real), pull

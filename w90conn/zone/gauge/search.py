@@ -164,9 +164,8 @@ def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     shape = trial.coefficients.shape
     coefficients = _noise(rng, *shape) * _NOISE ** np.abs(trial.cells).sum(axis=1)[:, None, None]
     if shape[2] > 1:
-        coefficients[..., :-1] = _anneal(
-            samples, Trial(trial.cells, coefficients[..., :-1])
-        ).coefficients
+        others = _anneal(samples, Trial(trial.cells, coefficients[..., :-1]))
+        coefficients[..., :-1] = others.coefficients
     return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
 
 

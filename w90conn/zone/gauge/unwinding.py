@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, product_points
+from w90conn.arrays import LAST, NEXT, Array, dagger, mesh_axes, product_points
 from w90conn.model.model import Trial
 from w90conn.units import wrap
 from w90conn.zone.bands.boxes import OFFSET
@@ -41,17 +41,13 @@ def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generato
     def cost(parameters: Array) -> tuple[float, Array]:
         x = parameters.view(complex).reshape(len(trial.cells), -1)
         shortfall = np.maximum(0, 1 - (wanted.conj() * (phases @ x)).sum(axis=1).real)
-        gradient = 2 * stiffness * x - 4 * dagger(phases) @ (
-            shortfall[:, None] ** 3 * wanted
-        ) / len(wanted)
-        return np.mean(shortfall**4) + (stiffness * np.abs(x) ** 2).sum(), gradient.ravel().view(
-            float
-        )
+        pull = 4 * dagger(phases) @ (shortfall[:, None] ** 3 * wanted) / len(wanted)
+        value = np.mean(shortfall**4) + (stiffness * np.abs(x) ** 2).sum()
+        return value, (2 * stiffness * x - pull).ravel().view(float)
 
     start = np.zeros(2 * trial.coefficients[..., 0].size)
-    last = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 100}).x.view(
-        complex
-    )
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 100})
+    last = best.x.view(complex)
     coefficients = trial.coefficients.copy()
     coefficients[..., -1] = last.reshape(len(trial.cells), -1) / np.linalg.norm(last)
     return Trial(trial.cells, coefficients)
@@ -65,13 +61,10 @@ def _smooth_phase(spectrum: Spectrum, trial: Trial) -> tuple[Array, Array]:
     while True:
         closed = [np.append(e, 1) + offset for e, offset in zip(edges, OFFSET, strict=True)]
         tasks = [closed[0][i : i + 2] for i in range(len(edges[0]))]
-        links = np.stack(
-            list(spectrum.driver.each(partial(_plane_links, frame, closed[1:]), tasks)), axis=1
-        )
-        slopes = [[np.roll(links[b], -1, a) - links[b] for b in range(3)] for a in range(3)]
-        flux = wrap(
-            np.array([slopes[a][b] - slopes[b][a] for a, b in zip(NEXT, LAST, strict=True)])
-        )
+        planes = spectrum.driver.each(partial(_plane_links, frame, closed[1:]), tasks)
+        links = np.stack(list(planes), axis=1)
+        slopes = np.array([np.roll(links, -1, 1 + mu) - links for mu in range(3)])
+        flux = wrap(slopes[NEXT, LAST] - slopes[LAST, NEXT])
         coarse = np.abs(flux) > _LARGEST_FLUX
         if not coarse.any() or flux[0].size > _MAX_MESH_POINTS:
             break
@@ -81,10 +74,7 @@ def _smooth_phase(spectrum: Spectrum, trial: Trial) -> tuple[Array, Array]:
 
     # The links with this flux as their curl, and no divergence.
     shape = flux.shape[1:]
-    d = (
-        np.exp(2j * np.pi * product_points([np.arange(n) / n for n in shape])).T.reshape(3, *shape)
-        - 1
-    )
+    d = np.exp(2j * np.pi * product_points(mesh_axes(shape))).T.reshape(3, *shape) - 1
     transform = np.cross(np.fft.fftn(flux, axes=(1, 2, 3)), d.conj(), axis=0)
     smooth = np.fft.ifftn(transform / ((np.abs(d) ** 2).sum(axis=0) + 1e-30), axes=(1, 2, 3)).real
     phase = np.zeros(shape)

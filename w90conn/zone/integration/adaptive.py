@@ -99,13 +99,11 @@ def integrate_uniform(
     if error > tol / 10 and _stretch_gain(integrand, uniform, fit_stretch(spots)) > _WORTH_IT:
         # The check may cost a third of the mesh itself, and aims far below the error in question.
         budget = max(4 * _PILOT_POINTS, found.n_points // 3)
-        check = integrate_adaptive(
-            driver, integrand, spots, max(tol, min(error, 1) / 100) / 10, budget
-        )
+        aim = max(tol, min(error, 1) / 100) / 10
+        check = integrate_adaptive(driver, integrand, spots, aim, budget)
         distance = float(np.abs(check.value - found.value).max())
-        error = (
-            distance + check.error if distance > check.error else min(error, distance + check.error)
-        )
+        bound = distance + check.error
+        error = bound if distance > check.error else min(error, bound)
     history = np.array([(found.n_points, found.value[0], error)])
     return Integral(found.value, error, found.n_points, history, tol)
 
@@ -154,10 +152,8 @@ def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float)
 
 def _allowed(integrand: Integrand, stretch: Stretch, counts: Array, tol: float) -> Mesh:
     """Whole divisions, and enough of them to hide nothing."""
-    counts = np.maximum(
-        np.ceil(counts), integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
-    )
-    return as_mesh(np.where(integrand.varies, counts, 1))
+    fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
+    return as_mesh(np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,9 +174,8 @@ def _best_stretch(
     expected = min(max_points, float(np.prod(_usual_divisions(rates, min(tol, 1)))))
     if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
-    mesh = mesh_within(
-        min(_PILOT_POINTS, _PILOT_DIVISIONS ** len(rates)), 1 + stretch.rates, integrand.varies
-    )
+    n_points = min(_PILOT_POINTS, _PILOT_DIVISIONS ** len(rates))
+    mesh = mesh_within(n_points, 1 + stretch.rates, integrand.varies)
     axes = [k for k, _ in stretch.nodes(mesh)]
     sizes = driver.stage(measure_sizes, driver, integrand, axes).sizes
     after = [
@@ -193,9 +188,8 @@ def _best_stretch(
     ]
     weights = np.linalg.norm(around, axis=0) / np.maximum(1, np.pi * spots.rates).prod(axis=1)
     # A tight tolerance feels weaker features.
-    e_folds = _E_FOLDS_OF_WEIGHT * max(
-        1, np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE)
-    )
+    tightness = np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE)
+    e_folds = _E_FOLDS_OF_WEIGHT * max(1, tightness)
     weakness = np.log((weights.max() + 1e-300) / (weights + 1e-300))
     needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
     weighted = fit_stretch(replace(spots, rates=spots.rates * needed[:, None]))

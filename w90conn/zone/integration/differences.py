@@ -22,10 +22,8 @@ from w90conn.zone.integration.integrands import Integrand, handedness, varying_a
 
 def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:
     """The Löwdin frames (k, N, J) in the Wannier basis, and H between them."""
-    series, orbitals = (
-        Series(model.rvectors, model.hamiltonian),
-        Series(-trial.cells, trial.coefficients),
-    )
+    series = Series(model.rvectors, model.hamiltonian)
+    orbitals = Series(-trial.cells, trial.coefficients)
     frames, projected = [], []
     for batch in pieces(kpoints, 64):
         h = series.at(batch)
@@ -58,11 +56,8 @@ class Links:
             x[0] + np.arange(-a, len(x) + b) / n
             for x, a, b, n in zip(axes, before, after, mesh, strict=True)
         ]
-        batches = zip(
-            fields.hamiltonian.over(padded, fields.batch),
-            series.over(padded, fields.batch),
-            strict=False,
-        )
+        hamiltonians = fields.hamiltonian.over(padded, fields.batch)
+        batches = zip(hamiltonians, series.over(padded, fields.batch), strict=False)
         frames = np.concatenate([loewdin_frame(h[:, 0], g.value) for h, g in batches])
         frames = frames.reshape(*map(len, padded), *frames.shape[1:])
 
@@ -78,27 +73,23 @@ class Links:
                 yield link_overlap(start, end, delta, centres, None)
                 continue
             parts, done = [], 0
-            for a in fields.position.over(
-                [x + d / 2 for x, d in zip(axes, delta, strict=True)], fields.batch
-            ):
+            midpoints = [x + d / 2 for x, d in zip(axes, delta, strict=True)]
+            for a in fields.position.over(midpoints, fields.batch):
                 part = slice(done, done := done + len(a))
-                parts.append(
-                    link_overlap(start[part], end[part], delta, centres, a[:, 0, :3] - on_site)
-                )
+                offset = a[:, 0, :3] - on_site
+                parts.append(link_overlap(start[part], end[part], delta, centres, offset))
             yield np.concatenate(parts)
 
     def paper_connection(self, axes: Sequence[Array], mesh: Mesh) -> Array:
         """Forward differences, by the paper's Eq. (54); reduced (k, 3, J, J)."""
         links = self.overlaps(axes, mesh, np.eye(3, dtype=int))
-        return np.stack(
-            [link_logarithm(m) * n / (2 * np.pi) for m, n in zip(links, mesh, strict=True)], axis=1
-        )
+        components = [link_logarithm(m) * n / (2 * np.pi) for m, n in zip(links, mesh, strict=True)]
+        return np.stack(components, axis=1)
 
     def wannier90_connection(self, axes: Sequence[Array], stencil: Stencil) -> Array:
         """Wannier90's b-vector differences; Cartesian (k, 3, J, J)."""
-        return stencil.connection(
-            np.stack(list(self.overlaps(axes, stencil.mesh, stencil.steps)), axis=1)
-        )
+        links = self.overlaps(axes, stencil.mesh, stencil.steps)
+        return stencil.connection(np.stack(list(links), axis=1))
 
     def theta_density(self, axes: Sequence[Array], mesh: Mesh) -> Array:
         """Eq. (49) with the connection of Eq. (54), and Eq. (48) by forward differences."""
@@ -107,10 +98,8 @@ class Links:
         a = a.reshape(*map(len, padded), *a.shape[1:])
         here = a[:-1, :-1, :-1]
         ahead = a[1:, :-1, :-1], a[:-1, 1:, :-1], a[:-1, :-1, 1:]
-        slope = np.stack(
-            [(x - here) * n / (2 * np.pi) for x, n in zip(ahead, mesh, strict=True)], 3
-        )
-        connection, slope = (x.reshape(-1, *x.shape[3:]) for x in (here, slope))
+        slopes = [(x - here) * n / (2 * np.pi) for x, n in zip(ahead, mesh, strict=True)]
+        connection, slope = (x.reshape(-1, *x.shape[3:]) for x in (here, np.stack(slopes, 3)))
         curl = slope[:, NEXT, LAST] - slope[:, LAST, NEXT]
         curvature = curl - wedge(connection[:, NEXT], connection[:, LAST])
         return handedness(self.model.lattice) * chern_simons_form(connection, curvature)

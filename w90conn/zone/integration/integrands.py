@@ -96,9 +96,8 @@ class InGauge(Integrand):
         self.function, self.factor = function, factor
 
     def __call__(self, axes: Sequence[Array]) -> Array:
-        batches = map(
-            self.function, self.fields.over(axes), self.trial.over(axes, self.fields.batch)
-        )
+        trials = self.trial.over(axes, self.fields.batch)
+        batches = map(self.function, self.fields.over(axes), trials)
         return self.factor * np.concatenate(list(batches)).reshape(-1, self.n_components)
 
 
@@ -113,9 +112,8 @@ class Invariant(Integrand):
         precision: type = float,
     ) -> None:
         varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
-        super().__init__(
-            models[0], n_components, varies, list(models[1:]), function, precision is np.float32
-        )
+        inputs = list(models[1:]), function, precision is np.float32
+        super().__init__(models[0], n_components, varies, *inputs)
         self.fields, self.function = [mesh_fields(x, precision) for x in models], function
 
     def __call__(self, axes: Sequence[Array]) -> Array:
@@ -149,10 +147,8 @@ def theta_density(model: Model, trial: Trial, precision: type = float) -> InGaug
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
     """The density whose mean is dθ/dλ, from the models at λ, λ − step and λ + step."""
     before, after = (split_centres(model) for model in models[1:])
-    function = partial(
-        difference_density, after - before, n_occupied, handedness(models[0].lattice) / (2 * step)
-    )
-    return Invariant(models, function)
+    factor = handedness(models[0].lattice) / (2 * step)
+    return Invariant(models, partial(difference_density, after - before, n_occupied, factor))
 
 
 def _position_aliasing(model: Model) -> list[Array]:

@@ -103,9 +103,8 @@ class Stretch:
     def none(cls, rates: Array) -> Stretch:
         """The uniform mesh through Γ, for an integrand with these largest rates."""
         nothing, rates = np.zeros(0), np.maximum(rates, _SLOWEST_RATE).round(_DIGITS)
-        return cls(
-            tuple(AxisMap(0.0, float(rate), nothing, nothing, nothing) for rate in rates), 0.0
-        )
+        axes = tuple(AxisMap(0.0, float(rate), nothing, nothing, nothing) for rate in rates)
+        return cls(axes, 0.0)
 
     @property
     def rates(self) -> Array:
@@ -145,11 +144,9 @@ def _fit_axis(places: Array, distances: Array) -> AxisMap:
     steps = np.outer(distances, np.cos(angles) * node_weights * np.pi / 4)
     heights = np.einsum("pn,pnt->pt", steps, _terms(paths[..., None] - sources, widths).real)
     wanted, costs = (distances * _SLOWEST_RATE) ** -_NARROW_BONUS, _mean_of_terms(widths)
-    best = linprog(
-        np.append(1, _PRICE_OF_A_TERM * costs),
-        A_ub=-np.column_stack([distances, heights]),
-        b_ub=-wanted,
-    ).x.round(_DIGITS)
+    prices = np.append(1, _PRICE_OF_A_TERM * costs)
+    gains = np.column_stack([distances, heights])
+    best = linprog(prices, A_ub=-gains, b_ub=-wanted).x.round(_DIGITS)
     uniform = (wanted / distances).max().round(_DIGITS)
     if uniform < _LEAST_GAIN * (best[0] + best[1:] @ costs):
         best = np.append(uniform, 0 * costs)

@@ -70,9 +70,8 @@ class _OnBlock:
         weights = [slope[part] for (_, slope), part in zip(self.nodes, parts, strict=True)]
         values = self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
         coefficients = watched(values).reshape(*map(len, parts), -1)
-        for axis, orders in reversed(
-            list(enumerate(watched_orders(self.mesh, self.integrand.periods)))
-        ):
-            waves = np.exp(-2j * np.pi * np.outer(orders, parts[axis]) / self.mesh[axis])
+        orders = watched_orders(self.mesh, self.integrand.periods)
+        for axis in (2, 1, 0):
+            waves = np.exp(-2j * np.pi * np.outer(orders[axis], parts[axis]) / self.mesh[axis])
             coefficients = np.tensordot(waves, coefficients, (1, 2))
         return np.append(values.sum(axis=0), coefficients)
