@@ -1,4 +1,4 @@
-"""Array types, and the linear algebra on stacks of matrices that every layer uses."""
+"""Define the array types, and the linear algebra on stacks of matrices that every layer uses."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MOST_IN_DOUBLE_PRECISION = 2**23  # numbers
 
 
 def dagger(x: Array) -> Array:
-    """The conjugate transpose of the last two axes."""
+    """Return the conjugate transpose of the last two axes."""
     return x.conj().swapaxes(-1, -2)
 
 
@@ -28,21 +28,21 @@ def vecdot(x: Array, y: Array) -> Array:
 
 
 def polar(x: Array) -> Array:
-    """The isometry nearest to each matrix: its Löwdin-orthonormalised columns."""
+    """Return the isometry nearest to each matrix: its Löwdin-orthonormalised columns."""
     w, _, vh = np.linalg.svd(x, full_matrices=False)
     return w @ vh
 
 
 def thrifty_type(size: int) -> type:
-    """For a working copy of this many overlaps or positions: single precision if very many.
+    """Return the type for a working copy of this many numbers: single precision if very many.
 
-    ``quantities.theta`` counts that rounding in the error bar.
+    The error bar of θ counts that rounding.
     """
     return np.complex64 if size > _MOST_IN_DOUBLE_PRECISION else complex
 
 
 def eigh(x: Array) -> tuple[Array, Array]:
-    """As ``numpy.linalg.eigh``, which takes half as long again: it works in double precision."""
+    """Diagonalise Hermitian matrices in their own precision, which NumPy's ``eigh`` does not."""
     return _in_its_own_precision(np.linalg.eigh, "eigh_lo", x)  # type: ignore[no-any-return]
 
 
@@ -51,7 +51,7 @@ def inverse(x: Array) -> Array:
 
 
 def _in_its_own_precision(public: Callable[[Array], Any], name: str, x: Array) -> Any:
-    """By the loop behind NumPy's function, if it is there and succeeds. SciPy's hold the GIL."""
+    """Call the loop behind a NumPy function, or else that function. SciPy's hold the GIL."""
     if loop := getattr(getattr(np.linalg, "_umath_linalg", None), name, None):
         with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
             return loop(x)
@@ -59,7 +59,7 @@ def _in_its_own_precision(public: Callable[[Array], Any], name: str, x: Array) -
 
 
 def product_points(axes: Sequence[Any]) -> Array:
-    """All points of a tensor-product mesh, shape (n, len(axes)), last axis fastest."""
+    """Return all points of a tensor-product mesh, shape (n, len(axes)), last axis fastest."""
     # np.meshgrid takes several times as long on small meshes.
     columns = np.ix_(*axes)
     points = np.empty((*map(len, axes), len(axes)), np.result_type(*columns))
@@ -74,12 +74,12 @@ def as_mesh(counts: Any) -> Mesh:
 
 
 def mesh_axes(mesh: Mesh) -> list[Array]:
-    """The coordinates along each axis of a uniform mesh through Γ."""
+    """Return the coordinates along each axis of a uniform mesh through Γ."""
     return [np.arange(n) / n for n in mesh]
 
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:
-    """The distinct rows of an integer array, sorted, and each row's place among them."""
+    """Return the distinct rows of an integer array, sorted, and each row's place among them."""
     order = np.lexsort(rows.T[::-1])
     ranked = rows[order]
     first = np.ones(len(rows), bool)
@@ -90,12 +90,12 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def pieces(items: Array, size: int) -> list[Array]:
-    """Consecutive parts of nearly equal length, none longer than ``size``."""
+    """Split an array into consecutive parts of nearly equal length, none longer than ``size``."""
     return np.array_split(items, -(-len(items) // size)) if len(items) else []
 
 
 def paired_pieces(items: Array, size: int, least: int = 1) -> list[Array]:
-    """As :func:`pieces`, but an even number of them, unless that makes one shorter than ``least``.
+    """Split an array into an even number of parts, unless one would be shorter than ``least``.
 
     Two cores then finish such tasks together.
     """
@@ -112,6 +112,6 @@ def format_mesh(mesh: Any) -> str:
 
 
 def format_ranges(marked: Array) -> str:
-    """The places of the true entries, counted from 1, as in ``2-4, 7``."""
+    """Write the places of the true entries, counted from 1, as in ``2-4, 7``."""
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     return ", ".join(f"{a + 1}-{b}" if b > a + 1 else str(b) for a, b in edges)

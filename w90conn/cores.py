@@ -1,4 +1,4 @@
-"""Work on the large arrays of one process, spread over the cores of its node.
+"""Spread the work on one process's large arrays over the cores of its node.
 
 Reading files and building tables move much memory and compute little, so sending that work to
 other ranks would cost what it saves. The k-points go through the driver instead.
@@ -18,14 +18,14 @@ from w90conn.arrays import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
-# Its own threads do not see it, so work within work is done in turn.
+# The pool's own threads do not see this variable, so a nested call runs on one thread.
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _PIECE_BYTES = 2**22  # enough to hide the interpreter, and little beside a model
 
 
 @contextmanager
 def using_cores(count: int, on_start: Callable[[], object] | None = None) -> Iterator[None]:
-    """``on_start`` runs in each new thread."""
+    """Let the enclosed code use ``count`` threads, each of which first calls ``on_start``."""
     pool = ThreadPoolExecutor(count, "w90conn", on_start)
     token = _pool.set(pool if count > 1 else None)
     try:
@@ -36,20 +36,20 @@ def using_cores(count: int, on_start: Callable[[], object] | None = None) -> Ite
 
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """As ``map``. The function may fill its own part of a shared array."""
+    """Map a function over items on all cores, in order. Each call may fill its part of an array."""
     items = list(items)
     pool = _pool.get() if len(items) > 1 else None
     return pool.map(function, items) if pool else map(function, items)
 
 
 def in_slices(function: Callable[[slice], R], count: int, total_bytes: int) -> list[R]:
-    """On consecutive parts of ``range(count)``, which never depend on the number of cores."""
+    """Call a function on consecutive slices of ``range(count)``, whatever the number of cores."""
     step = max(1, count * _PIECE_BYTES // max(1, total_bytes))
     return list(each(function, (slice(start, start + step) for start in range(0, count, step))))
 
 
 def on_rows(function: Callable[..., Array], *arrays: Array) -> Array:
-    """``function(*arrays)``, where each row of the result needs only the same row of each array."""
+    """Compute ``function(*arrays)`` on all cores, if the function works row by row."""
     first = function(*(x[:1] for x in arrays))
     result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
 
@@ -61,5 +61,5 @@ def on_rows(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def meanwhile(function: Callable[[], R]) -> Callable[[], R]:
-    """Start it on another core, if there is one. What is returned waits for its result."""
+    """Start a function on another core, if there is one, and return a call that waits for it."""
     return pool.submit(function).result if (pool := _pool.get()) else function

@@ -1,4 +1,4 @@
-"""The failures a user can meet, each with a stable identifier and an exit status."""
+"""Define the failures that a user can meet, each with a stable identifier and an exit status."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class W90ConnError(Exception):
-    """Base of every expected failure.
+    """Every expected failure derives from this class.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""What is inferred about a run, and the one rule for acting on it.
+"""Record what is inferred about a run, and apply one rule for acting on it.
 
 Each inferred thing is a :class:`Fact`: a value, its source, and the rival readings that the
 evidence leaves open. Code that finds a fact never warns or stops. Code that needs the fact calls
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Question(NamedTuple):
-    """What a fact is about, and how the user can answer it."""
+    """A question says what a fact is about, and with which flags the user can answer it."""
 
     key: str  # in the ``facts`` of a result
     subject: str
@@ -47,7 +47,7 @@ TIME_REVERSAL = Question(
 
 @dataclass(frozen=True, eq=False)
 class Reading(Generic[T]):
-    """One answer to a question. ``words`` are for a value that does not speak for itself."""
+    """A reading is one answer to a question. ``words`` describe a value that is not plain."""
 
     value: T
     source: str
@@ -69,12 +69,12 @@ class Fact(Generic[T]):
 
     @classmethod
     def known(cls, question: Question, value: T, source: str, words: str = "") -> Fact[T]:
-        """One that has no rival."""
+        """Make a fact that has no rival reading."""
         return cls(question, Reading(value, source, words))
 
     @property
     def value(self) -> T:
-        """For reports, and for choices that do no harm if a rival is right."""
+        """Return the likeliest value, for reports and for choices that are harmless if wrong."""
         return self.reading.value
 
     @property
@@ -87,7 +87,7 @@ class Fact(Generic[T]):
     def settled(
         self, name: str, changes_answer: Callable[[T], bool] | None = None, context: str = ""
     ) -> T:
-        """The value, unless a rival would change the answer; by default any other value does.
+        """Return the value, or stop if a rival would change the answer, as by default any does.
 
         ``name`` is that of the run, and ``context`` is added to the error.
         """

@@ -1,4 +1,4 @@
-"""What is said along the way: progress, and warnings, which also go into the result."""
+"""Pass on progress and warnings during a calculation, and keep the warnings for its result."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def collect_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def hold_warnings() -> Iterator[list[str]]:
-    """For an attempt that may be given up: its warnings count only if they are raised again."""
+    """Collect warnings without showing them, during an attempt that may be given up."""
     token = _held.set(True)
     try:
         with collect_warnings() as held:

@@ -1,4 +1,4 @@
-"""Records of arrays that share their first axis, as the columns of a table do."""
+"""Keep arrays that share their first axis together, as the columns of a table."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Table:
 
 
 def join(parts: Sequence[Any]) -> Any:
-    """Arrays, or tables of one kind, one after another."""
+    """Join arrays, or tables of one kind, along their first axis."""
     if parts[0] is None:
         return None
     if isinstance(parts[0], Table):

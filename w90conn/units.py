@@ -1,4 +1,4 @@
-"""Physical constants, and the branch on which angles are given."""
+"""Define the physical constants, and the branch on which angles are given."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ C_PER_M2 = ELEMENTARY_CHARGE * 1e20
 
 
 def wrap(phase: Any) -> Any:
-    """Into [−π, π)."""
+    """Bring a phase into [−π, π)."""
     return (phase + np.pi) % (2 * np.pi) - np.pi
 
 
 def principal(angle: float, dimensions: int = 3) -> float:
-    """Into [−π/2, 3π/2), so that neither 0 nor π lies on the cut.
+    """Bring θ into [−π/2, 3π/2), so that neither 0 nor π lies on the cut.
 
     A structure in vacuum has one θ, which is not defined only modulo 2π.
     """
@@ -35,17 +35,17 @@ def principal(angle: float, dimensions: int = 3) -> float:
 
 
 def theta_difference(first: Any, second: Any, dimensions: int) -> float:
-    """Between two values of θ: modulo 2π only for a bulk crystal."""
+    """Subtract two values of θ, modulo 2π only for a bulk crystal."""
     return float(wrap(first - second) if dimensions == 3 else first - second)
 
 
 def nearest_quantised(theta: float, dimensions: int) -> tuple[str, float]:
-    """The nearest value that a symmetry can force, "0" or "pi", and the distance from it."""
+    """Return the nearest value that a symmetry can force, "0" or "pi", and the distance from it."""
     theta = principal(theta, dimensions)
     is_pi = dimensions == 3 and theta >= math.pi / 2
     return ("pi", abs(theta - math.pi)) if is_pi else ("0", abs(theta))
 
 
 def continuous(thetas: list[float], dimensions: int) -> Array:
-    """On one branch, from the first."""
+    """Put a series of values of θ on one branch, that of the first."""
     return np.unwrap(thetas) if dimensions == 3 else np.array(thetas)

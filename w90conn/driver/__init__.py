@@ -1,1 +1,1 @@
-"""Threads, MPI, progress and restart, for every quantity."""
+"""Provide threads, MPI, progress and restart for every quantity."""

@@ -1,4 +1,4 @@
-"""The cores and the memory that the machine, a container or a queue allows this job.
+"""Find the cores and the memory that the machine, a container or a queue allows this job.
 
 This module imports nothing heavy, because the command line uses it before BLAS is loaded.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 _ROOT = Path("/")
 # Counts of cores from Slurm, PBS and OpenMP, which hold for each task.
 _OF_A_TASK = ("SLURM_CPUS_PER_TASK", "NCPUS", "OMP_NUM_THREADS", "OMP_THREAD_LIMIT")
-# Those from Slurm, Torque, Grid Engine and LSF, which the tasks on a node must share.
+# Counts from Slurm, Torque, Grid Engine and LSF, which the tasks on a node must share.
 _OF_ALL_TASKS = ("SLURM_CPUS_ON_NODE", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC")
 _BLAS_THREADS = (
     "OPENBLAS_NUM_THREADS",

@@ -1,4 +1,4 @@
-"""Finished work kept on disk, so that this job or another can use it again.
+"""Keep finished work on disk, so that this job or another can use it again.
 
 A job writes to one file, which it creates or which an earlier run of the same job created. It
 reads from any number: other jobs' checkpoints, and the stages stored with results.
@@ -38,14 +38,14 @@ _TRIAL_NAMES = ("trial.cells", "trial.coefficients"), ("trial_cells", "trial")
 
 @cache
 def code_fingerprint() -> str:
-    """It changes with any line of the package."""
+    """Return a digest that changes with any line of the package."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     content = b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
     return hashlib.sha256(content).hexdigest()
 
 
 class Checkpoint:
-    """Entries by key. ``path`` is the name to take if it is free; ``others`` are only read."""
+    """A checkpoint stores entries by key. It writes to ``path`` if free, and reads ``others``."""
 
     def __init__(
         self, path: Path | None, interval: float = CHECKPOINT_INTERVAL, others: Sequence[Path] = ()
@@ -94,7 +94,7 @@ class Checkpoint:
         return self._entries[key]
 
     def put(self, key: str, entry: Entry, *, lasting: bool = False) -> None:
-        """A ``lasting`` entry is small and of use to other jobs, and is stored with the result."""
+        """Store an entry. A ``lasting`` one is of use to other jobs, and stays with the result."""
         if self.wanted or lasting:
             self._entries[key], self._changed = entry, True
         if lasting:
@@ -139,7 +139,7 @@ class Checkpoint:
                 self.path.unlink()
 
     def _claim(self, wanted: Path) -> Path:
-        """The wanted name if nobody has it, and else one that only this job can have."""
+        """Return the wanted name if nobody has it, and else one that only this job can have."""
         with suppress(OSError):
             wanted.touch(exist_ok=False)
             return wanted
@@ -167,7 +167,7 @@ class Checkpoint:
 def _trials(stages: h5py.Group) -> Iterator[Trial]:
     for key, group in stages.items():
         for cells, coefficients in _TRIAL_NAMES:
-            # Those that were only certified are the user's, and may be poor on purpose.
+            # Orbitals that were only certified are the user's, and may be poor on purpose.
             if cells in group and not key.startswith("certify"):
                 yield Trial(group[cells][()], group[coefficients][()])
 

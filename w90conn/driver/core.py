@@ -1,4 +1,4 @@
-"""The one driver: it spreads tasks over workers, reports progress and keeps checkpoints.
+"""Spread tasks over workers, report progress and keep checkpoints, for every quantity.
 
 Tasks never depend on the number of workers, and their results are combined in task
 order, so every result is the same to the last bit on any number of threads and ranks.
@@ -25,13 +25,13 @@ Inputs = TypeVarTuple("Inputs")
 
 
 def task_points(n_wann: int) -> int:
-    """The k-points in one task: some hundredths of a second of work, or a few lines."""
+    """Return how many k-points make one task: some hundredths of a second of work."""
     return int(np.clip(2**18 // n_wann**2, 48, 2**13))
 
 
 @dataclass(frozen=True)
 class Label:
-    """What the progress bar shows. It changes no result, so it is no part of a stage's key."""
+    """A label names work on the progress bar. It changes no result, so no stage's key holds it."""
 
     text: str
     key = "label"
@@ -53,7 +53,7 @@ class Driver:
         self._rounds: dict[str, tuple[int, float]] = {}
 
     def progress(self, label: str, done: int, total: int) -> None:
-        """Work whose length is not known comes in rounds, which are told apart by number."""
+        """Show progress, and number the rounds of work whose length is not known in advance."""
         number, reached = self._rounds.get(label, (1, 0.0))
         part = done / max(1, total)
         number += part < reached
@@ -75,7 +75,7 @@ class Driver:
         *inputs: *Inputs,
         instead: Callable[[], R | None] = lambda: None,
     ) -> R:
-        """``function(*inputs)``, or its stored outcome if the same inputs were met before.
+        """Return ``function(*inputs)``, or its stored outcome if these inputs were met before.
 
         The function must depend on nothing else, and return a dataclass of arrays and numbers.
         ``instead`` may offer an equally good outcome from elsewhere.
@@ -96,7 +96,7 @@ class Driver:
     def growing(
         self, key: str, snapshot: Callable[[], Entry | None], *, lasting: bool = False
     ) -> Iterator[Callable[[], None]]:
-        """For work that is saved as it goes. Call what is yielded after each step.
+        """Save unfinished work as it grows. The caller calls what is yielded after each step.
 
         ``snapshot`` is taken when a checkpoint is due, and when the work ends or is cut short.
         """
@@ -116,11 +116,11 @@ class Driver:
             record()
 
     def total(self, job: Job, tasks: Array, label: str) -> Array:
-        """The sum of job(task) over the rows of ``tasks``; resumable."""
+        """Sum job(task) over the rows of ``tasks``, resuming from the checkpoint if possible."""
         return self._accumulate(job, tasks, label, add=True)
 
     def gather(self, job: Job, tasks: Array, label: str) -> Array:
-        """The arrays job(task) joined along their first axis; resumable."""
+        """Join the arrays job(task) along their first axis, resuming from the checkpoint."""
         return self._accumulate(job, tasks, label, add=False)
 
     def _accumulate(self, job: Job, tasks: Array, label: str, *, add: bool) -> Array:

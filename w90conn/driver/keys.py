@@ -1,4 +1,4 @@
-"""The key of a piece of work: a digest of the function and of everything that it is given.
+"""Make the key of a piece of work: a digest of the function and of all that it is given.
 
 Two kinds of processor round differently, so the same files give arrays that differ in their
 last bits. An array of floats therefore enters through a few sums, rounded to eleven digits.
@@ -25,7 +25,7 @@ _WEIGHTS = np.random.Generator(np.random.PCG64(1)).random((2, _PIECE)) - 0.5
 
 
 def digest(*inputs: Any) -> str:
-    """Takes numbers, text, arrays, sequences, dataclasses, functions, and objects with a ``key``.
+    """Hash numbers, text, arrays, sequences, dataclasses, functions and objects with a ``key``.
 
     An object that holds derived tables sets ``key`` to the digest of what it was made from.
     """

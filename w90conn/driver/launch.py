@@ -1,4 +1,4 @@
-"""Whether this process is one of several that an MPI launcher started. Imports nothing heavy."""
+"""Find out, with no heavy import, whether an MPI launcher started this process among others."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _WAITING = (
 
 
 def launched_as() -> tuple[int, int]:
-    """The rank and the size that the launcher reports; size 0 if it gives only the rank."""
+    """Return the rank and the size that the launcher reports; size 0 if it gives only the rank."""
     environment = os.environ
     if environment.get(NO_MPI, "0").lower() not in ("", "0", "no", "false"):
         return 0, 1
@@ -53,7 +53,7 @@ def launched_as() -> tuple[int, int]:
 
 
 def colleagues(job: object) -> Any:
-    """A communicator of the ranks that were given the same ``job``; None for a lone process.
+    """Return a communicator of the ranks that were given the same ``job``; None for a lone process.
 
     Ranks with different jobs work independently, as if each group had been launched by itself.
     """
@@ -89,13 +89,13 @@ def colleagues(job: object) -> Any:
 
 
 def slurm_plugin() -> str:
-    """The value of ``srun --mpi`` that suits the MPI library."""
+    """Return the value of ``srun --mpi`` that suits the MPI library."""
     version = _load_mpi("the plugin depends on the MPI library").Get_library_version()
     return "pmix" if "Open MPI" in version else "cray_shasta" if "CRAY" in version else "pmi2"
 
 
 def is_first_to_fail(job: object) -> bool:
-    """Without MPI the processes cannot talk. Still, only one on each node should give the reason.
+    """Say whether this process is the one on its node to explain why MPI cannot be used.
 
     Rank 0 has the first claim. The claim is a socket's name, which ends with its process.
     """
@@ -114,7 +114,7 @@ def is_first_to_fail(job: object) -> bool:
 
 
 def _load_mpi(context: str) -> Any:
-    """mpi4py's module, with MPI not yet started."""
+    """Import mpi4py's module without starting MPI."""
     try:
         import mpi4py
 
@@ -130,7 +130,7 @@ def _load_mpi(context: str) -> Any:
 
 
 def _would_abort(version: str) -> bool:
-    """Whether MPI_Init is known to end the process, for want of the launcher's protocol."""
+    """Say whether MPI_Init is known to end the process, for want of the launcher's protocol."""
     environment = os.environ
     if "Open MPI" not in version:
         only_pmix = "PMIX_RANK" in environment and "PMI_RANK" not in environment
@@ -147,14 +147,14 @@ def _would_abort(version: str) -> bool:
 
 
 def end_soon() -> None:
-    """After SIGTERM: let the system end this process if it is stuck, as in a call to MPI."""
+    """Let the system end this process soon after SIGTERM, in case it is stuck in a call to MPI."""
     if hasattr(signal, "alarm") and signal.getsignal(signal.SIGALRM) == signal.SIG_DFL:
         signal.alarm(_GRACE)
 
 
 @contextmanager
 def _saying_if_slow() -> Iterator[None]:
-    """While MPI waits, no Python thread can run, so a small process of its own keeps the time."""
+    """Warn if MPI is slow to start. No thread can run meanwhile, so a process keeps the time."""
     script = (
         f"import select, sys\nif not select.select([0], [], [], {_PATIENCE})[0]:\n"
         f"    print({_WAITING!r}, file=sys.stderr)"

@@ -1,4 +1,4 @@
-"""Running tasks on the ranks of an MPI communicator.
+"""Run tasks on the ranks of an MPI communicator.
 
 Rank 0 runs the calculation, computes like any other rank, and hands each task to
 whichever rank is free. The others only serve. Large arrays that a job refers to are
@@ -63,7 +63,7 @@ def _held_signals() -> Iterator[list[int]]:
 
 
 class _Pickler(pickle.Pickler):
-    """Writes a number in place of each shared array. Python 3.13.0 needs a subclass for that."""
+    """This pickler writes a number for each shared array. Python 3.13.0 needs a subclass for it."""
 
     def __init__(self, stream: io.BytesIO, key_of: Callable[[Any], int | None]) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
@@ -74,7 +74,7 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    """Puts this node's copy of each shared array in place of its number."""
+    """This unpickler puts the node's copy of each shared array in place of its number."""
 
     def __init__(self, stream: io.BytesIO, array_of: Callable[[int], Array]) -> None:
         super().__init__(stream)
@@ -85,7 +85,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 class Team:
-    """The ranks of a communicator. Building one is collective."""
+    """A team links the ranks of a communicator, all of which must build it together."""
 
     def __init__(self, comm: Any) -> None:
         self.comm = pkl5.Intracomm(comm.Dup())
@@ -104,7 +104,7 @@ class Team:
         self._unanswered = self._shared = 0
 
     def serve(self) -> Any:
-        """On every rank but 0: work until it calls :meth:`dismiss`, and return what it says."""
+        """Work on a rank other than 0 until that calls :meth:`dismiss`, and return its outcome."""
         pools = cache(Threads)
         job: Any = None
         with _held_signals() as caught:
@@ -146,7 +146,7 @@ class Team:
         self._unanswered += 1
 
     def answers(self) -> Iterator[tuple[int, Any]]:
-        """The answers that have arrived, with the rank of each."""
+        """Yield the answers that have arrived, with the rank of each."""
         status = MPI.Status()
         while self._unanswered and self._has_message(status=status):
             self._unanswered -= 1
@@ -187,7 +187,7 @@ class Team:
         self._collective(kind, *content)
 
     def _collective(self, kind: str, key: int, shape: Any = (), dtype: Any = None) -> None:
-        """A rank that fails here cannot tell the others, so it ends them all."""
+        """Share or free an array on all ranks. One that fails cannot say so, and ends them all."""
         try:
             if kind == "free":
                 self._windows.pop(key)[0].Free()
@@ -230,7 +230,7 @@ class Team:
 
 
 class Ranks:
-    """A team as the driver's workers, each rank with ``threads`` threads."""
+    """These workers run the driver's tasks on a team of ranks, each with ``threads`` threads."""
 
     def __init__(self, team: Team, threads: int | None) -> None:
         self.team, self.threads = team, threads or team.default_threads
@@ -288,7 +288,7 @@ class Ranks:
 
 
 def portable_error(error: BaseException, rank: int) -> BaseException:
-    """The error with its traceback as a note, in a form that survives pickling."""
+    """Return the error with its traceback as a note, in a form that survives pickling."""
     story = f"on rank {rank}:\n{''.join(traceback.format_exception(error))}"
     try:
         error = pickle.loads(pickle.dumps(error))

@@ -1,4 +1,4 @@
-"""The outcome of a stage, a dataclass, as the named arrays that a checkpoint holds."""
+"""Convert the outcome of a stage, a dataclass, to and from the arrays that a checkpoint holds."""
 
 from __future__ import annotations
 

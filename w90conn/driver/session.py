@@ -1,4 +1,4 @@
-"""Setting up the workers and the checkpoint around one calculation."""
+"""Set up the workers and the checkpoint around one calculation."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def on_root(comm: Any, work: Callable[[], T]) -> T:
 def open_driver(
     threads: int | None, checkpoint: Checkpoint, progress: Progress | None
 ) -> Iterator[Driver]:
-    """A driver inside :func:`on_root`. The checkpoint is saved if the work is cut short."""
+    """Yield a driver, inside :func:`on_root`, and save the checkpoint if the work is cut short."""
     workers: Workers
     if team := _team.get():
         from w90conn.driver.ranks import Ranks

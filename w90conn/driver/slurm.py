@@ -1,4 +1,4 @@
-"""What Slurm's variables mean for this process. Imports nothing heavy.
+"""Work out, with no heavy import, what Slurm's variables mean for this process.
 
 Slurm hands a step's variables on to everything that starts from it: the commands typed in the
 shell of ``srun --pty``, and the jobs and steps that are submitted there.
@@ -13,7 +13,7 @@ from pathlib import Path
 
 
 def forget_inherited_variables() -> None:
-    """Remove those that describe another step, so that neither we nor MPI act on them."""
+    """Remove the variables of another Slurm step, so that neither we nor MPI act on them."""
     environment = os.environ
     if "SLURM_STEP_NUM_TASKS" not in environment and "SLURM_PTY_PORT" not in environment:
         return
@@ -34,7 +34,7 @@ def forget_inherited_variables() -> None:
 
 
 def _is_outside_its_step() -> bool:
-    """Whether Slurm's task is a batch script or an interactive shell, and not one of several."""
+    """Say whether Slurm's task is a batch script or an interactive shell, not one of several."""
     environment = os.environ
     with suppress(OSError, KeyError):
         task = Path("/proc", environment["SLURM_TASK_PID"])

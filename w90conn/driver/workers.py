@@ -1,4 +1,4 @@
-"""Running a list of tasks on the threads of one process."""
+"""Run a list of tasks on the threads of one process."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def move_to(cores: frozenset[int]) -> None:
 
 
 class Threads:
-    """A pool of threads. NumPy releases the interpreter lock where the time is spent."""
+    """These workers are threads, which suffice since NumPy releases the interpreter's lock."""
 
     def __init__(self, count: int) -> None:
         self.count = count

@@ -1,4 +1,4 @@
-"""Readers for Wannier90's files, with one module for each format. The names below are public.
+"""Read Wannier90's files, with one module for each format. The names below are public.
 
 Each takes a path, plain or compressed, and raises ``InputError`` with the place of any fault.
 """

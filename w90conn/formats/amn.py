@@ -1,4 +1,4 @@
-"""``seedname.amn``: projections of the Bloch states on trial orbitals."""
+"""Read ``seedname.amn``, the projections of the Bloch states on trial orbitals."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from w90conn.formats.text import PathName, TextFile, complex_columns, open_text
 
 
 def read_amn(path: PathName) -> Array:
-    """A[k, m, n] = ⟨ψ_mk|g_n⟩, shape (n_kpts, n_bands, n_projections)."""
+    """Read A[k, m, n] = ⟨ψ_mk|g_n⟩, shape (n_kpts, n_bands, n_projections)."""
     with open_text(path, INTERFACE_REMEDY) as file:
         file.comment()
         n_bands, n_kpts, n_proj = file.counts("bands", "k-points", "projections", extra=True)
@@ -18,7 +18,7 @@ def read_amn(path: PathName) -> Array:
         file.promise(5 * size)
 
         def read_part(file: TextFile) -> tuple[Array, Array, Array]:
-            """As many lines as one k-point has, though they may come in any order."""
+            """Read as many lines as one k-point has, though they may come in any order."""
             table = file.table("the projections", n_bands * n_proj, 5, (5, 5, 5, 18, 18))
             labels = table.T[[2, 0, 1]]
             valid = (labels >= 1) & (labels <= np.c_[list(shape)]) & (labels == np.rint(labels))

@@ -1,4 +1,4 @@
-"""Compressed files, and tar and zip archives that hold one file. All are read as a stream."""
+"""Read compressed files, and tar and zip archives that hold one file, as streams."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def is_archive(start: bytes) -> bool:
 
 
 def is_litter(name: str) -> bool:
-    """Whether macOS or Windows left this file, beside the user's."""
+    """Say whether macOS or Windows left this file, beside the user's."""
     return PurePosixPath(name).name.startswith(("._", ".DS_Store", "Thumbs.db", "desktop.ini"))
 
 
@@ -49,7 +49,7 @@ def decompressed(raw: io.BufferedReader, limited: Limited) -> Iterator[IO[bytes]
 
 @contextmanager
 def only_file(stream: IO[bytes], limited: Limited) -> Iterator[IO[bytes]]:
-    """Raises one of ``ARCHIVE_ERRORS`` unless the archive holds exactly one file."""
+    """Open the only file in an archive, or raise one of ``ARCHIVE_ERRORS``."""
     with _open_archive(stream) as archive:
         members = list(islice(_files_in(archive), 2))
         if len(members) != 1:
@@ -59,7 +59,7 @@ def only_file(stream: IO[bytes], limited: Limited) -> Iterator[IO[bytes]]:
 
 
 def first_name(path: str) -> str | None:
-    """The name of the first file in an archive, without its folders; None if it cannot be read."""
+    """Return the name of an archive's first file, without folders, or None if it is unreadable."""
     try:
         with open(path, "rb") as raw:
             limited = partial(within_limits, packed=raw, packing=SPARSE_PACKING, is_text=True)
@@ -88,7 +88,7 @@ def _open_in_zip(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
 def _files_in(
     archive: tarfile.TarFile | zipfile.ZipFile,
 ) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """The name of each, and the function that opens it."""
+    """Yield the name of each file in an archive, and the function that opens it."""
     if isinstance(archive, zipfile.ZipFile):
         for entry in archive.infolist():
             if entry.file_size > LARGEST_MEMBER or entry.flag_bits & 1:

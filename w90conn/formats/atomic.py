@@ -1,4 +1,4 @@
-"""Writing a file so that it is either complete or untouched."""
+"""Write a file so that it is either complete or untouched."""
 
 from __future__ import annotations
 

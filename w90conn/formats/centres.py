@@ -1,4 +1,4 @@
-"""``seedname_centres.xyz``: Wannier centres, then atoms."""
+"""Read ``seedname_centres.xyz``, which lists the Wannier centres and then the atoms."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from w90conn.formats.text import PathName, open_text, strip_comment
 
 @dataclass(frozen=True, eq=False)
 class Centres:
-    """Cartesian positions in Å."""
+    """This holds the Cartesian positions of the Wannier centres and the atoms, in Å."""
 
     centres: Array
     symbols: tuple[str, ...]
@@ -39,7 +39,7 @@ def read_centres(path: PathName) -> Centres:
 
 
 def read_centre_list(path: PathName) -> Array:
-    """Centres (N, 3) in Å: an ``.xyz`` file, or just x, y and z on each line."""
+    """Read centres (N, 3) in Å from an ``.xyz`` file, or from one with x, y and z on each line."""
     with open_text(path, "give x y z in Å, on one line for each function") as file:
         rows: list[list[float]] = []
         for line in file:
@@ -61,7 +61,7 @@ def read_even_first(path: PathName) -> Array:
 
 
 def is_from_version_4(path: PathName) -> bool:
-    """Whether Wannier90 4 wrote this ``_centres.xyz``: only it has the atoms in lower case."""
+    """Say whether Wannier90 4 wrote this ``_centres.xyz``: only it has the atoms in lower case."""
     with open_text(path, "write it again") as file:
         lines = [line.split() for line in file]
     is_wannier90s = len(lines) > 2 and "Wannier90" in lines[1]

@@ -1,4 +1,4 @@
-"""``seedname.chk`` and ``seedname.chk.fmt``: Wannier90's checkpoint, binary and text."""
+"""Read Wannier90's checkpoint, as binary ``seedname.chk`` or as text ``seedname.chk.fmt``."""
 
 from __future__ import annotations
 
@@ -104,7 +104,7 @@ def _read(records: _Binary | _Formatted) -> Chk:
 
 
 class _Binary:
-    """Fortran sequential records. A negative opening marker says that more parts follow.
+    """This reads Fortran's sequential records, in which a negative marker announces more parts.
 
     SciPy's reader neither joins such parts nor streams a record.
     """

@@ -1,4 +1,4 @@
-"""Parsing Fortran's fixed-width tables as arrays of characters, with no loop over numbers.
+"""Parse Fortran's fixed-width tables as arrays of characters, with no loop over numbers.
 
 Converting decimal text is most of the time of reading a large file. In aligned columns
 each digit's place value is known, so a whole block is one matrix product.
@@ -24,7 +24,7 @@ _KINDS = np.array(
     [next((i for i, x in enumerate(_CHARACTERS) if chr(c) in x), _OTHER) for c in range(256)],
     np.uint8,
 )
-# Over kinds: the whole part, then the decimals, then the exponent.
+# This matches the kinds of the characters of a number: whole part, decimals and exponent.
 _FIELD = re.compile(rb"(\x00*\x01?\x02+)(?:\x03(\x02+)(\x04\x01\x02{2,3})?)?")
 _EXACT = 1e15  # whole numbers below this are exact in double precision
 _POWERS = np.array([float(f"1e{n}") for n in range(300)])
@@ -43,7 +43,7 @@ class _Layout(NamedTuple):
 
 
 def fixed_width_table(data: bytes | memoryview, n_rows: int, n_columns: int) -> Array | None:
-    """The numbers, or None unless every line has the layout of the first."""
+    """Return the numbers, or None unless every line has the layout of the first."""
     if len(data) % n_rows:
         return None
     # One row for each place in a line, so that every operation runs along all lines.

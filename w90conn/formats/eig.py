@@ -1,4 +1,4 @@
-"""``seedname.eig``: band energies on the ab initio mesh."""
+"""Read ``seedname.eig``, the band energies on the ab initio mesh."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ INTERFACE_REMEDY = "write it again, as formatted text, with your DFT code's Wann
 
 
 def read_eig(path: PathName) -> Array:
-    """Energies in eV, shape (n_kpts, n_bands)."""
+    """Read the band energies in eV, shape (n_kpts, n_bands)."""
     with open_text(path, INTERFACE_REMEDY) as file:
         table = file.rest("'band k energy'", 3, (5, 5, 18))
         if not len(table):

@@ -1,4 +1,4 @@
-"""Fortran's list-directed input, in which Wannier90 and WannierTools read what people type."""
+"""Parse Fortran's list-directed input, as Wannier90 and WannierTools do with typed text."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ _REPEATED = re.compile(r"(\d{1,6})\*(.*)")
 
 
 def list_input(text: str, count: int) -> list[float]:
-    """The first ``count`` numbers; whatever follows them is passed over.
+    """Return the first ``count`` numbers; whatever follows them is passed over.
 
     ``3*4`` stands for three fours. Fewer are returned if something else comes first. A slash ends
     the input, so a fraction such as ``1/2`` is no number here.
@@ -26,6 +26,6 @@ def list_input(text: str, count: int) -> list[float]:
 
 
 def logical(text: str) -> bool | None:
-    """As Wannier90 reads it: true if there is a t anywhere, and else false if there is an f."""
+    """Read a flag as Wannier90 does: true if it has a t anywhere, and else false if it has an f."""
     text = text.lower()
     return True if "t" in text else False if "f" in text else None

@@ -1,4 +1,4 @@
-"""Opening and writing the HDF5 files of this program, results and checkpoints alike."""
+"""Open and write the HDF5 files of this program, results and checkpoints alike."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def create_hdf5(path: PathName, kind: str, version: int) -> Iterator[h5py.File]:
 
 
 def kind_of_file(file: h5py.File) -> tuple[str, int]:
-    """The name of the format, and its version."""
+    """Return the name of the format, and its version."""
     return str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
 
 

@@ -1,4 +1,4 @@
-"""``seedname_hr.dat``: H(R)."""
+"""Read ``seedname_hr.dat``, which holds H(R)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from w90conn.formats.unpacking import SPARSE_PACKING
 
 @dataclass(frozen=True, eq=False)
 class Hr:
-    """The numbers as printed: not divided by the degeneracies, and without images."""
+    """This holds H(R) as printed: not divided by the degeneracies, and without images."""
 
     comment: str
     rvectors: Array  # (R, 3)

@@ -1,4 +1,4 @@
-"""A list of k-points: each line has three reduced coordinates."""
+"""Read a list of k-points, with three reduced coordinates on each line."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from w90conn.formats.text import PathName, open_text, strip_comment
 
 
 def read_kpoints(path: PathName) -> Array:
-    """Shape (n_kpts, 3). A count on the first line and a weight column are passed over."""
+    """Read k-points (n_kpts, 3), passing over a count on the first line and a weight column."""
     rows: list[list[float]] = []
     announced = None
     with open_text(path, "give three reduced coordinates on each line") as file:

@@ -1,4 +1,4 @@
-"""``seedname.mmn``: overlaps between neighbouring k-points, read as a stream."""
+"""Read ``seedname.mmn``, the overlaps between neighbouring k-points, as a stream."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Fortran namelists, read so that each setting keeps its line and none is lost."""
+"""Read Fortran namelists so that each setting keeps its line and none is lost."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from w90conn.formats.text import TextFile
 from w90conn.formats.win_entries import Line
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
-# A namelist runs to its slash, to &end, or at a pinch to the next namelist.
+# A namelist runs to its slash, to &end, or failing that to the next namelist.
 _BODY = rf"((?:{_QUOTED}|[^/&$])*)(/[\w.])?"
 _NAME = re.compile(rf"{_QUOTED}|\b([a-z]\w*(?:\([\d:, ]*\))?)\s*=", re.IGNORECASE)
 _WORD = re.compile(rf"{_QUOTED}|[^\s,;]+")
@@ -20,7 +20,7 @@ _LOGICAL = re.compile(r"\.?(t|f|true|false)\.?", re.IGNORECASE)
 
 
 class Setting(NamedTuple):
-    """One assignment, with its name and its values as they were typed."""
+    """A setting is one assignment, with its name and its values as they were typed."""
 
     line: int
     name: str
@@ -31,12 +31,12 @@ class Setting(NamedTuple):
 
     @property
     def is_off(self) -> bool:
-        """Whether it is zero or false."""
+        """Say whether the value is zero or false."""
         return all(list_input(x, 1) == [0] or x.lstrip(".")[0:1] in ("f", "F") for x in self.words)
 
 
 class Namelists:
-    """All the assignments of a file. As in Fortran, only the first namelist of a name counts."""
+    """This holds a file's assignments. As in Fortran, only the first namelist of a name counts."""
 
     def __init__(self, file: TextFile, lines: list[Line]) -> None:
         self.file, self._numbers = file, [number for number, _ in lines]
@@ -79,7 +79,7 @@ class Namelists:
 
 
 class Namelist:
-    """The settings of one namelist, by names in any case. Of two with one name, the last counts."""
+    """This holds one namelist's settings, by names in any case. Of two alike, the last counts."""
 
     def __init__(self, file: TextFile, settings: list[Setting]) -> None:
         self.file, self.settings = file, {x.name.lower(): x for x in settings}

@@ -1,4 +1,4 @@
-"""``seedname.nnkp``: the cell, k-points and links that Wannier90 asked for."""
+"""Read ``seedname.nnkp``: the cell, k-points and links that Wannier90 asked for."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A system that WannierBerri saved: a folder of ``.npz`` files. Nothing is ever unpickled."""
+"""Read a system that WannierBerri saved as a folder of ``.npz`` files, never unpickling any."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ def is_system(folder: Path) -> bool:
 
 
 def system_files(folder: Path) -> list[Path]:
-    """Those that are read, as far as they exist."""
+    """List the files of a saved system that exist and are read."""
     paths = (folder / name for name in (HAMILTONIAN_FILE, _POSITION_FILE, *_OTHER_FILES))
     return [path for path in paths if path.is_file()]
 
 
 def read_npz_system(path: PathName) -> Tb:
-    """From the folder or any file in it. The position matrix includes the centres.
+    """Read a system, given its folder or any file in it. Its position matrix has the centres.
 
     Without WannierBerri's ``AA`` matrix it holds the centres alone.
     """
@@ -90,7 +90,7 @@ def read_npz_system(path: PathName) -> Tb:
 
 
 def _array(path: Path, also: str = "") -> Array:
-    """The first array in the file, after a look at its size. ``also`` = "b" allows a flag."""
+    """Read a file's first array after a look at its size. ``also`` = "b" allows a boolean."""
     if not path.is_file():
         raise InputError(f"{path}: is missing; {_REMEDY}", "missing-file")
     try:

@@ -1,4 +1,4 @@
-"""The ``projections`` block of a ``.win`` file: where each Wannier function started."""
+"""Read the ``projections`` block of a ``.win`` file: where each Wannier function started."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _SPINS = re.compile(r"\(([ud,]+)\)")
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """One trial orbital, under Wannier90's numbers l (``ell``) and ``mr``."""
+    """A projection is one trial orbital, with Wannier90's numbers l (``ell``) and ``mr``."""
 
     centre: Array  # (3,), Å
     ell: int
@@ -43,10 +43,10 @@ def parse_projections(
     spinors: bool,
     length_unit: float,
 ) -> tuple[Projection, ...]:
-    """One entry for each column of ``.amn``, with up and down next to each other.
+    """Return one entry for each column of ``.amn``, with up and down next to each other.
 
-    Empty if any line is ``random`` or cannot be understood: the projections are only evidence,
-    and Wannier90 has already judged them.
+    There are none if a line is ``random`` or cannot be understood: the projections are only
+    evidence, and Wannier90 has already judged them.
     """
     found: list[Projection] = []
     try:

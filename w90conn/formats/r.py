@@ -1,4 +1,4 @@
-"""``seedname_r.dat``: r(R)."""
+"""Read ``seedname_r.dat``, which holds the position matrix r(R)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from w90conn.formats.unpacking import SPARSE_PACKING
 
 @dataclass(frozen=True, eq=False)
 class R:
-    """The numbers as printed; the degeneracies are those of ``_hr.dat``."""
+    """This holds r(R) as printed. Its degeneracies are those of ``_hr.dat``."""
 
     rvectors: Array  # (R, 3)
     position: Array  # (R, 3, N, N), Å

@@ -1,4 +1,4 @@
-"""What ``_tb.dat``, ``_hr.dat`` and ``_r.dat`` have in common."""
+"""Read the parts that ``_tb.dat``, ``_hr.dat`` and ``_r.dat`` have in common."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from w90conn.formats.text import LARGEST_CELL, TextFile, complex_columns, strip_
 
 
 def read_degeneracies(file: TextFile, count: int) -> Array:
-    """As in Fortran's list input, the rest of the last line is passed over."""
+    """Read the degeneracy of each R, passing over the rest of the last line as Fortran does."""
     values: list[float] = []
     while len(values) < count:
         line = strip_comment(file.line("the degeneracies"))
@@ -55,7 +55,7 @@ def read_matrices(
 def read_labelled_blocks(
     file: TextFile, what: str, n_wann: int, n_rvectors: int, widths: Sequence[int]
 ) -> tuple[Array, Array]:
-    """Blocks whose every row starts with R: the R-vectors, and (R, components, N, N)."""
+    """Read blocks whose rows start with R; return the R-vectors and (R, components, N, N)."""
     file.promise(n_rvectors * n_wann**2 * len(widths))
     rvectors: dict[tuple[int, ...], None] = {}
     blocks = []

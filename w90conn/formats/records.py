@@ -1,4 +1,4 @@
-"""A plain text file as bytes, so that records of equal length can be read side by side."""
+"""Read a plain text file as bytes, so that records of equal length can be read in parallel."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _LONGEST_LINE = 2**16
 
 
 def skip_lines(path: Path, offset: int, count: int) -> int | None:
-    """The offset ``count`` lines further on; None if a line ends in some other way than usual."""
+    """Return the offset ``count`` lines further on, or None if a line has an unusual ending."""
     with open(path, "rb") as file:
         file.seek(offset)
         for _ in range(count):
@@ -23,7 +23,7 @@ def skip_lines(path: Path, offset: int, count: int) -> int | None:
 
 
 class ByteLines:
-    """The lines in a part of a file."""
+    """This iterates over the lines in one part of a file."""
 
     def __init__(self, path: Path, offset: int, size: int) -> None:
         with open(path, "rb") as file:
@@ -45,7 +45,7 @@ class ByteLines:
         return line.decode(errors="replace").rstrip("\r\n") + "\n"
 
     def aligned(self, n_rows: int, n_columns: int) -> Array | None:
-        """The next lines as numbers; or None, with nothing read, if they are not aligned."""
+        """Return the next lines as numbers; or None, with nothing read, if they are not aligned."""
         start = self.position
         size = n_rows * (self._data.find(b"\n", start) + 1 - start)
         if not 0 < size <= len(self._data) - start:

@@ -1,4 +1,4 @@
-"""Finding the files of a run from its seedname, from one of its files, or from its folder."""
+"""Find the files of a run from its seedname, from one of its files, or from its folder."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ _LINES_TO_TELL = 400  # of a file of unknown kind
 
 @dataclass(frozen=True)
 class Seed:
-    """A seedname, and its files by kind: the keys of ``SUFFIXES``, ``wt`` and ``npz``."""
+    """This holds a seedname and its files by kind: a key of ``SUFFIXES``, ``wt`` or ``npz``."""
 
     name: str
     files: dict[str, Path]
@@ -64,7 +64,7 @@ class Seed:
 
 
 def split_suffix(name: PathName) -> tuple[str, str] | None:
-    """The seedname and the kind of file, if ``name`` is that of a Wannier90 file."""
+    """Return the seedname and the kind of file, if ``name`` is that of a Wannier90 file."""
     for ending, kind in _ENDINGS.items():
         if str(name).endswith(ending):
             return str(name).removesuffix(ending), kind
@@ -72,7 +72,7 @@ def split_suffix(name: PathName) -> tuple[str, str] | None:
 
 
 def find_seed(name: PathName) -> Seed:
-    """Accepts a seedname, the path of one of the run's files, or a folder with one run."""
+    """Find a run from its seedname, the path of one of its files, or a folder with one run."""
     try:
         seed = _find(str(name))
     except OSError as error:
@@ -88,7 +88,7 @@ def find_seed(name: PathName) -> Seed:
 
 
 def folder_contents(folder: Path) -> str:
-    """A clause for an error message."""
+    """Say what a folder holds, in a clause for an error message."""
     try:
         names = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
     except OSError:
@@ -98,7 +98,7 @@ def folder_contents(folder: Path) -> str:
 
 
 def fingerprint(path: Path) -> str:
-    """The SHA-256 of a file as stored."""
+    """Return the SHA-256 of a file as stored."""
     with open(path, "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
@@ -127,7 +127,7 @@ def _find(name: str) -> Seed:
 
 
 def _kind_by_content(path: Path) -> str:
-    """wt, tb or hr; empty for any other file."""
+    """Tell from its content whether a file is "wt", "tb" or "hr"; return "" for any other."""
     if path.suffix == ".in" or path.name.startswith(WT_IN):
         return "wt"
     with suppress(InputError), open_text(path, "") as file:
@@ -144,7 +144,7 @@ def _kind_by_content(path: Path) -> str:
 
 
 def _named_by(path: Path) -> tuple[str, str] | None:
-    """The seedname and kind of a file. An archive goes by its content, if that names a run here."""
+    """Return a file's seedname and kind. An archive goes by its content, if that names a run."""
     outer = split_suffix(path)
     packed = first_name(str(path)) if path.name.endswith(ARCHIVES) and path.is_file() else None
     inner = split_suffix(path.parent / packed) if packed else None
@@ -157,7 +157,7 @@ def _plain_files(stem: str) -> dict[str, Path]:
 
 
 def _complete(stem: str, named: dict[str, Path]) -> Seed:
-    """The run's files by their names, and those that only an archive or ``wt.in`` ties to it."""
+    """Collect a run's files by name, with those that only an archive or ``wt.in`` ties to it."""
     original = _plain_files(_SYMMETRISED.sub("", stem))
     files = {kind: original[kind] for kind in _OF_THE_ORIGINAL if kind in original}
     files, folder = files | _plain_files(stem) | named, Path(stem).parent
@@ -195,7 +195,7 @@ def _wt_in(folder: Path) -> Path | None:
 
 
 def _packed(path: Path) -> Path | None:
-    """An archive beside ``path``, of any name, that holds a file of that name."""
+    """Find an archive beside ``path``, of any name, that holds a file of that name."""
     archives = (x for x in _listing(path.parent) if x.name.endswith(ARCHIVES) and x.is_file())
     found = [x for x in archives if first_name(str(x)) == path.name]
     if len(found) > 1:

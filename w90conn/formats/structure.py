@@ -1,4 +1,4 @@
-"""A crystal structure in any format that ASE reads."""
+"""Read a crystal structure in any format that ASE reads."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _REMEDY = "give a file with a cell that ASE reads, such as POSCAR, a .cif or a p
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Lengths in Å; the lattice vectors are rows."""
+    """This holds a cell, with its lattice vectors as rows, and its atoms. Lengths are in Å."""
 
     lattice: Array
     symbols: tuple[str, ...]
@@ -34,7 +34,7 @@ class Structure:
 
 
 def read_structure(path: PathName) -> Structure:
-    """The last structure in the file."""
+    """Read the last structure in the file."""
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file; check the name", "missing-file")
     name = str(Path(path).absolute())  # ASE takes some other names for addresses of databases
@@ -55,7 +55,7 @@ def read_structure(path: PathName) -> Structure:
 
 
 def _read_with_ase(path: PathName, name: str) -> tuple[str, Any]:
-    """From the decoded text, so that any encoding serves; or else from the path, as ASE does."""
+    """Let ASE read the decoded text, so that any encoding serves, or failing that the path."""
     from ase.io import read
     from ase.io.formats import filetype, get_ioformat
 

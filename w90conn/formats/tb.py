@@ -1,4 +1,4 @@
-"""``seedname_tb.dat``: the cell, H(R) and r(R)."""
+"""Read and write ``seedname_tb.dat``, which holds the cell, H(R) and r(R)."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _Block = tuple[int, Sequence[float], Array]  # the line of its R, that R, and th
 
 @dataclass(frozen=True, eq=False)
 class Tb:
-    """The numbers as printed: not divided by the degeneracies, and without images."""
+    """This holds H(R) and r(R) as printed: not divided by the degeneracies, and without images."""
 
     comment: str
     lattice: Array  # (3, 3), rows, Å

@@ -1,4 +1,4 @@
-"""The one place where input text is opened, decoded and turned into numbers."""
+"""Open input text, decode it and turn it into numbers, for every reader."""
 
 from __future__ import annotations
 
@@ -109,9 +109,9 @@ def _encoding(start: bytes) -> str:
 
 
 def fortran_floats(text: str) -> list[float]:
-    """The numbers in a line, with D exponents, dropped E, commas and touching signs.
+    """Return the numbers in a line, with D exponents, dropped E, commas and touching signs.
 
-    Raises ValueError for anything else.
+    Anything else raises ValueError.
     """
     text = text.lower().replace("d", "e").replace(",", " ").replace("\u2212", "-")
     if "_" in text:
@@ -124,12 +124,12 @@ def strip_comment(line: str) -> str:
 
 
 def complex_columns(table: Array) -> Array:
-    """Pairs of real columns as complex ones."""
+    """View pairs of real columns as complex ones."""
     return np.ascontiguousarray(table).view(complex)
 
 
 class TextFile:
-    """A stream of lines that knows its place, so that errors can name it."""
+    """This reads a stream of lines and knows its place, so that errors can name it."""
 
     def __init__(self, path: Path, stream: IO[str] | ByteLines, remedy: str) -> None:
         self.path, self.remedy = path, remedy
@@ -150,7 +150,7 @@ class TextFile:
 
     @property
     def row_lines(self) -> Array:
-        """The line of each row of the last table."""
+        """Return the line of each row of the last table."""
         return np.concatenate(
             [np.arange(x.start, x.stop) if isinstance(x, range) else x for x in self._row_lines]
         )
@@ -161,20 +161,20 @@ class TextFile:
             yield line
 
     def comment(self) -> str:
-        """The next line, whatever it holds."""
+        """Return the next line, whatever it holds."""
         for line in self:
             return line.strip()
         raise self.error("the file is empty")
 
     def line(self, what: str) -> str:
-        """The next line that is not blank."""
+        """Return the next line that is not blank."""
         for line in self:
             if line.strip():
                 return line
         raise self.error(f"the file ends where {what} should follow")
 
     def numbers(self, what: str, count: int | None = None, widths: Sequence[int] = ()) -> Array:
-        """The numbers on the next line that is not blank."""
+        """Return the numbers on the next line that is not blank."""
         return np.array(self.parse(self.line(what), what, count, widths))
 
     def integers(
@@ -186,7 +186,7 @@ class TextFile:
         return [int(value) for value in values]
 
     def counts(self, *names: str, extra: bool = False) -> list[int]:
-        """A header line of counts, each within its entry in ``LIMITS``."""
+        """Read a header line of counts, each within its entry in ``LIMITS``."""
         what = "the number of " + ", ".join(names)
         line = self.line(what)
         # Words may follow, as in "4 ! num_wann"; a further number means another kind of line.
@@ -215,7 +215,7 @@ class TextFile:
             )
 
     def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
-        """The next ``n_rows`` lines that are not blank; ``widths`` splits touching columns."""
+        """Read ``n_rows`` lines, skipping blank ones. ``widths`` splits columns that touch."""
         blocks, places = [], []
         for block in self.table_blocks(what, n_rows, n_columns, widths):
             blocks.append(block)
@@ -235,7 +235,7 @@ class TextFile:
                 yield block
 
     def records(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
-        """``read(self)`` that many times. It must depend on nothing but the lines that it reads.
+        """Yield ``read(self)`` ``count`` times. It must depend only on the lines that it reads.
 
         As long as the records have the length of the first, they are read on all cores. From the
         first that differs or has a fault, they are read in turn, so errors name the right line.
@@ -251,7 +251,7 @@ class TextFile:
             yield read(self)
 
     def _side_by_side(self, read: Callable[[TextFile], T], count: int, before: int) -> Iterator[T]:
-        """The records after the one that has just been read, which followed line ``before``."""
+        """Read in parallel the records after the last one, which began after line ``before``."""
         first, n_lines = self.line_number, self.line_number - before
         known, offset = self._known_place
         start = skip_lines(self.path, offset, before - known)
@@ -285,7 +285,7 @@ class TextFile:
         cast(io.TextIOWrapper, self._stream).seek(offset)
 
     def _is_plain(self) -> bool:
-        """Whether it is a whole file on disk, in UTF-8 and not packed."""
+        """Say whether this is a whole file on disk, in UTF-8 and not packed."""
         stream = self._stream
         return (
             isinstance(stream, io.TextIOWrapper)
@@ -297,7 +297,7 @@ class TextFile:
     def _rows(
         self, n_rows: int, what: str, n_columns: int, widths: Sequence[int]
     ) -> list[tuple[Array, Sequence[int]]]:
-        """Blocks of numbers, each with the lines of its rows."""
+        """Read ``n_rows`` rows as blocks of numbers, each with the line numbers of its rows."""
         if isinstance(self._stream, ByteLines) and n_rows >= _WORTH_ALIGNING:
             values = self._stream.aligned(n_rows, n_columns)
             if values is not None:
@@ -315,19 +315,19 @@ class TextFile:
         return list(zip(blocks, self._row_lines, strict=True))
 
     def rest(self, what: str, n_columns: int, widths: Sequence[int] = ()) -> Array:
-        """All remaining lines, as a table."""
+        """Read all remaining lines, as a table."""
         blocks, self._row_lines = [np.zeros((0, n_columns))], []
         for lines in self.blocks():
             blocks.append(self._block(lines, what, n_columns, widths))
         return np.concatenate(blocks)
 
     def blocks(self) -> Iterator[list[str]]:
-        """The remaining lines, many at a time; the caller advances ``line_number``."""
+        """Yield the remaining lines, many at a time; the caller advances ``line_number``."""
         while lines := list(islice(self._stream, _BLOCK_LINES)):
             yield lines
 
     def next_line(self) -> str | None:
-        """The next line that is not blank, or None at the end of the file."""
+        """Return the next line that is not blank, or None at the end of the file."""
         return next((line for line in self if line.strip("\x1a \t\n")), None)
 
     def end(self) -> None:
@@ -337,7 +337,7 @@ class TextFile:
     def parse(
         self, line: str, what: str, count: int | None = None, widths: Sequence[int] = ()
     ) -> list[float]:
-        """The numbers in ``line``, which is the current one."""
+        """Return the numbers in ``line``, which is the current one."""
         values = _floats_in([line])
         if len(values) != count and widths and len(line.rstrip()) == sum(widths):
             fields = (line[a:b] for a, b in pairwise(np.cumsum([0, *widths])))
@@ -348,13 +348,13 @@ class TextFile:
         return self._finite(values, what)
 
     def typed(self, text: str, what: str, count: int | None = None) -> list[float]:
-        """As :meth:`parse`, for a line that a person wrote, who may have used a decimal comma."""
+        """Parse the numbers in a line that a person typed, and refuse a decimal comma."""
         if (found := _DECIMAL_COMMA.search(text)) and re.search(r"[\s;]", text.strip()):
             raise self.error(f"{found[0]} may be one number or two; write decimals with a point")
         return self.parse(text, what, count)
 
     def leading(self, text: str, what: str, count: int) -> list[float]:
-        """The first numbers in the current line, read as Fortran's list input."""
+        """Return the first numbers in the current line, read as Fortran's list input."""
         values = list_input(text, count)
         return self._finite(values, what) if len(values) == count else self.parse(text, what, count)
 
@@ -391,7 +391,7 @@ def _floats_in(fields: Iterable[str]) -> list[float]:
 
 
 def _plain_table(lines: list[str], n_columns: int) -> Array | None:
-    """The fast path: None unless every line is ``n_columns`` ordinary finite numbers."""
+    """Parse lines quickly, or return None unless each is ``n_columns`` ordinary finite numbers."""
     if not lines[0].strip():
         return None
     try:
@@ -407,7 +407,7 @@ def _plain_table(lines: list[str], n_columns: int) -> Array | None:
 
 
 def _cut_inside_a_number(lines: list[str]) -> bool:
-    """Whether an unfinished last line has fewer decimals than the uniform ones before it."""
+    """Say whether an unfinished last line has fewer decimals than the uniform ones before it."""
     if lines[-1].endswith("\n") or len(lines) < 4:
         return False
     *before, last = (len(m[1]) if (m := _FRACTION.search(line)) else -1 for line in lines[-9:])

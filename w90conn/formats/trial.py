@@ -1,4 +1,4 @@
-"""Trial orbitals as people type them, in lines of ``trial wannier Re [Im [R1 R2 R3]]``."""
+"""Read trial orbitals as people type them, in lines of ``trial wannier Re [Im [R1 R2 R3]]``."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _REMEDY = "each line is 'trial wannier Re Im', with 'R1 R2 R3' after it for anot
 
 
 def read_trial(path: PathName, n_wann: int) -> tuple[Array, Array]:
-    """The cells (n_cells, 3) and coefficients (n_cells, n_wann, n_trial), as written."""
+    """Read the cells (n_cells, 3) and coefficients (n_cells, n_wann, n_trial), as written."""
     rows = {}
     with open_text(path, _REMEDY) as file:
         for line in file:

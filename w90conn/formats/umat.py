@@ -1,4 +1,4 @@
-"""``seedname_u.mat`` and ``seedname_u_dis.mat``: the Wannier gauge as text."""
+"""Read ``seedname_u.mat`` and ``seedname_u_dis.mat``, the Wannier gauge as text."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class UMatrices:
 
 
 def read_u(path: PathName) -> UMatrices:
-    """Read either file: they have one layout."""
+    """Read ``_u.mat`` or ``_u_dis.mat``, which have the same layout."""
     with open_text(path, "write it again with 'write_u_matrices = true' in the .win file") as file:
         file.comment()
         n_kpts, n_wann, n_rows = file.counts("k-points", "Wannier functions", "bands")

@@ -1,4 +1,4 @@
-"""The limits on what a compressed file may unpack to, so that none can exhaust the memory."""
+"""Limit what a compressed file may unpack to, so that none can exhaust the memory."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def within_limits(stream: IO[bytes], packed: IO[bytes], packing: int, is_text: b
 
 
 class _Counted(io.RawIOBase):
-    """Counts the bytes and the lines of a stream as they pass for the first time."""
+    """This stream counts the bytes and the lines of a stream as they pass for the first time."""
 
     def __init__(self, stream: IO[bytes], packed: IO[bytes], packing: int, is_text: bool) -> None:
         self._stream, self._packed, self._packing, self._is_text = stream, packed, packing, is_text

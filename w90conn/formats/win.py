@@ -1,4 +1,4 @@
-"""``seedname.win``: the keywords and blocks that matter after Wannier90 has run."""
+"""Read from ``seedname.win`` the keywords and blocks that matter after Wannier90 has run."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ PathSegment = tuple[str, Array, str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Win:
-    """Settings under Wannier90's own names, in eV and Å; None where the file is silent."""
+    """This holds settings under Wannier90's names, in eV and Å, and None where none is given."""
 
     num_wann: int | None = None
     num_bands: int | None = None
@@ -154,7 +154,7 @@ def _table(entries: Entries, name: str, what: str, columns: int) -> Array | None
 
 
 def _path(entries: Entries) -> tuple[PathSegment, ...]:
-    """The path serves only for plots, so one that cannot be read is left out."""
+    """Read the band path. It serves only for plots, so one that cannot be read is left out."""
     segments = []
     with suppress(InputError):
         for number, text in entries.block("kpoint_path") or []:
@@ -166,7 +166,7 @@ def _path(entries: Entries) -> tuple[PathSegment, ...]:
 
 
 def _projections(entries: Entries) -> tuple[float, list[Line]]:
-    """They are only evidence, so a block that cannot be read is left out."""
+    """Return the unit and lines of the projections, which are only evidence: none if unreadable."""
     with suppress(InputError):
         return entries.block_with_unit("projections") or (1.0, [])
     return 1.0, []

@@ -1,4 +1,4 @@
-"""The syntax of a ``.win`` file: keywords and blocks, read as Wannier90 reads them."""
+"""Split a ``.win`` file into keywords and blocks, as Wannier90 does."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _KEYWORD = re.compile(r"([a-z_][a-z_0-9]*)\s*[=:]?\s*(.*)")
 
 
 def parse_ranges(text: str) -> tuple[int, ...]:
-    """The integers in a list such as ``1-4, 7, 9:10``. Raises ValueError."""
+    """Return the integers in a list such as ``1-4, 7, 9:10``, or raise ValueError."""
     indices: list[int] = []
     for word in filter(None, re.split(r"[\s,;]+", re.sub(r"\s*[-:]\s*", "-", text.strip()))):
         first, dash, last = word.partition("-")
@@ -32,7 +32,7 @@ def parse_ranges(text: str) -> tuple[int, ...]:
 
 
 class Entries:
-    """Nothing is parsed until it is asked for, so what is not used cannot stop a run."""
+    """This parses an entry only when it is asked for, so that an unused one cannot stop a run."""
 
     def __init__(self, file: TextFile) -> None:
         self.file = file
@@ -77,7 +77,7 @@ class Entries:
             raise self.file.error(f"{key} must be a list such as 1-4, 7") from None
 
     def block(self, name: str) -> list[Line] | None:
-        """A marker is any line that starts with begin or end, and has the block's name in it."""
+        """Return the lines between the begin and end lines that hold this name, or None."""
         marks = [(place, text) for place, text in self.markers if name in text]
         if not marks:
             return None
@@ -93,7 +93,7 @@ class Entries:
         return self.lines[marks[0][0] + 1 : marks[1][0]]
 
     def block_with_unit(self, name: str) -> tuple[float, list[Line]] | None:
-        """The unit of length in Å, and the lines after the one that may name it."""
+        """Return the unit of length in Å, and the lines after the one that may name it."""
         if (lines := self.block(name)) is None:
             return None
         first = lines[0][1].lower() if lines else ""
@@ -108,7 +108,7 @@ class Entries:
         return self.file.leading(line[1], what, count)
 
     def _value(self, key: str, parse: Callable[[str], T]) -> T | None:
-        """Errors raised next point at the keyword's line."""
+        """Parse a keyword's value, and make the errors that are raised next point at its line."""
         values = []
         for self.file.line_number, text in self.keywords.get(key, []):  # noqa: B020
             values.append(parse(text))

@@ -1,4 +1,4 @@
-"""``seedname.wout``: Wannier90's log, which lists the cell, the atoms and the final centres."""
+"""Read ``seedname.wout``, Wannier90's log, for the cell, the atoms and the final centres."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _FROZEN = re.compile(r"\s*\|\s*inner:.*\bto\b(.*)\(ev\)")
 
 @dataclass(frozen=True, eq=False)
 class Wout:
-    """In Å and eV, whatever unit the log is in. ``centres`` is None if no run finished."""
+    """This holds a log's results in Å and eV. ``centres`` is None if no run finished."""
 
     lattice: Array  # (3, 3), rows
     symbols: tuple[str, ...]
@@ -29,7 +29,7 @@ class Wout:
 
 
 def read_wout(path: PathName) -> Wout:
-    """A log holds one section for each time that Wannier90 ran; the last result counts."""
+    """Read the last result in a log, which has a section for each time that Wannier90 ran."""
     with open_text(path, "copy it again, or give the cell and the centres in another way") as file:
         latest: Wout | None = None
         unit, frozen = 1.0, None

@@ -1,4 +1,4 @@
-"""``seedname_wsvec.dat``: the images of each matrix element."""
+"""Read ``seedname_wsvec.dat``, which lists the images of each matrix element."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def _integers(file: TextFile, lines: list[str]) -> Array:
 
 
 def _error_at(path: PathName, index: int, problem: str) -> InputError:
-    """The error for the line that holds the number at ``index`` after the header."""
+    """Return the error for the line that holds the number at ``index`` after the header."""
     with open_text(path, _REMEDY, INDEX_PACKING) as file:
         for line in islice(file, 1, None):
             index -= len(line.split())

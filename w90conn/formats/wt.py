@@ -1,4 +1,4 @@
-"""``wt.in``: the input of WannierTools, which describes the ``_hr.dat`` beside it."""
+"""Read ``wt.in``, the input of WannierTools, which describes the ``_hr.dat`` beside it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _PARAMETERS_OF_THE_MODEL = ("rcut", "magp", "topsurface_atom_index")
 
 
 class WtFilm(NamedTuple):
-    """What a ``wt.in`` says of the films of its crystal."""
+    """This holds what a ``wt.in`` says of the films of its crystal."""
 
     miller: tuple[int, ...] | None = None  # the normal points to WannierTools' top face
     plane_card: str = "SURFACE"
@@ -40,7 +40,7 @@ class WtFilm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WtIn:
-    """Positions are Cartesian, in Å; None where the file is silent."""
+    """This holds what a ``wt.in`` states, and None elsewhere. Positions are Cartesian, in Å."""
 
     hr_file: str
     lattice: Array | None
@@ -59,7 +59,7 @@ class WtIn:
 
     @property
     def occupied_in_file(self) -> int | None:
-        """A Zeeman field doubles the bands of a model without spin, and then those are counted."""
+        """Count the occupied bands of ``_hr.dat``, which a Zeeman field may have doubled."""
         count = self.num_occupied
         if count and not self.soc and "Add_Zeeman_Field" in self.fields:
             return None if count % 2 else count // 2
@@ -67,7 +67,7 @@ class WtIn:
 
     @property
     def has_paired_spinors(self) -> bool | None:
-        """Whether ``Package`` says that partners are next to each other; None if it is unset."""
+        """Say whether ``Package`` puts spin partners next to each other; None if it is unset."""
         name = self.package.lower()
         return name.startswith(("qe", "quantum", "pwscf", "vasp6")) if name else None
 
@@ -212,7 +212,7 @@ class _Cards:
         return self._cartesian(np.array(rows), lines[0], unit, lattice)
 
     def _card(self, name: str, least: int) -> list[Line] | None:
-        """All lines after the card's name."""
+        """Return all lines after the card's name."""
         for place, (number, text) in enumerate(self.lines):
             if re.split(r"[\s,]", text)[0].upper() == name:
                 if len(self.lines) <= place + least:
@@ -228,7 +228,7 @@ class _Cards:
         return rows @ lattice if letter == "D" else rows * unit
 
     def _record(self, lines: Iterator[Line], what: str, count: int) -> list[float]:
-        """As list input: it goes on over lines until it has its numbers, and skips the rest."""
+        """Read ``count`` numbers over as many lines as they take, and skip the rest of the last."""
         joined = ""
         for number, text in lines:
             self.file.line_number, joined = number, f"{joined} {text}"

@@ -1,1 +1,1 @@
-"""Quantum geometry at single k-points: pure functions on batches."""
+"""Compute quantum geometry at single k-points, with pure functions on batches."""

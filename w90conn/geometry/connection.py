@@ -1,4 +1,4 @@
-"""The exact projection-gauge connection and curvature at single k-points.
+"""Compute the exact projection-gauge connection and curvature at single k-points.
 
 Equation numbers are those of Cole and Vanderbilt, "Exact expression for the Berry connection in
 the projection gauge". ``docs/method.md`` lists them, and says where this code departs from them.
@@ -21,7 +21,7 @@ from w90conn.model.fields import Fields, TrialFields
 
 
 class Bands(NamedTuple):
-    """Eigenstates, and the quantities that need no trial orbitals."""
+    """This holds the eigenstates, and the quantities that need no trial orbitals."""
 
     energies: Array  # (k, N)
     states: Array  # (k, N, N): U; each column is one state
@@ -30,7 +30,7 @@ class Bands(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """The projection gauge on a batch of k-points."""
+    """This holds the projection gauge on a batch of k-points."""
 
     overlap: Array  # (k, J, J): S
     overlap_empty: Array  # (k, N − J, J): S⊥
@@ -42,7 +42,7 @@ class Projection(NamedTuple):
 
 
 def kubo(velocity: Array, energies: Array, states: Array, n_occupied: int) -> Array:
-    """Eq. (26): i⟨l|∂_μH|c⟩ / (E_c − E_l), for l occupied and c empty; shape (k, μ, J, N − J)."""
+    """Return Eq. (26), i⟨l|∂_μH|c⟩ / (E_c − E_l) for l occupied and c empty: (k, μ, J, N − J)."""
     u = states[:, None]
     gaps = energies[:, None, n_occupied:] - energies[:, :n_occupied, None]
     bras, kets = dagger(u[..., :n_occupied]), u[..., n_occupied:]
@@ -74,13 +74,13 @@ def solve_bands(fields: Fields, n_occupied: int) -> Bands:
 
 
 def wedge(x: Array, y: Array) -> Array:
-    """i(x y† − y x†)."""
+    """Return i(x y† − y x†)."""
     product = 1j * x @ dagger(y)
     return product + dagger(product)
 
 
 def project(fields: Fields, bands: Bands, trial: TrialFields) -> Projection:
-    """Eq. (31): the connection in the Löwdin frame of the projected trial orbitals.
+    """Compute Eq. (31), the connection in the Löwdin frame of the projected trial orbitals.
 
     Write S = W Σ V†, so that O^½ = V Σ V† as in Eq. (18), and let Z = W† (R − D S⊥) V. With the
     solution (19) of the Sylvester equation, the two terms of Eq. (31) then combine into
@@ -107,12 +107,12 @@ def project(fields: Fields, bands: Bands, trial: TrialFields) -> Projection:
 
 
 def exact_connection(fields: Fields, trial: TrialFields) -> Array:
-    """Ã, shape (k, 3, J, J)."""
+    """Return the connection Ã in the projection gauge, with shape (k, 3, J, J)."""
     return project(fields, solve_bands(fields, trial.value.shape[-1]), trial).connection
 
 
 def chern_simons_form(connection: Array, curvature: Array) -> Array:
-    """Eq. (49): the density whose mean over the zone is θ, in radians, for a right-handed cell.
+    """Return Eq. (49), whose mean over the zone is θ in radians, for a right-handed cell.
 
     With the sum over ε written out, and (2π)³/4π from the volume of the zone, it is
 

@@ -1,4 +1,4 @@
-"""The Chern–Simons density by the cheapest exact route: the inner loop of θ.
+"""Compute the Chern–Simons density in the cheapest exact way, as the inner loop of θ.
 
 θ does not need an orthonormal frame. The connection of the projected trial orbitals
 themselves, B_μ = (R_μ − D_μ S⊥) S⁻¹ between eigenstates, goes into the same three-form
@@ -17,7 +17,7 @@ from w90conn.model.fields import Fields, TrialFields
 
 
 def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
-    """The density whose mean over the zone is θ, for a right-handed cell; shape (k,).
+    """Return the density whose mean over the zone is θ, for a right-handed cell; shape (k,).
 
     With d the Kubo part of D and a = U†𝔸U, the position terms cancel between R and D S⊥:
 
@@ -30,7 +30,7 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
 
 
 def density_by_empty_bands(fields: Fields, complement: TrialFields) -> Array:
-    """A density with the same mean, from trial orbitals for the empty bands.
+    """Return a density whose mean is also θ, from trial orbitals for the empty bands.
 
     The form of all bands together is the sum of those of the two sets and a mixed term. So
 
@@ -52,7 +52,7 @@ def density_by_empty_bands(fields: Fields, complement: TrialFields) -> Array:
 
 
 def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) -> Array:
-    """Given the curvature F of the whole basis, it includes the mixed term."""
+    """Compute the density, with the mixed term if the curvature F of the whole basis is given."""
     j = trial.value.shape[-1]
     trial = TrialFields(*(x.astype(fields.hamiltonian.dtype, copy=False) for x in trial))
     energies, u = eigh(fields.hamiltonian)
@@ -60,7 +60,7 @@ def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) 
     occupied, empty = states[..., : 2 * j], states[..., 2 * j :]
 
     def occupied_rows(x: Array) -> Array:
-        """U_o† X for Hermitian X."""
+        """Return U_o† X for Hermitian X."""
         return _adjoint(_times(x, occupied))
 
     d = _times(occupied_rows(fields.velocity), empty)
@@ -97,7 +97,7 @@ def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) 
 
 
 def _real_form(matrix: Array) -> Array:
-    """The real (k, 2m, 2n) matrices that act on interleaved real and imaginary parts.
+    """Return the real (k, 2m, 2n) matrices that act on interleaved real and imaginary parts.
 
     BLAS multiplies small real matrices without copying or locking, and small complex
     ones with both.
@@ -110,7 +110,7 @@ def _real_form(matrix: Array) -> Array:
 
 
 def _times(x: Array, real_form: Array) -> Array:
-    """x (k, components, l, m) times a matrix in real form: one product for each k."""
+    """Multiply x (k, components, l, m) by a matrix in real form, with one product for each k."""
     n_kpts, count, rows, columns = x.shape
     product = x.reshape(n_kpts, count * rows, columns).view(real_form.dtype) @ real_form
     return product.view(x.dtype).reshape(len(product), count, rows, real_form.shape[2] // 2)
@@ -121,13 +121,13 @@ def _adjoint(x: Array) -> Array:
 
 
 def _real_trace(x: Array, y: Array) -> Array:
-    """Re Tr x y†, summed over any components. Each row has a sum of its own, for less rounding."""
+    """Return Re Tr x y†, summed over components. Rows are summed apart, for less rounding."""
     rows = vecdot(x.view(x.real.dtype), y.view(y.real.dtype))
     return rows.reshape(len(rows), -1).sum(axis=1, dtype=float)
 
 
 def _cyclic_products(x: Array, y: Array) -> Array:
-    """x_2 y_3, x_3 y_1 and x_1 y_2."""
+    """Return the matrix products x_2 y_3, x_3 y_1 and x_1 y_2."""
     products = np.empty((*x.shape[:3], y.shape[3]), x.dtype)
     for c in range(3):
         np.matmul(x[:, c - 2], y[:, c - 1], out=products[:, c])

@@ -1,4 +1,4 @@
-"""Links between neighbouring k-points: their overlaps, phases and logarithms.
+"""Compute the overlaps, phases and logarithms of links between neighbouring k-points.
 
 Equation numbers are those of Cole and Vanderbilt's paper.
 """
@@ -13,7 +13,7 @@ _TAYLOR_TERMS = 6
 
 
 def loewdin_frame(hamiltonian: Array, trial: Array) -> Array:
-    """Eq. (9): the projected, orthonormalised trial orbitals in the Wannier basis; (k, N, J)."""
+    """Project and orthonormalise the trial orbitals by Eq. (9); (k, N, J), in the Wannier basis."""
     occupied = np.linalg.eigh(hamiltonian)[1][..., : trial.shape[-1]]
     return occupied @ polar(dagger(occupied) @ trial)
 
@@ -21,7 +21,7 @@ def loewdin_frame(hamiltonian: Array, trial: Array) -> Array:
 def link_overlap(
     start: Array, end: Array, step: Array, centres: Array, offset: Array | None
 ) -> Array:
-    """Eq. (52): ⟨u_k|u_k+δ⟩ between frames of a model, to third order in δ = 2π ``step``.
+    """Return Eq. (52), ⟨u_k|u_k+δ⟩ between a model's frames, to third order in δ = 2π ``step``.
 
     In the Wannier basis the overlap is exp(−i δ·𝔸) at the link's midpoint. The centres'
     part is applied exactly, half on each side of ``offset``, the rest of 𝔸 (k, 3, N, N).
@@ -38,7 +38,7 @@ def link_overlap(
 
 
 def link_logarithm(overlap: Array) -> Array:
-    """Eqs. (53) and (54): i ln of the unitary part of a link, which is δ·Ã by differences.
+    """Return i ln of a link's unitary part, which is δ·Ã by the differences of Eqs. (53), (54).
 
     The Cayley transform of a unitary matrix is Hermitian, with the same eigenvectors.
     """
@@ -49,7 +49,7 @@ def link_logarithm(overlap: Array) -> Array:
 
 
 def link_phases(start: Array, end: Array, steps: Array, centres: Array) -> Array:
-    """arg det⟨start|end⟩ for frames (links, N, J) of point-like orbitals at ``centres``.
+    """Return arg det⟨start|end⟩ for frames (links, N, J) of point-like orbitals at ``centres``.
 
     ``steps`` (links, 3) is each link's length in reduced k.
     """

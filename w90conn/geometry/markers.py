@@ -1,4 +1,4 @@
-"""The Chern marker of each function of a film, and the response to a field along its normal."""
+"""Compute the Chern marker of each function of a film, and the response to a normal field."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from w90conn.model.fields import Fields
 
 
 class FilmAxes(NamedTuple):
-    """The Cartesian components of a film's fields, with z along its normal."""
+    """These axes give a film's fields Cartesian components, with z along its normal."""
 
     lattice: Array  # (3, 3): the lattice vectors along x, y and z, in Å
     heights: Array  # (N,): the z of the centres that the fields have put into ∇
 
 
 def film_densities(fields: Fields, axes: FilmAxes, n_occupied: int) -> tuple[Array, Array, Array]:
-    """Re W_ii and Re (z W)_ii, of shape (k, N); and the Kubo traces for α_zz, of shape (k, 1).
+    """Return the markers Re W_ii and Re (z W)_ii, each (k, N), and α_zz's Kubo traces (k, 1).
 
     W = U_o Ω_xy U_o†, with the Ω of ``connection.solve_bands``. The first is in Å², the others Å³.
     """
@@ -42,6 +42,6 @@ def film_densities(fields: Fields, axes: FilmAxes, n_occupied: int) -> tuple[Arr
 
 
 def _mixed(matrix: Array, components: Array) -> Array:
-    """Real combinations (c, 3) of the components (k, 3, N, N)."""
+    """Form real combinations (c, 3) of the components (k, 3, N, N)."""
     flat = components.view(matrix.dtype).reshape(len(components), 3, -1)
     return (matrix @ flat).view(components.dtype).reshape(len(flat), -1, *components.shape[2:])

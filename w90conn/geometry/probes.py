@@ -1,4 +1,4 @@
-"""How far the gap and the gauge can be trusted around a single k-point.
+"""Estimate how far the gap and the gauge can be trusted around a single k-point.
 
 A probe gives a positive value: the gap, or σ_min. It also builds three matrices V_μ such that,
 to first order in δ = 2πΔk, the value cannot reach zero while the norm of Σ_μ δ_μ V_μ is below 1.
@@ -25,7 +25,7 @@ _CORNERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 
 @dataclass(frozen=True, eq=False)
 class Readings(Table):
-    """What a probe finds at each of some k-points."""
+    """This holds what a probe finds at each of some k-points."""
 
     values: Array  # (k,)
     gradients: Array  # (k, 3), with respect to 2πk
@@ -37,13 +37,13 @@ class Readings(Table):
 
     @property
     def band_edges(self) -> Array:
-        """From the probe of the gap: the last occupied energy and the first empty one, (k, 2)."""
+        """Return the last occupied and the first empty energy (k, 2), if the gap was probed."""
         assert self.midgap is not None
         return self.midgap[:, None] + np.outer(self.values, (-0.5, 0.5))
 
 
 def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> Readings:
-    """The direct gap. Rates are found only if the half-widths (k, 3) of boxes are given.
+    """Measure the direct gap, with its rates if the half-widths (k, 3) of boxes are given.
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
@@ -79,7 +79,7 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
 def probe_band(
     fields: Fields, band: int, sign: int, zero: float, halves: Array | None = None
 ) -> Readings:
-    """sign · (E − zero) for one band. It has no rates."""
+    """Measure sign · (E − zero) for one band, without rates."""
     energies, u = eigh(fields.hamiltonian)
     values, slope = sign * (energies[:, band] - zero), sign * _slope(fields, u[..., band])
     return Readings(values, slope, 0 * slope, 0 * values)
@@ -88,7 +88,7 @@ def probe_band(
 def probe_gauge(
     fields: Fields, trial: TrialFields, drift: Array, halves: Array | None = None
 ) -> Readings:
-    """σ_min of S. Rates are found only if the half-widths (k, 3) of boxes are given.
+    """Measure σ_min of S, with its rates if the half-widths (k, 3) of boxes are given.
 
     With parallel-transported eigenstates ∂S = −iY, so V = Y S⁻¹. ``drift`` (3, J, J), the
     position matrix of the trial orbitals, generates a mere rotation among them and is taken out.
@@ -113,13 +113,13 @@ def probe_gauge(
 
 
 def _slope(fields: Fields, state: Array) -> Array:
-    """∂E of one band, (k, 3)."""
+    """Return the gradient ∂E of one band, with shape (k, 3)."""
     pushed = (fields.velocity @ state[:, None, :, None].astype(fields.velocity.dtype))[..., 0]
     return (pushed @ state.conj()[:, :, None])[..., 0].real
 
 
 def _single(x: Array) -> Array:
-    """Rates need only a few digits, and products take half the time in single precision."""
+    """Convert to single precision, which is enough for rates and halves the time of products."""
     return x.astype(np.complex64, copy=False)
 
 
@@ -137,7 +137,7 @@ def _rates_and_reach(v: Array, halves: Array) -> tuple[Array, Array]:
 
 
 def _norm_bound(x: Array) -> Array:
-    """The Schatten 16-norm: a tight upper bound on the spectral norm, from three products."""
+    """Bound the spectral norm tightly by the Schatten 16-norm, which takes three products."""
     size = np.abs(x.view(np.float32)).max(axis=(-1, -2), keepdims=True) + np.float32(1e-30)
     power = x * (0.1 / size)  # so that the eighth power stays within single precision
     power = dagger(power) @ power

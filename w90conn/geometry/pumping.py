@@ -1,4 +1,4 @@
-"""The gauge-invariant four-curvature of a model that depends on a parameter λ."""
+"""Compute the gauge-invariant four-curvature of a model that depends on a parameter λ."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from w90conn.model.model import position_of_points
 def pumping_density(
     fields: Fields, hamiltonian_rate: Array, position_rate: Array, n_occupied: int
 ) -> Array:
-    """The density whose mean over the zone is dθ/dλ, for a right-handed cell.
+    """Return the density whose mean over the zone is dθ/dλ, for a right-handed cell.
 
     It is the integrand of the paper's Eq. (42):
     dθ/dλ = (1/16π) ∫ d³k ε^{μνρσ} Tr Ω_μν Ω_ρσ = (1/2π) ∫ d³k Tr[Ω_23 Ω_1λ + cyclic].
@@ -30,7 +30,7 @@ def pumping_density(
 def difference_density(
     centre_moves: Array, n_occupied: int, factor: float, here: Fields, before: Fields, after: Fields
 ) -> Array:
-    """``factor`` times the density of the change of θ from ``before`` to ``after``, to first order.
+    """Return ``factor`` times the density of θ(``after``) − θ(``before``), to first order.
 
     ``centre_moves`` (N, 3) is the change of the centres that the fields have put into ∇.
     """

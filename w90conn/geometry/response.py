@@ -1,4 +1,4 @@
-"""The Kubo part of the orbital magnetoelectric response, at single k-points.
+"""Compute the Kubo part of the orbital magnetoelectric response, at single k-points.
 
 The formulas are those of Malashevich, Souza, Coh and Vanderbilt, New J. Phys. 12, 053032 (2010),
 with the position matrix of the Wannier functions. With v occupied and c empty,
@@ -21,7 +21,7 @@ from w90conn.model.fields import Fields
 
 
 class Transitions(NamedTuple):
-    """Between eigenstates, for some components."""
+    """This holds some components of the velocity and the dipoles between eigenstates."""
 
     energies: Array  # (k, N)
     velocity: Array  # (k, c, N, N): V = U†(∂H)U + i[E, U†𝔸U]
@@ -30,7 +30,7 @@ class Transitions(NamedTuple):
 
 
 def transitions(energies: Array, slopes: Array, position: Array | None, j: int) -> Transitions:
-    """``slopes`` are U†(∂H)U, and ``position`` is U†𝔸U."""
+    """Form the velocity and the dipoles from ``slopes`` = U†(∂H)U and ``position`` = U†𝔸U."""
     apart = (energies[:, :, None] - energies[:, None])[:, None]
     velocity = slopes if position is None else slopes + 1j * apart * position
     gaps = -apart[..., j:, :j]
@@ -40,7 +40,7 @@ def transitions(energies: Array, slopes: Array, position: Array | None, j: int) 
 def kubo_traces(
     found: Transitions, along_field: Array, first: list[int], second: list[int]
 ) -> Array:
-    """The local and the itinerant trace, with their minus sign; shape (k, 2, i, j).
+    """Return the local and the itinerant trace, with their minus sign; shape (k, 2, i, j).
 
     ``along_field`` is X^i. Each j is a pair k, l of the components, from ``first`` and ``second``.
     """
@@ -53,14 +53,14 @@ def kubo_traces(
 
 
 def kubo_density(lattice: Array, n_occupied: int, fields: Fields) -> Array:
-    """4π² times both parts, in Cartesian axes; shape (k, 2, 3, 3). That is in radians, like θ."""
+    """Return 4π² times the local and itinerant α, in radians like θ; Cartesian (k, 2, 3, 3)."""
     return _cartesian_parts(lattice, _solve(fields, n_occupied))
 
 
 def kubo_below(
     lattice: Array, n_occupied: int, cutoffs: Array, width: float, fields: Fields
 ) -> Array:
-    """Their sum with only the empty bands below each cutoff; shape (k, cutoffs, 3, 3).
+    """Return the Kubo density from the empty bands below each cutoff; shape (k, cutoffs, 3, 3).
 
     A band fades out over ``width``, since a sharp edge would make the density jump.
     """

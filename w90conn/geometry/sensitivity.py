@@ -1,4 +1,4 @@
-"""How θ answers, to first order, a change of the model at one k-point."""
+"""Compute how θ responds, to first order, to a change of the model at one k-point."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from w90conn.model.fields import Fields
 
 
 def theta_gradient(fields: Fields, n_occupied: int, *, with_position: bool) -> Array:
-    """Matrices G for which δθ is the mean of Re Tr[G_0 δH + Σ_μ G_μ δ𝔸_μ]; (k, 1 or 4, N, N).
+    """Return G (k, 1 or 4, N, N), such that δθ is the mean of Re Tr[G_0 δH + Σ_μ G_μ δ𝔸_μ].
 
     This is :func:`w90conn.geometry.pumping.pumping_density` with the change of the model taken
     out of the trace, for a right-handed cell. It is gauge invariant.

@@ -1,1 +1,1 @@
-"""The interpolated model: H(R), r(R), their images, and their Fourier sums."""
+"""Represent the interpolated model: H(R), r(R), their images, and their Fourier sums."""

@@ -1,4 +1,4 @@
-"""The two tight-binding models of Cole and Vanderbilt's paper, and one with a Kubo response."""
+"""Build the two tight-binding models of Cole and Vanderbilt, and one with a Kubo response."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def ssh(v: float = 1.0, w: float = 1.5) -> Model:
-    """The Su–Schrieffer–Heeger chain, Eq. (39) of the paper.
+    """Build the Su–Schrieffer–Heeger chain, Eq. (39) of the paper.
 
     ``v`` joins sites A and B in one cell, and ``w`` joins B to A of the next, both in eV.
 
@@ -29,7 +29,7 @@ def ssh(v: float = 1.0, w: float = 1.5) -> Model:
 
 
 def fu_kane_mele(beta: float, *, t: float = 1.0, m: float = 0.5, soc: float = 0.25) -> Model:
-    """The Fu–Kane–Mele diamond model, Eq. (41) of the paper, at the angle ``beta`` of its cycle.
+    """Build the Fu–Kane–Mele diamond model, the paper's Eq. (41), at angle ``beta`` of its cycle.
 
     The [111] bond is 3t + m cos β, and the other three are t. The field on the two sites is
     ±m sin β (1,1,1)·σ. The second-neighbour hop from A along the first lattice vector is
@@ -56,7 +56,7 @@ def fu_kane_mele(beta: float, *, t: float = 1.0, m: float = 0.5, soc: float = 0.
 
 
 def eight_site_model(phase: float = 0.0) -> Model:
-    """The cubic model of Malashevich, Souza, Coh and Vanderbilt, New J. Phys. 12, 053032 (2010).
+    """Build the cubic model of Malashevich et al., New J. Phys. 12, 053032 (2010).
 
     It has no symmetry, and every element of α is different. The hop from each site to its
     neighbour along +x, +y or +z is 1 eV times a phase; ``phase``, in radians, is that of the first.

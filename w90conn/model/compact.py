@@ -1,4 +1,4 @@
-"""The same crystal, relabelled so that H(k) is as smooth as labels can make it.
+"""Relabel a crystal's cells and axes so that H(k) is as smooth as labels can make it.
 
 Atoms listed in distant cells and sheared lattice vectors change no physics, but they
 spoil constant trial orbitals and waste mesh points. The labels are chosen from the
@@ -27,7 +27,7 @@ _TIE_BREAKER = 1e-7 * np.array([[3.0, 0.71, 0.37], [0.71, 4.3, 0.19], [0.37, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Compact:
-    """A relabelled model, and the way back to the user's labels."""
+    """This holds a relabelled model, and the way back to the user's labels."""
 
     model: Model
     basis: Array  # (3, 3), unimodular: the new lattice is basis @ the user's
@@ -37,12 +37,12 @@ class Compact:
     ranges: Array  # (3,): typical length of a hopping along each axis, in cells
 
     def user_kpoint(self, kpoint: Array) -> Array:
-        """In the user's reduced coordinates, each in (−½, ½]."""
+        """Convert a k-point to the user's reduced coordinates, each in (−½, ½]."""
         kpoint = kpoint @ integer_inverse(self.basis).T
         return kpoint - np.ceil(np.round(kpoint, 6) - 0.5)
 
     def in_user_axes(self) -> Compact:
-        """The same functions in the same cells, for a mesh that is given along the user's axes."""
+        """Go back to the user's axes, for a mesh given along them. Functions keep their cells."""
         model = with_axes(self.model, integer_inverse(self.basis))
         points, axes = self.points @ self.basis, np.eye(3, dtype=int)
         return Compact(model, axes, self.shifts, self.origin, points, _ranges(model, points))
@@ -75,13 +75,13 @@ def make_compact(model: Model) -> Compact:
 
 
 def with_axes(model: Model, basis: Array) -> Model:
-    """The same model with the lattice vectors ``basis @ lattice``, for a unimodular basis."""
+    """Return the same model with the lattice ``basis @ lattice``, for a unimodular basis."""
     rvectors = model.rvectors @ integer_inverse(basis)
     return replace(model, lattice=basis @ model.lattice, rvectors=rvectors)
 
 
 def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
-    """The reduced positions x that minimise Σ |H_mn(R)|² d², with d = R + x_n − x_m.
+    """Return the reduced positions x that minimise Σ |H_mn(R)|² d², with d = R + x_n − x_m.
 
     Also returns the Laplacian of that sum, and the 3 × 3 matrix Σ |H|² d dᵀ that is left.
     """
@@ -96,7 +96,7 @@ def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array
 
 
 def _shortest_axes(metric: Array) -> Array:
-    """The unimodular M that minimises the trace of M metric Mᵀ."""
+    """Return the unimodular M that minimises the trace of M metric Mᵀ."""
     if np.trace(metric) > 1e-20:
         matrix = reducing_matrix(np.linalg.cholesky(metric / np.trace(metric) + _TIE_BREAKER))
         if np.trace(matrix @ metric @ matrix.T) < _WORTH_RELABELLING * np.trace(metric):
@@ -105,7 +105,7 @@ def _shortest_axes(metric: Array) -> Array:
 
 
 def _gather(x: Array, laplacian: Array) -> Array:
-    """Whole shifts that put all x in one period, cut where the fewest hoppings cross."""
+    """Find whole shifts that put all x in one period, cut where the fewest hoppings cross."""
     options = -np.floor(x - x[:, None] + 1e-6).astype(int)
     options = np.vstack([np.zeros(len(x), int), options])
     costs = ((x + options) @ laplacian * (x + options)).sum(axis=1)
@@ -114,7 +114,7 @@ def _gather(x: Array, laplacian: Array) -> Array:
 
 
 def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
-    """Whole shifts that bring uncoupled groups, such as two spins, into one copy of a layer."""
+    """Find shifts that bring uncoupled groups, such as two spins, into one copy of a layer."""
     group = connected_components(np.abs(laplacian) > _UNCOUPLED * np.abs(laplacian).max())[1]
     shifts = gather_points(centres).astype(int)
     of_first = shifts[np.unique(group, return_index=True)[1][group]]
@@ -122,7 +122,7 @@ def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
 
 
 def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
-    """X'_mn(R) = X_mn(R + s_n − s_m)."""
+    """Move each function n by s_n cells, so that H and r become X'_mn(R) = X_mn(R + s_n − s_m)."""
     precision = thrifty_type(model.position.size)
     if not shifts.any():
         return model.rvectors, model.hamiltonian, model.position.astype(precision)
@@ -147,7 +147,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
 
 
 def _ranges(model: Model, points: Array) -> Array:
-    """√(⟨d⁴⟩/⟨d²⟩) over hoppings of length d: the ratio of H's curvature to its slope."""
+    """Return √(⟨d⁴⟩/⟨d²⟩) over hoppings of length d: the ratio of H's curvature to its slope."""
     bonds = (points - points[:, None]).reshape(-1, 3).T
 
     def moments(rvectors: Array, hoppings: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The matrices that single-k geometry needs, analytic at any k.
+"""Evaluate H, its gradient and the position matrix analytically at any k.
 
 Components are reduced: lengths in lattice vectors, derivatives with respect to 2πk.
 For point-like orbitals the centres τ are moved out of the position matrix and into the
@@ -35,7 +35,7 @@ _TABLES: WeakKeyDictionary[Model, dict[type, MeshFields]] = WeakKeyDictionary()
 
 
 class Fields(NamedTuple):
-    """The model on a batch of k-points; N is the number of Wannier functions."""
+    """This holds the model on a batch of k-points; N is the number of Wannier functions."""
 
     hamiltonian: Array  # (k, N, N)
     velocity: Array  # (k, 3, N, N): ∇H
@@ -43,7 +43,7 @@ class Fields(NamedTuple):
 
 
 class TrialFields(NamedTuple):
-    """J trial orbitals on a batch; the first axis has length 1 if they are constant."""
+    """This holds J trial orbitals on a batch; the first axis has length 1 if they are constant."""
 
     value: Array  # (k, N, J): g
     moment: Array  # (k, 3, N, J): i∇g
@@ -58,12 +58,12 @@ def reduced_centres(model: Model) -> Array:
 
 
 def bond_factors(centres: Array) -> Array:
-    """i(τ_n − τ_m), shape (3, N, N): ∇X − ∂X is this times X, element by element."""
+    """Return i(τ_n − τ_m), shape (3, N, N). ∇X − ∂X is this times X, element by element."""
     return 1j * (centres.T[:, None, :] - centres.T[:, :, None])
 
 
 def typical_hopping(model: Model) -> float:
-    """In eV: the root of the summed squares of one function's hoppings to other cells."""
+    """Return the root of the summed squares of one function's hoppings to other cells, in eV."""
     squares = np.array([np.vdot(x, x).real for x in model.hamiltonian])
     return float(np.sqrt(squares @ model.rvectors.any(axis=1) / model.n_wann))
 
@@ -77,12 +77,12 @@ def is_point_like(model: Model) -> bool:
 
 
 def split_centres(model: Model) -> Array:
-    """The centres (N, 3; reduced) that go into ∇ and not into the position matrix."""
+    """Return the centres (N, 3; reduced) that go into ∇ and not into the position matrix."""
     return reduced_centres(model) * is_point_like(model)
 
 
 def _split_position(model: Model) -> tuple[Array, Terms | None]:
-    """The centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl."""
+    """Return the centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl."""
     if is_point_like(model):
         return reduced_centres(model), None
     to_reduced = np.tile(np.linalg.inv(model.lattice).T, (len(model.rvectors), 1, 1))
@@ -93,7 +93,7 @@ def _split_position(model: Model) -> tuple[Array, Terms | None]:
 
 
 class PointFields:
-    """Evaluates a model at scattered k-points.
+    """This evaluates a model at scattered k-points.
 
     With ``points`` (N, 3; reduced) the orbitals are taken as point-like and sitting there.
     """
@@ -119,7 +119,7 @@ class PointFields:
 
 
 class SearchFields(PointFields):
-    """A faster form for searches of the zone, whose points lie on few planes of constant k_1.
+    """This evaluates a model faster in searches, whose points lie on few planes of constant k_1.
 
     On such planes the hoppings are summed in single precision. That errs by 1e-7 of a hopping,
     far below the smallest gap that counts as open. H stays in it, unless levels far from the zero
@@ -154,7 +154,7 @@ def _share_planes(kpoints: Array) -> bool:
 
 
 class MeshFields:
-    """Evaluates a model on tensor-product meshes, a batch at a time."""
+    """This evaluates a model on tensor-product meshes, a batch at a time."""
 
     def __init__(self, model: Model, precision: type = float) -> None:
         self.batch = batch_size(model.n_wann)
@@ -176,7 +176,7 @@ class MeshFields:
 
 
 def mesh_fields(model: Model, precision: type = float) -> MeshFields:
-    """The tables are as large as the model, so all its integrands share them while it lives."""
+    """Return a model's Fourier tables, which all integrands share since they are large."""
     tables = _TABLES.setdefault(model, {})
     if precision not in tables:
         tables[precision] = MeshFields(model, precision)
@@ -184,7 +184,7 @@ def mesh_fields(model: Model, precision: type = float) -> MeshFields:
 
 
 class TrialSeries:
-    """Evaluates trial orbitals, given the centres that the model's fields put into ∇."""
+    """This evaluates trial orbitals, given the centres that the model's fields put into ∇."""
 
     def __init__(self, trial: Trial, centres: Array) -> None:
         moments = (centres.T + trial.cells[:, :, None])[..., None] * trial.coefficients[:, None]

@@ -1,4 +1,4 @@
-"""Wigner–Seitz images: which lattice vectors carry each matrix element of a mesh."""
+"""Choose Wigner–Seitz images: the lattice vectors that carry each matrix element of a mesh."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from w90conn.model.places import ON_ONE_ATOM, shell_sites
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """X(R) = weights[R] · X̂(R mod mesh), where X̂ is the discrete transform on the mesh."""
+    """Images give X(R) = weights[R] · X̂(R mod mesh), where X̂ is the transform on the mesh."""
 
     mesh: Mesh
     rvectors: Array  # (R, 3)
@@ -25,7 +25,7 @@ class Images:
     centres: Array  # (N, 3), Å: the centres for which the images were chosen
 
     def unfold(self, transform: Array) -> Array:
-        """From shape (*mesh, ..., N, N) to (R, ..., N, N)."""
+        """Spread a transform (*mesh, ..., N, N) over the images, as terms (R, ..., N, N)."""
         terms = transform[tuple((self.rvectors % self.mesh).T)]
         terms *= np.expand_dims(self.weights, tuple(range(1, terms.ndim - 2)))
         return terms
@@ -33,7 +33,7 @@ class Images:
 
 @dataclass(frozen=True)
 class ImageRule:
-    """How to choose images. ``shared`` ones are taken if they suit the model.
+    """This rule says how to choose images. ``shared`` ones are taken if they suit the model.
 
     Ties are settled within ``tolerance``. Wannier90's own position matrix keeps Wannier90's
     images, unless ``always_tolerant`` or they would tear an atomic shell apart.
@@ -47,7 +47,7 @@ class ImageRule:
     def own_choice(
         self, lattice: Array, mesh: Mesh, centres: Array, atoms: Array, positions: str
     ) -> Images | None:
-        """The images, or None where Wannier90's are to be used."""
+        """Return the images, or None where Wannier90's are to be used."""
         shared, sites = self.shared, shell_sites(lattice, centres, atoms)
         if shared and shared.mesh == mesh and shared.centres.shape == centres.shape:
             moves = centres - shared.centres
@@ -68,14 +68,14 @@ def fold(rvectors: Array, terms: Array, mesh: Mesh) -> Array:
 
 
 def covers(rvectors: Array, degeneracies: Array, mesh: Mesh) -> bool:
-    """Whether the R-vectors with their degeneracies cover the mesh's supercell once."""
+    """Say whether the R-vectors with their degeneracies cover the mesh's supercell once."""
     if np.prod(mesh, dtype=float) > len(rvectors):
         return False
     return bool(np.allclose(fold(rvectors, 1 / degeneracies, mesh), 1))
 
 
 def covered_mesh(rvectors: Array, degeneracies: Array) -> Mesh | None:
-    """The ab initio mesh that left these R-vectors, if there is exactly one."""
+    """Return the ab initio mesh that left these R-vectors, if there is exactly one."""
     total = (1 / degeneracies).sum()
     count = round(total)
     if abs(total - count) > 1e-6:
@@ -88,28 +88,28 @@ def covered_mesh(rvectors: Array, degeneracies: Array) -> Mesh | None:
 
 
 def likely_mesh(rvectors: Array) -> Mesh:
-    """For terms that have their images, which about double the number of lattice vectors."""
+    """Guess the ab initio mesh from R-vectors with images, which about double their number."""
     spans = np.ptp(rvectors, axis=0) + 1
     shrink = (len(rvectors) / 2 / spans.prod()) ** (1 / max(1, int((spans > 1).sum())))
     return as_mesh(np.maximum(1, np.rint(spans * shrink)))
 
 
 def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
-    """(1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
+    """Return (1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
     ordered = np.empty((*mesh, *values.shape[1:]), complex)
     ordered[tuple((indices % mesh).T)] = values
     return fftn(ordered, axes=(0, 1, 2), norm="forward", overwrite_x=True)  # type: ignore[no-any-return]
 
 
 def on_mesh_points(transform: Array) -> Array:
-    """X(k) in mesh order, from its transform (*mesh, ...)."""
+    """Return X(k) in mesh order, from its transform (*mesh, ...)."""
     return np.fft.ifftn(transform, axes=(0, 1, 2), norm="forward")
 
 
 def nearest_images(
     lattice: Array, mesh: Mesh, centres: Array, tolerance: float, columns: Array | None = None
 ) -> Images:
-    """Each element goes to the R that minimise |R + τ_n − τ_m|, within ``tolerance`` Å.
+    """Give each element to the R that minimise |R + τ_n − τ_m|, within ``tolerance`` Å.
 
     ``columns`` are the centres τ_n, if the columns are other functions than the rows.
     """
@@ -123,7 +123,7 @@ def nearest_images(
 
 
 def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:
-    """Wannier90's choice with ``use_ws_distance = false``: the shortest R for all elements."""
+    """Give all elements the shortest R, as Wannier90 does with ``use_ws_distance = false``."""
     rvectors, weights = _shortest(
         lattice, mesh, np.zeros((1, 1, 3)), lambda least: least + tolerance**2
     )
@@ -144,7 +144,7 @@ def apply_wsvec(wsvec: Wsvec, rows: Array, terms: Array) -> tuple[Array, Array]:
 def _shortest(
     lattice: Array, mesh: Mesh, bonds_cart: Array, longest_tie: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """``longest_tie`` takes the least squared length, and gives the largest that ties with it."""
+    """Find each bond's shortest images, up to ``longest_tie`` of the least squared length."""
     steps = reducing_matrix(np.diag(mesh) @ lattice) @ np.diag(mesh)
     to_steps, candidates = np.linalg.inv(steps), NEIGHBOUR_CELLS @ steps
     candidates_cart = candidates @ lattice

@@ -1,4 +1,4 @@
-"""Models to and from other packages. None is imported unless it is asked for."""
+"""Convert models to and from other packages, none of which is imported until it is needed."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ def from_tbmodels(model: Any) -> Model:
 
 
 def to_atoms(model: Model) -> Atoms:
-    """The crystal structure of a model.
+    """Return the crystal structure of a model.
 
     Returns
     -------
@@ -133,13 +133,13 @@ def to_atoms(model: Model) -> Atoms:
 
 
 def element_of(label: str) -> str:
-    """Labels such as Fe1 or Mn_up name their element first; X if there is none."""
+    """Return the element that a label such as Fe1 or Mn_up starts with, or X if there is none."""
     letters = re.split("[^A-Za-z]", label)[0].capitalize()
     return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")
 
 
 def _from_half(lattice: Any, reduced: Any, blocks: dict[tuple[int, ...], Array]) -> Model:
-    """From terms that still lack their Hermitian partners; missing axes get 1 Å."""
+    """Build a model from terms that still lack their Hermitian partners. Missing axes get 1 Å."""
     dim = len(lattice)
     if dim > 3:
         raise InputError(f"the model has {dim} dimensions; at most three can be used")

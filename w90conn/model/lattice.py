@@ -1,4 +1,4 @@
-"""Lattice reduction and nearest-image searches."""
+"""Reduce lattices, and search for nearest images."""
 
 from __future__ import annotations
 
@@ -11,17 +11,17 @@ NEIGHBOUR_CELLS = product_points([[-1, 0, 1]] * 3)
 
 
 def reducing_matrix(vectors: Array) -> Array:
-    """The unimodular M for which the rows of M @ vectors are shortest."""
+    """Return the unimodular M for which the rows of M @ vectors are shortest."""
     return np.asarray(minkowski_reduce(vectors / np.abs(vectors).max())[1], int)
 
 
 def reduce_cell(vectors: Array) -> Array:
-    """The shortest vectors that span the same lattice."""
+    """Return the shortest vectors that span the same lattice."""
     return reducing_matrix(vectors) @ vectors
 
 
 def shortest_images(vectors: Array, cell: Array) -> Array:
-    """Each Cartesian vector (..., 3), moved by the lattice of ``cell`` to be shortest.
+    """Move each Cartesian vector (..., 3) by the lattice of ``cell`` to make it shortest.
 
     ``cell`` must be reduced, as by :func:`reduce_cell`.
     """
@@ -31,7 +31,7 @@ def shortest_images(vectors: Array, cell: Array) -> Array:
 
 
 def periodic_distances(vectors: Array, cell: Array) -> Array:
-    """The lengths of :func:`shortest_images`."""
+    """Return the length of each vector's shortest image in the reduced lattice ``cell``."""
     return np.linalg.norm(shortest_images(vectors, cell), axis=-1)
 
 
@@ -40,12 +40,12 @@ def integer_inverse(matrix: Array) -> Array:
 
 
 def reciprocal(lattice: Array) -> Array:
-    """Reciprocal lattice vectors as rows, in 1/Å, with the 2π."""
+    """Return the reciprocal lattice vectors as rows, in 1/Å, with the 2π."""
     return 2 * np.pi * np.linalg.inv(lattice).T
 
 
 def gather_points(x: Array) -> Array:
-    """Whole shifts along each axis that bring reduced points into one compact cluster."""
+    """Find whole shifts along each axis that bring reduced points into one compact cluster."""
     x = x.round(6)  # so that equal gaps are equal on every processor
     ranked = np.sort(x % 1, axis=0)
     gaps = np.diff(ranked, axis=0, append=ranked[:1] + 1)
@@ -54,5 +54,5 @@ def gather_points(x: Array) -> Array:
 
 
 def cartesian(reduced: Array, lattice: Array) -> Array:
-    """Vectors of matrices (..., 3, m, n), from lattice components to x, y, z."""
+    """Convert vectors of matrices (..., 3, m, n), from lattice components to x, y, z."""
     return np.einsum("...amn,ac->...cmn", reduced, lattice)

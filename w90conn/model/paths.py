@@ -1,4 +1,4 @@
-"""Paths through the Brillouin zone."""
+"""Lay paths through the Brillouin zone."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class KPath:
 
 
 def special_segments(lattice: Array, letters: str | None = None) -> list[PathSegment]:
-    """ASE's path for this lattice, or the one spelled by ``letters``, such as ``GXW,LG``."""
+    """Return ASE's path for this lattice, or the one that ``letters`` spell, as in ``GXW,LG``."""
     try:
         standard = Cell(lattice).bandpath(npoints=0)
         spelled, points = standard.path, standard.special_points
@@ -46,7 +46,7 @@ def special_segments(lattice: Array, letters: str | None = None) -> list[PathSeg
 
 
 def sample_path(lattice: Array, segments: Sequence[PathSegment], n_points: int) -> KPath:
-    """About ``n_points`` evenly spaced points, with every corner among them."""
+    """Sample a path at about ``n_points`` evenly spaced points, with every corner among them."""
     to_cart = reciprocal(lattice)
     lengths = [float(np.linalg.norm((end - start) @ to_cart)) for _, start, _, end in segments]
     ticks = np.cumsum([0, *lengths])

@@ -1,4 +1,4 @@
-"""How near two places must be to count as one, for each sense of that. All lengths are in Å."""
+"""Say how near two places must be, in Å, to count as one, for each sense of that."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _SAME_CRYSTAL = 1e-3
 
 
 def shell_sites(lattice: Array, centres: Array, atoms: Array) -> Array:
-    """The centres, with those of each atomic shell replaced by one site.
+    """Return the centres, with those of each atomic shell replaced by one site.
 
     No symmetry relates the centres of p_x and p_y, but every symmetry maps their atom onto an
     atom. A shell without a known atom gets its mean. A hybrid, or a pair of them with opposite
@@ -47,7 +47,7 @@ def shell_sites(lattice: Array, centres: Array, atoms: Array) -> Array:
 
 
 def same_crystal(first: Win | Model, second: Win | Model) -> bool:
-    """Whether the cells and the atoms agree, as far as both are known."""
+    """Say whether the cells and the atoms agree, as far as both are known."""
 
     def agree(a: Array | None, b: Array | None) -> bool:
         if a is None or b is None or not (a.size and b.size):

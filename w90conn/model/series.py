@@ -1,4 +1,4 @@
-"""Fourier sums X(k) = Σ_R exp(2πi k·R) X(R), at scattered points and on meshes.
+"""Evaluate Fourier sums X(k) = Σ_R exp(2πi k·R) X(R), at scattered points and on meshes.
 
 Both forms use sines and cosines in place of exponentials. Each sum is then a product
 of real matrices, at half the cost of a complex one.
@@ -26,7 +26,7 @@ _LARGEST_FULL_TABLE = 2**24  # numbers
 
 
 class Terms(NamedTuple):
-    """Fourier terms that are made when they are needed, and so are never all held."""
+    """These Fourier terms are made when they are needed, and so are never all held."""
 
     shape: tuple[int, ...]  # of one
     make: Callable[[int], Array]
@@ -47,7 +47,7 @@ def _for_groups(add: Callable[[int], None], groups: Array, table: Array) -> None
 
 
 class _Storage:
-    """How complex terms of one shape are kept as rows of real numbers."""
+    """This keeps complex terms of one shape as rows of real numbers."""
 
     def __init__(self, shape: tuple[int, ...], precision: type, hermitian: bool) -> None:
         self.shape, self.precision, self.hermitian = shape, precision, hermitian
@@ -55,7 +55,7 @@ class _Storage:
         self.width = int(np.prod(shape)) * (1 if hermitian else 2)
 
     def rows(self, term: Array) -> tuple[Array, Array]:
-        """What ``term`` and i times it add to a sum."""
+        """Return what ``term`` and i times it add to a sum."""
         term = term.astype(self.complex).ravel()
         if self.hermitian:
             term *= 0.5
@@ -63,7 +63,7 @@ class _Storage:
         return term.view(self.precision), (1j * term).view(self.precision)
 
     def values(self, rows: Array) -> Array:
-        """Sums (..., width) as complex arrays (..., *shape)."""
+        """Turn sums (..., width) into complex arrays (..., *shape)."""
         if not self.hermitian:
             return rows.view(self.complex).reshape(*rows.shape[:-1], *self.shape)
         m = rows.reshape(*rows.shape[:-1], *self.shape)
@@ -74,7 +74,7 @@ class _Storage:
 
 
 class Series:
-    """A Fourier series for scattered k-points. Derivatives are with respect to 2πk.
+    """This sums a Fourier series at scattered k-points. Derivatives are with respect to 2πk.
 
     With ``hermitian``, the terms must obey X(−R) = X(R)†.
     """
@@ -95,12 +95,12 @@ class Series:
         self.table = table.reshape(2 * len(self.half), -1)
 
     def at(self, kpoints: Array) -> Array:
-        """Values, shape (n_kpts, *shape)."""
+        """Sum the series at each k-point; shape (n_kpts, *shape)."""
         angle = 2 * np.pi * kpoints @ self.half.T
         return self._sum(np.hstack([np.cos(angle), np.sin(angle)]))
 
     def with_gradient(self, kpoints: Array) -> Array:
-        """Each value, followed by its three derivatives; shape (n_kpts, 4, *shape)."""
+        """Return each value, followed by its three derivatives; shape (n_kpts, 4, *shape)."""
         wave = np.exp(2j * np.pi * kpoints @ self.half.T)[:, None]
         waves = wave * np.vstack([np.ones(len(self.half)), 1j * self.half.T])
         return self._sum(np.concatenate([waves.real, waves.imag], axis=2))
@@ -111,7 +111,7 @@ class Series:
 
 
 class MeshSeries:
-    """A Fourier series for tensor-product meshes, summed one axis at a time."""
+    """This sums a Fourier series on tensor-product meshes, one axis at a time."""
 
     def __init__(
         self,
@@ -172,7 +172,7 @@ class MeshSeries:
                     yield points.view(storage.complex).reshape(*points.shape[:2], *storage.shape)
 
     def on_planes(self, kpoints: Array, *, gradient: bool = False) -> Array:
-        """Values at scattered points, shaped as by :meth:`over`.
+        """Return values at scattered points, shaped as by :meth:`over`.
 
         The first axis is summed once for all points that share their first coordinate.
         """
@@ -193,7 +193,7 @@ class MeshSeries:
         return self.storage.values(out)
 
     def _planes(self, basis: Array, count: int) -> Iterator[Array]:
-        """The sums over the first axis, ``count`` at a time, as :func:`_contract` gives them."""
+        """Yield the sums over the first axis, ``count`` at a time, shaped as by ``_contract``."""
         if len(self.rows) == basis.shape[2] * self.plane_size:
             yield from _contract(basis, self.table.reshape(1, 1, -1), count, _PLANE_BYTES)
             return
@@ -208,13 +208,13 @@ class MeshSeries:
             yield sums.reshape(*values.shape[:2], -1)
 
     def _bases(self, axes: Sequence[Array], gradient: bool) -> list[Array]:
-        """One for each axis, in the precision of the table."""
+        """Return the cosines and sines along each axis, in the precision of the table."""
         pairs = zip(axes, self.orders, strict=True)
         return [_basis(axis, orders, gradient).astype(self.table.dtype) for axis, orders in pairs]
 
 
 def _basis(axis: Array, orders: Array, gradient: bool) -> Array:
-    """Cosines and sines at each point, then their derivatives if wanted: (1 or 2, n, m)."""
+    """Return cosines and sines at each point, then any derivatives; shape (1 or 2, n, m)."""
     wave = np.exp(2j * np.pi * np.outer(axis, orders))
     waves = np.array([wave, 1j * orders * wave] if gradient else [wave])
     return np.concatenate([waves.real, waves.imag[..., orders > 0]], axis=2)

@@ -1,4 +1,4 @@
-"""What H(R) by itself shows of spin and time reversal."""
+"""Find what H(R) by itself shows of spin and time reversal."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _SAMPLES = 8
 
 
 def is_real(model: Model) -> bool:
-    """Whether some phases of the functions make H(R) real, as it is without spin-orbit coupling."""
+    """Say whether some phases of the functions make H(R) real, as without spin-orbit coupling."""
     terms = model.hamiltonian
     # With the phases φ, every H_mn(R)² has the argument 2(φ_n − φ_m); follow the strongest bonds.
     squares = (terms**2).sum(axis=0)
@@ -31,7 +31,7 @@ def is_real(model: Model) -> bool:
 
 
 def has_kramers_pairs(model: Model) -> bool:
-    """Whether the bands are twofold wherever k = −k, as those of spinors with time reversal are."""
+    """Say whether the bands are twofold wherever k = −k, as for spinors with time reversal."""
     if model.n_wann % 2:
         return False
     energies = np.linalg.eigvalsh(Series(model.rvectors, model.hamiltonian).at(INVARIANT_POINTS))
@@ -40,7 +40,7 @@ def has_kramers_pairs(model: Model) -> bool:
 
 
 def has_even_bands(model: Model, kpoints: Array | None = None) -> bool:
-    """Whether E(k) = E(−k), as time reversal or inversion makes it; at these points, or at any."""
+    """Say whether E(k) = E(−k), as with time reversal or inversion, at these or random points."""
     points = np.random.default_rng(0).random((_SAMPLES, 3)) if kpoints is None else kpoints
     points = points[:: 1 + len(points) // (4 * _SAMPLES)]
     series = Series(model.rvectors, model.hamiltonian)
@@ -49,7 +49,7 @@ def has_even_bands(model: Model, kpoints: Array | None = None) -> bool:
 
 
 def _hopping_size(model: Model) -> float:
-    """The root of the sum of the squares of one function's hoppings, in eV."""
+    """Return the root of the sum of the squares of one function's hoppings, in eV."""
     levels = np.einsum("rnn->n", model.hamiltonian[~model.rvectors.any(axis=1)])
     square = np.linalg.norm(model.hamiltonian) ** 2 - np.linalg.norm(levels) ** 2
     return float(np.sqrt(max(square, 0) / model.n_wann))

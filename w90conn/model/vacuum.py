@@ -1,4 +1,4 @@
-"""Whether a model is a crystal in three dimensions, or a layer, chain or molecule in vacuum."""
+"""Decide whether a model is a bulk crystal, or a layer, chain or molecule in vacuum."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Extent(NamedTuple):
 
 
 class _Cut(NamedTuple):
-    """Through the widest empty space between lattice planes."""
+    """A cut runs through the widest empty space between lattice planes."""
 
     normal: Array  # Cartesian; gives a point's reduced coordinate across the planes
     width: float  # Å
@@ -43,8 +43,9 @@ class _Cut(NamedTuple):
 def find_extent(
     model: Model, reduced: Model, gap: float, mesh: Mesh | None, stated: int | None = None
 ) -> Extent:
-    """``reduced`` is the same model with its functions gathered and its axes reduced.
+    """Find in how many directions the structure goes on, and which directions cross vacuum.
 
+    ``reduced`` is the same model with its functions gathered and its axes reduced.
     ``gap`` is the direct gap in eV, or 0 if the model cannot tell; ``mesh`` is the ab initio one.
     """
     unbound = np.asarray(~reduced.rvectors.any(axis=0))
@@ -82,7 +83,7 @@ def find_extent(
 
 
 def without_vacuum_images(model: Model, mesh: Mesh | None) -> Model:
-    """The same model on the ab initio mesh, with nothing that reaches across its vacuum.
+    """Return the same model on the ab initio mesh, with nothing that reaches across its vacuum.
 
     With one k-point across the vacuum, the two faces of a slab may be nearer through it than
     through the slab. Their small terms then land there, and the vacuum would need k-points.
@@ -110,13 +111,13 @@ def without_vacuum_images(model: Model, mesh: Mesh | None) -> Model:
 
 
 def _is_unsampled(model: Model, normal: Array, mesh: Mesh | None) -> bool:
-    """With one k-point along a direction, the run cannot tell which way a hopping goes."""
+    """Say whether the mesh has one k-point along a direction, and so cannot tell R from −R."""
     steps = np.rint(model.lattice @ normal)
     return mesh is not None and bool((np.array(mesh)[steps != 0] == 1).all())
 
 
 def within_the_layer(trial: Trial, normals: Array) -> Trial:
-    """The orbitals whose g(k) is that of ``trial`` on one plane, and constant along ``normals``."""
+    """Make trial orbitals constant along ``normals``, keeping their g(k) on one plane."""
     cells = trial.cells
     for normal in normals:
         # Any step that leads to the next layer, and along no other normal.
@@ -139,7 +140,7 @@ def _extent(model: Model, across: list[_Cut], dimensions: Fact[int]) -> Extent:
 
 
 def _slabs(model: Model, normal: Array) -> tuple[float, Array]:
-    """The widest empty space between lattice planes in Å, and each function's slab, by number."""
+    """Return the widest empty space between lattice planes, in Å, and each function's slab."""
     levels = np.sort(np.vstack([model.centres, model.atoms_cart]) @ normal % 1)
     widths = np.diff(levels, append=levels[0] + 1)
     slab = np.floor(model.centres @ normal - levels[widths.argmax()] - widths.max() / 2)

@@ -1,1 +1,1 @@
-"""Work over the whole Brillouin zone: gaps, gauges, certificates and integrals."""
+"""Work over the whole Brillouin zone, on gaps, gauges, certificates and integrals."""

@@ -1,1 +1,1 @@
-"""The position matrix r(R), from the overlaps of neighbouring k-points."""
+"""Build the position matrix r(R) from the overlaps of neighbouring k-points."""

@@ -1,4 +1,4 @@
-"""What the ab initio mesh holds of the crystal, before anything is interpolated."""
+"""Keep what the ab initio mesh holds of the crystal, before anything is interpolated."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from w90conn.model.positions.overlaps import Overlaps
 
 
 def in_wannier_gauge(energies: Array, gauge: Array) -> Array:
-    """H(k) between the Wannier functions."""
+    """Return H(k) between the Wannier functions."""
     return dagger(gauge) @ (energies[:, :, None] * gauge)
 
 
@@ -24,11 +24,11 @@ class MeshData:
     gauge: Array  # (k, bands, N): the Wannier functions in its Bloch states
 
     def states(self, n_occupied: int) -> Array:
-        """The model's occupied states, in the Wannier gauge; shape (k, N, J)."""
+        """Return the model's occupied states, in the Wannier gauge; shape (k, N, J)."""
         return self._bands[1][..., :n_occupied]
 
     def empty_weight(self, n_occupied: int) -> float:
-        """The weight that the model's occupied states have on empty bands of the crystal.
+        """Return the weight that the model's occupied states have on empty bands of the crystal.
 
         It is zero if the frozen window holds the occupied bands.
         """

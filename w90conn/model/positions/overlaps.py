@@ -1,4 +1,4 @@
-"""Position matrices from the overlaps of neighbouring k-points in the Wannier gauge."""
+"""Build position matrices from the overlaps of neighbouring k-points in the Wannier gauge."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from w90conn.model.positions.stencil import Stencil
 
 @dataclass(frozen=True, eq=False)
 class Overlaps:
-    """M(k, b), with the b-vectors in the stencil's order at every k."""
+    """This holds the overlaps M(k, b), with the b-vectors in the stencil's order at every k."""
 
     stencil: Stencil
     indices: Array  # (k, 3): the k-points, in mesh steps
@@ -25,7 +25,7 @@ class Overlaps:
     matrices: Array  # (k, b, N, N)
 
     def wannier90_transform(self, centres: Array | None = None) -> Array:
-        """r as in ``_tb.dat``, before images; shape (*mesh, 3, N, N).
+        """Return r as in ``_tb.dat``, before images; shape (*mesh, 3, N, N).
 
         With ``centres`` the logarithm on the diagonal is taken about them, and cannot jump.
         """
@@ -34,21 +34,21 @@ class Overlaps:
         )
 
     def about(self, origin: Array) -> Overlaps:
-        """The overlaps of the same crystal, with ``origin`` as the origin of positions."""
+        """Return the overlaps of the same crystal, with ``origin`` as the origin of positions."""
         phases = np.exp(1j * self.stencil.vectors @ origin)
         return replace(self, matrices=self.matrices * phases[:, None, None])
 
     def equivariant_position(self, lattice: Array, centres: Array, images: Images) -> Array:
-        """r_mn(R) = τ_m δ_mn δ_R0 + i Σ_b w_b b exp[i b·(τ_m + τ_n − R)/2] M_b,mn(R).
+        """Return r_mn(R) = τ_m δ_mn δ_R0 + i Σ_b w_b b exp[i b·(τ_m + τ_n − R)/2] M_b,mn(R).
 
-        Shape (R, 3, N, N), image weights included.
+        The shape is (R, 3, N, N), and the image weights are included.
         """
         position = self.difference(lattice, centres, images)
         position[home_index(images.rvectors)] += position_of_points(centres)
         return position
 
     def difference(self, lattice: Array, centres: Array, images: Images) -> Array:
-        """The sum over b in :meth:`equivariant_position`.
+        """Return the sum over b in :meth:`equivariant_position`.
 
         It is taken about the midpoint of each bond, so the result is Hermitian and moves rigidly
         with the crystal.
@@ -71,7 +71,7 @@ class Overlaps:
         return position
 
     def centres(self, lattice: Array, near: Array) -> Array:
-        """Wannier centres (N, 3) in Å, with no jumps from the branch of the logarithm.
+        """Find the Wannier centres (N, 3) in Å, with no jumps from the branch of the logarithm.
 
         Each centre is first located from the phases of the k-averaged M_nn, and the
         logarithm is then taken about it. Overlaps fix a centre only modulo the supercell of

@@ -1,4 +1,4 @@
-"""The position matrix whose parallel transport along every link is that of the overlaps.
+"""Find the position matrix whose parallel transport along every link is that of the overlaps.
 
 Any difference formula takes 𝔸 to be constant along a link. Here the link is integrated instead.
 With F the equivariant difference of :meth:`Overlaps.difference`, the iteration
@@ -33,7 +33,7 @@ def self_consistent_position(
     images: Images,
     progress: Callable[[int], None],
 ) -> tuple[Array, float]:
-    """r(R), shape (R, 3, N, N) with image weights, and its largest change in the last round."""
+    """Return r(R) (R, 3, N, N) with image weights, and its largest change in the last round."""
     wanted, steps = polar(overlaps.matrices), overlaps.stencil.steps
     bonds = (images.rvectors @ lattice)[:, None, None] + centres - centres[:, None]
     offsets = replace(overlaps, matrices=wanted).difference(lattice, centres, images)
@@ -54,7 +54,7 @@ def self_consistent_position(
 def _transport(
     overlaps: Overlaps, link: int, images: Images, offsets: Array, bonds: Array, centres: Array
 ) -> Array:
-    """P exp(−i ∫ 𝔸·dk) from every k along one b, by fourth-order Magnus steps.
+    """Compute P exp(−i ∫ 𝔸·dk) from every k along one b, by fourth-order Magnus steps.
 
     ``offsets`` is r without the centres, which act through the phases exp(i t b·d) of the bonds.
     """

@@ -1,4 +1,4 @@
-"""Wannier90's finite differences: b-vectors, their weights, and the connection they give."""
+"""Reproduce Wannier90's finite differences: its b-vectors, weights and connection."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _PAIRS = np.triu_indices(3)
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """Neighbours on a mesh, with Σ_b w_b b bᵀ = 1."""
+    """A stencil lists the neighbours b on a mesh, with weights such that Σ_b w_b b bᵀ = 1."""
 
     mesh: Mesh
     steps: Array  # (b, 3), in mesh steps
@@ -26,7 +26,7 @@ class Stencil:
     weights: Array  # (b,), Å²
 
     def connection(self, overlaps: Array, centres: Array | None = None) -> Array:
-        """From M (k, b, N, N) to the matrix (k, 3, N, N) whose transform is ``_tb.dat``.
+        """Turn M (k, b, N, N) into the connection (k, 3, N, N) whose transform is ``_tb.dat``.
 
         i Σ w b M off the diagonal, and −Σ w b Im ln M_nn on it. The logarithm is on the
         principal branch, or on the one that suits ``centres`` (N, 3).
@@ -43,7 +43,7 @@ class Stencil:
 def weigh_steps(
     lattice: Array, mesh: Mesh, steps: Array, tolerance: float = SHELL_TOLERANCE
 ) -> Stencil | None:
-    """One weight for each shell of equal length; None if no weights make a gradient.
+    """Give one weight to each shell of equal length, or return None if none make a gradient.
 
     Where rounding has merged or split shells, each b gets a weight of its own. Steps b, 2b, …
     get the weights of :func:`higher_order`.
@@ -68,7 +68,7 @@ def weigh_steps(
 
 
 def higher_order(stencil: Stencil, order: int) -> Stencil:
-    """The neighbours b, 2b, … of ``higher_order_n``; mb has the weight w_b m⁻² Π j²/(j² − m²)."""
+    """Add the neighbours 2b, 3b, … of ``higher_order_n``; mb weighs w_b m⁻² Π j²/(j² − m²)."""
     multiples = range(1, order + 1)
     factors = [
         math.prod(j**2 / (j**2 - m**2) for j in multiples if j != m) / m**2 for m in multiples
@@ -84,7 +84,7 @@ def higher_order(stencil: Stencil, order: int) -> Stencil:
 def listed_shells(
     lattice: Array, mesh: Mesh, numbers: Sequence[int], tolerance: float
 ) -> Stencil | None:
-    """The shells of ``shell_list``, counted from 1; None if they make no gradient."""
+    """Return the shells of ``shell_list``, counted from 1; None if they make no gradient."""
     steps = _nearby_steps(lattice, mesh)
     shells = _shells(steps / mesh @ reciprocal(lattice), tolerance)
     chosen = shells[:, [n - 1 for n in numbers if n <= shells.shape[1]]].any(axis=1)
@@ -92,7 +92,7 @@ def listed_shells(
 
 
 def choose_stencil(lattice: Array, mesh: Mesh, tolerance: float = SHELL_TOLERANCE) -> Stencil:
-    """The nearest shells that make a gradient, skipping parallel and redundant ones."""
+    """Return the nearest shells that make a gradient, skipping parallel and redundant ones."""
     unit, steps = reciprocal(lattice) / np.array(mesh)[:, None], _nearby_steps(lattice, mesh)
     vectors, shells = steps @ unit, _shells(steps @ unit, tolerance)
     taken: list[int] = []
@@ -115,7 +115,7 @@ def choose_stencil(lattice: Array, mesh: Mesh, tolerance: float = SHELL_TOLERANC
 
 
 def _nearby_steps(lattice: Array, mesh: Mesh) -> Array:
-    """All steps up to about twice the longest of the three shortest independent ones."""
+    """List all steps up to about twice the longest of the three shortest independent ones."""
     unit = reciprocal(lattice) / np.array(mesh)[:, None]
     basis = reducing_matrix(unit)
     lengths = np.linalg.norm(basis @ unit, axis=1)
@@ -125,7 +125,7 @@ def _nearby_steps(lattice: Array, mesh: Mesh) -> Array:
 
 
 def _shells(vectors: Array, tolerance: float) -> Array:
-    """Membership (b, shell), shortest shell first."""
+    """Mark which shell of equal length each b is in, as a matrix (b, shell), shortest first."""
     lengths = np.linalg.norm(vectors, axis=1)
     ranked = np.sort(lengths)
     firsts = ranked[np.diff(ranked, prepend=-1) > tolerance]

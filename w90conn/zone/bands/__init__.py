@@ -1,1 +1,1 @@
-"""Surveying the bands: gaps, the occupied bands, and where they change fast."""
+"""Survey the bands: find their gaps, and where the occupied ones change fast."""

@@ -1,4 +1,4 @@
-"""A mesh of boxes that refines itself until a probe cannot reach zero in any of them."""
+"""Refine a mesh of boxes until a probed value cannot reach zero in any of them."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _WANTED_REACH, _COMPARABLE_SHARE = 0.95, 0.55
 
 @dataclass(frozen=True, eq=False)
 class Boxes(Table):
-    """Boxes that tile the zone, with a probe's result at the centre of each."""
+    """These boxes tile the zone, and have a probe's result at the centre of each."""
 
     centres: Array  # (n, 3), reduced
     halves: Array  # (n, 3): half-widths
@@ -47,13 +47,8 @@ class Boxes(Table):
         return self.readings.rates
 
     @property
-    def fastest(self) -> Array:
-        """The largest rate along each axis."""
-        return self.rates.max(axis=0)
-
-    @property
     def shares(self) -> Array:
-        """Along each axis, the part of the way to a possible zero that the box covers."""
+        """Return the part of the way to a possible zero that each box covers, along each axis."""
         return 2 * np.pi * self.halves * self.rates
 
     def holding(self, kpoint: Array) -> int:
@@ -62,7 +57,7 @@ class Boxes(Table):
 
 
 def starting_mesh(ranges: Array, dispersive: Array) -> tuple[Array, Array]:
-    """Centres and half-widths of a uniform mesh fine enough for the hoppings' range."""
+    """Return the centres and half-widths of a uniform mesh fine enough for the hoppings' range."""
     counts = np.where(dispersive, np.maximum(_FEWEST_BOXES, np.ceil(_BOXES_PER_RANGE * ranges)), 1)
     centres = OFFSET + product_points([(np.arange(n) + 0.5) / n for n in counts])
     return centres, np.tile(0.5 / counts, (len(centres), 1))
@@ -82,7 +77,7 @@ def bisect(centres: Array, halves: Array, axes: Array) -> tuple[Array, Array, Ar
 
 
 def widest_axes(shares: Array, reaches: Array) -> Array:
-    """The axes to halve: the one with the largest share, and others if that is too little."""
+    """Choose the axes to halve: that of the largest share, and others if that is too little."""
     ranks = np.argsort(np.argsort(-shares.round(4), axis=1, kind="stable"), axis=1)
     scale = reaches / (np.linalg.norm(shares, axis=1) + 1e-30)
     axes = ranks == 0
@@ -94,7 +89,7 @@ def widest_axes(shares: Array, reaches: Array) -> Array:
 
 
 class Refinement:
-    """Branch and bound over the zone for one probe, with descents off the mesh.
+    """This refines the zone by branch and bound for one probe, with descents off the mesh.
 
     ``refuse(kpoint, value, exhausted)`` makes the error for a value below ``floor``, or
     for a mesh that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone and

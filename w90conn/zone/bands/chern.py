@@ -1,4 +1,4 @@
-"""The Chern numbers of the occupied bands, on the three planes of constant k."""
+"""Compute the Chern numbers of the occupied bands, on the three planes of constant k."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class ChernNumbers:
 
 
 def user_chern_numbers(spectrum: Spectrum, survey: Survey) -> Array:
-    """They are the components of a reciprocal lattice vector, up to handedness."""
+    """Return the Chern numbers in the user's axes. They transform as a reciprocal vector."""
     basis, own = spectrum.compact.basis, spectrum.driver.stage(count_fluxes, spectrum, survey)
     return round(np.linalg.det(basis)) * integer_inverse(basis) @ own.values
 
@@ -48,8 +48,9 @@ def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
 
 
 def refuse_evident_chern_number(spectrum: Spectrum, survey: Survey) -> None:
-    """Before a gauge is tried. A smooth one proves that there is none, with no further k-point.
+    """Stop before the search for a gauge if the survey's curvature shows a Chern number.
 
+    Otherwise no k-point is spent, since a smooth gauge proves that there is none.
     Whoever finds no smooth gauge must call :func:`require_no_chern_number`, for the true cause.
     """
     if (curvatures := survey.boxes.readings.curvatures) is not None:
@@ -59,7 +60,7 @@ def refuse_evident_chern_number(spectrum: Spectrum, survey: Survey) -> None:
 
 
 def count_fluxes(spectrum: Spectrum, survey: Survey) -> ChernNumbers:
-    """A stage."""
+    """Compute the three Chern numbers from the Berry flux through a plane of each kind."""
     if not len(survey.minima):
         return ChernNumbers(np.zeros(3, int))
     numbers = [_chern_number(spectrum, survey.boxes, survey.n_occupied, mu) for mu in range(3)]
@@ -67,7 +68,7 @@ def count_fluxes(spectrum: Spectrum, survey: Survey) -> ChernNumbers:
 
 
 def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int) -> int:
-    """(1/2π) ∫ Tr Ω over a plane of constant k_normal, by Fukui's link variables.
+    """Compute (1/2π) ∫ Tr Ω over a plane of constant k_normal, by Fukui's link variables.
 
     The plane is the one that cuts the fewest boxes, and its mesh has all their edges.
     """
@@ -98,7 +99,7 @@ def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int
 
 
 def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
-    """The Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
+    """Return the Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
     vectors = eigh(fields.hamiltonian_at(corners.reshape(-1, 3)))[1]
     states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., :n_occupied]
 

@@ -1,4 +1,4 @@
-"""Local minima of a probe, from several starts at once.
+"""Find local minima of a probe, from several starts at once.
 
 This is the BFGS method with a backtracking line search. SciPy's optimisers follow one start at a
 time, and a Fourier sum for one k-point costs nearly as much as one for eight.
@@ -25,11 +25,11 @@ _ENOUGH_GAIN = 1e-4  # Armijo's condition, with its usual constant
 
 class Probe(Protocol):
     def __call__(self, kpoints: Array, halves: Array | None = None) -> Readings:
-        """At k-points (n, 3); with rates if the half-widths of boxes around them are given."""
+        """Measure at k-points (n, 3), with rates if half-widths of boxes around them are given."""
 
 
 def descend(probe: Probe, boxes: Array) -> Array:
-    """The local minimum (n, 3) reached from each box, given as centre and half-widths (n, 6).
+    """Descend to a local minimum (n, 3) from each box, given as centre and half-widths (n, 6).
 
     What is minimised is the square of the value, which is smooth even at a conical zero.
     """
@@ -73,7 +73,7 @@ def _newton_step(inverse: Array, slope: Array) -> Array:
 
 
 def _updated(inverse: Array, step: Array, change: Array) -> Array:
-    """The BFGS update of the inverse Hessians. Where the curvature is not positive, steps grow."""
+    """Update the inverse Hessians by BFGS. Where the curvature is not positive, steps grow."""
     curvature = np.sum(step * change, axis=1)[:, None, None]
     convex = curvature > 1e-200
     weighted = step[:, :, None] / np.where(convex, curvature, 1)

@@ -1,4 +1,4 @@
-"""The energy ranges of a model's bands, and the gaps between them."""
+"""Find the energy ranges of a model's bands, and the gaps between them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from w90conn.zone.bands.survey import Survey
 
 @dataclass(frozen=True)
 class Gap:
-    """Between band ``n_below`` and the next, in eV. ``top < bottom`` if they overlap."""
+    """A gap lies above band ``n_below``. Its edges are in eV; ``top < bottom`` if bands overlap."""
 
     n_below: int
     bottom: float
@@ -26,7 +26,7 @@ class Gap:
     is_open: bool
 
     def distance_from(self, energy: float) -> float:
-        """Negative for an energy inside the gap."""
+        """Return how far an energy lies outside the gap, which is negative inside it."""
         return max(self.bottom - energy, energy - self.top)
 
     def __str__(self) -> str:
@@ -34,7 +34,7 @@ class Gap:
 
 
 class BandRanges:
-    """Energies on a mesh through Γ, with the band edges refined off it."""
+    """This holds the energies on a mesh through Γ, with the band edges refined off it."""
 
     def __init__(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
@@ -55,7 +55,7 @@ class BandRanges:
 
     @property
     def overlapping(self) -> list[Gap]:
-        """Bands that keep a clear direct gap on the mesh, but overlap in energy."""
+        """List bands that keep a clear direct gap on the mesh, but overlap in energy."""
         known = {gap.n_below for gap in self.gaps + self.touching}
         return [
             Gap(n + 1, self.highest[n], self.lowest[n + 1], least, False)
@@ -64,7 +64,7 @@ class BandRanges:
         ]
 
     def usually_below(self, energy: float) -> int:
-        """The commonest number of bands below this energy, over the mesh."""
+        """Return the commonest number of bands below this energy, over the mesh."""
         return int(np.bincount((self.energies < energy).sum(axis=1)).argmax())
 
     def describe(self) -> str:
@@ -86,7 +86,7 @@ class BandRanges:
 def band_edges(
     spectrum: Spectrum, n_below: int, kpoints: Array, energies: Array, steps: Array
 ) -> tuple[float, float]:
-    """The top of band ``n_below`` and the bottom of the next, refined from samples (k, 2)."""
+    """Refine the top of band ``n_below`` and the bottom of the next, from samples (k, 2)."""
     job = partial(_band_edge, spectrum.fields, n_below)
     tasks = []
     for side, sign in enumerate((-1, 1)):
@@ -99,7 +99,7 @@ def band_edges(
 
 
 def _band_edge(fields: PointFields, n_below: int, task: tuple[int, float, float, Array]) -> float:
-    """The least and the range are those of the samples, with the lower band turned over."""
+    """Refine one band edge, from the least and the spread of its samples, negated for a top."""
     side, least, spread, starts = task
     sign, zero = 2 * side - 1, least - spread - 1e-3
     probe = partial(at_points, fields, probe_band, (n_below - 1 + side, sign, sign * zero))

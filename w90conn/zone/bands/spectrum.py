@@ -1,4 +1,4 @@
-"""The occupied bands of a compact model, as everything that searches the zone sees them."""
+"""Evaluate the bands of a compact model for everything that searches the zone."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _DESCENTS_PER_TASK = 12
 
 
 class Spectrum:
-    """H(k) at any point, with the driver that evaluates it. Ignores the position matrix."""
+    """A spectrum gives H(k) at any point, through the driver. It ignores the position matrix."""
 
     def __init__(self, compact: Compact, driver: Driver) -> None:
         self.compact, self.driver = compact, driver
@@ -49,7 +49,7 @@ class Spectrum:
         self.closed_gap = max(1e-9, _CLOSED_GAP * typical_hopping(model))
 
     def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
-        """``function`` on many rows, in parallel. Each row starts with a k-point."""
+        """Apply ``function`` to many rows, in parallel. Each row starts with a k-point."""
         order = np.argsort(rows[:, 0], kind="stable")  # so that a task's points share planes
         size = max(_FEWEST_TASK_POINTS, task_points(self.n_wann) // 2)
         tasks = paired_pieces(rows[order], size, _FEWEST_TASK_POINTS)
@@ -57,19 +57,19 @@ class Spectrum:
         return results[np.argsort(order)]
 
     def read(self, probe: Probe, centres: Array, halves: Array, label: str = "") -> Readings:
-        """The probe's readings in many boxes."""
+        """Return the probe's readings in many boxes."""
         return self.evaluate(partial(_in_boxes, probe), np.hstack([centres, halves]), label)
 
     def energies(self, kpoints: Array) -> Array:
         return self.evaluate(partial(_energies, self.fields), kpoints)
 
     def minimise(self, probe: Probe, starts: Array, steps: Array) -> Array:
-        """The local minimum of a positive probe from each start, found off any mesh."""
+        """Return the local minimum of a positive probe from each start, found off any mesh."""
         tasks = pieces(np.hstack([starts, steps]), _DESCENTS_PER_TASK)
         return np.vstack(list(self.driver.each(partial(descend, probe), tasks)))
 
     def refusal(self, message: str, code: str, kpoint: Array, **details: Any) -> UndefinedError:
-        """An error whose ``{k}`` is the k-point in the user's reduced coordinates."""
+        """Make an error whose ``{k}`` becomes the k-point in the user's reduced coordinates."""
         kpoint = self.compact.user_kpoint(kpoint)
         text = message.replace("{k}", f"k = {format_vector(kpoint)}")
         return UndefinedError(text, code, {"kpoint": kpoint.tolist(), **details})

@@ -1,4 +1,4 @@
-"""Making sure that the gap is open, and finding the hard places."""
+"""Make sure that the gap is open, and find where the bands change fast."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from w90conn.zone.bands.spectrum import Spectrum, at_points
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Boxes that resolve the occupied projector, and the minima of the direct gap.
+    """A survey holds boxes that resolve the occupied projector, and the direct gap's minima.
 
     With no empty bands there is no gap, and ``minima`` is empty.
     """
@@ -27,7 +27,7 @@ class Survey:
 
 
 def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
-    """A stage. Raises UndefinedError if the gap closes."""
+    """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes."""
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
         zeros = np.zeros(len(centres))

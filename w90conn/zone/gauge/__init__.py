@@ -1,1 +1,1 @@
-"""Finding trial orbitals with a smooth gauge, and certifying them."""
+"""Find trial orbitals with a smooth gauge, and certify them."""

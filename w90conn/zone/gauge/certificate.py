@@ -1,4 +1,4 @@
-"""Showing that a projection gauge is smooth over the whole zone.
+"""Show that a projection gauge is smooth over the whole zone.
 
 An integral can converge well in a gauge that has a vortex line, and it is then not θ.
 Three independent tests must all pass:
@@ -51,7 +51,7 @@ _EDGES = np.array([(c, c + bit) for bit in (4, 2, 1) for c in range(8) if not c 
 
 
 def _face_matrix() -> Array:
-    """The signed edges (12, 6) that bound each face."""
+    """Return the signed edges (12, 6) that bound each face."""
     faces = np.zeros((12, 6))
     edge = {pair: i for i, pair in enumerate(map(tuple, _EDGES.tolist()))}
     sides = [(a, b, s * (7 - a - b)) for a, b in ((4, 2), (2, 1), (1, 4)) for s in (0, 1)]
@@ -65,14 +65,14 @@ _FACES = _face_matrix()
 
 
 class BadGauge(UndefinedError):
-    """Carries the offending point in the compact model's coordinates, for a retry."""
+    """This error carries the offending point in the compact model's coordinates, for a retry."""
 
     kpoint: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Certified trial orbitals, in the compact model's labels, with the evidence."""
+    """This holds certified trial orbitals, in the compact model's labels, with the evidence."""
 
     trial: Trial
     boxes: Boxes
@@ -81,7 +81,7 @@ class Gauge:
 
 
 class Frame:
-    """Trial orbitals projected on the occupied bands, at any k-point.
+    """A frame projects trial orbitals on the occupied bands, at any k-point.
 
     If the empty bands are fewer, they stand in where they can. They have the same σ_min, and
     vortices of the opposite sense on the same lines.
@@ -103,14 +103,14 @@ class Frame:
         return probe_gauge(fields, self.trial.at(kpoints), self.drift, halves)
 
     def states(self, kpoints: Array) -> Array:
-        """The eigenstates that are projected on, one of them rephased so that det S is positive."""
+        """Return the eigenstates to project on, with one rephased so that det S is positive."""
         g = self.trial.at(kpoints).value
         u = eigh(self.sign * self.fields.hamiltonian_at(kpoints))[1][..., : g.shape[-1]].copy()
         u[..., 0] *= np.linalg.slogdet(dagger(u) @ g)[0][:, None]
         return u
 
     def phases(self, kpoints: Array, links: Array) -> Array:
-        """arg[det S(k)* det⟨u_k|u_k′⟩ det S(k′)] for pairs of indices, less the drift."""
+        """Return arg[det S(k)* det⟨u_k|u_k′⟩ det S(k′)] for pairs of indices, less the drift."""
         size = 4 * batch_size(self.fields.n_wann)
         u, centre = in_batches(self.states, size, kpoints), np.einsum("cnn->c", self.drift).real
         phases = []
@@ -121,7 +121,7 @@ class Frame:
         return wrap(self.sign * np.concatenate(phases))
 
     def box_phases(self, boxes: Boxes) -> Array:
-        """The link phases (n, 12) along the edges of each box."""
+        """Return the link phases (n, 12) along the edges of each box."""
         corners = (boxes.centres[:, None] + _CORNERS * boxes.halves[:, None]).reshape(-1, 3)
         grid, place = unique_rows(np.rint(corners * _CORNER_GRID + _OFF_THE_TIE).astype(np.int64))
         pairs = place.reshape(-1, 8)[:, _EDGES] @ (len(grid), 1)
@@ -130,7 +130,7 @@ class Frame:
         return phases[link].reshape(-1, 12)
 
     def winds_near(self, kpoint: Array) -> bool:
-        """Whether det S winds around a small loop about a point where it vanishes."""
+        """Say whether det S winds around a small loop about a point where it vanishes."""
         points = np.arange(_CIRCLE_POINTS)
         angles = 2 * np.pi * points / len(points)
         links = np.column_stack([points, np.roll(points, -1)])
@@ -148,7 +148,7 @@ def _is_orthonormal(columns: Array) -> bool:
 
 
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
-    """A stage: the evidence that ``trial`` gives a smooth gauge. Raises BadGauge if not."""
+    """Gather the evidence that ``trial`` gives a smooth gauge, or raise BadGauge."""
     refuse_evident_chern_number(spectrum, survey)
     frame = Frame(spectrum.fields, trial)
 
@@ -188,7 +188,7 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = M
 
 
 def _fit_to_trial(boxes: Boxes, trial: Trial) -> tuple[Array, Array]:
-    """The boxes, halved until they also follow the harmonics of multi-cell trial orbitals."""
+    """Halve the boxes until they also follow the harmonics of multi-cell trial orbitals."""
     weights = (np.abs(trial.coefficients) ** 2).sum(axis=1) / trial.norms**2
     offsets = trial.cells[:, None] - weights.T @ trial.cells
     curvature = np.sqrt((weights[..., None] * offsets**4).sum(axis=0).max(axis=0))
@@ -202,7 +202,7 @@ def _fit_to_trial(boxes: Boxes, trial: Trial) -> tuple[Array, Array]:
 
 
 def _link_phases(spectrum: Spectrum, frame: Frame, boxes: Boxes) -> Array:
-    """Boxes are grouped into compact blocks, within which they share corners."""
+    """Compute the link phases of all boxes, in compact groups so that they share corners."""
     size = np.clip(4 * task_points(spectrum.n_wann), _FEWEST_TASK_BOXES, _MOST_TASK_BOXES)
     groups = [np.arange(len(boxes))]
     while len(groups[0]) > size:

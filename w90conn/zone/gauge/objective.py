@@ -1,4 +1,4 @@
-"""Making trial orbitals overlap the occupied bands at every one of a set of k-points."""
+"""Make trial orbitals overlap the occupied bands at every one of a set of k-points."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
 
 
 class Samples:
-    """k-points with their eigenvectors, which are computed once."""
+    """This holds k-points with their eigenvectors, which are computed once."""
 
     def __init__(self, spectrum: Spectrum, n_occupied: int, kpoints: Array) -> None:
         self.spectrum, self.n_occupied = spectrum, n_occupied
@@ -33,7 +33,7 @@ class Samples:
         self.add(kpoints)
 
     def bras_at(self, kpoints: Array) -> Array:
-        """Those of the occupied bands, shape (k, J, N)."""
+        """Return the bras of the occupied eigenstates, with shape (k, J, N)."""
         return self._all_bras(kpoints)[:, : self.n_occupied]
 
     def add(self, kpoints: Array) -> None:
@@ -94,7 +94,7 @@ def _tasks(bras: Array) -> list[slice]:
 
 
 def trial_values(trial: Trial, kpoints: Array) -> Array:
-    """g(k), shape (k, N, J)."""
+    """Return the trial orbitals g(k) at these k-points, with shape (k, N, J)."""
     return np.tensordot(cell_phases(trial, kpoints), trial.coefficients, 1)
 
 
@@ -116,7 +116,7 @@ def _smallest(bras: Array, kpoints: Array, trial: Trial, part: slice) -> Array:
 def _cost(
     bras: Array, kpoints: Array, trial: Trial, softness: float, power: int, part: slice
 ) -> tuple[float, Array]:
-    """Σ_k Tr W^p with W = (S†S + softness)⁻¹, and −1/p times its derivative by conj(g)."""
+    """Return Σ_k Tr W^p with W = (S†S + softness)⁻¹, and −1/p times its derivative by conj(g)."""
     bras, kpoints = bras[part], kpoints[part]
     s = _overlaps(bras, kpoints, trial)
     w = np.linalg.inv(dagger(s) @ s + softness * np.eye(s.shape[2]))

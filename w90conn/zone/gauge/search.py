@@ -1,4 +1,4 @@
-"""Finding trial orbitals with a smooth gauge, with no hints.
+"""Find trial orbitals with a smooth gauge, with no hints.
 
 Trial orbitals are optimised on a sample of the survey's boxes, which crowd around the
 hard places, so that a narrow band inversion weighs as much as the rest of the zone. The
@@ -46,7 +46,7 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 
 
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
-    """A stage: certified trial orbitals. Another ``seed`` gives independent ones."""
+    """Find and certify trial orbitals. Another ``seed`` gives independent ones."""
     refuse_evident_chern_number(spectrum, survey)
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
@@ -77,20 +77,20 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
 
 
 def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
-    """Constant trial orbitals that suit these k-points, with no claim about any other."""
+    """Find constant trial orbitals that suit these k-points, with no claim about any other."""
     rng = np.random.default_rng(0)
     samples = Samples(spectrum, n_occupied, rng.permutation(kpoints)[:_SAMPLES])
     return _anneal(samples, _first_guess(samples, rng))
 
 
 def _sample(spectrum: Spectrum, survey: Survey, count: int, rng: np.random.Generator) -> Samples:
-    """Some of the survey's boxes, and all minima of the gap."""
+    """Sample some of the survey's boxes, and all minima of the gap."""
     boxes = survey.boxes[rng.permutation(len(survey.boxes))[:count]] + survey.minima
     return Samples(spectrum, survey.n_occupied, boxes.centres)
 
 
 def _mean_states(spectrum: Spectrum, survey: Survey) -> Trial | None:
-    """The states that are occupied most often, if they are so good that no search can pay."""
+    """Return the most often occupied states as trial orbitals, if no search could beat them."""
     rng, j = np.random.default_rng(0), survey.n_occupied
     samples = _sample(spectrum, survey, _FEW_SAMPLES, rng)
     flat = samples.bras.reshape(-1, spectrum.n_wann)
@@ -104,7 +104,7 @@ def _mean_states(spectrum: Spectrum, survey: Survey) -> Trial | None:
 
 
 class _Search:
-    """The sampled points, the current trial orbitals, and the k-point where they are worst."""
+    """A search keeps its sampled points, its trial orbitals, and the k where they are worst."""
 
     def __init__(self, spectrum: Spectrum, survey: Survey, seed: int) -> None:
         self.spectrum, self.survey, self.boxes = spectrum, survey, survey.boxes
@@ -181,7 +181,7 @@ def _noise(rng: np.random.Generator, *shape: int) -> Array:
 
 
 def _first_guess(samples: Samples, rng: np.random.Generator) -> Trial:
-    """The Wannier functions that pivoted QR picks from the mean projector, disturbed."""
+    """Return the Wannier functions that pivoted QR picks from the mean projector, disturbed."""
     j, n = samples.bras.shape[1:]
     flat = samples.bras.reshape(-1, n)
     pivots = qr(dagger(flat) @ flat, pivoting=True, mode="r")[1][:j]
@@ -197,7 +197,7 @@ def _widen(trial: Trial, reach: int, dispersive: Array) -> Trial:
 def _mix_in_missing_states(
     samples: Samples, trial: Trial, kpoint: Array, rng: np.random.Generator
 ) -> Trial:
-    """At ``kpoint``, the SVD of S names the missing states and the useless trial directions."""
+    """Mix into the trial orbitals the states that, by the SVD of S, they miss at ``kpoint``."""
     bra = samples.bras_at(kpoint[None])[0]
     w, sigma, vh = np.linalg.svd(bra @ trial_values(trial, kpoint[None])[0])
     weak = sigma <= max(0.5 * sigma[0], sigma[-1])

@@ -1,4 +1,4 @@
-"""Building vortex-free trial orbitals outright, when optimisation is caught by Berry flux.
+"""Build vortex-free trial orbitals outright, when optimisation is caught by Berry flux.
 
 In three dimensions J − 1 trial orbitals meet no obstruction: their overlap loses rank
 only on a set of codimension four. What they leave over is one state at each k, and its
@@ -28,7 +28,7 @@ _FIT_POINTS = 3000
 
 
 def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
-    """``trial`` with a new last orbital, on the same cells, chosen so that det S does not wind."""
+    """Replace the last trial orbital by one on the same cells for which det S does not wind."""
     kpoints, phase = _smooth_phase(samples.spectrum, trial)
     chosen = rng.permutation(len(kpoints))[:_FIT_POINTS]
     kpoints, bras = kpoints[chosen], samples.bras_at(kpoints[chosen])
@@ -54,7 +54,7 @@ def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generato
 
 
 def _smooth_phase(spectrum: Spectrum, trial: Trial) -> tuple[Array, Array]:
-    """Mesh points, and the phase χ at each that makes det S · exp(iχ) free of vortices."""
+    """Return mesh points, and the phase χ at each that makes det S · exp(iχ) free of vortices."""
     frame = Frame(spectrum.fields, trial)
     counts = np.maximum(8, np.ceil(_POINTS_PER_RANGE * spectrum.compact.ranges))
     edges = [np.arange(n) / n for n in np.where(spectrum.dispersive, counts, 1)]
@@ -87,7 +87,7 @@ def _smooth_phase(spectrum: Spectrum, trial: Trial) -> tuple[Array, Array]:
 
 
 def _plane_links(frame: Frame, others: list[Array], pair: Array) -> Array:
-    """The link phases (3, n2, n3) that start on the first of two planes."""
+    """Return the link phases (3, n2, n3) that start on the first of two planes."""
     index = np.arange(2 * len(others[0]) * len(others[1])).reshape(2, len(others[0]), -1)
     start = index[0, :-1, :-1]
     ends = np.array([index[1, :-1, :-1], index[0, 1:, :-1], index[0, :-1, 1:]])

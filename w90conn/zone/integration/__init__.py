@@ -1,1 +1,1 @@
-"""Means over the zone, with their errors."""
+"""Compute means over the zone, with their errors."""

@@ -1,4 +1,4 @@
-"""Means over the zone with an error: on stretched meshes to a tolerance, or on the user's mesh."""
+"""Compute zone means with an error: to a tolerance on stretched meshes, or on the user's mesh."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
 _E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
 # With gentler features or smaller meshes than these, the pilot costs more than it can save.
 _RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * _PILOT_POINTS
-# A detour is taken only if it promises this many times fewer points.
+# Another stretch of the mesh is used only if it promises this many times fewer points.
 _WORTH_IT = 3.0
 
 
@@ -88,7 +88,7 @@ def integrate_adaptive(
 def integrate_uniform(
     driver: Driver, integrand: Integrand, spots: HotSpots, mesh: Mesh, tol: float
 ) -> Integral:
-    """The mean on one uniform mesh through Γ.
+    """Return the mean on one uniform mesh through Γ.
 
     A narrow feature can fall between its points, and then its own spectrum tells little. A far
     smaller stretched mesh does better there, so the error is the distance from that one's mean.
@@ -109,17 +109,17 @@ def integrate_uniform(
 
 
 def _usual_divisions(rates: Array, error: float) -> Array:
-    """Along each axis, those with which a typical integrand reaches this error."""
+    """Return the divisions along each axis with which a typical integrand reaches this error."""
     return 2 + rates * np.log(_USUAL_SIZE / error)
 
 
 def _stretch_gain(integrand: Integrand, plain: Stretch, stretched: Stretch) -> float:
-    """How many times fewer points the second should need."""
+    """Estimate how many times fewer points ``stretched`` needs than ``plain``."""
     return float(np.prod(plain.rates / stretched.rates, where=integrand.varies))
 
 
 def _first_mesh(integrand: Integrand, stretch: Stretch, tol: float, n_probed: int) -> Mesh:
-    """The mesh that the rates suggest, unless a much smaller one can first measure the decay.
+    """Choose the mesh that the rates suggest, or a much smaller one to measure the decay first.
 
     That smaller one has at least ``n_probed`` points, as many as the survey and the certificate
     have visited. Fewer would save no time that a user could notice.
@@ -136,7 +136,7 @@ def _first_mesh(integrand: Integrand, stretch: Stretch, tol: float, n_probed: in
 
 
 def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float) -> Mesh:
-    """Each axis gets the divisions that bring its part of the error to an equal part of ``tol``."""
+    """Give each axis the divisions that bring its part of the error to an equal part of ``tol``."""
     parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
     parts = np.maximum(parts, _LEAST_PART * parts.max())
     e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
@@ -151,7 +151,7 @@ def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float)
 
 
 def _allowed(integrand: Integrand, stretch: Stretch, counts: Array, tol: float) -> Mesh:
-    """Whole divisions, and enough of them to hide nothing."""
+    """Round divisions up to whole numbers, and to enough that no harmonic can hide."""
     fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
     return as_mesh(np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1))
 
@@ -164,7 +164,7 @@ class Pilot:
 def _best_stretch(
     driver: Driver, integrand: Integrand, spots: HotSpots, tol: float, max_points: int
 ) -> tuple[Stretch, int]:
-    """Also returns the points that were spent on it.
+    """Choose how to stretch the mesh, and count the k-points that the choice took.
 
     A sharp feature needs fewer points if the integrand is small there. Its weight is the size of
     the integrand, from a small pilot mesh, times its volume.
@@ -199,7 +199,7 @@ def _best_stretch(
 
 
 def measure_sizes(driver: Driver, integrand: Integrand, axes: list[Array]) -> Pilot:
-    """A stage."""
+    """Measure the magnitude of the integrand on a small pilot mesh."""
     planes = max(1, task_points(integrand.n_wann) // (len(axes[1]) * len(axes[2])))
     tasks = [[part, *axes[1:]] for part in paired_pieces(axes[0], planes)]
     values = np.concatenate(list(driver.each(integrand, tasks, "placing the mesh")))

@@ -1,4 +1,4 @@
-"""A second copy of a mesh at the centres of its cells, which refines it and wastes no point.
+"""Refine a mesh by a second copy at the centres of its cells, which wastes no point.
 
 A mesh errs by the Fourier coefficients of order (m_1 n_1, m_2 n_2, m_3 n_3). In the copy, those
 with an odd m_1 + m_2 + m_3 have the other sign. So the mean of the two is rid of all three axes,
@@ -24,7 +24,7 @@ _EVEN = DIRECTIONS.sum(axis=1) % 2 == 0
 
 
 def centred_error(copies: Sequence[MeshSum], integrand: Integrand, stretch: Stretch) -> float:
-    """Of the mean of both copies. The first alone predicts it."""
+    """Estimate the error of the mean of both copies, which the first alone can predict."""
     alone, mesh = max(x.error for x in copies), copies[0].decay.mesh
     if alone >= NO_CLAIM:
         return NO_CLAIM

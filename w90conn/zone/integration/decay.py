@@ -1,4 +1,4 @@
-"""The error of the trapezoid rule, from the decay of the integrand's Fourier coefficients.
+"""Estimate the trapezoid rule's error from the decay of the integrand's Fourier coefficients.
 
 On a mesh with n_μ divisions the rule errs by the coefficients of order (m_1 n_1, m_2 n_2, m_3 n_3).
 The 26 with every m_μ in {−1, 0, 1} matter. The mesh shows the coefficients up to half of those
@@ -41,7 +41,7 @@ DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
 
 @dataclass(frozen=True, eq=False)
 class Decay:
-    """What one mesh shows of the spectrum. An axis along which nothing varies has size 0."""
+    """This holds what one mesh shows of the spectrum. An axis with no variation has size 0."""
 
     mesh: Array
     sizes: Array  # (3,): the largest coefficient of order n/2 along each axis
@@ -51,12 +51,12 @@ class Decay:
 
     @property
     def along_axes(self) -> Array:
-        """The size that the largest coefficient of order n is expected to have, on each axis."""
+        """Return the expected size of the largest coefficient of order n, on each axis."""
         return self.sizes * np.exp(-self.slopes * self.mesh / 2)
 
     @property
     def in_directions(self) -> Array:
-        """The error that each of the ``DIRECTIONS`` is expected to add, with its opposite."""
+        """Return the error expected from each of the ``DIRECTIONS`` with its opposite."""
         least = _least_in_each_direction(self.along_axes)
         return _EACH_DIRECTION * self.shares**_DIRECTION_POWER * least
 
@@ -66,12 +66,12 @@ class Decay:
 
 
 def fewest_divisions(rates: Array) -> Array:
-    """Below this a mesh says nothing about its own error."""
+    """Return the fewest divisions with which a mesh says anything about its own error."""
     return np.maximum(_FEWEST_DIVISIONS, _FEWEST_PER_RATE * rates)
 
 
 def watched_orders(mesh: Mesh, periods: Array) -> list[Array]:
-    """The orders that :func:`measure_decay` needs. A real integrand needs only half of them."""
+    """List the orders that show the decay. A real integrand needs only half of them."""
     first, second, third = map(_orders_up_to_half, mesh, periods)
     return [np.append(first, -first[1:]), np.append(second, -second[1:]), third]
 
@@ -79,7 +79,7 @@ def watched_orders(mesh: Mesh, periods: Array) -> list[Array]:
 def measure_decay(
     magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array
 ) -> Decay:
-    """``magnitudes`` are those of the coefficients on the product of the watched orders.
+    """Fit the decay of the Fourier coefficients' ``magnitudes``, given on the watched orders.
 
     The spectrum may have holes, with only one order in each of the ``periods`` present.
     """
@@ -91,7 +91,7 @@ def measure_decay(
         )
 
     def weights(axis: int, sign: int) -> Array:
-        """They carry the last orders on that side on to n/2, and are zero for all others."""
+        """Return factors that carry the last orders on one side on to n/2, and zero for others."""
         short = mesh[axis] // 2 - sign * orders[axis]
         if not sign:
             return orders[axis] == 0
@@ -110,7 +110,7 @@ def measure_decay(
 def _fit(
     orders: Array, largest: Array, divisions: int, period: int, rate: float
 ) -> tuple[float, float]:
-    """The size at order n/2 and the slope, from the orders above n/5."""
+    """Return the size at order n/2 and the slope, from the orders above n/5."""
     outer = np.unique(orders[orders >= divisions // 5 // period * period])
     outer = outer[outer % period == 0]
     logs = np.log([largest[orders >= order].max() + 1e-300 for order in outer])
@@ -133,7 +133,7 @@ def _least_in_each_direction(along_axes: Array) -> Array:
 
 
 def _orders_up_to_half(divisions: int, period: int) -> Array:
-    """Most of them lie in the outer half, from which the decay is taken."""
+    """Pick orders up to n/2, mostly in the outer half, from which the decay is taken."""
     top = divisions // 2 // period
     inner, outer = np.linspace(0, top // 2, 6), np.linspace(top // 2, top, _ORDERS - 5)
     last = np.maximum(0, divisions // 2 - np.arange(max(2, period)))

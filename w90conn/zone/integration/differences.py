@@ -1,4 +1,4 @@
-"""Finite-difference integrands: the projection gauge on a block of a mesh, and its links."""
+"""Form finite-difference integrands from the links of the projection gauge on a mesh."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from w90conn.zone.integration.integrands import Integrand, handedness, varying_a
 
 
 def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:
-    """The Löwdin frames (k, N, J) in the Wannier basis, and H between them."""
+    """Return the Löwdin frames (k, N, J) in the Wannier basis, and H between them."""
     series = Series(model.rvectors, model.hamiltonian)
     orbitals = Series(-trial.cells, trial.coefficients)
     frames, projected = [], []
@@ -33,14 +33,14 @@ def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array,
 
 
 def occupied_overlaps(model: Model, trial: Trial, overlaps: Overlaps) -> Overlaps:
-    """The real overlaps of the occupied bands alone, in the projection gauge."""
+    """Return the real overlaps of the occupied bands alone, in the projection gauge."""
     frames = projected_frames(model, trial, overlaps.indices / overlaps.stencil.mesh)[0]
     blocks = dagger(frames)[:, None] @ overlaps.matrices @ frames[overlaps.neighbours]
     return replace(overlaps, matrices=blocks)
 
 
 class Links:
-    """Overlaps of the Löwdin frames between points of a uniform mesh."""
+    """This computes overlaps of the Löwdin frames between points of a uniform mesh."""
 
     def __init__(self, model: Model, trial: Trial) -> None:
         self.model, self.centres = model, reduced_centres(model)
@@ -49,7 +49,7 @@ class Links:
         self.varies, self.key = varying_axes(model, trial), digest(model, trial)
 
     def overlaps(self, axes: Sequence[Array], mesh: Mesh, steps: Array) -> Iterator[Array]:
-        """M (k, J, J) for each step, from every point of a block of the mesh."""
+        """Yield M (k, J, J) for each step, from every point of a block of the mesh."""
         fields, series = self.fields, self.trial
         before, after = np.maximum(0, -steps.min(axis=0)), np.maximum(0, steps.max(axis=0))
         padded = [
@@ -81,18 +81,18 @@ class Links:
             yield np.concatenate(parts)
 
     def paper_connection(self, axes: Sequence[Array], mesh: Mesh) -> Array:
-        """Forward differences, by the paper's Eq. (54); reduced (k, 3, J, J)."""
+        """Return the connection by the forward differences of Eq. (54); reduced (k, 3, J, J)."""
         links = self.overlaps(axes, mesh, np.eye(3, dtype=int))
         components = [link_logarithm(m) * n / (2 * np.pi) for m, n in zip(links, mesh, strict=True)]
         return np.stack(components, axis=1)
 
     def wannier90_connection(self, axes: Sequence[Array], stencil: Stencil) -> Array:
-        """Wannier90's b-vector differences; Cartesian (k, 3, J, J)."""
+        """Return the connection by Wannier90's b-vector differences; Cartesian (k, 3, J, J)."""
         links = self.overlaps(axes, stencil.mesh, stencil.steps)
         return stencil.connection(np.stack(list(links), axis=1))
 
     def theta_density(self, axes: Sequence[Array], mesh: Mesh) -> Array:
-        """Eq. (49) with the connection of Eq. (54), and Eq. (48) by forward differences."""
+        """Return the density of θ, Eq. (49), with Eqs. (54) and (48) by forward differences."""
         padded = [np.append(x, x[-1] + 1 / n) for x, n in zip(axes, mesh, strict=True)]
         a = self.paper_connection(padded, mesh)
         a = a.reshape(*map(len, padded), *a.shape[1:])
@@ -105,7 +105,7 @@ class Links:
         return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
 
     def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: Array) -> Array:
-        """Eq. (34) along ``mu``. Its mean is that of the Wilson loops' phases, Eq. (36).
+        """Return Eq. (34) along ``mu``, whose mean is that of the Wilson loops' phases, Eq. (36).
 
         Each logarithm is taken on the branch nearest ``about``, so all loops share one.
         """
@@ -114,7 +114,7 @@ class Links:
 
 
 class OnMesh(Integrand):
-    """One of the methods of :class:`Links` as an integrand, for blocks of its own mesh."""
+    """This makes a method of :class:`Links` an integrand, for blocks of its own mesh."""
 
     def __init__(
         self, links: Links, method: Callable[..., Array], n_components: int, *arguments: object

@@ -1,4 +1,4 @@
-"""The quantities that are summed over the zone, evaluated on tensor-product meshes."""
+"""Evaluate the quantities that are summed over the zone, on tensor-product meshes."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _DENSITY_SIZE = 10.0  # rad; a hopping changes the density by this times its sha
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """A mean over the zone. Rows of ``history``: points so far, first component, error."""
+    """This is a mean over the zone. A row of ``history`` has points so far, first value, error."""
 
     value: Array
     error: float
@@ -44,7 +44,7 @@ class Integral:
 
 
 class Integrand(ABC):
-    """A function of k. ``inputs`` are all that its values depend on besides ``model``."""
+    """An integrand is a function of k, which depends only on ``model`` and ``inputs``."""
 
     def __init__(self, model: Model, n_components: int, varies: Array, *inputs: object) -> None:
         self.n_wann, self.n_components = model.n_wann, n_components
@@ -57,10 +57,10 @@ class Integrand(ABC):
 
     @abstractmethod
     def __call__(self, axes: Sequence[Array]) -> Array:
-        """Values (n1·n2·n3, n_components) on the mesh with these coordinates."""
+        """Return values (n1·n2·n3, n_components) on the mesh with these coordinates."""
 
     def hidden_error(self, mesh: Mesh, widest_steps: Array) -> float:
-        """What a mesh can miss of the position matrix or of a far hopping, and show no sign of it.
+        """Bound what a mesh can miss, with no sign, of the position matrix or of a far hopping.
 
         ``widest_steps`` are the largest spacings of its points, over those of a uniform mesh.
         """
@@ -69,7 +69,7 @@ class Integrand(ABC):
         return float(sum(sizes[n:].max(initial=0) for sizes, n in pairs))
 
     def divisions_to_see(self, error: float, widest_steps: Array) -> Array:
-        """Along each axis, the fewest divisions that keep the hidden error below ``error``."""
+        """Return the fewest divisions on each axis that keep the hidden error below ``error``."""
         position, hoppings = (
             np.array([1 + np.flatnonzero(x > error).max(initial=0) for x in sizes])
             for sizes in (self._aliasing, self._far_hoppings)
@@ -78,7 +78,7 @@ class Integrand(ABC):
 
 
 class InGauge(Integrand):
-    """A function of the model and the trial orbitals at single k-points."""
+    """This integrand depends on the model and the trial orbitals at single k-points."""
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class InGauge(Integrand):
 
 
 class Invariant(Integrand):
-    """A function of one or more models alone. It needs a survey of the first, but no gauge."""
+    """This integrand depends only on models. It needs a survey of the first, but no gauge."""
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Invariant(Integrand):
 
 
 def watched(values: Array) -> Array:
-    """The components (last axis), or a few fixed mixtures of them if there are many."""
+    """Return the components (last axis), or a few fixed mixtures of them if there are many."""
     if values.shape[-1] <= _MIXTURES:
         return values
     return values @ np.random.default_rng(0).choice([-1.0, 1.0], (values.shape[-1], _MIXTURES))
@@ -137,7 +137,7 @@ def handedness(lattice: Array) -> float:
 
 
 def theta_density(model: Model, trial: Trial, precision: type = float) -> InGauge:
-    """The density whose mean is θ, from the smaller set of bands."""
+    """Return the density whose mean is θ, from the smaller set of bands."""
     function = chern_simons_density
     if has_smaller_complement(trial):
         function, trial = density_by_empty_bands, complement(trial)  # type: ignore[assignment]
@@ -145,14 +145,14 @@ def theta_density(model: Model, trial: Trial, precision: type = float) -> InGaug
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
-    """The density whose mean is dθ/dλ, from the models at λ, λ − step and λ + step."""
+    """Return the density whose mean is dθ/dλ, from the models at λ, λ − step and λ + step."""
     before, after = (split_centres(model) for model in models[1:])
     factor = handedness(models[0].lattice) / (2 * step)
     return Invariant(models, partial(difference_density, after - before, n_occupied, factor))
 
 
 def _position_aliasing(model: Model) -> list[Array]:
-    """For each axis and each n, a bound on the harmonic n of 2π² Tr 𝔸·curl 𝔸, in radians.
+    """Bound each harmonic n of 2π² Tr 𝔸·curl 𝔸 along each axis, in radians.
 
     A mesh of n divisions takes that harmonic for a part of the mean. The bands know nothing of
     the position matrix, so the survey cannot warn of it.
@@ -175,13 +175,13 @@ def _position_aliasing(model: Model) -> list[Array]:
 
 
 def _hopping_strengths(model: Model) -> list[Array]:
-    """Along each axis, the norm of all hoppings that span 0, 1, 2, … cells."""
+    """Return, along each axis, the norm of all hoppings that span 0, 1, 2, … cells."""
     squares = np.array([np.vdot(x, x).real for x in model.hamiltonian]) * model.rvectors.any(axis=1)
     return [np.sqrt(np.bincount(np.abs(spans), squares)) for spans in model.rvectors.T]
 
 
 def _lone_hoppings(strengths: Array) -> Array:
-    """For each n, what the hoppings over n/2 cells can add to the harmonics, in radians.
+    """Estimate for each n what the hoppings over n/2 cells can add to the harmonics, in radians.
 
     Only those count that stand out above shorter ones. They make a peak of their own in the
     spectrum, which a mesh shows only if it has twice as many divisions.

@@ -1,4 +1,4 @@
-"""Periodic meshes that crowd their points where the integrand changes fast.
+"""Build periodic meshes that crowd their points where the integrand changes fast.
 
 The trapezoid rule with n points errs by about exp(−n d) on a periodic function, where d is the
 distance from the real axis to its nearest singularity. The probes estimate d as 1/rate at many
@@ -43,7 +43,7 @@ _DIGITS = 7  # of a map's numbers, so that its key does not depend on the proces
 
 @dataclass(frozen=True, eq=False)
 class HotSpots(Table):
-    """k-points (n, 3; reduced), and how fast the integrand may change there along each axis."""
+    """Hot spots are reduced k-points (n, 3), with the integrand's rate there along each axis."""
 
     kpoints: Array
     rates: Array
@@ -55,7 +55,7 @@ class HotSpots(Table):
 
 @dataclass(frozen=True, eq=False)
 class AxisMap:
-    """One axis of a stretched mesh. ``origin`` is x at s = 0."""
+    """This maps one axis of a stretched mesh. ``origin`` is x at s = 0."""
 
     origin: float
     background: float
@@ -65,16 +65,16 @@ class AxisMap:
 
     @property
     def rate(self) -> float:
-        """The integrand's Fourier coefficients in s should fall as exp(−order / rate)."""
+        """Return the rate such that the Fourier coefficients in s fall as exp(−order / rate)."""
         return float(self.background + self.weights @ _mean_of_terms(self.widths))
 
     @property
     def widest_step(self) -> float:
-        """The largest dk/ds."""
+        """Return the largest dk/ds."""
         return float(self.rate / self._density(np.linspace(0, 2 * np.pi, 64)).min())
 
     def nodes(self, s: Array) -> tuple[Array, Array]:
-        """k(s) for s in [0, 1), and dk/ds."""
+        """Return k(s) for s in [0, 1), and dk/ds."""
         if not len(self.places):
             return self.origin / (2 * np.pi) + s, np.ones(len(s))
         wanted = self._length(np.array([self.origin])) + 2 * np.pi * self.rate * s
@@ -101,7 +101,7 @@ class Stretch:
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:
-        """The uniform mesh through Γ, for an integrand with these largest rates."""
+        """Return the uniform mesh through Γ, for an integrand with these largest rates."""
         nothing, rates = np.zeros(0), np.maximum(rates, _SLOWEST_RATE).round(_DIGITS)
         axes = tuple(AxisMap(0.0, float(rate), nothing, nothing, nothing) for rate in rates)
         return cls(axes, 0.0)
@@ -115,13 +115,13 @@ class Stretch:
         return np.array([axis.widest_step for axis in self.axes]).round(_DIGITS)
 
     def nodes(self, mesh: Mesh, shift: Mesh = (0, 0, 0)) -> list[tuple[Array, Array]]:
-        """The coordinates k along each axis, and their weights dk/ds. A shift is in half steps."""
+        """Return k and the weights dk/ds along each axis. ``shift`` is in half steps."""
         each = zip(self.axes, mesh, shift, strict=True)
         return [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
 
 
 def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:
-    """With ``symmetric``, the mesh holds −k with every k, and so keeps time reversal."""
+    """Fit a stretch to hot spots. A ``symmetric`` one has −k with every k, for time reversal."""
     if symmetric:
         spots = spots + replace(spots, kpoints=-spots.kpoints)
     places, distances = 2 * np.pi * spots.kpoints.T, 1 / (spots.rates.T + 1e-9)
@@ -130,7 +130,7 @@ def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:
 
 
 def _fit_axis(places: Array, distances: Array) -> AxisMap:
-    """The map with the fewest points that puts every singularity at least 1 from the axis in s."""
+    """Find the map with the fewest points that puts every singularity 1 or more off the s axis."""
     farthest = min(1 / _SLOWEST_RATE, distances.max())
     places, distances = _nearest_singularities(places, distances, farthest)
     sources, widths = places[:_MOST_TERMS], np.sinh(distances[:_MOST_TERMS] / 2).round(2 * _DIGITS)
@@ -155,7 +155,7 @@ def _fit_axis(places: Array, distances: Array) -> AxisMap:
 
 
 def _nearest_singularities(places: Array, distances: Array, farthest: float) -> tuple[Array, Array]:
-    """Those that no nearer one hides, nearest first."""
+    """List the singularities that no nearer one hides, nearest first."""
     left, chosen = np.flatnonzero(distances < 0.9 * farthest), []
     while len(left):
         chosen.append(nearest := left[distances[left].argmin()])

@@ -1,4 +1,4 @@
-"""The periodic trapezoid rule on one mesh, uniform or stretched."""
+"""Apply the periodic trapezoid rule on one mesh, uniform or stretched."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def sum_on_mesh(
     label: Label,
     shift: Mesh = (0, 0, 0),
 ) -> MeshSum:
-    """A stage: the mean, with an error estimate that needs no second mesh.
+    """Compute the mean on one mesh, with an error estimate that needs no second mesh.
 
     ``shift`` moves the mesh by half steps.
     """
@@ -51,14 +51,14 @@ def sum_on_mesh(
 
 
 def weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
-    """Along each axis, the error from the features that the stretch has given fewer points."""
+    """Estimate each axis's error from the features that the stretch has given fewer points."""
     if stretch.full_rates is None:
         return np.zeros(3)
     return decay.weak_features * np.exp(-divisions / stretch.full_rates)
 
 
 class _OnBlock:
-    """A block's share of the sum of each component, then of the watched Fourier coefficients."""
+    """This job sums each component over a block, and then the watched Fourier coefficients."""
 
     def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh, shift: Mesh) -> None:
         self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh, shift)

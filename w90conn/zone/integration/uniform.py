@@ -1,4 +1,4 @@
-"""Sums over one uniform mesh through Γ, in memory that does not grow with the mesh."""
+"""Sum over one uniform mesh through Γ, in memory that does not grow with the mesh."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _FEWEST_BLOCK_POINTS = 192
 
 
 def mesh_tasks(mesh: Mesh, n_wann: int) -> Array:
-    """Blocks of the mesh, in mesh order; shape (blocks, 3, 2): a start and a stop on each axis."""
+    """Cut the mesh into blocks, in order, as a start and a stop on each axis: (blocks, 3, 2)."""
     size, edges = max(_FEWEST_BLOCK_POINTS, 2 * task_points(n_wann)), []
     for mu, n in enumerate(mesh):
         count = min(n, -(-n // max(1, size // int(np.prod(mesh[mu + 1 :])))))
@@ -34,7 +34,7 @@ def on_block(integrand: Integrand, mesh: Mesh, block: Array) -> Array:
 
 
 def mesh_values(driver: Driver, integrand: Integrand, mesh: Mesh, label: str) -> Array:
-    """The integrand at every point, shape (*mesh, components)."""
+    """Return the integrand at every point, shape (*mesh, components)."""
     job = partial(on_block, integrand, mesh)
     return driver.gather(job, mesh_tasks(mesh, integrand.n_wann), label).reshape(*mesh, -1)
 
@@ -42,7 +42,7 @@ def mesh_values(driver: Driver, integrand: Integrand, mesh: Mesh, label: str) ->
 def fourier_coefficients(
     driver: Driver, integrand: Integrand, mesh: Mesh, orders: Sequence[Array], label: str
 ) -> Array:
-    """The mean of exp(−2πi k·R) f(k) for R in the product of ``orders``; (*R, components)."""
+    """Average exp(−2πi k·R) f(k) for R in the product of ``orders``; shape (*R, components)."""
     job = partial(_block_coefficients, integrand, mesh, orders)
     return driver.total(job, mesh_tasks(mesh, integrand.n_wann), label) / np.prod(mesh)
 
@@ -62,7 +62,7 @@ def _block_coefficients(
 
 
 def mesh_within(n_points: float, rates: Array, varies: Array) -> Mesh:
-    """A mesh of at most ``n_points``, finer along the axes that need it."""
+    """Return a mesh of at most ``n_points``, finer along the axes that need it."""
     need = np.where(varies, 1 + rates, 0)
     mesh = np.ones(3, int)
     while varies.any():
