@@ -1,1 +1,1 @@
-"""How many bands are occupied."""
+"""This package finds how many bands are occupied."""

@@ -1,4 +1,4 @@
-"""Which of a model's gaps lies above the occupied bands, by every source that has a say."""
+"""This module weighs every clue to which of a model's gaps lies above the occupied bands."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ FERMI_SLACK, _SLACK_PER_WIDTH = 0.15, 0.2
 # A Fermi level further than this above the last band (eV) is not in the gap of a usual insulator.
 _WIDEST_GAP = 5.0
 _CHEMISTRY = "the electron count of the atoms and projections"
+_ONLY_GAP = "the model's only gap"
 
 # A number of bands; None where the electrons end inside the bands.
 Filling = Reading[int | None]
@@ -40,10 +41,14 @@ def bands_filled(count: int | None, source: str) -> Filling:
 
 
 def weigh_clues(bands: BandRanges, clues: Clues) -> Fact[int | None]:
-    """Sources that name different fillings are rivals. A value of None is a metal."""
+    """Collect the fillings that the clues name, as rivals if they differ. None means a metal."""
     readings = _stated(bands, clues)
     votes = Counter(reading.value for reading in readings if reading.value is not None)
-    signature = _lattice_signature(bands)
+    gaps = bands.gaps + bands.touching
+    gap, signature = gaps[0] if len(gaps) == 1 else None, []
+    # A single gap that lies both at zero energy and at half filling marks a lattice model.
+    if gap and gap.distance_from(0) <= FERMI_SLACK and 2 * gap.n_below == len(bands.highest):
+        signature = [bands_filled(gap.n_below, _ONLY_GAP)]
     chemistry = _from_electrons(bands, clues)
     if max(votes.values(), default=0) > 1:  # two keywords do not hit one gap by accident
         readings = [reading for reading in readings if reading.value is not None]
@@ -56,14 +61,14 @@ def weigh_clues(bands: BandRanges, clues: Clues) -> Fact[int | None]:
     elif signature:  # the atoms of a lattice model are placeholders
         readings = signature + [x for x in chemistry if x.value is not None]
     else:
-        readings = chemistry or _only_gap(bands, clues)
+        readings = chemistry or _only_gap(bands, clues, gap)
     readings.sort(key=lambda reading: reading.value is None)
     first = {reading.value: reading for reading in readings[::-1]}
     return Fact(FILLING, readings[0], tuple(x for x in readings[1:] if first[x.value] is x))
 
 
 def settled_count(fact: Fact[int | None], bands: BandRanges, clues: Clues) -> int:
-    """Raises an error that lists the gaps, unless the clues agree on one of them."""
+    """Return the filling if the clues agree on one, or else raise an error that lists the gaps."""
     count = fact.settled(clues.name, context=f"In the model, {bands.describe()}.")
     if count is not None:
         return count
@@ -78,7 +83,7 @@ def settled_count(fact: Fact[int | None], bands: BandRanges, clues: Clues) -> in
 
 
 def occupied_below(bands: BandRanges, clues: Clues, level: Level) -> int:
-    """For a Fermi level that the user gave, which must lie in a gap or at its edge."""
+    """Count the bands below the user's Fermi level, which must lie in a gap or at its edge."""
     if (count := _count_below(bands, level)) is None:
         raise _no_gap_at(bands, level)
     if count == bands.above_all.n_below and (doubt := _doubt_of_all_filled(bands, clues, level)):
@@ -93,7 +98,7 @@ def occupied_below(bands: BandRanges, clues: Clues, level: Level) -> int:
 
 
 def _stated(bands: BandRanges, clues: Clues) -> list[Filling]:
-    """The readings of the keywords, less a count that is plainly stale."""
+    """List the fillings that the keywords state, leaving out a count that is plainly stale."""
     at_levels = [_at_level(bands, level, clues.counts) for level in clues.levels]
     readings = [bands_filled(x.value, x.source) for x in clues.counts]
     in_gaps = [x for x, n in zip(clues.levels, at_levels, strict=True) if n.value is not None]
@@ -111,7 +116,7 @@ def _stated(bands: BandRanges, clues: Clues) -> list[Filling]:
 
 
 def _at_level(bands: BandRanges, level: Level, counts: tuple[Reading[int], ...]) -> Filling:
-    """Inside the bands, a level agrees with a count whose two bands both reach it."""
+    """Find the filling at a level; inside the bands, take a count whose two bands reach it."""
     found = _count_below(bands, level)
     for n in (count.value for count in counts if count.value < bands.above_all.n_below):
         reached = (
@@ -122,7 +127,7 @@ def _at_level(bands: BandRanges, level: Level, counts: tuple[Reading[int], ...])
 
 
 def _count_below(bands: BandRanges, level: Level) -> int | None:
-    """The bands below the gap, or the point of touching, that holds this level or nearly so."""
+    """Count the bands below the gap or touching point at this level, or return None if none is."""
     gaps = [*bands.gaps, *bands.touching, bands.above_all]
     gap = min(gaps, key=lambda gap: gap.distance_from(level.energy))
     band = min(gap.n_below - (level.energy < gap.bottom), len(bands.highest) - 1)
@@ -130,31 +135,22 @@ def _count_below(bands: BandRanges, level: Level) -> int | None:
     return gap.n_below if gap.distance_from(level.energy) <= slack + 1e-3 else None
 
 
-def _lattice_signature(bands: BandRanges) -> list[Filling]:
-    """A single gap that lies both at zero energy and at half filling marks a lattice model."""
-    gaps = bands.gaps + bands.touching
-    if len(gaps) == 1 and _at_zero(gaps[0]) and _at_half(bands, gaps[0]):
-        return [bands_filled(gaps[0].n_below, "the model's only gap")]
-    return []
-
-
-def _only_gap(bands: BandRanges, clues: Clues) -> list[Filling]:
-    """With no other clue. In an ab initio run, the only gap may lie deep below a Fermi surface."""
-    gaps = bands.gaps + bands.touching
-    if clues.typed and len(gaps) == 1:
-        reading = bands_filled(gaps[0].n_below, "the model's only gap")
-        if _at_zero(gaps[0]) or not bands.lowest[0] < 0 < bands.highest[-1]:
-            return [reading]
-        return [reading, bands_filled(None, "its zero of energy, which lies inside the bands")]
-    raise InputError(
-        f"{clues.name}: cannot tell which of the {len(bands.highest)} bands are occupied "
-        f"({bands.describe()}); give {FILLING.flags}",
-        FILLING.code,
-    )
+def _only_gap(bands: BandRanges, clues: Clues, gap: Gap | None) -> list[Filling]:
+    """Take a typed model's only gap; an ab initio one's may lie deep below a Fermi surface."""
+    if not (clues.typed and gap):
+        raise InputError(
+            f"{clues.name}: cannot tell which of the {len(bands.highest)} bands are occupied "
+            f"({bands.describe()}); give {FILLING.flags}",
+            FILLING.code,
+        )
+    readings = [bands_filled(gap.n_below, _ONLY_GAP)]
+    if gap.distance_from(0) > FERMI_SLACK and bands.lowest[0] < 0 < bands.highest[-1]:
+        readings.append(bands_filled(None, "its zero of energy, which lies inside the bands"))
+    return readings
 
 
 def _from_electrons(bands: BandRanges, clues: Clues) -> list[Filling]:
-    """Each oxidation state that chemistry allows is a reading, whether or not it hits a gap."""
+    """List a filling for each oxidation state that chemistry allows, even if it hits no gap."""
     at_gaps = {gap.n_below for gap in bands.gaps + bands.touching}
     at_gaps |= {bands.above_all.n_below} if _tops_are_true(bands, clues) else set()
     readings = [bands_filled(int(count), _CHEMISTRY) for count in sorted(clues.filled & at_gaps)]
@@ -163,16 +159,8 @@ def _from_electrons(bands: BandRanges, clues: Clues) -> list[Filling]:
     return readings
 
 
-def _at_zero(gap: Gap) -> bool:
-    return gap.distance_from(0) <= FERMI_SLACK
-
-
-def _at_half(bands: BandRanges, gap: Gap) -> bool:
-    return 2 * gap.n_below == len(bands.highest)
-
-
 def _tops_are_true(bands: BandRanges, clues: Clues) -> bool:
-    """Above the frozen window, disentangled bands are mixtures and not bands of the crystal."""
+    """Tell whether the top bands are the crystal's; above a frozen window they are mixtures."""
     limit = -np.inf if clues.frozen_max is None else clues.frozen_max
     return not clues.disentangled or bands.highest[-1] <= limit + FERMI_SLACK
 

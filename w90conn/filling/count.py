@@ -1,4 +1,4 @@
-"""The number of occupied bands of a run, from the options or else from its files."""
+"""This module finds the number of occupied bands of a run, from the options or from its files."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _STRAY_FILLING = 0.15  # bands; what that mesh and the interpolation can move be
 def find_filling(
     run: Run, spectrum: Spectrum, occupied: int | None, fermi: float | None
 ) -> Fact[int]:
-    """Every answer depends on the filling, so one with a rival is refused here."""
+    """Find the number of occupied bands, and refuse any doubt, since every answer depends on it."""
     count, source = (occupied, "--occupied") if occupied else _count(run, spectrum, fermi)
     if count > run.model.n_wann:
         raise InputError(
@@ -53,9 +53,9 @@ def _count(run: Run, spectrum: Spectrum, fermi: float | None) -> tuple[int, str]
 
 
 def _filled_bands(run: Run, bands: BandRanges, *, alone: bool) -> frozenset[float]:
-    """The numbers of bands that the run's electrons may fill; empty if nothing tells.
+    """Return the numbers of bands that the run's electrons may fill, or none if nothing tells.
 
-    What they say of one spin channel is so weak that it counts only if it is ``alone``.
+    For one spin channel this clue is so weak that it counts only if it stands ``alone``.
     """
     spin, projections = run.spin, run.filling_clues.projections
     if spin.value == UNKNOWN or projections is None or run.kind.value != AB_INITIO:
@@ -82,15 +82,13 @@ def _sibling_model(run: Run) -> Model | None:
 
 
 def _shares(own: Model, other: Model, counts: frozenset[int]) -> frozenset[float]:
-    """The bands of one channel that are filled when both share one Fermi level."""
+    """Count the filled bands of one spin channel when both share one Fermi level."""
     # The mesh is shifted off the points of high symmetry, where bands are not typical.
     kpoints = product_points([(np.arange(_FILLING_MESH) + 0.37) / _FILLING_MESH] * 3)
 
     def levels(model: Model) -> Array:
         series = Series(model.rvectors, model.hamiltonian)
-        return np.concatenate(
-            [np.linalg.eigvalsh(series.at(k)).ravel() for k in pieces(kpoints, 16)]
-        )
+        return np.vstack([np.linalg.eigvalsh(series.at(k)) for k in pieces(kpoints, 16)]).ravel()
 
     ours = levels(own)
     is_ours = np.argsort(np.append(ours, levels(other)), kind="stable") < len(ours)

@@ -1,4 +1,4 @@
-"""The number of electrons in the Wannier functions, from the atoms and the shells on them.
+"""This module counts the electrons in the Wannier functions, from the atoms and their shells.
 
 An electron of a shell that has Wannier functions is in the model. One of any other shell either
 stays there, as those of O 2s do, or is given up to the model, as those of Sr 5s are. Where
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -33,7 +33,7 @@ _BOND_STRETCH = 1.3  # of the sum of the covalent radii
 def electron_counts(
     model: Model, projections: Sequence[Projection], *, spinors: bool
 ) -> frozenset[int]:
-    """The possible numbers of electrons in a cell, of both spins; empty if nothing tells."""
+    """Return the possible numbers of electrons in a cell, of both spins, or none if unknown."""
     numbers = [atomic_numbers[element_of(label)] for label in model.symbols]
     # Hydrogen alone is what lattice models name their sites.
     if not all(numbers) or max(numbers, default=1) == 1:
@@ -45,12 +45,8 @@ def electron_counts(
 
     shells: list[str | None] = [None]
     if known and distances[:, 0].max() < ONE_SITE:
-        shells = [
-            _projected_shells(
-                [projections[n] for n in np.flatnonzero(atoms[:, 0] == i).tolist()], per_orbital
-            )
-            for i in range(len(numbers))
-        ]
+        on_atoms = [list(compress(projections, atoms[:, 0] == i)) for i in range(len(numbers))]
+        shells = [_projected_shells(own, per_orbital) for own in on_atoms]
     elif not known and (distances[:, 0] < _NEAR_THE_ATOM * distances.sum(axis=1)).all():
         counts = np.bincount(atoms[:, 0], minlength=len(numbers)) / per_orbital
         if len(set(zip(numbers, counts, strict=True))) == len(set(numbers)):
@@ -67,12 +63,12 @@ def electron_counts(
 
 
 def _is_anion(number: int) -> bool:
-    """Of the groups of nitrogen, oxygen and fluorine."""
+    """Tell whether an element is in the group of nitrogen, oxygen or fluorine."""
     return any(0 < noble - number <= 3 for noble in _NOBLE_GASES[2:])
 
 
 def _two_nearest_atoms(model: Model, points: Array) -> tuple[Array, Array]:
-    """Their indices and distances, each of shape (points, 2). Both may be copies of one atom."""
+    """Return the indices and distances of each point's two nearest atoms, which may be copies."""
     cell = reduce_cell(model.lattice)
     vectors = shortest_images(model.atoms_cart - points[:, None], cell)
     distances = np.linalg.norm(vectors[:, :, None] + NEIGHBOUR_CELLS @ cell, axis=3)
@@ -82,7 +78,7 @@ def _two_nearest_atoms(model: Model, points: Array) -> tuple[Array, Array]:
 
 
 def _projected_shells(projections: list[Projection], per_orbital: int) -> str | None:
-    """Letters such as ``sp``; None unless the projections make up whole shells."""
+    """Name the shells, such as ``sp``, that the projections fill, or return None if not whole."""
     if set(Counter((p.ell, p.mr) for p in projections).values()) - {per_orbital}:
         return None
     tally = np.zeros(4)
@@ -95,7 +91,7 @@ def _projected_shells(projections: list[Projection], per_orbital: int) -> str | 
 
 
 def _totals(numbers: list[int], shells: Sequence[str | None]) -> set[int]:
-    """Like atoms with like shells are taken to hold the same number."""
+    """Add up the electrons in every possible way, with equal numbers on like atoms."""
     if None in shells:
         return set()
     totals = {0}
@@ -105,7 +101,7 @@ def _totals(numbers: list[int], shells: Sequence[str | None]) -> set[int]:
 
 
 def _atom_electrons(number: int, shells: str) -> set[int]:
-    """What one atom can add to a model with these of its shells; empty if there is no telling."""
+    """List how many electrons an atom can add to a model with these shells, if that is known."""
     period = int(np.searchsorted(_NOBLE_GASES, number))
     outer, missing = number - _NOBLE_GASES[period - 1], _NOBLE_GASES[period] - number
     if period == 1:

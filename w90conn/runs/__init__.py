@@ -1,1 +1,1 @@
-"""From the files of a Wannier90 run to a model, with the checks that they belong together."""
+"""This package turns the files of a Wannier90 run into a model and the facts known about it."""

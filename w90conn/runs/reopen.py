@@ -1,4 +1,4 @@
-"""What only some tasks need of the files, which are read again when one asks."""
+"""This module reads a run's files again, for the things that only some calculations need."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from w90conn.runs.run import Run
 
 
 class RunFiles:
-    """``route`` spares the second reading, if the one that built the run is still at hand."""
+    """This reopens a run's files on demand, unless the ``route`` that built it is passed in."""
 
     def __init__(self, run: Run, tie_tolerance: float, route: Route | None = None) -> None:
         self.run, self.rule, self._route = run, ImageRule(tie_tolerance), route
@@ -36,37 +36,36 @@ class RunFiles:
 
     @property
     def mesh_data(self) -> MeshData | None:
-        return self._open().mesh_data if self._has_let_go else self.run.mesh_data
+        return self._open().ab_initio.mesh_data if self._has_let_go else self.run.mesh_data
 
     @property
     def has_rounded_overlaps(self) -> bool:
-        """Whether the overlaps were so many that they were read in single precision."""
+        """Tell whether the overlaps were so many that they were read in single precision."""
         data = self.run.mesh_data
         return data.overlaps.matrices.dtype == np.complex64 if data else self._has_let_go
 
     def let_go_of_mesh_data(self) -> Run:
-        """The run without them, if they are large. Whoever still asks has them read again."""
+        """Drop large overlaps from the run to free memory; they are read again if asked for."""
         if self.has_rounded_overlaps:
             self.run, self._has_let_go = replace(self.run, mesh_data=None), True
         return self.run
 
     @property
     def fingerprints(self) -> dict[str, str]:
-        """All files that were read, at first or since."""
+        """Return the checksum of every file that was read, at first or since."""
         later = self._route.inputs.fingerprints if self._route else {}
         return self.run.files | later | self._of_other_runs
 
     @cached_property
     def overlaps(self) -> Overlaps | None:
-        """Also if the model was built without them."""
+        """Return the overlaps if the folder has them, even if the model was built without them."""
         if self.run.mesh_data:
             return self.run.mesh_data.overlaps
-        return (
-            self._open().ab_initio.overlaps if self.run.seed and self._open().has_overlaps else None
-        )
+        has_overlaps = self.run.seed and self._open().has_overlaps
+        return self._open().ab_initio.overlaps if has_overlaps else None
 
     def projections(self) -> Trial:
-        """All those of the ``.amn`` file, as trial orbitals."""
+        """Return all the projections of the ``.amn`` file as trial orbitals."""
         if not self.run.seed:
             raise InputError("--trial amn needs the files of a Wannier90 run, not a bare model")
         model = self.run.model
@@ -74,7 +73,7 @@ class RunFiles:
         return self._open().ab_initio.trial(sites, self.rule.tolerance)
 
     def smoothness(self, n_occupied: int) -> Smoothness | None:
-        """Of the Wannier gauge on the occupied bands; None if the files cannot show it."""
+        """Judge the Wannier gauge of the occupied bands, or return None if the files cannot."""
         run = self.run
         if data := self.mesh_data:
             return smoothness_of_overlaps(data, run.model.centres, n_occupied)
@@ -86,11 +85,11 @@ class RunFiles:
         return self._like_ours(self._open().build(positions, self.rule))
 
     def with_centres(self, centres: Array) -> Run:
-        """The run as it is if one of the rivals of its centres is right."""
+        """Build the run again with other centres, to see whether they change the answer."""
         return self._like_ours(self._printed().with_centres(centres).build(None, self.rule))
 
     def terms_of(self, seedname: PathName) -> tuple[str, RealSpaceTerms, Array]:
-        """Of another run: the name of its file, its terms, and its position matrix."""
+        """Read another run, and return the name of its file, its terms and its position matrix."""
         inputs = Inputs.of(seedname)
         terms = read_real_space(inputs, "hr" if inputs.has("hr") and not inputs.has("tb") else "tb")
         if terms.position is None:

@@ -65,7 +65,7 @@ def test_the_true_centre_is_among_the_candidates(cell, seed):
     overlaps = np.exp(-1j * stencil.vectors @ centre).reshape(1, -1, 1, 1)
     printed = stencil.connection(overlaps).real.reshape(1, 3)
     np.testing.assert_allclose(branches.printed(centre), printed[0], atol=1e-3)
-    found = branches.candidates(printed).centres
+    found = branches.candidates(printed).mean(axis=1)
     assert periodic_distances(found - centre, branches.supercell).min() < 1e-3
 
 

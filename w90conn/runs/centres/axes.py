@@ -1,4 +1,4 @@
-"""The run's own Cartesian axes, if its cell comes from a file that may have others.
+"""This module finds the run's Cartesian axes, if its cell is from a file that may have others.
 
 ``_centres.xyz`` and ``_r.dat`` stay in the axes of the run. A CIF has no axes at all, and a cell
 that was typed or converted may be turned, or mirrored, which reverses θ.
@@ -25,7 +25,7 @@ _MOST_TURNS = 96  # twice the largest point group
 
 
 def adopt_run_axes(inputs: Inputs, hoppings: Hoppings) -> Array:
-    """The cell in the run's axes, which ``inputs.crystal`` then has too."""
+    """Return the cell in the run's axes, and turn ``inputs.crystal`` into them too."""
     kind, given = inputs.crystal.lattice_kind, hoppings.lattice
     if kind not in ("structure", "wt"):
         return given
@@ -38,21 +38,18 @@ def adopt_run_axes(inputs: Inputs, hoppings: Hoppings) -> Array:
         turn = inputs.turn(kind, given, "wout", inputs.wout.lattice)
     elif listed and listed.symbols and not inputs.wout:
         turn = _turn_by_atoms(inputs, hoppings, listed, has_axes)
-    if (
-        turn is None
-        and not has_axes
-        and any(map(inputs.has, ("centres", "berri centres", "r", "given centres")))
-    ):
-        raise _undecided(inputs, "no atoms in the run's own files match it")
     if turn is not None:
         inputs.adopt_axes(kind, given @ turn, turn)
-    return given if turn is None else given @ turn
+        return given @ turn
+    if not has_axes and any(map(inputs.has, ("centres", "berri centres", "r", "given centres"))):
+        raise _undecided(inputs, "no atoms in the run's own files match it")
+    return given
 
 
 def _turn_by_atoms(
     inputs: Inputs, hoppings: Hoppings, listed: Centres, has_axes: bool
 ) -> Array | None:
-    """Symmetry lets several turns match the atoms. The true one has the shortest bonds."""
+    """Find the rotation that matches the atoms; if several do, the shortest bonds decide."""
     crystal, lattice = inputs.crystal, hoppings.lattice
     ours, theirs = (np.array([element_of(x) for x in y.symbols]) for y in (crystal, listed))
     shared = np.isin(theirs, ours)
@@ -94,7 +91,7 @@ def _turn_by_atoms(
 
 
 def _independent(vectors: Array) -> list[int]:
-    """Up to three of them, each the furthest from the span of those before."""
+    """Pick up to three of the vectors, each the furthest from the span of those before."""
     chosen: list[int] = []
     while len(chosen) < 3 and (lengths := np.linalg.norm(vectors, axis=1)).max() > ONE_SITE:
         chosen.append(int(lengths.argmax()))
@@ -106,25 +103,22 @@ def _independent(vectors: Array) -> list[int]:
 def _turns(
     theirs: Array, frame: list[int], ours: Array, same: Array, cell: Array
 ) -> Iterator[Array]:
-    """The orthogonal matrices that take our atoms onto theirs, whose first is at the origin."""
+    """Yield the orthogonal matrices that take our atoms onto theirs, whose first is at 0."""
     wanted = theirs[frame]
-    reach = np.linalg.norm(wanted, axis=1).max(initial=0) * np.linalg.norm(
-        np.linalg.inv(cell), axis=0
-    )
+    longest = np.linalg.norm(wanted, axis=1).max(initial=0)
+    reach = longest * np.linalg.norm(np.linalg.inv(cell), axis=0)
     moves = product_points([np.arange(-n, n + 1) for n in np.ceil(reach + 1).astype(int)]) @ cell
     for start in ours[same[0]]:
         near = shortest_images(ours - start, cell)
         found: list[Array] = [np.zeros((0, 3))]
         for n, (atom, vector) in enumerate(zip(frame, wanted, strict=True)):
             options = (near[same[atom], None] + moves).reshape(-1, 3)
-            options = options[
-                np.abs(np.linalg.norm(options, axis=1) - np.linalg.norm(vector)) < SAME_PLACE
-            ]
+            misfit = np.abs(np.linalg.norm(options, axis=1) - np.linalg.norm(vector))
             apart = np.linalg.norm(wanted[:n] - vector, axis=1)
             found = [
                 np.vstack([known, x])
                 for known in found
-                for x in options
+                for x in options[misfit < SAME_PLACE]
                 if np.abs(np.linalg.norm(known - x, axis=1) - apart).max(initial=0) < SAME_PLACE
             ]
         for vectors in found:
@@ -136,7 +130,7 @@ def _turns(
 
 
 def _match(theirs: Array, ours: Array, same: Array, cell: Array) -> bool:
-    """Whether each of our atoms is one of theirs; ``wt.in`` may list only some."""
+    """Tell whether each of our atoms is one of theirs; ``wt.in`` may list only some."""
     close = (periodic_distances(theirs[:, None] - ours, cell) < 2 * SAME_PLACE) & same
     return bool((close.any(axis=0) == same.any(axis=0)).all())
 

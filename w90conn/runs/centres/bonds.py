@@ -1,4 +1,4 @@
-"""What the hoppings say about where the Wannier functions are.
+"""This module judges possible Wannier centres by the lengths of the hoppings between them.
 
 Strong hoppings join functions that are close together. So of several places that a function
 might have, the true one makes its strong hoppings shortest. This module only chooses among
@@ -7,7 +7,7 @@ given places: left free, the same rule would pull every molecule or slab into on
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -28,13 +28,14 @@ UNDECIDED = 1.1
 _STRONG = 1e-3
 _MOST_CELLS = 32  # along an axis of the box that stands in for an infinite crystal
 _MOST_SWEEPS = 20
+_NO_MOVE = np.zeros((1, 3))
 
 # For each function, its possible centres (c, 3).
 Options = Sequence[Array] | Array
 
 
 class Bonds:
-    """The strengths |H_mn(R)|² of a model that repeats with ``supercell``.
+    """This holds the strengths |H_mn(R)|² of a model that repeats with ``supercell``.
 
     The bond of H_mn(R) is the vector d = R + τ_n − τ_m, at its shortest image.
     """
@@ -55,7 +56,7 @@ class Bonds:
     def of(
         cls, terms: Hoppings, centres: Array, mesh: Mesh | None, moves: Array | None = None
     ) -> Bonds:
-        """An ab initio ``mesh`` fixes R only modulo its supercell.
+        """Collect the bonds of H(R), modulo the supercell of the ab initio ``mesh``, if any.
 
         Without one, R is meant as it stands, and the vectors ``moves`` may move the functions; by
         default those of the lattice.
@@ -74,11 +75,11 @@ class Bonds:
         return self.rvectors + centres[self.columns] - centres[self.rows]
 
     def stretch(self, centres: Array, others: Array) -> float:
-        """Σ |H|² d² with ``centres`` over that with ``others``, for the bonds that differ."""
+        """Return Σ |H|² d² with ``centres`` over that with ``others``, for bonds that differ."""
         return (self.changed_length(centres, others) / self.changed_length(others, centres)) ** 2
 
     def changed_length(self, centres: Array, others: Array) -> float:
-        """The root mean square length, in Å, of the bonds that would differ with ``others``."""
+        """Return the root mean square length (Å) of the bonds that differ with ``others``."""
         ours, theirs = (
             periodic_distances(self.vectors(x), self.supercell) ** 2 for x in (centres, others)
         )
@@ -86,7 +87,7 @@ class Bonds:
         return float(np.sqrt((weights @ ours + 1e-12) / (weights.sum() + 1e-12)))
 
     def widest_gap(self, centres: Array, cell: Array) -> tuple[float, int, int]:
-        """The largest distance (Å) that strong bonds must bridge to join all centres, and its ends.
+        """Return the longest step (Å) that strong bonds need to join all centres, and its ends.
 
         Distances are between the nearest copies in the reduced ``cell``.
         """
@@ -98,7 +99,7 @@ class Bonds:
         return float(tree[m, n]), int(m), int(n)
 
     def translations(self, cell: Array) -> Array:
-        """The vectors of the lattice ``cell``, once each modulo the supercell; shortest first."""
+        """List the vectors of the lattice ``cell`` modulo the supercell, shortest first."""
         cell = reduce_cell(cell)
         spans = np.ceil(np.abs(self.supercell @ np.linalg.inv(cell)).sum(axis=0) / 2).astype(int)
         moves = product_points([np.arange(-n, n + 1) for n in spans]) @ cell
@@ -106,28 +107,39 @@ class Bonds:
         moves = moves[inside.all(axis=1)]
         return moves[np.argsort((moves**2).sum(axis=1).round(6), kind="stable")]
 
-    def shortest(self, options: Options, moves: Array | None = None) -> Array:
-        """The centres with the shortest bonds, each one of its ``options`` plus one of ``moves``.
+    def shortest(self, options: Options, moves: Array = _NO_MOVE) -> Array:
+        """Find the centres with the shortest bonds, each one of its ``options`` plus a move.
 
         Where the bonds do not care, the first option and the first move are kept.
         """
-        places = _Places(self, options, np.zeros((1, 3)) if moves is None else moves)
-        first = np.array([choices[0] for choices in options])
-        order = self._by_coupling()
-        starts = [first, *(places.grow(order, seed) for seed in options[order[0]])]
-        found = [places.relax(order, start) for start in starts]
-        scores = np.array([self._score(centres) for centres in found])
+        best_place, order = self._place_finder(options, moves), self._by_coupling()
+        found = [np.array([choices[0] for choices in options])]
+        for seed in options[order[0]]:  # grow the crystal from each place of its first function
+            found.append(centres := np.tile(seed, (len(order), 1)))
+            for done, n in enumerate(order[1:], 1):
+                centres[n] = best_place(n, centres, order[:done])
+        for centres in found:  # then move one function at a time, until none moves
+            for _ in range(_MOST_SWEEPS):
+                before = centres.copy()
+                for n in order[::-1]:
+                    centres[n] = best_place(n, centres, order)
+                if np.array_equal(before, centres):
+                    break
+        scores = np.array([self._products(centres).real.sum() for centres in found])
         return found[np.argmax(scores >= scores.max() - 1e-9 * np.abs(self.sums).sum())]
 
-    def margin(self, centres: Array, options: Options, moves: Array | None = None) -> float:
-        """The least :meth:`stretch` that any site would suffer at its second best place."""
-        places = _Places(self, options, np.zeros((1, 3)) if moves is None else moves)
+    def in_best_cells(self, centres: Array, cell: Array) -> Array:
+        """Move each centre by the vector of the lattice ``cell`` that makes the bonds shortest."""
+        return self.shortest(centres[:, None], self.translations(cell))
+
+    def margin(self, centres: Array, options: Options, moves: Array = _NO_MOVE) -> float:
+        """Return the least factor by which a site's second best place would raise Σ |H|² d²."""
         least, seen = np.inf, np.zeros(len(centres), bool)
         for n in range(len(centres)):
             site = periodic_distances(centres - centres[n], self.supercell) < ON_ONE_ATOM
             coupled = site[self.rows] != site[self.columns]
             if not seen[n] and coupled.any():
-                steps = places.of(n) - centres[n]
+                steps = (options[n][:, None] + moves).reshape(-1, 3) - centres[n]
                 steps = steps[periodic_distances(steps, self.supercell) > SAME_PLACE]
                 if len(steps):
                     pull = (self._products(centres)[:, ~site][:, :, site]).sum(axis=(1, 2))
@@ -137,12 +149,12 @@ class Bonds:
         return least
 
     def misplaced(self, centres: Array, cell: Array) -> Array:
-        """Marks the functions of two sites that would have far shorter bonds if they swapped."""
+        """Mark the functions of two sites that would have far shorter bonds if they swapped."""
         same = periodic_distances(centres - centres[:, None], reduce_cell(cell)) < SAME_PLACE
-        moves = self.translations(cell)
-        places = _Places(self, [centres[np.unique(same.argmax(axis=1))]] * len(centres), moves)
-        for n in np.unique(same.argmax(axis=1)):
-            wanted = places.best(n, centres, np.flatnonzero(~same[n]))
+        sites, moves = np.unique(same.argmax(axis=1)), self.translations(cell)
+        best_place = self._place_finder([centres[sites]] * len(centres), moves)
+        for n in sites:
+            wanted = best_place(n, centres, np.flatnonzero(~same[n]))
             other = periodic_distances(centres - wanted, reduce_cell(cell)).argmin()
             if not same[n, other]:
                 swapped = centres.copy()
@@ -155,11 +167,8 @@ class Bonds:
         phases = np.exp(1j * self.waves @ centres.T)
         return self.sums * phases.conj()[:, :, None] * phases[:, None]
 
-    def _score(self, centres: Array) -> float:
-        return float(self._products(centres).real.sum())
-
     def _by_coupling(self) -> list[int]:
-        """The functions, each next one being that most strongly tied to those before it."""
+        """Order the functions so that each is the one most strongly tied to those before it."""
         coupling = np.abs(self.sums).sum(axis=0)
         order, tie = [], np.zeros(len(coupling))
         for _ in range(len(coupling)):
@@ -168,37 +177,15 @@ class Bonds:
             tie[order] = -np.inf
         return order
 
+    def _place_finder(self, options: Options, moves: Array) -> Callable[..., Array]:
+        """Return a function that finds the place of function n nearest to its placed partners."""
+        waves, move_phases = self.waves, np.exp(1j * self.waves @ moves.T)
 
-class _Places:
-    """The search of :meth:`Bonds.shortest`: one function at a time goes to its best place."""
+        def best_place(n: int, centres: Array, placed: Array | list[int]) -> Array:
+            pull = (self.sums[:, placed, n] * np.exp(-1j * waves @ centres[placed].T)).sum(axis=1)
+            scores = ((np.exp(1j * options[n] @ waves.T) * pull) @ move_phases).real
+            first = np.argmax(scores >= scores.max() - 1e-6 * np.abs(pull).sum() - 1e-10)
+            option, move = divmod(int(first), len(moves))
+            return options[n][option] + moves[move]
 
-    def __init__(self, bonds: Bonds, options: Options, moves: Array) -> None:
-        self.bonds, self.options, self.moves = bonds, options, moves
-        self.move_phases = np.exp(1j * bonds.waves @ moves.T)
-
-    def of(self, n: int) -> Array:
-        return (self.options[n][:, None] + self.moves).reshape(-1, 3)
-
-    def best(self, n: int, centres: Array, placed: Array | list[int]) -> Array:
-        waves = self.bonds.waves
-        pull = (self.bonds.sums[:, placed, n] * np.exp(-1j * waves @ centres[placed].T)).sum(axis=1)
-        scores = ((np.exp(1j * self.options[n] @ waves.T) * pull) @ self.move_phases).real
-        first = np.argmax(scores >= scores.max() - 1e-6 * np.abs(pull).sum() - 1e-10)
-        option, move = divmod(int(first), len(self.moves))
-        return self.options[n][option] + self.moves[move]
-
-    def grow(self, order: list[int], seed: Array) -> Array:
-        centres = np.tile(seed, (len(order), 1))
-        for done, n in enumerate(order[1:], 1):
-            centres[n] = self.best(n, centres, order[:done])
-        return centres
-
-    def relax(self, order: list[int], centres: Array) -> Array:
-        centres = centres.copy()
-        for _ in range(_MOST_SWEEPS):
-            before = centres.copy()
-            for n in order[::-1]:
-                centres[n] = self.best(n, centres, order)
-            if np.array_equal(before, centres):
-                break
-        return centres
+        return best_place

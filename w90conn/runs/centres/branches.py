@@ -1,4 +1,4 @@
-"""The branches of the logarithm in Wannier90's centres, and the origin in its position matrix.
+"""This module works out what the logarithm and the origin do to Wannier90's positions.
 
 Wannier90 takes a centre from the phases of M_nn ≈ exp(−i b·τ), on the principal branch:
 
@@ -11,8 +11,6 @@ not. On the cut itself, |b·τ| = π, only some of the k-points jump.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from w90conn.arrays import Array, product_points, unique_rows
@@ -24,16 +22,8 @@ from w90conn.model.positions.stencil import Stencil
 _PHASE_SPREAD = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """The places that a function can have. The first is the printed one, if that is possible."""
-
-    centres: Array  # (c, 3), Å
-    values: Array  # (c, k, 3): the diagonal of the connection, whose mean over k is the centre
-
-
 class Branches:
-    """Undoes the jumps for one set of b-vectors.
+    """This undoes the jumps of the centres for one set of b-vectors.
 
     A branch is a whole number m for each pair ±b, with τ = τ_printed + Σ m · 2π w_b b. It is
     even if the links b and −b jumped together, which they do except on the cut.
@@ -52,29 +42,36 @@ class Branches:
         self.even = self.branches[~(self.branches % 2).any(axis=1)]
 
     def printed(self, centres: Array) -> Array:
-        """What Wannier90 prints for these true centres."""
+        """Return what Wannier90 prints for these true centres."""
         return centres - 2 * np.rint(centres @ self.vectors.T / (2 * np.pi)) @ self.jumps
 
     def may_jump(self, sites: Array, reach: float) -> bool:
-        """Whether a centre within ``reach`` Å of a site may jump by other than the supercell."""
+        """Tell whether a centre within ``reach`` Å of a site may lie beyond the logarithm's cut."""
         phases = shortest_images(sites, self.supercell) @ self.vectors.T
         return bool((np.abs(phases) + reach * np.linalg.norm(self.vectors, axis=1) > np.pi).any())
 
-    def candidates(self, values: Array) -> Candidates:
-        """All true centres, modulo the supercell, for one function's printed values (k, 3)."""
+    def candidates(self, values: Array) -> Array:
+        """List the diagonals (c, k, 3) of the connection that print as these values (k, 3).
+
+        The mean of each over k is a possible centre. The printed one is first, if it is possible.
+        """
         found = self._across_the_cut(values)
         if not found:
             mean = values.mean(axis=0)
             moves = self.even[self._excess(mean, self.even).max(axis=1) < 1e-4] @ self.jumps
             found = [values + move for move in moves[np.argsort((moves**2).sum(axis=1))]]
         stack = np.array(found or [values])
-        centres = stack.mean(axis=1)
-        same = periodic_distances(centres[:, None] - centres, self.supercell) < PRINTED_LENGTH
-        first = ~np.tril(same, -1).any(axis=1)
-        return Candidates(centres[first], stack[first])
+        return stack[self.distinct(stack.mean(axis=1), PRINTED_LENGTH)]
+
+    def distances(self, first: Array, second: Array) -> Array:
+        return periodic_distances(first - second, self.supercell)
+
+    def distinct(self, places: Array, reach: float) -> Array:
+        """Mark the places that have no earlier one within ``reach`` Å, modulo the supercell."""
+        return np.tril(self.distances(places[:, None], places) < reach, -1).sum(axis=1) == 0
 
     def on_the_cut(self, printed: Array, site: Array) -> Array | None:
-        """The place near ``site`` on a cut that gives this printed mean, if there is one.
+        """Find the place on a cut near ``site`` that gives this printed mean, if there is one.
 
         The mean alone does not tell how many k-points jumped, so across the cut the function is
         put at the site.
@@ -84,19 +81,16 @@ class Branches:
         near = np.pi * np.abs(phases - cuts) < _PHASE_SPREAD / 4
         left = printed + np.where(near, cuts, 2 * np.rint(phases / 2)) @ self.jumps - site
         shares = np.linalg.lstsq(self.jumps[near].T, left, rcond=None)[0]
-        return (
-            site + left - shares @ self.jumps[near]
-            if 0 < max(abs(shares), default=0) <= 1
-            else None
-        )
+        is_possible = 0 < max(abs(shares), default=0) <= 1
+        return site + left - shares @ self.jumps[near] if is_possible else None
 
     def _excess(self, printed: Array, branches: Array) -> Array:
-        """For each branch and b, how far the phase b·τ lies outside what that branch means."""
+        """Return how far each phase b·τ lies outside the range of each branch."""
         phases = (printed + branches @ self.jumps) @ self.vectors.T
         return np.abs(phases - np.pi * branches) - np.pi * (1 - branches % 2)
 
     def _across_the_cut(self, values: Array) -> list[Array]:
-        """The values with each k-point on its own branch, wherever that removes their scatter."""
+        """Put each k-point on its own branch, in every way that removes the values' scatter."""
         scatter, found = _scatter(values), []
         if scatter < PRINTED_LENGTH:
             return []
@@ -118,7 +112,7 @@ class Branches:
 
 
 def position_loss(stencil: Stencil, centres: Array) -> float:
-    """The part of the off-diagonal r that Wannier90's formula loses, in the worst direction.
+    """Return the share of the off-diagonal r that Wannier90 loses, in the worst direction.
 
     Its difference is taken about the origin, which multiplies an element r near τ by the matrix
     Σ_b w_b b bᵀ cos(b·τ). The loss is the root mean square over the functions. At 1 the printed

@@ -1,4 +1,4 @@
-"""Holding the listed Wannier centres against the rest of the run, and repairing them."""
+"""This module checks the listed Wannier centres against the rest of the run, and repairs them."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class SoundCentres:
 
 
 def sound_centres(evidence: Evidence) -> SoundCentres:
-    """Centres that agree with the hoppings, the atoms and the run's other files.
+    """Return centres that agree with the hoppings, the atoms and the run's other files.
 
     Their source names every repair. Raises InputError where the evidence speaks against the
     listed centres without offering others.
@@ -59,18 +59,18 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
         fact: Centres = Fact(CENTRES, Reading(terms.centres, source, "as listed"), others)
         return SoundCentres(terms.centres, fact)
     stencil = run_stencil(inputs, terms.lattice, mesh) if mesh else None
-    listed = terms.centres
-    if terms.centres_kind == "centres" and _were_translated(evidence):
-        listed = before_translation(evidence, stencil)
+    branches = Branches(terms.lattice, stencil) if stencil else None
+    listed = before_translation(evidence, branches)
 
     centres, diagonal, words = listed, None, "as listed"
-    if stencil and not terms.on_atoms:
-        found, values, decided_by = undo_jumps(evidence, stencil, listed)
+    if branches and not terms.on_atoms:
+        found, values, decided_by = undo_jumps(evidence, branches, listed)
         if (jumped := _differ(found, listed)).any():
             centres, diagonal, words = found, values, "repaired"
+            farthest = np.linalg.norm(centres - listed, axis=1).max()
             source += (
                 f", with functions {format_ranges(jumped)} moved back by up to "
-                f"{_farthest(centres, listed):.3g} Å, where they had jumped to another branch of "
+                f"{farthest:.3g} Å, where they had jumped to another branch of "
                 f"Wannier90's logarithm (decided by {decided_by})"
             )
 
@@ -81,15 +81,13 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
         return Reading(places, f"{source}, {how}", "repaired")
 
     periodic = terms.mesh is not None or diagonal is not None
-    matched, rival = match_hoppings(evidence, centres, terms.centres, periodic=periodic)
-    bonds, earlier = (
-        Bonds.of(terms, matched, mesh if periodic else None),
-        [terms.centres, listed, centres],
-    )
+    matched, rival = match_hoppings(evidence, centres, periodic=periodic)
+    bonds = Bonds.of(terms, matched, mesh if periodic else None)
+    earlier = [terms.centres, listed, centres]
     rivals = list(rival_readings(evidence, bonds, matched, earlier))
     if not rivals:
         _check_bond_lengths(evidence, bonds, matched)
-        _check_images(evidence, matched, earlier, stencil)
+        _check_images(evidence, matched, earlier, branches)
     if rival is not None:
         rivals.append(reading(rival))
     if terms.doubt:
@@ -101,25 +99,12 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
 
 
 def _unknown_centres(evidence: Evidence) -> Centres:
-    flags = CENTRES.flags + ", and the cell with --structure FILE" * (
-        not evidence.terms.lattice_kind
-    )
+    terms = evidence.terms
+    flags = CENTRES.flags + ", and the cell with --structure FILE" * (not terms.lattice_kind)
     return Fact(
         CENTRES._replace(flags=flags),
-        Reading(evidence.terms.centres, "the hoppings", "where their bonds are shortest"),
-        (Reading(None, evidence.terms.doubt or "the lack of a list", "anywhere else"),),
-    )
-
-
-def _were_translated(evidence: Evidence) -> bool:
-    """By the keyword; or if another file has the same centres in other cells."""
-    listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
-    if evidence.inputs.has("win"):
-        return evidence.inputs.win.translate_home_cell
-    return any(
-        _differ(record, listed).any()
-        and periodic_distances(record - listed, cell).max() < SAME_PLACE
-        for record in evidence.records.values()
+        Reading(terms.centres, "the hoppings", "where their bonds are shortest"),
+        (Reading(None, terms.doubt or "the lack of a list", "anywhere else"),),
     )
 
 
@@ -127,34 +112,30 @@ def _differ(first: Array, second: Array) -> Array:
     return np.linalg.norm(first - second, axis=1) > SAME_PLACE
 
 
-def _farthest(first: Array, second: Array) -> float:
-    return float(np.linalg.norm(first - second, axis=1).max())
-
-
 def _check_images(
-    evidence: Evidence, centres: Array, earlier: list[Array], stencil: Stencil | None
+    evidence: Evidence, centres: Array, earlier: list[Array], branches: Branches | None
 ) -> None:
-    """The images of ``_wsvec.dat`` must suit the centres, or an earlier form of them."""
+    """Refuse if the images of ``_wsvec.dat`` suit neither the centres nor an earlier form."""
     inputs, terms = evidence.inputs, evidence.terms
     if terms.on_atoms or terms.centres_kind == GIVEN:
         return  # these are not meant to be the run's own centres
     images = evidence.listed_images
-    if images and not images.cut_short and not images.suit(centres):
-        known = [centres, *earlier, *evidence.records.values()]
-        if all(images.choose(x[:, None]) is None for x in known):
-            problem = f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres"
-            if stencil and Branches(terms.lattice, stencil).may_jump(centres, ON_ONE_ATOM):
-                raise evidence.refusal(
-                    f"{problem}; on this mesh the listed ones can have jumped to another branch of "
-                    "Wannier90's logarithm, and nothing shows from where"
-                )
-            raise evidence.refusal(
-                f"{problem}; either that file is stale or the centres are", "mismatch"
-            )
+    if not images or images.cut_short or images.suit(centres):
+        return
+    known = [centres, *earlier, *evidence.records.values()]
+    if any(images.choose(x[:, None]) is not None for x in known):
+        return
+    problem = f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres"
+    if branches and branches.may_jump(centres, ON_ONE_ATOM):
+        raise evidence.refusal(
+            f"{problem}; on this mesh the listed ones can have jumped to another branch of "
+            "Wannier90's logarithm, and nothing shows from where"
+        )
+    raise evidence.refusal(f"{problem}; either that file is stale or the centres are", "mismatch")
 
 
 def _check_bond_lengths(evidence: Evidence, bonds: Bonds, centres: Array) -> None:
-    """A lattice model may have long bonds. But then its atoms show them, or its cell needs them."""
+    """Refuse centres whose strong bonds are longer than the atoms or the cell can explain."""
     terms, cell = evidence.terms, reduce_cell(evidence.lattice)
     length, m, n = bonds.widest_gap(centres, cell)
     if length <= max(_LONGEST_BOND, 1.5 * np.linalg.norm(cell, axis=1).min()):

@@ -1,4 +1,4 @@
-"""Everything in a run that tells where the Wannier functions are, apart from the listed centres."""
+"""This module gathers what a run says about its Wannier centres, apart from the chosen list."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ WANNIER90_LISTS = ("centres", "wout", "chk", "chk.fmt")
 
 
 class Evidence:
-    """``mesh`` is the ab initio mesh, even if the terms were rewritten since."""
+    """This reads each clue on demand. ``mesh`` is the ab initio one, even if H(R) was rewritten."""
 
     def __init__(self, inputs: Inputs, terms: RealSpaceTerms) -> None:
         self.inputs, self.terms, self.lattice = inputs, terms, terms.lattice
@@ -27,13 +27,13 @@ class Evidence:
 
     @cached_property
     def projection_orders(self) -> list[Array]:
-        """The centre of each function's own projection, for each order that codes use."""
+        """Return the centre of each function's projection, for each order of spinors in use."""
         centres = np.reshape([projection.centre for projection in self.inputs.projections], (-1, 3))
         return spinor_orders(centres) if len(centres) == self.n_wann else []
 
     @cached_property
     def sites(self) -> Array:
-        """The atoms and the projections' centres, where the run lists them."""
+        """Return the places of the atoms and of the projections, where the run lists them."""
         return np.vstack([self.inputs.crystal.atoms_cart, *self.projection_orders])
 
     @cached_property
@@ -45,7 +45,7 @@ class Evidence:
 
     @cached_property
     def lists(self) -> dict[str, Array]:
-        """The centres in the folder's other files, by the kind of file."""
+        """Return the centres in the folder's other files, by the kind of file."""
         return {
             listed.centres_kind: listed.centres
             for listed in centre_lists(self.inputs, self.terms)
@@ -54,12 +54,12 @@ class Evidence:
 
     @property
     def records(self) -> dict[str, Array]:
-        """Those of the lists that Wannier90 wrote. With ``guiding_centres`` these do not jump."""
+        """Return the lists that Wannier90 wrote, which do not jump with ``guiding_centres``."""
         return {kind: x for kind, x in self.lists.items() if kind in WANNIER90_LISTS}
 
     @property
     def has_plain_differences(self) -> bool:
-        """Whether r(R) is from Wannier90's usual differences about the origin.
+        """Tell whether r(R) is from Wannier90's usual finite differences about the origin.
 
         Up to 4.0.1, ``transl_inv_full`` acts only in postw90. The later versions in which it acts
         on r(R) write that with its images applied.

@@ -1,4 +1,4 @@
-"""Positions for a Hamiltonian that comes with nothing else: those that its hoppings suggest.
+"""This module estimates positions from the hoppings, for a Hamiltonian with no other file.
 
 They are not the Wannier centres. But they have the symmetry of the hoppings, so they serve for a
 θ that this symmetry fixes at 0 or π, and for no other.
@@ -33,7 +33,7 @@ _ONE_POINT = 0.02  # in reduced coordinates too
 def centres_from_hoppings(
     inputs: Inputs, hoppings: Hoppings, *, cell_known: bool
 ) -> tuple[Hoppings, Array]:
-    """The centres, and the terms with any images that can be had without them."""
+    """Return the hoppings, with any images that need no centres, and the estimated centres."""
     wsvec = None if images_are_applied(inputs) else listed_images(inputs)
     if wsvec and wsvec.use_ws_distance and lists_these(wsvec, hoppings.rvectors):
         rvectors, terms = spread_by_wsvec(
@@ -56,30 +56,29 @@ def centres_from_hoppings(
 
 
 def suit_one_point(hoppings: Hoppings) -> bool:
-    """Whether the bonds are shortest with all functions at one point."""
+    """Tell whether the bonds are shortest with all functions at one point."""
     points = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[0]
     return bool(np.ptp(points, axis=0).max() < _ONE_POINT)
 
 
 def _gathered(hoppings: Hoppings) -> Hoppings:
-    """With all functions in one cell, if they were so far apart that the mesh folds them."""
+    """Bring all functions into one cell, if they were so far apart that the mesh folds them."""
     mesh, origin = hoppings.mesh, np.zeros((hoppings.hamiltonian.shape[-1], 3))
     bonds = Bonds.of(hoppings, origin, mesh)
-    best = bonds.shortest(origin[:, None], bonds.translations(hoppings.lattice))
+    best = bonds.in_best_cells(origin, hoppings.lattice)
     cells = np.rint(best @ np.linalg.inv(hoppings.lattice)).astype(int) * (np.array(mesh) > 3)
     if mesh is None or bonds.stretch(origin, cells @ hoppings.lattice) < DECISIVE:
         return hoppings
     # H'_mn(R) = H_mn(R − c_n + c_m), if function n was in cell c_n.
     source = (hoppings.rvectors[:, None, None] + cells[:, None] - cells) % mesh
     rows, columns = np.indices(source.shape[1:3])
-    terms = fold(hoppings.rvectors, hoppings.hamiltonian, mesh)[
-        *np.moveaxis(source, 3, 0), rows, columns
-    ]
+    folded = fold(hoppings.rvectors, hoppings.hamiltonian, mesh)
+    terms = folded[(*np.moveaxis(source, 3, 0), rows, columns)]
     return replace(hoppings, hamiltonian=terms / hoppings.degeneracies[:, None, None])
 
 
 def _on_sites(points: Array) -> Array:
-    """Reduced positions, with each cluster of them drawn into its mean."""
+    """Draw each cluster of reduced positions into its mean, so that Kramers pairs coincide."""
     apart = (points - points[:, None] + 0.5) % 1 - 0.5
     _, site = connected_components(np.abs(apart).max(axis=2) < _NEIGHBOURS, directed=False)
     together = site == site[:, None]

@@ -1,10 +1,10 @@
-"""The readings of the Wannier centres that the files of a folder offer."""
+"""This module reads the lists of Wannier centres that the files of a folder offer."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from w90conn.formats.centres import (
     read_centres,
     read_even_first,
 )
-from w90conn.formats.chk import read_chk, read_chk_fmt
 from w90conn.formats.r import read_r
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.wout import read_wout
@@ -25,8 +24,8 @@ from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.terms import Hoppings, RealSpaceTerms
+from w90conn.runs.files.inputs import CHK_READERS, Inputs
+from w90conn.runs.files.terms import Hoppings, ListedCentres
 
 GIVEN = "given centres"
 _CLEARLY_WORSE = 2.0
@@ -36,16 +35,8 @@ _HOME_CELL_FAULT = (
 )
 
 
-class ListedCentres(NamedTuple):
-    centres: Array
-    centres_kind: str
-    on_atoms: bool = False  # whether they are only the places of the atoms or projections
-    other_order: Array | None = None  # the same with the spinors in another order, if that may be
-    doubt: str | None = None  # why they cannot stand in for the real centres, if they cannot
-
-
 def listed_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
-    """From the best file that lists them; else from the atoms, if the hoppings agree."""
+    """Take the centres from the best file, or else from the atoms if the hoppings agree."""
     n_wann, lattice = hoppings.hamiltonian.shape[-1], hoppings.lattice
     if inputs.has(GIVEN):
         centres = _given_centres(inputs, lattice)
@@ -61,32 +52,29 @@ def listed_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
                 inputs.agree(kind, hoppings.kind, "num_wann", count, n_wann)
             warn(f"{inputs.name(kind)} is for {count} functions, not {n_wann}, and is not used")
     if lists:
-        return next(
-            (x for x in lists if atoms and are_on_atoms(x.centres, atoms, lattice)), lists[0]
-        )
+        confirmed = (x for x in lists if atoms and are_on_atoms(x.centres, atoms, lattice))
+        return next(confirmed, lists[0])
     r = inputs.read_if_sound("r", read_r, keep=False) if hoppings.kind == "hr" else None
     if r is not None and not r.rvectors.any(axis=1).all():
         return ListedCentres(centres_of(r.position[home_index(r.rvectors)]).copy(), "r")
     if atoms is None:
         if inputs.wt and inputs.wt.projectors:
-            what = (
-                f"the number of functions ({sum(inputs.wt.projectors)} projectors against {n_wann})"
-            )
-            raise inputs.mismatch("wt", hoppings.kind, what)
+            counts = f"{sum(inputs.wt.projectors)} projectors against {n_wann}"
+            raise inputs.mismatch("wt", hoppings.kind, f"the number of functions ({counts})")
         return None
     bonds = Bonds.of(hoppings, atoms.centres, hoppings.mesh)
-    placed = bonds.shortest(atoms.centres[:, None], bonds.translations(lattice))
+    placed = bonds.in_best_cells(atoms.centres, lattice)
     if (wrong := bonds.misplaced(placed, lattice)).any():
         warn(
             f"the hoppings do not put functions {format_ranges(wrong)} on the atoms that "
             f"{inputs.name(atoms.centres_kind)} gives them, so its positions are not used"
         )
         return None
-    return atoms._replace(doubt=doubt_of_xyz(inputs, lattice))
+    return replace(atoms, doubt=doubt_of_xyz(inputs, lattice))
 
 
 def centre_lists(inputs: Inputs, hoppings: Hoppings) -> Iterator[ListedCentres]:
-    """The lists in the folder, best first, in the axes of the model's cell."""
+    """Yield the folder's lists of centres, best first, in the axes of the model's cell."""
     crystal, wt, wout, lattice = inputs.crystal, inputs.wt, inputs.wout, hoppings.lattice
     n_wann, doubt = hoppings.hamiltonian.shape[-1], doubt_of_xyz(inputs, lattice)
 
@@ -108,13 +96,13 @@ def centre_lists(inputs: Inputs, hoppings: Hoppings) -> Iterator[ListedCentres]:
             return
     # A checkpoint is large, and is read only if it can tell more than _centres.xyz.
     if inputs.win.translate_home_cell or (inputs.win.guiding_centres and not inputs.has("centres")):
-        for kind, reader in (("chk", read_chk), ("chk.fmt", read_chk_fmt)):
+        for kind, reader in CHK_READERS.items():
             if chk := inputs.read_if_sound(kind, reader, keep=False):
                 yield ListedCentres(chk.centres, kind)
 
 
 def projector_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | None:
-    """Each function on its projector in ``wt.in``, or else on its projection in ``.win``."""
+    """Put each function on its projector in ``wt.in``, or else its projection in ``.win``."""
     wt, crystal, n_wann = inputs.wt, inputs.crystal, hoppings.hamiltonian.shape[-1]
     kind, centres = "win", np.reshape([x.centre for x in inputs.projections], (-1, 3))
     with suppress(InputError):
@@ -126,7 +114,7 @@ def projector_centres(inputs: Inputs, hoppings: Hoppings) -> ListedCentres | Non
     return _in_spinor_order(inputs, hoppings, np.repeat(centres, n_wann // len(centres), 0), kind)
 
 
-def source_of(inputs: Inputs, listed: ListedCentres | RealSpaceTerms) -> str:
+def source_of(inputs: Inputs, listed: ListedCentres) -> str:
     name = inputs.short_name(listed.centres_kind)
     if not listed.on_atoms:
         return name
@@ -134,20 +122,20 @@ def source_of(inputs: Inputs, listed: ListedCentres | RealSpaceTerms) -> str:
 
 
 def doubt_of_xyz(inputs: Inputs, lattice: Array) -> str | None:
-    """Why ``_centres.xyz`` cannot be trusted, if it cannot."""
+    """Say why ``_centres.xyz`` cannot be trusted, or return None if it can."""
     xyz = inputs.read_if_sound("centres", read_centres)
-    if xyz is None or not _may_hold_2pi_times(inputs, xyz.centres, lattice, "centres", unsure=True):
+    if xyz is None or not _may_hold_2pi_times(inputs, xyz.centres, lattice, "centres"):
         return None
     return f"{inputs.short_name('centres')}, which is not used: {_HOME_CELL_FAULT}"
 
 
 def are_alike(first: Array, second: Array, lattice: Array) -> bool:
-    """Whether two lists differ only in their origin, and in the cells of the functions."""
+    """Tell whether two lists differ only in their origin and in the cells of the functions."""
     return bool(np.linalg.norm(_offsets(first, second, lattice), axis=1).max() < ONE_SITE)
 
 
 def are_on_atoms(centres: Array, atoms: ListedCentres, lattice: Array) -> bool:
-    """Whether, for some origin, each function is near its atom and each atom amid its functions."""
+    """Tell whether some origin puts each function near its atom, and each atom amid its own."""
     for sites in (x for x in (atoms.centres, atoms.other_order) if x is not None):
         offsets, together = _offsets(centres, sites, lattice), (sites[:, None] == sites).all(axis=2)
         means = together @ offsets / together.sum(axis=1, keepdims=True)
@@ -158,7 +146,7 @@ def are_on_atoms(centres: Array, atoms: ListedCentres, lattice: Array) -> bool:
 
 
 def spinor_orders(centres: Array) -> list[Array]:
-    """Pairs of spinors next to each other, as given; then all up and all down, if that differs.
+    """List the centres with spinors in pairs, as given, and then with all up before all down.
 
     VASP with Wannier90 1.2 and WannierTools use the second order, and later codes the first.
     """
@@ -168,7 +156,7 @@ def spinor_orders(centres: Array) -> list[Array]:
 
 
 def _offsets(first: Array, second: Array, lattice: Array) -> Array:
-    """The differences of two lists, less lattice vectors and their common part."""
+    """Subtract two lists of centres, and remove lattice vectors and any common shift."""
     steps = shortest_images(first - second - (first[0] - second[0]), reduce_cell(lattice))
     return steps - steps.mean(axis=0)
 
@@ -181,17 +169,15 @@ def _given_centres(inputs: Inputs, lattice: Array) -> Array:
             raise InputError(message, "bad-file")
         return log.centres @ inputs.turn(GIVEN, log.lattice, crystal.lattice_kind, crystal.lattice)
     centres = inputs.read(GIVEN, read_even_first if kind == "berri centres" else read_centre_list)
-    if _may_hold_2pi_times(inputs, centres, lattice, GIVEN, unsure=False):
+    if _may_hold_2pi_times(inputs, centres, lattice, GIVEN):
         raise InputError(f"{inputs.name(GIVEN)}: {_HOME_CELL_FAULT}", "bad-centres")
     return centres
 
 
-def _may_hold_2pi_times(
-    inputs: Inputs, centres: Array, lattice: Array, kind: str, *, unsure: bool
-) -> bool:
-    """Whether this is what ``translate_home_cell`` makes of the centres in Wannier90 4.0.1.
+def _may_hold_2pi_times(inputs: Inputs, centres: Array, lattice: Array, kind: str) -> bool:
+    """Tell whether these may be 2π times the centres, as Wannier90 4.0.1 can write them.
 
-    ``unsure`` is the answer if it could be, and neither the log nor the ``.win`` file tells.
+    If neither the log nor the ``.win`` file tells, only a list that the user gave is trusted.
     """
     if np.abs(centres @ np.linalg.inv(lattice) - 0.5).max() > 0.5 + 1e-3:
         return False
@@ -204,13 +190,12 @@ def _may_hold_2pi_times(
         if min(plain, scaled) < SAME_PLACE:
             return bool(scaled < plain - PRINTED_LENGTH)
     is_the_runs_win = inputs.win.translate_home_cell or inputs.win.mp_grid
-    return (inputs.win.translate_home_cell if is_the_runs_win else unsure) and is_from_version_4(
-        inputs.seed.files[kind]
-    )
+    is_translated = inputs.win.translate_home_cell if is_the_runs_win else kind != GIVEN
+    return is_translated and is_from_version_4(inputs.seed.files[kind])
 
 
 def _of_wanniertools(inputs: Inputs, hoppings: Hoppings, centres: Array) -> ListedCentres:
-    """``WANNIER_CENTRES`` may be in the order of the file, or in that of WannierTools itself."""
+    """Order ``WANNIER_CENTRES``, whose spinors may follow the file or WannierTools itself."""
     count, wt = len(centres), inputs.wt
     if 2 * count == hoppings.hamiltonian.shape[-1]:  # one for each pair of spinors
         return _in_spinor_order(inputs, hoppings, np.repeat(centres, 2, axis=0), "wt")
@@ -233,7 +218,7 @@ def _of_wanniertools(inputs: Inputs, hoppings: Hoppings, centres: Array) -> List
 def _in_spinor_order(
     inputs: Inputs, hoppings: Hoppings, centres: Array, kind: str
 ) -> ListedCentres:
-    """The atoms in the order of the spinors that the hoppings show."""
+    """Put the functions on the atoms, in the order of spinors that the hoppings show."""
     stated = inputs.wt.has_paired_spinors if kind == "wt" and inputs.wt else None
     expected = kind != "wt" or bool(stated)
     chosen, other = _spinor_order(hoppings, spinor_orders(centres), expected, stated is not None)
@@ -243,14 +228,13 @@ def _in_spinor_order(
 def _spinor_order(
     hoppings: Hoppings, orders: list[Array], pairs_expected: bool, is_stated: bool
 ) -> tuple[Array, Array | None]:
-    """Of the centres in pairs and in blocks: the better, and the other if it is still open."""
+    """Choose between spinors in pairs and in blocks, and return the other if it is still open."""
     if len(orders) == 1:
         return orders[0], None
     bonds = Bonds.of(hoppings, orders[0], hoppings.mesh)
     # The atoms may be listed in other cells than the functions; that is settled later.
-    placed = [bonds.shortest(x[:, None], bonds.translations(hoppings.lattice)) for x in orders]
-    paired, blocked = _partner_mismatches(hoppings)
-    by_partners = _clear_choice((paired + 1e-6) / (blocked + 1e-6), _CLEARLY_WORSE)
+    placed = [bonds.in_best_cells(x, hoppings.lattice) for x in orders]
+    by_partners = _clear_choice(_partner_mismatch(hoppings), _CLEARLY_WORSE)
     by_bonds = _clear_choice(bonds.stretch(*placed), DECISIVE)
     # Either test alone can mislead: partners may be alike by symmetry, and bonds may be long.
     if by_partners is not None and by_bonds in (None, by_partners):
@@ -261,12 +245,12 @@ def _spinor_order(
 
 
 def _clear_choice(ratio: float, needed: float) -> int | None:
-    """Of two things whose costs have this ratio, the cheaper; None if it is not clearly so."""
+    """Return 0 or 1 for the clearly cheaper of two costs with this ratio, or else None."""
     return 1 if ratio > needed else 0 if ratio < 1 / needed else None
 
 
-def _partner_mismatches(hoppings: Hoppings) -> tuple[float, float]:
-    """How unlike the supposed spin partners are, for spinors in pairs and for two blocks.
+def _partner_mismatch(hoppings: Hoppings) -> float:
+    """Return how many times more unlike spin partners are if taken in pairs than in blocks.
 
     The two spins of an orbital hop about equally strongly to each cell.
     """
@@ -274,6 +258,5 @@ def _partner_mismatches(hoppings: Hoppings) -> tuple[float, float]:
     np.fill_diagonal(strengths[home_index(hoppings.rvectors)], 0)
     profiles = np.sqrt(strengths.sum(axis=2) / (strengths.sum() + 1e-30))
     up, down = np.split(profiles, 2, axis=1)
-    return float(((profiles[:, ::2] - profiles[:, 1::2]) ** 2).sum()), float(
-        ((up - down) ** 2).sum()
-    )
+    paired, blocked = ((profiles[:, ::2] - profiles[:, 1::2]) ** 2).sum(), ((up - down) ** 2).sum()
+    return float((paired + 1e-6) / (blocked + 1e-6))

@@ -1,4 +1,4 @@
-"""Moving back the centres that Wannier90's logarithm put on another branch.
+"""This module moves back the centres that Wannier90's logarithm put on another branch.
 
 ``branches.py`` lists the places that each printed centre can have come from. Here the
 rest of the run chooses among them, the most direct evidence first.
@@ -12,63 +12,55 @@ from w90conn.arrays import Array, format_ranges
 from w90conn.model.images import fold, on_mesh_points
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
-from w90conn.model.positions.stencil import Stencil
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
-from w90conn.runs.centres.branches import Branches, Candidates
+from w90conn.runs.centres.branches import Branches
 from w90conn.runs.centres.evidence import WANNIER90_LISTS, Evidence
 
 
-def undo_jumps(evidence: Evidence, stencil: Stencil, printed: Array) -> tuple[Array, Array, str]:
-    """The centres, the diagonal of the connection, and the evidence that decided.
+def undo_jumps(evidence: Evidence, branches: Branches, printed: Array) -> tuple[Array, Array, str]:
+    """Return the true centres, the diagonal of the connection, and the evidence that decided.
 
     Raises InputError if a centre may have jumped and nothing decides.
     """
-    choice = _Choice(evidence, Branches(evidence.lattice, stencil), printed)
+    choice = _Choice(evidence, branches, printed)
     decision = choice.by_records() or choice.by_projections()
     if decision is None:
         choice.keep_near_sites()
     centres, decided_by = decision or choice.by_images() or choice.by_hoppings()
     values = [
-        found.values[choice.distances(found.centres, centre).argmin()]
-        for found, centre in zip(choice.all, centres, strict=True)
+        found[branches.distances(places, centre).argmin()]
+        for found, places, centre in zip(choice.values, choice.all, centres, strict=True)
     ]
     diagonal = np.stack([x - x.mean(axis=0) for x in values], axis=1) + centres
     return centres, diagonal, decided_by
 
 
 class _Choice:
-    """``all`` holds each function's candidates, and ``left`` the centres not yet ruled out."""
+    """This narrows each function's possible centres from ``all`` down to those still ``left``."""
 
     def __init__(self, evidence: Evidence, branches: Branches, printed: Array) -> None:
         self.evidence, self.branches, self.printed = evidence, branches, printed
-        terms, mesh = evidence.terms, evidence.mesh
+        terms, mesh, self.distances = evidence.terms, evidence.mesh, branches.distances
         if terms.position is not None and mesh and evidence.has_plain_differences:
             diagonal = fold(terms.rvectors, np.einsum("rcnn->rnc", terms.position), mesh)
-            values = on_mesh_points(diagonal).real
-            self.all = [
-                branches.candidates(x) for x in values.reshape(-1, *printed.shape).swapaxes(0, 1)
-            ]
+            values = on_mesh_points(diagonal).real.reshape(-1, *printed.shape)
+            self.values = [branches.candidates(x) for x in values.swapaxes(0, 1)]
         else:
-            self.all = [self._from_the_mean(centre) for centre in printed]
-        self.left = [found.centres for found in self.all]
-
-    def distances(self, places: Array, point: Array) -> Array:
-        return periodic_distances(places - point, self.branches.supercell)
+            self.values = [self._from_the_mean(centre)[:, None] for centre in printed]
+        self.all = [found.mean(axis=1) for found in self.values]
+        self.left = list(self.all)
 
     def by_records(self) -> tuple[Array, str] | None:
-        """Centres in another file that differ from the printed ones just by jumps."""
+        """Take the centres of another file, if they differ from the printed ones only by jumps."""
         for kind, record in self.evidence.records.items():
-            fits = all(
-                self.distances(places, centre).min() < SAME_PLACE
-                for places, centre in zip(self.left, record, strict=True)
-            )
+            fits = self._include(self.left, record)
             wrapped = kind == "centres" and self.evidence.inputs.win.translate_home_cell
             if fits and not wrapped and self.distances(record, self.printed).max() > SAME_PLACE:
                 return self._nearest(record), self.evidence.inputs.short_name(kind)
         return None
 
     def by_projections(self) -> tuple[Array, str] | None:
-        """Each function stays near its own projection, unless the minimisation took it away."""
+        """Keep the places near each function's projection, since functions seldom move far."""
         for anchors in self.evidence.projection_orders:
             apart = [self.distances(x, a) for x, a in zip(self.left, anchors, strict=True)]
             near = np.array([d.min() < HALF_A_BOND for d in apart])
@@ -76,14 +68,14 @@ class _Choice:
                 for n in np.flatnonzero(near):
                     # The printed centre is given up only for one that is much nearer.
                     self.left[n] = self.left[n][apart[n] <= 2 * apart[n].min() + 0.1]
-                if near.all() and all(map(self._is_one_place, self.left)):
+                if near.all() and all(len(places) == 1 for places in self._distinct()):
                     self.left = [places[:1] for places in self.left]
                     return self._nearest(anchors), "the projections"
                 break
         return None
 
     def by_images(self) -> tuple[Array, str] | None:
-        """With ``guiding_centres``, ``_wsvec.dat`` was written for centres that did not jump."""
+        """Take the centres that ``_wsvec.dat`` suits; with ``guiding_centres`` they never jump."""
         listed = self.evidence.listed_images
         guided = listed.choose(self.left) if listed and not listed.suit(self.printed) else None
         if listed is None or guided is None:
@@ -98,21 +90,19 @@ class _Choice:
         return guided, self.evidence.inputs.short_name("wsvec")
 
     def by_hoppings(self) -> tuple[Array, str]:
-        """Keep the printed centres if nothing decides, unless an atom lies where centres jump."""
+        """Take places with decisively shorter bonds; else keep the printed ones, or refuse."""
         sites, terms = self.evidence.sites, self.evidence.terms
         bonds = Bonds.of(terms, self.printed, self.evidence.mesh)
-        options = [self._distinct(places) for places in self.left]
+        options = self._distinct()
         best = bonds.shortest(options)
         gain, margin = bonds.stretch(self.printed, best), bonds.margin(best, options)
         if not terms.from_wannier90 and max(map(len, options)) > 1:
             gain = margin = 1  # another program may have moved the functions in H(R) as well
         expected = self.branches.may_jump(sites, ON_ONE_ATOM)
-        trusted = self._include_printed([x.centres for x in self.all]) and not expected
+        trusted = self._include(self.all, self.printed) and not expected
         # The hoppings would always prefer the place nearer to the neighbours, right or not.
-        small_jump = any(
-            np.tril(self.distances(x[:, None], x) < HALF_A_BOND, -1).any() for x in options
-        )
-        if trusted and self._include_printed(self.left):
+        small_jump = not all(self.branches.distinct(x, HALF_A_BOND).all() for x in options)
+        if trusted and self._include(self.left, self.printed):
             if gain < UNDECIDED and (len(sites) or not small_jump):
                 return self._gathered(self.printed), "the hoppings"
             # Shorter bonds alone are no sign of a jump. A jump also tears the centres apart.
@@ -123,7 +113,7 @@ class _Choice:
             decided = gain > UNDECIDED or not trusted
         # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
         if not decided or small_jump or margin < (UNDECIDED if len(sites) else DECISIVE):
-            unsure = np.array([len(found.centres) > 1 for found in self.all])
+            unsure = np.array([len(places) > 1 for places in self.all])
             raise self.evidence.refusal(
                 f"the centres of functions {format_ranges(unsure)} may have jumped to another "
                 "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
@@ -133,38 +123,35 @@ class _Choice:
     def _spread(self, centres: Array) -> float:
         return float(np.linalg.norm(self.distances(centres[:, None], centres)))
 
-    def _include_printed(self, places: list[Array]) -> bool:
-        pairs = zip(places, self.printed, strict=True)
+    def _include(self, places: list[Array], centres: Array) -> bool:
+        pairs = zip(places, centres, strict=True)
         return all(self.distances(x, centre).min() < SAME_PLACE for x, centre in pairs)
 
     def _gathered(self, centres: Array) -> Array:
-        """Moved by vectors of the supercell, if that brings hopping partners together."""
+        """Move centres by vectors of the supercell, if that brings hopping partners together."""
         supercell = self.branches.supercell
         bonds = Bonds.of(self.evidence.terms, centres, None, supercell)
-        close = bonds.shortest(centres[:, None], bonds.translations(supercell))
+        close = bonds.in_best_cells(centres, supercell)
         if self.evidence.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
             return centres
         atoms = self.evidence.inputs.crystal.atoms_cart
         middle = close.mean(axis=0) - (atoms.mean(axis=0) if len(atoms) else centres[0])
         return close - middle + shortest_images(middle, supercell)
 
-    def _from_the_mean(self, printed: Array) -> Candidates:
-        """A list of centres may be guided already, and does not show a function on the cut."""
-        places = self.branches.candidates(printed[None]).centres
+    def _from_the_mean(self, printed: Array) -> Array:
+        """List the places that a centre can have come from, if only its mean over k is known."""
+        places = self.branches.candidates(printed[None])[:, 0]
         win = self.evidence.inputs.win
         own = self.evidence.terms.centres_kind in WANNIER90_LISTS and win.kpoints is not None
         if win.guiding_centres or not own:
             places = np.vstack([printed, places])
         sites = self.evidence.sites
         if len(sites) and self.distances(places[:, None], sites).min() > HALF_A_BOND:
-            found = [(self.branches.on_the_cut(printed, site), site) for site in sites]
-            places = np.vstack(
-                [
-                    places,
-                    *(x for x, site in found if x is not None and np.linalg.norm(x - site) < 1),
-                ]
-            )
-        return Candidates(places, places[:, None])
+            for site in sites:
+                place = self.branches.on_the_cut(printed, site)
+                if place is not None and np.linalg.norm(place - site) < ON_ONE_ATOM:
+                    places = np.vstack([places, place])
+        return places
 
     def keep_near_sites(self) -> None:
         """Rule out places far from the listed atoms, or failing that, from all their copies."""
@@ -180,16 +167,12 @@ class _Choice:
                 return
 
     def _nearest(self, anchors: Array) -> Array:
-        """Of each function's places and their copies in other supercells, the nearest."""
+        """Return each function's place nearest to its anchor, counting copies in all supercells."""
         steps = [
             shortest_images(places - anchor, self.branches.supercell)
             for places, anchor in zip(self.left, anchors, strict=True)
         ]
         return anchors + [step[np.linalg.norm(step, axis=1).argmin()] for step in steps]
 
-    def _is_one_place(self, places: Array) -> bool:
-        return len(self._distinct(places)) == 1
-
-    def _distinct(self, places: Array) -> Array:
-        same = self.distances(places[:, None], places) < SAME_PLACE
-        return places[~np.tril(same, -1).any(axis=1)]
+    def _distinct(self) -> list[Array]:
+        return [places[self.branches.distinct(places, SAME_PLACE)] for places in self.left]

@@ -1,4 +1,4 @@
-"""Holding the chosen Wannier centres against every other reading that the folder offers.
+"""This module compares the chosen Wannier centres with every other reading in the folder.
 
 A reading that agrees with them, but for the origin and the cells, says nothing new. One that
 disagrees is their rival, unless the hoppings or the atoms rule it out.
@@ -19,7 +19,6 @@ from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.centres.evidence import Evidence
 from w90conn.runs.centres.from_lists import (
     GIVEN,
-    ListedCentres,
     are_alike,
     are_on_atoms,
     projector_centres,
@@ -27,12 +26,13 @@ from w90conn.runs.centres.from_lists import (
     spinor_orders,
 )
 from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.files.terms import ListedCentres
 
 
 def rival_readings(
     evidence: Evidence, bonds: Bonds, centres: Array, earlier: list[Array]
 ) -> Iterator[Reading[Array | None]]:
-    """``earlier`` are the centres as they were listed, and after each repair."""
+    """Yield the readings not ruled out. ``earlier`` holds the centres before each repair."""
     inputs, terms, lattice = evidence.inputs, evidence.terms, evidence.lattice
     if terms.on_atoms:
         return
@@ -40,12 +40,9 @@ def rival_readings(
     # Centres that the user gives, or that were written with H(R), yield only to decisive hoppings.
     has_priority = terms.centres_kind == GIVEN or (own_file and terms.from_wannier90)
 
-    def placed(places: Array) -> Array:
-        return bonds.shortest(places[:, None], bonds.translations(lattice))
-
     def gain(places: Array) -> float:
-        """By what factor these places shorten the bonds, in the sense of ``Bonds.stretch``."""
-        return bonds.stretch(placed(centres), places)
+        """Return the factor by which these places lower Σ |H|² d², against the chosen ones."""
+        return bonds.stretch(bonds.in_best_cells(centres, lattice), places)
 
     atoms = None if own_file and terms.from_wannier90 else projector_centres(inputs, terms)
     # Real functions may leave their projections, but then their bonds are shorter for it.
@@ -56,7 +53,8 @@ def rival_readings(
         if any(are_alike(listed, x, lattice) for x in earlier):
             continue
         off_atoms = confirmed and atoms is not None and not are_on_atoms(listed, atoms, lattice)
-        if gain(best := placed(listed)) > (DECISIVE if has_priority or off_atoms else 1 / DECISIVE):
+        best = bonds.in_best_cells(listed, lattice)
+        if gain(best) > (DECISIVE if has_priority or off_atoms else 1 / DECISIVE):
             yield Reading(best, inputs.short_name(kind), "as listed")
         elif terms.centres_kind != GIVEN:
             warn(
@@ -70,7 +68,8 @@ def rival_readings(
         needed = 1 / DECISIVE if slipped or (are_points and not has_priority) else 1
         if any(are_on_atoms(earlier[0] * unit, atoms, lattice) for unit in (BOHR, 1 / BOHR)):
             needed = 0  # the wrong unit can shorten every bond
-        if gain(best := placed(atoms.centres)) > (DECISIVE if confirmed else needed):
+        best = bonds.in_best_cells(atoms.centres, lattice)
+        if gain(best) > (DECISIVE if confirmed else needed):
             yield Reading(best, source_of(inputs, atoms), "on the atoms")
             return
     for words, guess in settings.items():
@@ -79,7 +78,7 @@ def rival_readings(
 
 
 def _other_settings(centres: Array) -> dict[str, Array]:
-    """What a list means if one of the usual slips was made in writing it."""
+    """Return what a list of centres means if it was inverted, or its spinors reordered."""
     even_first = np.argsort(np.arange(len(centres)) % 2, kind="stable")
     return {
         "inverted": -centres,
@@ -89,7 +88,7 @@ def _other_settings(centres: Array) -> dict[str, Array]:
 
 
 def _on_each_atom(evidence: Evidence, centres: Array) -> ListedCentres | None:
-    """Equally many functions on each atom in turn, if the centres form such groups."""
+    """Put equally many functions on each atom in turn, if the centres form such groups."""
     crystal = evidence.inputs.crystal
     count = len(crystal.atoms_cart)
     if count < 2 or len(centres) % count:

@@ -1,4 +1,4 @@
-"""Matching centres and hoppings when one of them was moved by lattice vectors.
+"""This module matches centres and hoppings when one of them was moved by lattice vectors.
 
 ``translate_home_cell`` moves the centres in ``_centres.xyz`` and leaves H(R). Programs such as
 TBmodels move the functions in H(R) and leave ``_centres.xyz``.
@@ -12,26 +12,24 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.lattice import reduce_cell, shortest_images
+from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
-from w90conn.model.positions.stencil import Stencil
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches
 from w90conn.runs.centres.evidence import Evidence
+from w90conn.runs.centres.from_lists import GIVEN
 from w90conn.runs.facts.kind import AB_INITIO
 
 # Strong hoppings that are this many times longer than the cell, on average, belong to no crystal.
 _ABSURD_LENGTH = 1.5
 
 
-def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
-    """The centres as Wannier90 had them, before ``translate_home_cell`` wrapped them."""
+def before_translation(evidence: Evidence, branches: Branches | None) -> Array:
+    """Return the centres as Wannier90 had them, before any ``translate_home_cell`` acted."""
     listed, cell = evidence.terms.centres, reduce_cell(evidence.lattice)
-    branches = (
-        Branches(evidence.lattice, stencil)
-        if stencil and not evidence.inputs.win.guiding_centres
-        else None
-    )
+    if not _were_translated(evidence, cell):
+        return listed
+    branches = None if evidence.inputs.win.guiding_centres else branches
     printed = branches.printed if branches else np.asarray
     # The origin of a function is clear if it is much nearer than that of any copy.
     reach = min(HALF_A_BOND, np.linalg.norm(cell, axis=1).min() / 3)
@@ -51,16 +49,27 @@ def before_translation(evidence: Evidence, stencil: Stencil | None) -> Array:
     return best - offset + shortest_images(offset, cell)
 
 
-def match_hoppings(
-    evidence: Evidence, centres: Array, listed: Array, *, periodic: bool
-) -> tuple[Array, Array | None]:
-    """The centres in the cells where H(R) has its functions; and others, if the files allow them.
+def _were_translated(evidence: Evidence, cell: Array) -> bool:
+    """Tell whether the centres were wrapped, by the keyword or else by another list of them."""
+    if evidence.terms.centres_kind != "centres":
+        return False
+    if evidence.inputs.has("win"):
+        return evidence.inputs.win.translate_home_cell
+    return any(
+        periodic_distances(steps, cell).max() < SAME_PLACE < np.linalg.norm(steps, axis=1).max()
+        for steps in (record - evidence.terms.centres for record in evidence.records.values())
+    )
 
-    ``listed`` are the centres that another program would have read. ``periodic`` says whether R
-    is known only modulo the supercell of the mesh.
+
+def match_hoppings(
+    evidence: Evidence, centres: Array, *, periodic: bool
+) -> tuple[Array, Array | None]:
+    """Move the centres to the cells where H(R) has its functions, and return any rival too.
+
+    ``periodic`` says whether R is known only modulo the supercell of the mesh.
     """
     terms, lattice, images = evidence.terms, evidence.lattice, evidence.listed_images
-    if not _may_be_moved(evidence, centres, listed):
+    if not _may_be_moved(evidence, centres):
         return centres, None
     bonds = Bonds.of(terms, centres, evidence.mesh if periodic else None)
     moves = bonds.translations(lattice)
@@ -72,11 +81,11 @@ def match_hoppings(
         evidence.kind.value == AB_INITIO and not terms.from_wannier90
     )
     if rewritten:
-        home = centres - _cells(listed, lattice) @ lattice
+        home = centres - _listed_cells(evidence) @ lattice
         needed = 1 if terms.from_tbmodels else UNDECIDED
         centres = home if bonds.stretch(centres, home) > needed else centres
     if periodic:
-        moves = _visible_moves(evidence, moves, listed)
+        moves = _visible_moves(evidence, moves)
     best = bonds.shortest(centres[:, None], moves)
     steps = np.rint((best - centres) @ np.linalg.inv(lattice))
     commonest, counts = np.unique(steps, axis=0, return_counts=True)
@@ -91,15 +100,13 @@ def match_hoppings(
         return best, None
     moved = np.linalg.norm(best - centres, axis=1)
     within_a_cell = length <= min(moved[moved > SAME_PLACE].min(), cell_size)
-    if terms.centres_kind == "given centres" or (
-        within_a_cell and not evidence.kind.may_be(AB_INITIO)
-    ):
+    if terms.centres_kind == GIVEN or (within_a_cell and not evidence.kind.may_be(AB_INITIO)):
         return centres, None
     return (best, centres) if gain >= DECISIVE else (centres, best)
 
 
-def _may_be_moved(evidence: Evidence, centres: Array, listed: Array) -> bool:
-    """False if one program wrote H(R) and the centres together, and nothing has touched either."""
+def _may_be_moved(evidence: Evidence, centres: Array) -> bool:
+    """Tell whether H(R) and the centres may differ in cells, as they cannot if written together."""
     terms, inputs, images = evidence.terms, evidence.inputs, evidence.listed_images
     if not terms.from_wannier90:
         return terms.centres_kind not in (terms.kind, "berri centres")
@@ -116,12 +123,13 @@ def _may_be_moved(evidence: Evidence, centres: Array, listed: Array) -> bool:
         return terms.centres_kind != "win"
     if terms.centres_kind == "centres" and inputs.win.kpoints is not None:
         return False  # the run's own .win file says whether translate_home_cell acted
-    return terms.centres_kind == "given centres" or not _cells(listed, evidence.lattice).any()
+    return terms.centres_kind == GIVEN or not _listed_cells(evidence).any()
 
 
-def _visible_moves(evidence: Evidence, moves: Array, listed: Array) -> Array:
-    """With one or two divisions, a function and its neighbour's copy have the same hoppings.
+def _visible_moves(evidence: Evidence, moves: Array) -> Array:
+    """Keep the moves that the hoppings can detect, since a coarse mesh hides some.
 
+    With one or two divisions, a function and its neighbour's copy have the same hoppings.
     With three, hops to the cells ±1 look like hops to 0 and 1. That is risked only for centres
     that lie in the home cell, as if ``translate_home_cell`` had put them there.
     """
@@ -131,10 +139,11 @@ def _visible_moves(evidence: Evidence, moves: Array, listed: Array) -> Array:
             "the centres had jumped, and another program rewrote H(R); on this mesh the hoppings "
             "cannot tell in which cells it left the functions"
         )
-    wrapped = terms.position is None and not _cells(listed, lattice).any()
+    wrapped = terms.position is None and not _listed_cells(evidence).any()
     coarse = np.array(mesh) < (3 if wrapped and evidence.inputs.win.kpoints is None else 4)
     return moves[~(np.rint(moves @ np.linalg.inv(lattice)) % mesh)[:, coarse].any(axis=1)]
 
 
-def _cells(centres: Array, lattice: Array) -> Array:
-    return np.floor(centres @ np.linalg.inv(lattice))
+def _listed_cells(evidence: Evidence) -> Array:
+    """Return the cell of each centre as it is listed, which is what other programs have read."""
+    return np.floor(evidence.terms.centres @ np.linalg.inv(evidence.lattice))

@@ -1,1 +1,1 @@
-"""What is inferred from a run's files: typed or ab initio, the spin, and a smooth gauge."""
+"""This package infers how a model was made, what spin it holds, and whether its gauge is smooth."""

@@ -1,4 +1,4 @@
-"""Whether a model was typed by hand, or stands for the bands of an ab initio calculation.
+"""This module tells a model typed by hand from one that stands for ab initio bands.
 
 A typed model is exact: its orbitals are the points that it says they are, and it has no noise. An
 ab initio one leaves out bands and position matrix elements that the crystal has.
@@ -22,15 +22,11 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
     if inputs.stated_kind:
         return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
     count = len(terms.rvectors)
+    if terms.folded:
+        return Fact.known(MODEL_KIND, EXPORTED, f"the header of {name}")
     # WannierBerri saves typed models too.
-    if (
-        terms.folded
-        or terms.from_wannier90
-        or (terms.from_wannierberri and count > _MOST_TYPED_CELLS)
-    ):
-        return Fact.known(
-            MODEL_KIND, EXPORTED if terms.folded else AB_INITIO, f"the header of {name}"
-        )
+    if terms.from_wannier90 or (terms.from_wannierberri and count > _MOST_TYPED_CELLS):
+        return Fact.known(MODEL_KIND, AB_INITIO, f"the header of {name}")
     if terms.mesh or inputs.win.mp_grid:
         return Fact.known(MODEL_KIND, AB_INITIO, "the mesh of the run")
     if terms.from_tbmodels and inputs.has("centres"):

@@ -1,4 +1,4 @@
-"""Whether Wannier90's gauge is smooth on the ab initio mesh, so that it can be interpolated.
+"""This module tests whether Wannier90's gauge is smooth enough on its mesh to be interpolated.
 
 Topological bands have no smooth gauge of their own, yet Wannier90 finishes on them. Interpolation
 then makes up a smooth and trivial crystal, in which no later test can find a fault. Only the data
@@ -27,7 +27,7 @@ class Smoothness(NamedTuple):
 
 
 def smoothness_of_overlaps(data: MeshData, centres: Array, n_occupied: int) -> Smoothness:
-    """By the least eigenvalue of the Hermitian part of M(k, b), between occupied states.
+    """Judge the gauge by the least eigenvalue of the Hermitian part of the occupied M(k, b).
 
     With the phases of the centres taken out, M is 1 for point-like functions.
     """
@@ -51,7 +51,7 @@ def smoothness_of_overlaps(data: MeshData, centres: Array, n_occupied: int) -> S
 
 
 def smoothness_of_connection(stencil: Stencil, connection: Array) -> Smoothness:
-    """Without the overlaps: by how far b·𝔸 strays from its mean, for 𝔸 of shape (k, 3, N, N)."""
+    """Judge the gauge without overlaps, by how far b·𝔸 strays from its mean; 𝔸 is (k, 3, N, N)."""
     changes = connection - connection.mean(axis=0)
     turn = max(
         float(np.linalg.norm(np.tensordot(b, changes, (0, 1)), 2, axis=(1, 2)).max())

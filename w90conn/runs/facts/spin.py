@@ -1,4 +1,4 @@
-"""What one band of a run holds: a spinor, one spin channel, or both spins alike."""
+"""This module finds whether a band holds a spinor, one spin channel, or both spins alike."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def stated_spin(choice: str) -> Fact[str]:
 def find_spin(
     inputs: Inputs, model: Model, kind: Fact[str], stated: str | None
 ) -> tuple[Fact[str], str | None]:
-    """By ``--spin``, the keywords, a sibling run of the same crystal, and last by the name.
+    """Decide the spin by ``--spin``, the keywords, a sibling run, and last the seedname.
 
     Also returns the seedname of the sibling, which holds the other spin channel.
     """
@@ -86,26 +86,21 @@ def _unmarked_spin(
 
 
 def _namesakes(inputs: Inputs) -> Iterator[Inputs]:
-    """The runs without spinors that are named as the other spin channel would be."""
-    for name in _opposite_names(Path(inputs.seed.name)):
+    """Yield the runs without spinors whose name or folder has up for down, or 1 for 2."""
+    seed = Path(inputs.seed.name)
+    folder = seed.absolute().parent
+    names = [seed.with_name(name) for name in _opposites(seed.name)]
+    names += [folder.with_name(name) / seed.name for name in _opposites(folder.name)]
+    for name in names:
         with suppress(InputError):
             if not (other := Inputs.of(name)).win.spinors:
                 yield other
-
-
-def _opposite_names(seed: Path) -> Iterator[Path]:
-    """The name with up for down or 1 for 2, in the seedname or else in its folder."""
-    folder = seed.absolute().parent
-    yield from (seed.with_name(name) for name in _opposites(seed.name))
-    yield from (folder.with_name(name) / seed.name for name in _opposites(folder.name))
 
 
 def _opposites(name: str) -> Iterator[str]:
     for match in (*_UP_OR_DOWN.finditer(name), *_ONE_OR_TWO.finditer(name)):
         word = match[0]
         others = {"up": ("down", "dn", "dw", "dwn"), "1": ("2",), "2": ("1",)}
+        case = str.upper if word.isupper() else str.title if word.istitle() else str.lower
         for other in others.get(word.lower(), ("up",)):
-            spelled = (
-                other.upper() if word.isupper() else other.title() if word.istitle() else other
-            )
-            yield name[: match.start()] + spelled + name[match.end() :]
+            yield name[: match.start()] + case(other) + name[match.end() :]

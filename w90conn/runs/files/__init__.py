@@ -1,1 +1,1 @@
-"""The files of a run as they stand, with the checks between them."""
+"""This package reads the files of a run as they stand, and checks them against each other."""

@@ -1,4 +1,4 @@
-"""The files of one run, each read once, with the checks that every route shares."""
+"""This module reads each file of a run once, and makes the checks that every route shares."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from w90conn.arrays import Array, Mesh
 from w90conn.cores import meanwhile
 from w90conn.errors import InputError
 from w90conn.formats.centres import read_centres
+from w90conn.formats.chk import read_chk, read_chk_fmt
 from w90conn.formats.projections import Projection, parse_projections
 from w90conn.formats.seed import Seed, find_seed, fingerprint, folder_contents
 from w90conn.formats.structure import read_structure
@@ -25,6 +26,7 @@ from w90conn.notes import Progress, warn
 
 T = TypeVar("T")
 
+CHK_READERS = {"chk": read_chk, "chk.fmt": read_chk_fmt}
 LATTICE_TOLERANCE = 2e-4  # Å; above the rounding of any file, below any strain worth studying
 _TYPED_STRAIN = 4e-3
 _MESH_TOLERANCE = 0.01  # of a mesh step; k-points are often typed with five digits
@@ -46,11 +48,11 @@ _THE_LEAST = (
 
 
 class UnusableRun(InputError):
-    """A fault of the run itself, which no other route through its files can avoid."""
+    """The run itself has a fault, which no other route through its files can avoid."""
 
 
 class Crystal(NamedTuple):
-    """The cell and the atoms, as far as the files tell, and the kinds of file that do."""
+    """This holds the cell and the atoms, as far as they are known, and the files that give them."""
 
     lattice: Array | None
     lattice_kind: str | None
@@ -60,7 +62,7 @@ class Crystal(NamedTuple):
 
 
 class Inputs:
-    """Besides the kinds of ``Seed.files`` there are ``structure`` and ``given centres``."""
+    """This reads a run's files by their kind, which may be ``structure`` or ``given centres``."""
 
     def __init__(
         self, seed: Seed, progress: Progress | None = None, stated_kind: str | None = None
@@ -76,7 +78,7 @@ class Inputs:
         return cls(find_seed(seedname))
 
     def without(self, *kinds: str) -> Inputs:
-        """The same run with nothing read yet, and as if these files were not there."""
+        """Return the same run with nothing read yet, and as if these files were not there."""
         files = {kind: path for kind, path in self.seed.files.items() if kind not in kinds}
         return Inputs(replace(self.seed, files=files), self.progress, self.stated_kind)
 
@@ -107,7 +109,7 @@ class Inputs:
     def read_if_sound(
         self, kind: str, reader: Callable[[Path], T], *, keep: bool = True
     ) -> T | None:
-        """For a file that the route can do without: a damaged one only draws a warning."""
+        """Parse a file that is not essential; if it is damaged, warn and return None."""
         if not self.has(kind) or self._parsed.get(kind, True) is None:
             return None
         try:
@@ -135,13 +137,11 @@ class Inputs:
         return InputError(f"{self.name('win')}: {problem}", "unsupported-run")
 
     def need(self, keyword: str, value: T | None) -> T:
-        """A setting of the ``.win`` file that this route cannot do without."""
+        """Return a setting of the ``.win`` file, or refuse the run if it is missing."""
+        if value is None and not self.has("win"):
+            raise self.missing("win")
         if value is None:
-            raise (
-                self.unsupported(f"has no {keyword}; add it")
-                if self.has("win")
-                else self.missing("win")
-            )
+            raise self.unsupported(f"has no {keyword}; add it")
         return value
 
     @cached_property
@@ -173,7 +173,10 @@ class Inputs:
 
     @cached_property
     def crystal(self) -> Crystal:
-        """Each from the first of ``.win``, ``--structure``, ``wt.in``, ``.wout`` and ``.xyz``."""
+        """Take the cell and the atoms, each from the first file that has them.
+
+        The order is ``.win``, ``--structure``, ``wt.in``, ``.wout`` and ``_centres.xyz``.
+        """
         crystal = Crystal(None, None, (), np.zeros((0, 3)), None)
         for kind, lattice, symbols, atoms in self._structures():
             if crystal.lattice is None and lattice is not None:
@@ -187,7 +190,7 @@ class Inputs:
 
     @cached_property
     def projections(self) -> tuple[Projection, ...]:
-        """The projection that each Wannier function started from; empty if that is not known."""
+        """Return the projection that each Wannier function started from, or none if unknown."""
         win, crystal = self.win, self.crystal
         if crystal.lattice is None:
             return ()
@@ -219,7 +222,7 @@ class Inputs:
         self.crystal = crystal._replace(lattice=lattice, lattice_kind=kind, atoms_cart=atoms)
 
     def turn(self, kind: str, ours: Array | None, other: str | None, theirs: Array | None) -> Array:
-        """The matrix that takes positions from one file's Cartesian axes to another's.
+        """Return the matrix that takes positions from one file's Cartesian axes to another's.
 
         Typed cells have few digits, so they need only be the same to about a part in 500.
         """
@@ -249,14 +252,13 @@ class Inputs:
             yield "centres", None, listed.symbols, listed.atoms_cart
 
     def mesh_indices(self, kind: str, kpoints: Array, mesh: Mesh) -> Array:
-        """The k-points in mesh steps; they must fill a mesh through Γ."""
+        """Convert the k-points to mesh steps, and refuse them unless they fill a mesh through Γ."""
         indices = np.rint(kpoints * mesh).astype(int)
         off = np.abs(kpoints * mesh - indices).max(axis=1) > _MESH_TOLERANCE
+        n_distinct = len(np.unique(indices % mesh, axis=0))
         if off.any():
             problem = f"k-point {off.argmax() + 1} is not on the {mesh} mesh through Γ"
-        elif (
-            not len(kpoints) == len(np.unique(indices % mesh, axis=0)) == np.prod(mesh, dtype=float)
-        ):
+        elif not len(kpoints) == n_distinct == np.prod(mesh, dtype=float):
             problem = f"the {len(kpoints)} k-points do not fill mp_grid = {mesh} once"
         else:
             return indices

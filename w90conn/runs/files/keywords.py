@@ -1,4 +1,4 @@
-"""The keywords of ``.win`` that make a route unsound, and the b-vectors that they select.
+"""This module refuses ``.win`` keywords that make a route unsound, and finds the b-vectors.
 
 ``docs/inputs.md`` lists every keyword that bears on the meaning of a file.
 """
@@ -26,26 +26,21 @@ from w90conn.runs.files.inputs import Inputs, UnusableRun
 
 
 def moves_functions(win: Win) -> str | None:
-    """The setting, if any, with which Wannier90 moves the functions in H(R) but not in r(R)."""
+    """Name the setting, if any, with which Wannier90 moves functions in H(R) but not in r(R)."""
     if win.bands_plot and "cut" in (win.bands_plot_mode or ""):
         return "bands_plot_mode = cut"
     return "transport = true" if win.transport else None
 
 
-def _check_kind_of_model(inputs: Inputs) -> None:
-    if inputs.wt and inputs.wt.other_kind:
+def check_keywords(inputs: Inputs, source: str) -> None:
+    """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
+    win = inputs.win
+    if source == "hr" and inputs.wt and inputs.wt.other_kind:
         raise UnusableRun(
             f"{inputs.name('wt')}: with {inputs.wt.other_kind} the file is no plain Hamiltonian of "
             "orthonormal orbitals in Wannier90's layout, and only those can be read",
             "unsupported-run",
         )
-
-
-def check_keywords(inputs: Inputs, source: str) -> None:
-    """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
-    win = inputs.win
-    if source == "hr":
-        _check_kind_of_model(inputs)
     if source in ("tb", "hr", "npz"):
         if setting := moves_functions(win):
             raise inputs.unsupported(
@@ -90,7 +85,7 @@ def unused_keywords(inputs: Inputs, *, has_spinors: bool) -> Iterator[str]:
 
 
 def run_stencil(inputs: Inputs, lattice: Array, mesh: Mesh) -> Stencil:
-    """The b-vectors that Wannier90 used for its centres: by ``.win``, or else its own rule."""
+    """Find the b-vectors that Wannier90 used for its centres, from ``.win`` or by its own rule."""
     win, stencil = inputs.win, None
     if win.shell_list:
         stencil = listed_shells(lattice, mesh, win.shell_list, win.kmesh_tol)

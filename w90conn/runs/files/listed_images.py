@@ -1,4 +1,4 @@
-"""Wannier90's own images: those of ``_wsvec.dat``, or computed by its rule."""
+"""This module gives H(R) Wannier90's own images, from ``_wsvec.dat`` or computed by its rule."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wign
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.keywords import moves_functions
+from w90conn.runs.files.terms import RealSpaceTerms
 
 # An image in _wsvec.dat this much longer than the shortest (Å) is for other centres.
 _STALE_IMAGE = 0.1
@@ -29,7 +30,7 @@ def listed_images(inputs: Inputs) -> Wsvec | None:
 
 
 def images_are_applied(inputs: Inputs) -> bool:
-    """Whether the header of ``_wsvec.dat`` says so, as versions after 4.0.1 can."""
+    """Tell whether H(R) has its images already, as ``_wsvec.dat`` can say after version 4.0.1."""
     wsvec = listed_images(inputs)
     return bool(wsvec and wsvec.applied)
 
@@ -58,9 +59,29 @@ def spread_by_wsvec(
     return apply_wsvec(wsvec, rows, terms)
 
 
+def with_listed_images(
+    inputs: Inputs, data: RealSpaceTerms, terms: Array, cautions: list[str]
+) -> tuple[Array, Array]:
+    """Apply ``_wsvec.dat`` where no mesh is known, and add to ``cautions`` if it is lacking."""
+    wsvec, win = listed_images(inputs), inputs.win
+    if data.folded or data.has_images or images_are_applied(inputs):
+        return data.rvectors, terms
+    # If another program rewrote H(R) with other lattice vectors, it has applied the images.
+    is_ours = wsvec and (data.from_wannier90 or lists_these(wsvec, data.rvectors))
+    if wsvec and wsvec.use_ws_distance and is_ours:
+        return spread_by_wsvec(inputs, data.kind, wsvec, data.rvectors, terms)
+    if data.from_wannier90 and not wsvec and win.use_ws_distance and not win.write_ndegen_applied:
+        cautions.append(
+            f"no Wigner–Seitz images: there is no {inputs.name('wsvec')}, and no matching "
+            f"mp_grid in {inputs.name('win')} to compute them from. A θ that no symmetry "
+            "quantises can be off by tens of percent"
+        )
+    return data.rvectors, terms
+
+
 @dataclass(frozen=True, eq=False)
 class ListedImages:
-    """The images of ``_wsvec.dat``, which show the centres that Wannier90 chose them for."""
+    """This holds the images of ``_wsvec.dat``, which show the centres they were chosen for."""
 
     lattice: Array
     images: Images
@@ -90,18 +111,14 @@ class ListedImages:
         )
 
     def suit(self, centres: Array) -> bool:
-        """Whether every listed image is the shortest for these centres, give or take a near tie."""
+        """Tell whether every listed image is the shortest for these centres, or nearly so."""
         short = nearest_images(self.lattice, self.images.mesh, centres, self.slack)
         allowed = dict(zip(map(tuple, short.rvectors.tolist()), short.weights > 0, strict=True))
-        return not any(
-            (weights > 0)[~allowed.get(tuple(rvector), np.False_)].any()
-            for rvector, weights in zip(
-                self.images.rvectors.tolist(), self.images.weights, strict=True
-            )
-        )
+        ours = zip(map(tuple, self.images.rvectors.tolist()), self.images.weights > 0, strict=True)
+        return not any(used[~allowed.get(rvector, np.False_)].any() for rvector, used in ours)
 
     def choose(self, options: Sequence[Array] | Array) -> Array | None:
-        """Centres that these images suit: one of each function's options, modulo the supercell."""
+        """Pick one of each function's options, modulo the supercell, so that the images suit."""
         supercell = reduce_cell(np.diag(self.images.mesh) @ self.lattice)
         for first in options[0]:
             chosen = [first]
@@ -126,7 +143,7 @@ def wannier90_images(
     hamiltonian: Array,
     listed: ListedImages | None,
 ) -> Images:
-    """The images that Wannier90 gives these centres; ``hamiltonian`` is H on the mesh's cells."""
+    """Return the images that Wannier90 gives these centres; H is given on the mesh's cells."""
     if listed and listed.suit(centres):
         return replace(listed.images, centres=centres)
     win, wsvec = inputs.win, listed_images(inputs)
@@ -140,7 +157,7 @@ def wannier90_images(
 
 
 def _mean_square_length(lattice: Array, images: Images, hamiltonian: Array) -> float:
-    """Σ |H|² d² over the hoppings, up to a constant factor."""
+    """Return Σ |H|² d² over the hoppings, up to a constant factor."""
     bonds = images.centres - images.centres[:, None]
     return sum(
         float(

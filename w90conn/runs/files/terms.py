@@ -1,4 +1,4 @@
-"""H(R) and r(R) as Wannier90 prints them, before their centres and images are settled."""
+"""This module holds H(R) and r(R) as printed, before their centres and images are settled."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ NO_CRYSTAL_MARK = "no crystal with all bands filled"
 
 @dataclass(frozen=True, eq=False)
 class Hoppings:
-    """H(R), divided by its degeneracies."""
+    """This holds H(R), divided by its degeneracies."""
 
     kind: str  # tb, hr or npz
     lattice: Array
@@ -26,21 +26,7 @@ class Hoppings:
     hamiltonian: Array
     # The ab initio mesh, if these are the terms of its supercell and still need their images.
     mesh: Mesh | None
-
-
-@dataclass(frozen=True, eq=False)
-class RealSpaceTerms(Hoppings):
-    """The terms of ``_tb.dat``, or of ``_hr.dat`` and ``_r.dat``."""
-
-    comment: str
-    position: Array | None
-    lattice_kind: str | None  # the file with the cell; None if it is unknown, and a cube stands in
-    has_images: bool  # whether they were given their images as they were read
-    centres: Array  # as listed, not yet checked
-    centres_kind: str  # the file that lists them, or HOPPINGS
-    on_atoms: bool  # whether they are only the places of the atoms or projections
-    other_order: Array | None  # of the centres, if the order of the spinors is open
-    doubt: str | None  # why the centres cannot stand in for the real ones, if they cannot
+    comment: str  # the first line of the file
 
     @property
     def folded(self) -> bool:
@@ -53,23 +39,34 @@ class RealSpaceTerms(Hoppings):
 
     @property
     def from_wannier90(self) -> bool:
-        """Whether Wannier90 itself seems to have written the file."""
-        return is_from_wannier90(self.comment, self.degeneracies)
+        """Tell whether Wannier90 itself seems to have written the file."""
+        is_marked = self.degeneracies.max() > 1 or "written on" in self.comment.lower()
+        return not self.folded and is_marked
 
     @property
     def from_wannierberri(self) -> bool:
-        return is_from_wannierberri(self.comment)
+        return "berri" in self.comment.lower()
 
     @property
     def from_tbmodels(self) -> bool:
         return "tbmodels" in self.comment.lower()
 
 
-def is_from_wannierberri(comment: str) -> bool:
-    return "berri" in comment.lower()
+@dataclass(frozen=True, eq=False)
+class ListedCentres:
+    """One source puts the Wannier functions at these centres, which are not yet checked."""
+
+    centres: Array
+    centres_kind: str  # the file that lists them, or HOPPINGS
+    on_atoms: bool = False  # whether they are only the places of the atoms or projections
+    other_order: Array | None = None  # the same with the spinors in another order, if that may be
+    doubt: str | None = None  # why they cannot stand in for the real centres, if they cannot
 
 
-def is_from_wannier90(comment: str, degeneracies: Array) -> bool:
-    return FOLDED_MARK not in comment and (
-        degeneracies.max() > 1 or "written on" in comment.lower()
-    )
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RealSpaceTerms(ListedCentres, Hoppings):
+    """This holds H(R) with the centres, and any r(R), that were read with it."""
+
+    position: Array | None
+    lattice_kind: str | None  # the file with the cell; None if it is unknown, and a cube stands in
+    has_images: bool  # whether they were given their images as they were read

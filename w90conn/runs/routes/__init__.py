@@ -1,1 +1,1 @@
-"""The ways from a set of files to H(R) and r(R)."""
+"""This package builds a model along each route, that is, from each set of files that suffices."""

@@ -1,4 +1,4 @@
-"""The ab initio mesh: energies, the Wannier gauge, overlaps and projections on it."""
+"""This module reads the energies, Wannier gauge, overlaps and projections on the ab initio mesh."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
 from w90conn.cores import each, on_rows
 from w90conn.errors import InputError
 from w90conn.formats.amn import read_amn
-from w90conn.formats.chk import Chk, read_chk, read_chk_fmt
+from w90conn.formats.chk import Chk
 from w90conn.formats.eig import read_eig
 from w90conn.formats.mmn import Mmn, read_mmn
 from w90conn.formats.nnkp import read_nnkp
@@ -20,11 +20,11 @@ from w90conn.formats.umat import read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Trial
 from w90conn.model.places import PRINTED_LENGTH
-from w90conn.model.positions.mesh_data import in_wannier_gauge
+from w90conn.model.positions.mesh_data import MeshData, in_wannier_gauge
 from w90conn.model.positions.overlaps import Overlaps
 from w90conn.model.positions.stencil import Stencil, weigh_steps
 from w90conn.notes import warn
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.files.inputs import CHK_READERS, Inputs
 from w90conn.runs.files.keywords import check_keywords
 from w90conn.runs.routes.projection import projection_gauge
 from w90conn.runs.routes.windows import Windows, band_windows
@@ -40,8 +40,8 @@ _LEAST_LIKENESS = 0.5
 
 
 def gauge_file(inputs: Inputs) -> str | None:
-    """The best file that holds the gauge of a finished run."""
-    for kind in ("chk", "chk.fmt"):
+    """Name the best kind of file that holds the gauge of a finished run, if there is one."""
+    for kind in CHK_READERS:
         if inputs.has(kind):
             return kind
     complete = inputs.has("u_dis") or not inputs.win.disentangles
@@ -49,7 +49,7 @@ def gauge_file(inputs: Inputs) -> str | None:
 
 
 class AbInitio:
-    """``origin`` is the kind of file that the gauge comes from: chk, chk.fmt, u or amn."""
+    """This reads and checks the data on the mesh, with the gauge from chk, chk.fmt, u or amn."""
 
     def __init__(self, inputs: Inputs, origin: str) -> None:
         self.inputs, self.origin, win = inputs, origin, inputs.win
@@ -57,10 +57,9 @@ class AbInitio:
         self.chk: Chk | None = None
         self._hamiltonian_agrees = False
         self._kpoint_lists: list[Array] = []
-        if origin.startswith("chk"):
-            chk = self.chk = inputs.read(
-                origin, read_chk if origin == "chk" else read_chk_fmt, keep=False
-            )
+        self._reference = origin if origin in CHK_READERS else "win"
+        if origin in CHK_READERS:
+            chk = self.chk = inputs.read(origin, CHK_READERS[origin], keep=False)
             self.lattice, self.mesh = chk.lattice, chk.mp_grid
             inputs.agree_on_lattice(origin, "win", chk.lattice, win.lattice)
             inputs.agree(origin, "win", "mp_grid", chk.mp_grid, win.mp_grid)
@@ -71,7 +70,6 @@ class AbInitio:
             self.lattice = inputs.need("unit_cell_cart", win.lattice)
             self.mesh = inputs.need("mp_grid", win.mp_grid)
             self.indices = self._add_kpoints("win", self._listed_kpoints())
-        self._reference = origin if self.chk else "win"
         if nnkp := inputs.read_if_sound("nnkp", read_nnkp):
             inputs.agree_on_lattice("nnkp", self._reference, nnkp.lattice, self.lattice)
             self._add_kpoints("nnkp", nnkp.kpoints)
@@ -94,14 +92,14 @@ class AbInitio:
 
     @cached_property
     def hamiltonian(self) -> Array:
-        """The discrete transform of H, shape (*mesh, N, N)."""
+        """Return the discrete Fourier transform of H in the Wannier gauge, shape (*mesh, N, N)."""
         values = on_rows(in_wannier_gauge, self.energies, self.gauge)
         return mesh_transform(values, self.indices, self.mesh)
 
     def check_hamiltonian(
         self, kind: str, rvectors: Array, degeneracies: Array, terms: Array
     ) -> None:
-        """H rebuilt from the energies and the gauge must be the one that Wannier90 wrote.
+        """Refuse unless the energies and the gauge give back the H that Wannier90 wrote.
 
         ``terms`` are divided by their degeneracies.
         """
@@ -154,8 +152,12 @@ class AbInitio:
             self._check_smooth(diagonal, mmn.overlaps)
         return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
 
+    @property
+    def mesh_data(self) -> MeshData:
+        return MeshData(self.overlaps, self.energies, self.gauge)
+
     def trial(self, centres: Array, tolerance: float) -> Trial:
-        """Projections as trial orbitals: g(k) = V†A on the mesh, interpolated like H."""
+        """Turn the projections into trial orbitals: g(k) = V†A on the mesh, interpolated like H."""
         values = dagger(self.gauge) @ self.projections
         transform = mesh_transform(values, self.indices, self.mesh)
         # Each orbital is centred on the Wannier function that it overlaps most.
@@ -168,7 +170,7 @@ class AbInitio:
         return Trial(-images.rvectors, images.unfold(transform))
 
     def _check_without_stored_overlaps(self, chk: Chk, stencil: Stencil, overlaps: Array) -> None:
-        """If only its copy of M is bad, U and ``.mmn`` still give the checkpoint's spreads."""
+        """Accept a checkpoint with a bad copy of M, if U and ``.mmn`` give back its spreads."""
         diagonal = np.einsum("kbnn->kbn", overlaps)
         phases = np.angle(diagonal * np.exp(1j * stencil.vectors @ chk.centres.T))
         moves = (stencil.weights[:, None] * stencil.vectors).T @ phases.mean(axis=0)
@@ -182,7 +184,7 @@ class AbInitio:
         )
 
     def _check_smooth(self, diagonal: Array, overlaps: Array) -> None:
-        """In a Wannier gauge M_nn(k, b) is nearly the same at every k; on wrong bands it is not."""
+        """Refuse if M_nn(k, b) varies much with k, as it does with a gauge on the wrong bands."""
         phases = np.exp(-1j * np.angle(diagonal.mean(axis=0)))
         sizes = np.linalg.norm(overlaps, axis=(2, 3)) * np.sqrt(overlaps.shape[2])
         likeness = (diagonal * phases).real.sum(axis=(1, 2)) / sizes.sum(axis=1)
@@ -196,7 +198,7 @@ class AbInitio:
             )
 
     def _listed_kpoints(self) -> Array:
-        """Version 4 needs no kpoints block, and then takes the mesh in this order."""
+        """Return the run's k-points; version 4 needs no list, and then takes the mesh in order."""
         if self.inputs.win.kpoints is not None:
             return self.inputs.win.kpoints
         if nnkp := self.inputs.read_if_sound("nnkp", read_nnkp):
@@ -227,18 +229,17 @@ class AbInitio:
             first = self._kpoint_lists[0]
             steps = kpoints * self.mesh
             if steps.shape != first.shape or ((np.rint(steps) - first) % self.mesh).any():
-                raise self.inputs.mismatch(kind, self.origin if self.chk else "win", "the k-points")
+                raise self.inputs.mismatch(kind, self._reference, "the k-points")
         self._kpoint_lists.append(self.inputs.mesh_indices(kind, kpoints, self.mesh))
         return self._kpoint_lists[-1]
 
     def _read_gauge(self) -> Array:
         inputs, (n_kpts, n_bands) = self.inputs, self.energies.shape
         if self.chk:
-            inputs.agree("eig", self.origin, "the number of bands", n_bands, self.chk.n_bands)
+            agree = partial(inputs.agree, "eig", self.origin, "the number of bands", n_bands)
+            agree(self.chk.n_bands)
             if self.chk.u_dis is None or self.chk.window is None:
-                inputs.agree(
-                    "eig", self.origin, "the number of bands", n_bands, self.chk.u.shape[1]
-                )
+                agree(self.chk.u.shape[1])
                 return self.chk.u
             return _unpack(self.chk.u_dis, self.chk.window) @ self.chk.u
         if self.origin == "amn":
@@ -271,7 +272,7 @@ class AbInitio:
         return subspace @ u.matrices
 
     def _order_links(self, mmn: Mmn) -> Array:
-        """Sort the links of every k-point alike, in place; returns their steps (b, 3).
+        """Sort the links of every k-point alike, in place, and return their steps (b, 3).
 
         The shifts in the file refer to the k-points as the interface code saw them, which
         other files may list in another zone.
@@ -285,10 +286,9 @@ class AbInitio:
                 return steps
         raise self.inputs.mismatch("mmn", self._reference, "the neighbours of the k-points")
 
-    def _bad_mmn(
-        self, problem: str, remedy: str = "write it again from this run's .nnkp"
-    ) -> InputError:
-        return InputError(f"{self.inputs.name('mmn')}: {problem}; {remedy}", "unsupported-run")
+    def _bad_mmn(self, problem: str) -> InputError:
+        message = f"{self.inputs.name('mmn')}: {problem}; write it again from this run's .nnkp"
+        return InputError(message, "unsupported-run")
 
 
 def _bands_differ(first: Array, second: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Choosing the best route that the files of a run allow."""
+"""This module chooses the best route that the files of a run allow."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from w90conn.runs.run import Run
 def open_run(
     inputs: Inputs, source: str, positions: str | None, rule: ImageRule
 ) -> tuple[Run, Route]:
-    """The model by this route; or, for ``auto``, by the best one that is sound.
+    """Build the run by the route ``source``, or for ``auto`` by the best one that is sound.
 
     A route that is unsupported, or has a damaged file, gives way to the next with a warning.
     Files that contradict each other do not: there is no telling which of them is right.
@@ -43,7 +43,11 @@ def open_run(
                 run = route.build(positions, rule)
                 if name != "hr" and not _is_wt_ins_model(route.inputs, run.model):
                     if inputs.seed.by_wt_in and source == "auto":
-                        raise _two_models(inputs, name)
+                        raise UnusableRun(
+                            f"{inputs.name('wt')} is for another Hamiltonian than "
+                            f"{inputs.name(name)}; give the name of the one that you mean",
+                            "mismatch",
+                        )
                     warnings.clear()
                     route = open_route(inputs.without("wt", "hr", *left_out), name)
                     run = route.build(positions, rule)
@@ -63,7 +67,7 @@ def open_run(
 
 
 def _is_wt_ins_model(inputs: Inputs, model: Model) -> bool:
-    """By the energies at Γ, which no choice of images or cells changes."""
+    """Tell whether ``wt.in`` is for this model, by the energies at Γ, which no image changes."""
     if not inputs.has("wt", "hr"):
         return True  # nothing speaks against it
     try:
@@ -75,20 +79,12 @@ def _is_wt_ins_model(inputs: Inputs, model: Model) -> bool:
     return len(ours) == len(theirs) and np.allclose(ours, theirs, atol=BAND_TOLERANCE)
 
 
-def _two_models(inputs: Inputs, source: str) -> UnusableRun:
-    return UnusableRun(
-        f"{inputs.name('wt')} is for another Hamiltonian than {inputs.name(source)}; give the name "
-        "of the one that you mean",
-        "mismatch",
-    )
-
-
 def open_route(inputs: Inputs, source: str) -> Route:
     return (OverlapRoute if source in ("mmn", "amn") else RealSpaceRoute)(inputs, source)
 
 
 def _routes(inputs: Inputs, positions: str | None) -> list[tuple[str, tuple[str, ...]]]:
-    """The routes that have all their files, best first, each with the files to pass over."""
+    """List the routes that have all their files, best first, each with the files to pass over."""
     overlaps = inputs.has("eig", "mmn") and not inputs.has("given centres")
     gauges = ("chk", "chk.fmt", "u")
     mmn = [

@@ -1,114 +1,87 @@
-"""The model from the energies, a gauge and the overlaps on the ab initio mesh."""
+"""This module builds the model from the energies, a gauge and the overlaps on the mesh."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh
+from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.facts import CENTRES, MODEL_KIND, Fact
-from w90conn.formats.hr import Hr, read_hr
-from w90conn.formats.tb import Tb, read_tb
 from w90conn.model.images import ImageRule, Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
-from w90conn.model.model import Model, centres_of
+from w90conn.model.model import centres_of
 from w90conn.model.places import SAME_PLACE
-from w90conn.model.positions.mesh_data import MeshData
 from w90conn.model.positions.self_consistent import MOST_ROUNDS, self_consistent_position
 from w90conn.runs.centres.branches import position_loss
-from w90conn.runs.centres.check import Centres
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.files.keywords import moves_functions
 from w90conn.runs.files.listed_images import ListedImages, wannier90_images
 from w90conn.runs.routes.ab_initio import AbInitio
-from w90conn.runs.routes.base import SPOILING_LOSS, Route
+from w90conn.runs.routes.base import CENTRES_ONLY, SPOILING_LOSS, Route, loss_cautions
+from w90conn.runs.routes.real_space import TERM_READERS
+from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, Run
 
 _UNSETTLED = 1e-3  # Å
 
 
 class OverlapRoute(Route):
-    """The routes mmn and amn. The overlaps fix the centres, so no listed centre is needed."""
+    """This builds the model for the sources mmn and amn, whose overlaps fix the centres."""
 
     @property
     def schemes(self) -> list[str]:
         return ["equivariant", "wannier90", "centres", "self-consistent"]
 
-    @property
-    def cell_from(self) -> str:
-        data = self.ab_initio
-        return self.inputs.short_name(data.origin if data.chk else "win")
-
-    @cached_property
-    def centres(self) -> Centres:
-        return Fact.known(CENTRES, self._centres, "the overlaps", "as listed")
-
-    @property
-    def kind(self) -> Fact[str]:
-        return Fact.known(MODEL_KIND, AB_INITIO, "the overlaps")
-
-    @property
-    def mesh_data(self) -> MeshData:
-        data = self.ab_initio
-        return MeshData(data.overlaps, data.energies, data.gauge)
-
-    @cached_property
-    def _centres(self) -> Array:
-        data = self.ab_initio
-        self.inputs.adopt_axes(data.origin, data.lattice)
-        atoms = self.inputs.crystal.atoms_cart
-        return data.overlaps.centres(
-            data.lattice, atoms.mean(axis=0) if len(atoms) else np.zeros(3)
-        )
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.ab_initio.mesh
-
-    @property
-    def disentangles(self) -> bool:
-        _, n_bands, n_wann = self.ab_initio.gauge.shape
-        return n_bands > n_wann
-
     def _check_against_printed(self, data: AbInitio) -> None:
         inputs = self.inputs
         kind = "tb" if inputs.has("tb") else "hr"
-        reader: Callable[[Path], Tb | Hr] = read_tb if kind == "tb" else read_hr
-        if not moves_functions(inputs.win) and (
-            terms := inputs.read_if_sound(kind, reader, keep=False)
-        ):
+        if moves_functions(inputs.win):
+            return
+        if terms := inputs.read_if_sound(kind, TERM_READERS[kind], keep=False):
             weighted = terms.hamiltonian / terms.degeneracies[:, None, None]
             data.check_hamiltonian(kind, terms.rvectors, terms.degeneracies, weighted)
 
-    def _assemble(self, positions: str, rule: ImageRule) -> tuple[Model, Images]:
-        data = self.ab_initio
-        lattice, centres, position = data.lattice, self._centres, None
+    def _assemble(self, positions: str, rule: ImageRule) -> Run:
+        inputs, data = self.inputs, self.ab_initio
+        lattice, mesh, position = data.lattice, data.mesh, None
+        centres = self._centres
+        cautions: tuple[str, ...] = (CENTRES_ONLY,) if positions == "centres" else ()
         if positions == "wannier90":
-            transform, centres = self._wannier90_transform(centres)
-        images = rule.own_choice(
-            lattice, data.mesh, centres, self.inputs.crystal.atoms_cart, positions
-        )
+            transform, centres, cautions = self._wannier90_transform(centres)
+        images = rule.own_choice(lattice, mesh, centres, inputs.crystal.atoms_cart, positions)
         if images is None:
             listed = None
             if self.source == "mmn":
-                listed = ListedImages.read(
-                    self.inputs, data.origin, lattice, data.mesh, len(centres)
-                )
-            images = wannier90_images(
-                self.inputs, lattice, data.mesh, centres, data.hamiltonian, listed
-            )
+                listed = ListedImages.read(inputs, data.origin, lattice, mesh, len(centres))
+            images = wannier90_images(inputs, lattice, mesh, centres, data.hamiltonian, listed)
         if positions == "wannier90":
             position = images.unfold(transform)
         elif positions == "equivariant":
             position = data.overlaps.equivariant_position(lattice, centres, images)
         elif positions == "self-consistent":
             position = self._self_consistent(centres, images)
-        hamiltonian = images.unfold(data.hamiltonian)
-        terms = images.rvectors, hamiltonian, position
-        return self._model(lattice, *terms, centres, is_own=True), images
+        terms = images.rvectors, images.unfold(data.hamiltonian), position
+        return Run(
+            model=self._model(lattice, *terms, centres, is_own=True),
+            kind=Fact.known(MODEL_KIND, AB_INITIO, "the overlaps"),
+            centres=Fact.known(CENTRES, self._centres, "the overlaps", "as listed"),
+            filling_clues=self._filling_clues(disentangled=data.energies.shape[1] > len(centres)),
+            mesh=mesh,
+            mesh_data=data.mesh_data,
+            images=images,
+            position_defect={"centres": LEFT_OUT, "wannier90": ABOUT_THE_ORIGIN}.get(positions),
+            cautions=cautions,
+            cell_from=inputs.short_name(data.origin if data.chk else "win"),
+        )
+
+    @cached_property
+    def _centres(self) -> Array:
+        data = self.ab_initio
+        self.inputs.adopt_axes(data.origin, data.lattice)
+        atoms = self.inputs.crystal.atoms_cart
+        middle = atoms.mean(axis=0) if len(atoms) else np.zeros(3)
+        return data.overlaps.centres(data.lattice, middle)
 
     def _self_consistent(self, centres: Array, images: Images) -> Array:
         data, inputs = self.ab_initio, self.inputs
@@ -127,8 +100,11 @@ class OverlapRoute(Route):
             )
         return position
 
-    def _wannier90_transform(self, centres: Array) -> tuple[Array, Array]:
-        """Wannier90's r on the mesh and its centres; about the crystal's middle if need be."""
+    def _wannier90_transform(self, centres: Array) -> tuple[Array, Array, tuple[str, ...]]:
+        """Return Wannier90's r on the mesh, its centres, and any warnings about it.
+
+        If the origin is so far away that it spoils r, the middle of the crystal takes its place.
+        """
         overlaps, lattice = self.ab_initio.overlaps, self.ab_initio.lattice
         stencil = overlaps.stencil
         transform = overlaps.wannier90_transform()
@@ -137,10 +113,9 @@ class OverlapRoute(Route):
         rigid = np.ptp(printed - centres, axis=0).max() < SAME_PLACE
         loss = position_loss(stencil, centres)
         if loss < SPOILING_LOSS:
-            self._caution_if_poor(loss)
             if rigid and spread.max() < SAME_PLACE:
-                return transform, printed
-            return overlaps.wannier90_transform(centres), centres
+                return transform, printed, loss_cautions(loss)
+            return overlaps.wannier90_transform(centres), centres, loss_cautions(loss)
         middle = centres.mean(axis=0)
         if position_loss(stencil, centres - middle) >= SPOILING_LOSS:
             raise InputError(
@@ -148,10 +123,10 @@ class OverlapRoute(Route):
                 "supercell that Wannier90's position matrix is spoiled; leave out --positions",
                 "bad-centres",
             )
-        self.cautions.append(
+        caution = (
             "the crystal is so far from the origin, for this mesh, that Wannier90's position "
             "matrix is spoiled; its formula is taken about the middle of the crystal instead"
         )
         transform = overlaps.about(middle).wannier90_transform(centres - middle)
         np.einsum("cnn->nc", transform[0, 0, 0])[:] += middle
-        return transform, centres
+        return transform, centres, (caution,)

@@ -1,4 +1,4 @@
-"""The gauge that Wannier90 starts from, built from the projections alone."""
+"""This module builds the gauge that Wannier90 starts from, out of the projections alone."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _SMALLEST_PROJECTION = 1e-6
 
 
 def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Array:
-    """V (k, band, wannier), as with ``num_iter = 0`` and ``dis_num_iter = 0``.
+    """Return the gauge V (k, band, wannier) of ``num_iter = 0`` and ``dis_num_iter = 0``.
 
     At each k the subspace holds the frozen bands, and those combinations of the other
     bands in the window that lie most within the span of the projections. The projections

@@ -1,9 +1,11 @@
-"""Reading H(R) and r(R), with the cell, the centres and the mesh that go with them."""
+"""This module reads H(R) and r(R), with the cell, the centres and the mesh that go with them."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -21,61 +23,55 @@ from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.axes import adopt_run_axes
 from w90conn.runs.centres.from_hoppings import centres_from_hoppings, suit_one_point
-from w90conn.runs.centres.from_lists import GIVEN, ListedCentres, doubt_of_xyz, listed_centres
+from w90conn.runs.centres.from_lists import GIVEN, doubt_of_xyz, listed_centres
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.keywords import check_keywords
 from w90conn.runs.files.listed_images import images_are_applied, listed_images
-from w90conn.runs.files.terms import (
-    FOLDED_MARK,
-    HOPPINGS,
-    MISSED_MARK,
-    Hoppings,
-    RealSpaceTerms,
-    is_from_wannier90,
-    is_from_wannierberri,
-)
+from w90conn.runs.files.terms import HOPPINGS, MISSED_MARK, Hoppings, ListedCentres, RealSpaceTerms
 
+TERM_READERS: dict[str, Callable[[Path], Tb | Hr]]
+TERM_READERS = {"hr": read_hr, "tb": read_tb, "npz": read_npz_system}
 _WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
 _NO_CENTRES = "which has none on the diagonal of r, as with WannierBerri's use_convention_II=False"
 
 
-def read_terms(inputs: Inputs, kind: str) -> Tb | Hr:
-    if kind == "hr":
-        return inputs.read("hr", read_hr, keep=False)
+def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
+    check_keywords(inputs, kind)
     if kind == "npz" and inputs.has("npz"):
         files = system_files(inputs.seed.files["npz"].parent)
         inputs.fingerprints |= {str(path): fingerprint(path) for path in files}
-    return inputs.read(kind, read_tb if kind == "tb" else read_npz_system, keep=False)
-
-
-def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
-    check_keywords(inputs, kind)
-    win, data = inputs.win, read_terms(inputs, kind)
+    data = inputs.read(kind, TERM_READERS[kind], keep=False)
     rvectors, degeneracies, hamiltonian = data.rvectors, data.degeneracies, data.hamiltonian
-    inputs.agree(kind, "win", "num_wann", hamiltonian.shape[-1], win.num_wann)
+    inputs.agree(kind, "win", "num_wann", hamiltonian.shape[-1], inputs.win.num_wann)
     if rvectors.any(axis=1).all():
         raise InputError(f"{inputs.name(kind)}: has no block for R = 0; write it again", "bad-file")
     hamiltonian /= degeneracies[:, None, None]
-    if FOLDED_MARK in data.comment and MISSED_MARK in data.comment:
+    hoppings = Hoppings(kind, np.eye(3), rvectors, degeneracies, hamiltonian, None, data.comment)
+    if hoppings.folded and MISSED_MARK in data.comment:
         warn(
             f"{inputs.name(kind)} was exported on too coarse a mesh: its θ is not the crystal's, "
             f"but is off by {data.comment.partition(MISSED_MARK)[2]}. Export it again, "
             "without --mesh"
         )
 
-    position, lattice, lattice_kind = _position_matrix(inputs, kind, data)
+    if isinstance(data, Tb):
+        inputs.agree_on_lattice(kind, "win", data.lattice, inputs.win.lattice)
+        if inputs.has("structure"):
+            inputs.turn("structure", inputs.crystal.lattice, kind, data.lattice)
+        inputs.adopt_axes(kind, data.lattice)
+    lattice, lattice_kind = inputs.crystal.lattice, inputs.crystal.lattice_kind
+    position = data.position if isinstance(data, Tb) else _position_beside(inputs, hoppings)
     if position is not None:
         position /= degeneracies[:, None, None, None]
-    hoppings = Hoppings(
-        kind, lattice, rvectors, degeneracies, hamiltonian, _mesh_of(inputs, kind, data)
-    )
+    lattice = hoppings.lattice if lattice is None else lattice
+    hoppings = replace(hoppings, lattice=lattice, mesh=_mesh_of(inputs, hoppings))
     if kind == "hr" and lattice_kind:
         hoppings = replace(hoppings, lattice=adopt_run_axes(inputs, hoppings))
     listed, doubt, has_images = None, None, False
     if position is not None:
         centres = centres_of(position[home_index(rvectors)]).copy()
         listed = ListedCentres(centres, "r" if kind == "hr" else kind)
-        if kind == "tb" and is_from_wannierberri(data.comment) and abs(centres).max() < SAME_PLACE:
+        if kind == "tb" and hoppings.from_wannierberri and abs(centres).max() < SAME_PLACE:
             listed, position = _with_lost_centres(inputs, hoppings, listed, position)
             doubt = f"{inputs.short_name(kind)}, {_NO_CENTRES}"
         elif inputs.has(GIVEN):
@@ -88,8 +84,7 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         listed, has_images = ListedCentres(centres, HOPPINGS, doubt=doubt), hoppings.mesh is None
     return RealSpaceTerms(
         **vars(hoppings),
-        **listed._asdict(),
-        comment=data.comment,
+        **vars(listed),
         position=position,
         lattice_kind=lattice_kind,
         has_images=has_images,
@@ -99,7 +94,7 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
 def _with_lost_centres(
     inputs: Inputs, hoppings: Hoppings, own: ListedCentres, position: Array
 ) -> tuple[ListedCentres | None, Array | None]:
-    """The centres and r(R), if WannierBerri may have left the centres off the diagonal of r."""
+    """Return the centres and r(R), if WannierBerri may have left the centres off r's diagonal."""
     listed = listed_centres(inputs, hoppings)
     if listed and not listed.on_atoms:
         np.einsum("cnn->nc", position[home_index(hoppings.rvectors)])[:] = listed.centres
@@ -108,43 +103,33 @@ def _with_lost_centres(
     if np.abs(sites - sites[:1]).max(initial=0) < SAME_PLACE and suit_one_point(hoppings):
         return own, position  # all functions are on one atom, so nothing is missing
     if listed and np.abs(position).max() > PRINTED_LENGTH:  # they are not points on the atoms
-        listed = listed._replace(doubt=f"{inputs.short_name('tb')}, {_NO_CENTRES}")
+        listed = replace(listed, doubt=f"{inputs.short_name('tb')}, {_NO_CENTRES}")
     return listed, None
 
 
-def _position_matrix(
-    inputs: Inputs, kind: str, data: Tb | Hr
-) -> tuple[Array | None, Array, str | None]:
-    """The position matrix that goes with these terms, if any; the cell; and the cell's file."""
-    crystal = inputs.crystal
-    if isinstance(data, Tb):
-        inputs.agree_on_lattice(kind, "win", data.lattice, inputs.win.lattice)
-        if inputs.has("structure"):
-            inputs.turn("structure", crystal.lattice, kind, data.lattice)
-        inputs.adopt_axes(kind, data.lattice)
-        return data.position, data.lattice, kind
-    if crystal.lattice is None:
+def _position_beside(inputs: Inputs, hoppings: Hoppings) -> Array | None:
+    """Read the position matrix of ``_r.dat``, if it goes with this ``_hr.dat``."""
+    if inputs.crystal.lattice is None:
         if inputs.has(GIVEN):
             raise InputError("--centres needs the cell too; give --structure FILE", "missing-file")
-        return None, np.eye(3), None
-    r = inputs.read_if_sound("r", read_r, keep=False)
-    if r is not None:
-        inputs.agree("r", "hr", "num_wann", r.position.shape[-1], data.hamiltonian.shape[-1])
-        same_cells = np.array_equal(r.rvectors, data.rvectors)
-        if same_cells and "tbmodels" not in data.comment.lower():
-            return r.position, crystal.lattice, crystal.lattice_kind
-        if is_from_wannier90(data.comment, data.degeneracies):
-            raise inputs.mismatch("r", "hr", "the lattice vectors R")
-        warn(
-            f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
-            "not, so its position matrix is not used"
-        )
-    return None, crystal.lattice, crystal.lattice_kind
+        return None
+    if (r := inputs.read_if_sound("r", read_r, keep=False)) is None:
+        return None
+    inputs.agree("r", "hr", "num_wann", r.position.shape[-1], hoppings.hamiltonian.shape[-1])
+    if np.array_equal(r.rvectors, hoppings.rvectors) and not hoppings.from_tbmodels:
+        return r.position
+    if hoppings.from_wannier90:
+        raise inputs.mismatch("r", "hr", "the lattice vectors R")
+    warn(
+        f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
+        "not, so its position matrix is not used"
+    )
+    return None
 
 
-def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:
+def _mesh_of(inputs: Inputs, data: Hoppings) -> Mesh | None:
     stated, degenerate = inputs.win.mp_grid, data.degeneracies.max() > 1
-    if FOLDED_MARK in data.comment or images_are_applied(inputs):
+    if data.folded or images_are_applied(inputs):
         return None
     has_images = listed_images(inputs) is not None
     if stated is None:
@@ -152,7 +137,7 @@ def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:
         certain = degenerate or has_images or _WANNIER90_STAMP.search(data.comment)
         return covered_mesh(data.rvectors, data.degeneracies) if certain else None
     if covers(data.rvectors, data.degeneracies, stated):
-        return stated if has_images or is_from_wannier90(data.comment, data.degeneracies) else None
+        return stated if has_images or data.from_wannier90 else None
     if not degenerate:
         return None
     # Degeneracies that belong to no mesh: Wannier90 miscounted, or some R were deleted later.
@@ -160,10 +145,10 @@ def _mesh_of(inputs: Inputs, kind: str, data: Tb | Hr) -> Mesh | None:
     if covered_mesh(data.rvectors, data.degeneracies) is None and n_kpts <= LIMITS["k-points"]:
         if abs(total - n_kpts) < 1e-6:
             raise InputError(
-                f"{inputs.name(kind)}: Wannier90 missed part of the Wigner–Seitz cell of this "
+                f"{inputs.name(data.kind)}: Wannier90 missed part of the Wigner–Seitz cell of this "
                 "sheared mesh; raise ws_search_size and run it again, or use --source mmn",
                 "unsupported-run",
             )
         if fold(data.rvectors, 1 / data.degeneracies, stated).max() < 1 + 1e-6:
             return stated
-    raise inputs.mismatch(kind, "win", f"the mesh (mp_grid = {stated})")
+    raise inputs.mismatch(data.kind, "win", f"the mesh (mp_grid = {stated})")

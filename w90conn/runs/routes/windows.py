@@ -1,4 +1,4 @@
-"""Which bands take part in the disentanglement at each k-point, and which are frozen."""
+"""This module finds the bands in the outer and the frozen window at each k-point."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def band_windows(
     n_wann: int,
     projections: Callable[[], Array],
 ) -> Windows:
-    """By the energy windows, ``dis_spheres`` and ``dis_froz_proj``, as Wannier90 combines them.
+    """Combine the energy windows, ``dis_spheres`` and ``dis_froz_proj`` as Wannier90 does.
 
     Without spare bands none of these is used. ``projections`` is called only if it is needed.
     """
@@ -52,13 +52,12 @@ def band_windows(
 
 
 def _in_a_sphere(spheres: Array, lattice: Array, kpoints: Array) -> Array:
-    """Wannier90 tries one image of each k-point, and rounds halves away from zero to find it."""
+    """Mark the k-points in a sphere, trying one image of each and rounding as Wannier90 does."""
     apart = kpoints[:, None] - spheres[:, :3]
     apart -= np.sign(apart) * np.floor(np.abs(apart) + 0.5)
     return (np.linalg.norm(apart @ reciprocal(lattice), axis=2) < spheres[:, 3]).any(axis=1)
 
 
 def _between(energies: Array, low: float | None, high: float | None) -> Array:
-    return (energies >= (-np.inf if low is None else low)) & (
-        energies <= (np.inf if high is None else high)
-    )
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    return (low <= energies) & (energies <= high)
