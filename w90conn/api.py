@@ -1,6 +1,13 @@
 """The public names, which :mod:`w90conn` hands out on first use."""
 
+from w90conn.alpha.compute import AlphaResult, compute_alpha
+from w90conn.connection.compare import CompareResult, compare
+from w90conn.connection.compute import ConnectionResult, compute_connection
 from w90conn.errors import InputError, UndefinedError, W90ConnError
+from w90conn.export.compute import ExportResult, export_tb
+from w90conn.films.compute import compute_film
+from w90conn.films.result import FilmResult
+from w90conn.info.compute import InfoResult, describe, load_model
 from w90conn.model.builtin import eight_site_model, fu_kane_mele, ssh
 from w90conn.model.interop import (
     from_pythtb,
@@ -11,19 +18,14 @@ from w90conn.model.interop import (
 )
 from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
+from w90conn.polarization.compute import PolarizationResult, compute_polarization
 from w90conn.results.base import Result, load_result
-from w90conn.tasks.alpha import AlphaResult, compute_alpha
-from w90conn.tasks.compare import CompareResult, compare
-from w90conn.tasks.connection import ConnectionResult, compute_connection
-from w90conn.tasks.converge import ConvergeResult, compute_convergence
-from w90conn.tasks.export import ExportResult, export_tb
-from w90conn.tasks.film import FilmResult, compute_film
-from w90conn.tasks.info import InfoResult, describe, load_model
-from w90conn.tasks.polarization import PolarizationResult, compute_polarization
-from w90conn.tasks.pump import PumpResult, compute_pump
-from w90conn.tasks.sweep import SweepResult, compute_sweep
-from w90conn.tasks.theta import ThetaResult, compute_theta
-from w90conn.tasks.topology import TopologyResult, compute_topology
+from w90conn.theta.compute import compute_theta
+from w90conn.theta.converge import ConvergeResult, compute_convergence
+from w90conn.theta.pump import PumpResult, compute_pump
+from w90conn.theta.result import ThetaResult
+from w90conn.theta.sweep import SweepResult, compute_sweep
+from w90conn.topology.compute import TopologyResult, compute_topology
 
 __all__ = [
     "AlphaResult",

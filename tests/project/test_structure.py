@@ -5,21 +5,21 @@ import dataclasses
 import inspect
 import json
 from collections import Counter
-from functools import partial
 
 from support import ROOT
 
 import w90conn
 from w90conn import formats
 from w90conn.cli.main import cli
-from w90conn.pipeline.settings import Options
+from w90conn.options import Options
 
 PACKAGE = ROOT / "w90conn"
 # A module may import from those before it. Of two entries that match it, the longer counts.
 LAYERS = """
-    errors arrays tables cores notes facts defaults units formats model
+    errors arrays tables cores notes facts defaults options units formats model
     runs.files runs.facts runs.centres runs.run runs.routes runs
-    geometry driver zone filling results pipeline quantities accuracy tasks
+    geometry driver zone filling results pipeline
+    topology theta polarization connection alpha films export info
     plots api cli __init__ __main__
 """.split()  # noqa: SIM905
 
@@ -33,7 +33,9 @@ def imports():
     """Pairs of a module and a name that it imports, both without the package's name."""
     for path in PACKAGE.glob("**/*.py"):
         own = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        # The options name types of every layer, but only for the type checker.
+        for node in tree.body if own == "options" else ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for name in (prefix + alias.name for alias in node.names):
@@ -50,15 +52,19 @@ def test_nothing_above_a_run_knows_its_route_or_its_readers():
     assert [(a, b) for a, b in imports() if b.startswith(hidden) and not a.startswith("runs")] == []
 
 
-def test_folders_stay_small_and_each_task_is_a_public_function():
+def test_folders_stay_small():
     sizes = Counter(path.parent for path in PACKAGE.glob("**/[!_]*.py"))
     assert {folder.name for folder, size in sizes.items() if size > 12} == {"formats"}
-    homes = {
-        x.__module__
-        for x in map(partial(getattr, w90conn), w90conn.__all__)
-        if inspect.isfunction(x)
-    }
-    assert {f"w90conn.tasks.{path.stem}" for path in PACKAGE.glob("tasks/[!_]*.py")} <= homes
+
+
+def test_a_calculation_shares_its_folder_with_its_result_and_its_tests():
+    for name in w90conn.__all__:
+        function = getattr(w90conn, name)
+        returns = str(getattr(function, "__annotations__", {}).get("return"))
+        if returns.endswith("Result") and returns != "Result":
+            folder = function.__module__.split(".")[1]
+            assert getattr(w90conn, returns).__module__.split(".")[1] == folder
+            assert list((ROOT / "tests" / folder).glob("test_*.py")), folder
 
 
 def interface():
@@ -71,6 +77,8 @@ def interface():
                 found[name] = [field.name for field in dataclasses.fields(item)]
             else:
                 found[name] = list(inspect.signature(item).parameters)
+                # What was released as **options is now spelled out.
+                found[name] += ["options"] * set(found["options"]).issubset(found[name])
     return found | {
         f"w90conn {name}": [o for p in c.params for o in p.opts] for name, c in cli.commands.items()
     }

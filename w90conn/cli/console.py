@@ -67,7 +67,7 @@ def _plain_ascii(name: str) -> codecs.CodecInfo | None:
 
 
 class Console(logging.Handler):
-    """A bar with the time left on a terminal; plain, ever rarer lines in a batch log."""
+    """Shows a bar with the time left on a terminal, and ever rarer lines in a batch log."""
 
     def __init__(self, *, quiet: bool) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)

@@ -25,7 +25,7 @@ NOT_CONVERGED = 4
 
 
 def result_name(seed: str, command: str) -> str:
-    """Each command has a file of its own, so that none overwrites another's result."""
+    """Name the result's file. Each command has its own, so that none overwrites another's."""
     return find_seed(seed).name + (
         ".w90conn.h5" if command == "theta" else f".w90conn.{command}.h5"
     )
@@ -90,7 +90,7 @@ def execute(
 
 
 def _earlier_work(seedname: str) -> list[Path]:
-    """The results and checkpoints that other commands and settings left for this run."""
+    """List the results and checkpoints that other commands and settings left for this run."""
     folder, start = Path(seedname).parent, glob.escape(Path(seedname).name)
     return sorted(
         [*folder.glob(f"{start}.w90conn*.h5"), *folder.glob(f"{start}.w90conn*.checkpoint")]
@@ -110,7 +110,7 @@ def check_destination(output: str, inputs: Sequence[str | None]) -> None:
 
 
 def save_figures(result: api.Result, name: str, suffix: str = "png") -> list[str]:
-    """Each figure goes to ``name``, less any ``.h5``, with its own name and the suffix added."""
+    """Save each figure as ``name``, less any ``.h5``, with its own name and the suffix added."""
     paths = []
     for title, figure in api.plot_result(result).items():
         stem = name.removesuffix(".h5").removesuffix(f".{title}")
@@ -121,7 +121,7 @@ def save_figures(result: api.Result, name: str, suffix: str = "png") -> list[str
 
 
 def export_names(seed: str, output: str | None, functions: str) -> tuple[str, str]:
-    """The ``_tb.dat`` and the result file; ``-o`` names the first unless it ends in .h5."""
+    """Name the ``_tb.dat`` and the result file. ``-o`` names the first unless it ends in .h5."""
     default = f"{find_seed(seed).name}_{functions}_tb.dat"
     if output is None or output.endswith(".h5"):
         return default, output or result_name(seed, "export")

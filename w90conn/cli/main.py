@@ -354,7 +354,7 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 
 
 def _share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and what one of them frees no other can use."""
+    """Make glibc keep one heap, since memory that one thread's heap frees no other can use."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

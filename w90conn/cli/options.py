@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from w90conn import defaults
+from w90conn.options import definitions
 
 Decorator = Callable[[Any], Any]
 _LIST_OPTIONS = {
@@ -53,7 +54,7 @@ def join_lists(arguments: list[str]) -> list[str]:
 
 
 def repeated_options(command: click.Command, words: list[str]) -> list[str]:
-    """The options that take one value, and were given more than once."""
+    """List the options that take one value, and were given more than once."""
     names = [word.partition("=")[0] for word in words]
     return [
         option.opts[-1]
@@ -81,100 +82,35 @@ def _all_of(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _shared(name: str, **how: Any) -> Decorator:
+    """Make the flag of a shared option, with the default and the help of its definition."""
+    _, default, meaning = definitions()[name]
+    how.setdefault("is_flag", default is False)
+    if default:
+        how |= dict(default=default, show_default=True)
+    return click.option(f"--{name.replace('_', '-')}", help=meaning, **how)
+
+
 model_options = _all_of(
-    click.option(
-        "--occupied",
-        type=Numbers(int),
-        multiple=True,
-        metavar="N[,N]",
-        help="Number of occupied bands; for two spin channels, one number each.",
-    ),
-    click.option("--fermi", type=float, metavar="E", help="An energy in the gap, in eV."),
-    click.option(
-        "--spin",
-        type=click.Choice(defaults.SPINS),
-        help="The kind of run: spinors, spin-degenerate, or one spin channel, which up and "
-        "down also mean (default: from the files).",
-    ),
-    click.option(
-        "--dimensions",
-        type=click.IntRange(0, 3),
-        metavar="N",
-        help="3 for a bulk crystal, 2 for a layer or slab in vacuum (default: from the hoppings).",
-    ),
-    click.option(
-        "--model-kind",
-        type=click.Choice(defaults.MODEL_KINDS),
-        help="Whether the model was typed by hand, or interpolates an ab initio run (default: from "
-        "the files).",
-    ),
-    click.option(
-        "--time-reversal",
-        type=click.BOOL,
-        metavar="yes|no",
-        help="Whether the crystal has time reversal, for its Z₂ index (default: tested).",
-    ),
-    click.option("--no-fields", is_flag=True, help="Leave out the fields that a wt.in sets."),
-    click.option(
-        "--source",
-        type=click.Choice(defaults.SOURCES),
-        default="auto",
-        help="Which files to build the model from (default: the best).",
-    ),
-    click.option(
-        "--positions",
-        type=click.Choice(defaults.POSITIONS),
-        help="Position matrix (default: the best that the source allows).",
-    ),
-    click.option(
-        "--structure", metavar="FILE", help="The cell and atoms, in a file that ASE reads."
-    ),
-    click.option(
-        "--centres",
-        metavar="FILE",
-        help="The Wannier centres: x y z in Å, an .xyz file, or a .wout.",
-    ),
-    click.option(
-        "--tie-tolerance",
-        type=float,
-        metavar="Å",
-        default=defaults.TIE_TOLERANCE,
-        show_default=True,
-        help="Bonds whose lengths differ by less than this count as equally short, when each "
-        "matrix element is given to its shortest bonds.",
-    ),
+    _shared("occupied", type=Numbers(int), multiple=True, metavar="N[,N]"),
+    _shared("fermi", type=float, metavar="E"),
+    _shared("spin", type=click.Choice(defaults.SPINS)),
+    _shared("dimensions", type=click.IntRange(0, 3), metavar="N"),
+    _shared("model_kind", type=click.Choice(defaults.MODEL_KINDS)),
+    _shared("time_reversal", type=click.BOOL, metavar="yes|no"),
+    _shared("no_fields"),
+    _shared("source", type=click.Choice(defaults.SOURCES)),
+    _shared("positions", type=click.Choice(defaults.POSITIONS)),
+    _shared("structure", metavar="FILE"),
+    _shared("centres", metavar="FILE"),
+    _shared("tie_tolerance", type=float, metavar="Å"),
 )
-
 zone_options = _all_of(
-    click.option(
-        "--trial",
-        default="auto",
-        metavar="SPEC",
-        help="auto (default), wannier:5-8, amn, amn:5-8, a trial file, or an earlier result.",
-    ),
-    click.option(
-        "--tol",
-        type=float,
-        metavar="T",
-        help=f"Tolerance of the integral, in radians.  [default: {defaults.TOLERANCE:g}, or 2 % of "
-        "a small θ]",
-    ),
-    click.option(
-        "--mesh",
-        type=Numbers(int),
-        metavar="N [N N]",
-        help="One uniform mesh through Γ, with no refinement.",
-    ),
-    click.option(
-        "--max-points",
-        type=float,
-        metavar="N",
-        default=defaults.MAX_POINTS,
-        help="Limit on the k-points of an adaptive integral.  [default: "
-        f"{defaults.MAX_POINTS:.0e}]",
-    ),
+    _shared("trial", metavar="SPEC"),
+    _shared("tol", type=float, metavar="T"),
+    _shared("mesh", type=Numbers(int), metavar="N [N N]"),
+    _shared("max_points", type=float, metavar="N"),
 )
-
 film_options = _all_of(
     click.option(
         "--layers",
@@ -216,21 +152,9 @@ output_options = _all_of(
     ),
     click.option("-o", "--output", metavar="FILE", help="Where to store the result."),
     click.option("--plot", is_flag=True, help="Also draw the figures, beside the result."),
-    click.option(
-        "--threads",
-        type=int,
-        metavar="N",
-        help="Threads (default: all allowed cores, shared among MPI ranks).",
-    ),
-    click.option(
-        "--checkpoint-interval",
-        type=click.FloatRange(min=0),
-        metavar="S",
-        default=defaults.CHECKPOINT_INTERVAL,
-        show_default=True,
-        help="Least time between checkpoints, in seconds.",
-    ),
-    click.option("--fresh", is_flag=True, help="Use no work that earlier jobs have stored."),
+    _shared("threads", type=int, metavar="N"),
+    _shared("checkpoint_interval", type=click.FloatRange(min=0), metavar="S"),
+    _shared("fresh"),
     click.option(
         "--no-mpi", is_flag=True, expose_value=False, help="Work alone, even under mpiexec or srun."
     ),

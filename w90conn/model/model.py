@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,28 @@ from w90conn.errors import InputError
 HERMITICITY_TOLERANCE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+class Hoppings(np.ndarray):  # type: ignore[type-arg]
+    """The array H(R) of a model, which gives H(k) when it is called. Its parts are plain arrays."""
+
+    rvectors: Array
+
+    def __call__(self, kpoints: Any) -> Array:
+        """Return H(k) in eV, at one reduced k-point (3,) or at many (..., 3)."""
+        if np.shape(kpoints)[-1:] != (3,):
+            raise InputError("k-points must be reduced coordinates, of shape (3,) or (n, 3)")
+        return np.tensordot(np.exp(2j * np.pi * np.dot(kpoints, self.rvectors.T)), self, 1)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:  # type: ignore[override]
+        return np.asarray(array)[()]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """H(R) and r(R) of ``n_wann`` Wannier functions, with all image weights folded in.
 
@@ -29,7 +51,7 @@ class Model:
     rvectors
         Shape (n_R, 3), integers; holds 0, and −R with every R.
     hamiltonian
-        Shape (n_R, n_wann, n_wann), in eV.
+        Shape (n_R, n_wann, n_wann), in eV. It can also be called: ``hamiltonian(k)`` is H(k).
     position
         Shape (n_R, 3, n_wann, n_wann), Cartesian, in Å, Hermitian, centres included.
     symbols, atoms_cart
@@ -38,7 +60,7 @@ class Model:
 
     lattice: Array
     rvectors: Array
-    hamiltonian: Array
+    hamiltonian: Hoppings | Any
     position: Array
     symbols: tuple[str, ...] = ()
     atoms_cart: Array = field(default_factory=lambda: np.zeros((0, 3)))
@@ -60,17 +82,38 @@ class Model:
         """
         return cls(*completed_terms(lattice, rvectors, hamiltonian, position, centres))
 
+    def __repr__(self) -> str:
+        atoms = "".join(f"{name}{n}" for name, n in Counter(self.symbols).items())
+        sizes = f"{self.n_wann} functions, {len(self.rvectors)} lattice vectors"
+        return f"<Model{f' of {atoms}' * bool(atoms)}: {sizes}>"
+
+    def bands(self, kpoints: Any) -> Array:
+        """Return the band energies in eV, rising, at one reduced k-point (3,) or many (..., 3)."""
+        return np.linalg.eigvalsh(self.hamiltonian(kpoints))
+
     @property
     def n_wann(self) -> int:
         return int(self.hamiltonian.shape[-1])
 
     @property
     def centres(self) -> Array:
-        """Wannier centres, shape (n_wann, 3), Cartesian, in Å."""
+        """Return the Wannier centres (n_wann, 3), in Cartesian Å."""
         return centres_of(self.position[home_index(self.rvectors)])
 
 
-@dataclass(frozen=True, eq=False)
+def _callable_hamiltonian(model: Model) -> Hoppings:
+    hoppings: Hoppings = vars(model)["hamiltonian"].view(Hoppings)
+    hoppings.rvectors = model.rvectors
+    return hoppings
+
+
+# The field holds a plain array, and hands it out in the form that can be called.
+Model.hamiltonian = property(  # type: ignore[misc]
+    _callable_hamiltonian, lambda model, terms: vars(model).update(hamiltonian=np.asarray(terms))
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Trial:
     """Trial orbitals |g_n⟩ = Σ_Rm coefficients[R, m, n] |Rm⟩.
 
@@ -85,14 +128,18 @@ class Trial:
     cells: Array
     coefficients: Array
 
+    def __repr__(self) -> str:
+        cells, functions, orbitals = np.shape(self.coefficients)
+        return f"<Trial: {orbitals} orbitals of {functions} functions in {cells} cells>"
+
     @classmethod
     def constant(cls, matrix: Any) -> Trial:
-        """Each column of ``matrix`` is one orbital: a sum of the functions in the home cell."""
+        """Make an orbital of each column of ``matrix``, as a sum of the home cell's functions."""
         return cls(np.zeros((1, 3), int), np.array(matrix, complex)[None])
 
     @property
     def norms(self) -> Array:
-        """The norm of each trial orbital."""
+        """Return the norm of each trial orbital."""
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
 
 
@@ -105,7 +152,7 @@ def completed_terms(
     *,
     overwrite: bool = False,
 ) -> tuple[Array, Array, Array, Array]:
-    """The work of :meth:`Model.from_arrays`. With ``overwrite`` it may reuse the given arrays."""
+    """Do the work of :meth:`Model.from_arrays`. With ``overwrite`` it may reuse the arrays."""
     lattice, rvectors = np.array(lattice, float), np.asarray(rvectors)
     hamiltonian = np.asarray(hamiltonian, complex)
     if hamiltonian.ndim != 3 or hamiltonian.size == 0:
@@ -146,19 +193,19 @@ def completed_terms(
 
 
 def as_points(model: Model, centres: Array) -> Model:
-    """The same H(R), with point-like orbitals at these Cartesian centres."""
+    """Return the same H(R), with point-like orbitals at these Cartesian centres."""
     return Model.from_arrays(model.lattice, model.rvectors, model.hamiltonian, centres=centres)
 
 
 def some_of(trial: Trial, orbitals: Any) -> Trial:
-    """The orbitals with these indices or this mask, on the cells that they reach."""
+    """Select the orbitals with these indices or this mask, on the cells that they reach."""
     coefficients = trial.coefficients[..., orbitals]
     used = coefficients.any(axis=(1, 2))
     return Trial(trial.cells[used], coefficients[used])
 
 
 def complement(trial: Trial) -> Trial:
-    """Orthonormal orbitals that span all that constant ones leave out.
+    """Find orthonormal orbitals that span all that some constant ones leave out.
 
     They project on the empty bands just as well as those do on the occupied ones: the two
     overlaps of orthonormal sets have the same singular values, apart from some that are 1.
@@ -174,17 +221,17 @@ def has_smaller_complement(trial: Trial) -> bool:
 
 
 def home_index(rvectors: Array) -> int:
-    """The place of R = 0 in a list of lattice vectors."""
+    """Find the place of R = 0 in a list of lattice vectors."""
     return int(np.flatnonzero(~rvectors.any(axis=1))[0])
 
 
 def centres_of(position: Array) -> Array:
-    """The centres (N, 3) on the diagonal of the position matrix (3, N, N) at R = 0."""
+    """Read the centres (N, 3) off the diagonal of the position matrix (3, N, N) at R = 0."""
     return np.einsum("cnn->nc", position).real
 
 
 def position_of_points(centres: Array) -> Array:
-    """The position matrix (3, N, N) at R = 0 of point-like orbitals at these centres."""
+    """Build the position matrix (3, N, N) at R = 0 of point-like orbitals at these centres."""
     return centres.T[:, :, None] * np.eye(len(centres))
 
 
@@ -196,7 +243,7 @@ def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:
 
 
 def _hermitian_part(terms: Array, place: Array, count: int, overwrite: bool) -> tuple[Array, Array]:
-    """½[X(R) + X(−R)†] on a sorted list closed under R → −R, and what was removed."""
+    """Return ½[X(R) + X(−R)†] on a sorted list closed under R → −R, and what was removed."""
     in_place = overwrite and np.array_equal(place, np.arange(count))
     total = terms if in_place else np.empty((count, *terms.shape[1:]), complex)
     mismatch = np.zeros(count)

@@ -6,7 +6,7 @@ import numpy as np
 
 from w90conn.notes import warn
 from w90conn.pipeline.problem import Problem
-from w90conn.results.base import UNKNOWN_CELL, ResultFields
+from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, GapEvidence, Result, assemble
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import UNKNOWN
 
@@ -14,12 +14,13 @@ from w90conn.runs.facts.spin import UNKNOWN
 _DOUBTFUL_GAP = 5e-3
 
 
-def provenance(problem: Problem, *, with_filling: bool = True) -> ResultFields:
+def provenance(problem: Problem, *, with_filling: bool = True) -> Result:
+    """Record the files, the settings and the inferred facts that a result comes from."""
     run, filling = problem.run, problem.filling if with_filling else None
     unused = [f"{name}, which acts only on films" for name in run.stated_film.fields]
     for count in run.filling_clues.counts if filling else ():
         unused += [f"{count.source} = {count.value}"] * (count.value != problem.n_occupied)
-    return dict(
+    return Result(
         unused=(*run.unused, *unused),
         seedname=run.name,
         source=run.source,
@@ -38,17 +39,17 @@ def provenance(problem: Problem, *, with_filling: bool = True) -> ResultFields:
     )
 
 
-def gap_evidence(problem: Problem) -> ResultFields:
-    """If every band is occupied there is no gap, and the Wannier gauge is the evidence."""
+def gap_evidence(problem: Problem) -> GapEvidence:
+    """Record the gap; or, if there is none to survey, whether the Wannier gauge is smooth."""
     if problem.has_singular_gauge or problem.n_occupied == problem.run.model.n_wann:
         if found := problem.smoothness:
             verdict = "smooth" if found.is_smooth else "singular"
-            return dict(wannier_gauge=f"{verdict}: {found.evidence}")
-        return {}
+            return GapEvidence(wannier_gauge=f"{verdict}: {found.evidence}")
+        return GapEvidence()
     minima = problem.survey.minima
     direct, indirect = float(minima.values[0]), problem.gap_edges[1] - problem.gap_edges[0]
     _check_gap(problem, direct, indirect)
-    return dict(
+    return GapEvidence(
         min_direct_gap=direct,
         indirect_gap=indirect,
         gap_minima=np.array(minima.values),
@@ -56,18 +57,19 @@ def gap_evidence(problem: Problem) -> ResultFields:
     )
 
 
-def certificate(problem: Problem) -> ResultFields:
+def certificate(problem: Problem) -> CertifiedResult:
+    """Record the provenance, the gap, and the evidence that the gauge is smooth."""
     gauge = problem.gauge
-    return {
-        **provenance(problem),
-        **gap_evidence(problem),
-        "trial": problem.trial,
-        "trial_from": problem.chosen.name,
-        "min_singular_value": float(gauge.minima.values[0]),
-        "min_singular_value_kpoint": problem.compact.user_kpoint(gauge.minima.centres[0]),
-        "certificate_cells": len(gauge.boxes),
-        "max_link_phase": gauge.max_link_phase,
-    }
+    return assemble(
+        CertifiedResult,
+        [provenance(problem), gap_evidence(problem)],
+        trial=problem.trial,
+        trial_from=problem.chosen.name,
+        min_singular_value=float(gauge.minima.values[0]),
+        min_singular_value_kpoint=problem.compact.user_kpoint(gauge.minima.centres[0]),
+        certificate_cells=len(gauge.boxes),
+        max_link_phase=gauge.max_link_phase,
+    )
 
 
 def _check_gap(problem: Problem, direct: float, indirect: float) -> None:

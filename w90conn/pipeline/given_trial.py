@@ -15,7 +15,7 @@ from w90conn.runs.reopen import RunFiles
 
 
 def given_trial(choice: PathName | Trial, files: RunFiles, n_occupied: int) -> Trial | None:
-    """The user's trial orbitals, in the user's labels; None for ``auto``."""
+    """Read and check the user's trial orbitals, in the user's labels. ``auto`` gives None."""
     n_wann = files.run.model.n_wann
     if isinstance(choice, str) and choice == "auto":
         return None

@@ -15,7 +15,8 @@ from w90conn.driver.session import on_root, open_driver
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial
 from w90conn.notes import collect_warnings
-from w90conn.pipeline.settings import Options, Settings
+from w90conn.options import Options
+from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result
 from w90conn.runs.load import Subject, plain_model
 

@@ -27,7 +27,7 @@ class NamedTrial(NamedTuple):
 
 
 def natural_trials(files: RunFiles, spectrum: Spectrum, survey: Survey) -> Iterator[NamedTrial]:
-    """Those projections, then those functions, that lie most in the occupied bands.
+    """Yield the projections, and then the functions, that lie most in the occupied bands.
 
     Only sets that do well on a sample of k-points are given; they still need a certificate.
     """

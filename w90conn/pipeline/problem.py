@@ -63,7 +63,7 @@ class ChosenGauge(NamedTuple):
 
 
 class Problem:
-    """The survey and the gauge are always found in the reduced axes, so every task shares them."""
+    """One model with its stages. They are found in the reduced axes, so all tasks share them."""
 
     def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
         self.driver, self.settings, self.run = driver, settings, run
@@ -79,7 +79,7 @@ class Problem:
 
     @classmethod
     def load_for_positions(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
-        """For a task whose results are lengths, and depend on the gauge."""
+        """Load a run for results that are lengths, which need the cell and the true centres."""
         problem = cls.load(driver, settings, subject)
         problem.prefers_natural_gauge = True
         run = problem.run
@@ -95,11 +95,11 @@ class Problem:
         return problem
 
     def variant(self, run: Run) -> Problem:
-        """For another model of the same crystal, which has the same filling."""
+        """Make the problem of another model of the same crystal, with the same filling."""
         return Problem(self.driver, replace(self.settings, occupied=self.n_occupied), run)
 
     def without_mesh(self) -> Problem:
-        """The same problem with adaptive integrals. The stages already taken are shared."""
+        """Return the same problem with adaptive integrals. The stages already taken are shared."""
         other = copy(self)
         other.settings, other.mesh_compact = replace(self.settings, mesh=None), self.compact
         return other
@@ -118,12 +118,12 @@ class Problem:
 
     @cached_property
     def smoothness(self) -> Smoothness | None:
-        """Of Wannier90's gauge on the occupied bands, if the files show it."""
+        """Tell whether Wannier90's gauge is smooth on the occupied bands, if the files show it."""
         return self.files.smoothness(self.n_occupied)
 
     @cached_property
     def empty_weight(self) -> float | None:
-        """Of the model's occupied states on the crystal's empty bands, if the files show it."""
+        """Return the weight of the occupied states on the crystal's empty bands, if it is known."""
         return data.empty_weight(self.n_occupied) if (data := self.files.mesh_data) else None
 
     def make_room(self) -> None:
@@ -150,7 +150,7 @@ class Problem:
 
     @property
     def facts(self) -> list[Fact[Any]]:
-        """Those that were needed so far."""
+        """List the facts that have been inferred so far."""
         run, taken = self.run, vars(self)
         found: list[Fact[Any]] = [run.kind, run.spin, run.centres]
         found += [self.filling] if "filling" in taken else []
@@ -199,7 +199,7 @@ class Problem:
         )
 
     def _older_gauge(self) -> Gauge | None:
-        """Of what other code has stored, only trial orbitals are cheaper to check than to redo."""
+        """Reuse trial orbitals from another version's checkpoint, if they are certified again."""
         shape = self.spectrum.n_wann, self.n_occupied
         found = [
             x for x in self.driver.checkpoint.older_trials if x[1].coefficients.shape[1:] == shape
@@ -220,22 +220,22 @@ class Problem:
 
     @property
     def trial(self) -> Trial:
-        """The certified trial orbitals, in the user's labels."""
+        """Return the certified trial orbitals, in the user's labels."""
         return self.chosen.trial
 
     def certify_if_easy(self, trial: Trial) -> Gauge | None:
-        """For orbitals that need not be kept: None if they fail, or take longer than a search."""
+        """Certify orbitals that need not be kept; give None if they fail or take too long."""
         with suppress(BadGauge):
             return self.certify(trial, _BOXES_PER_SURVEY_BOX * len(self.survey.boxes))
         return None
 
     def certify_if_good(self, trial: Trial) -> Gauge | None:
-        """As above; and None if they would cost more k-points than a search could save."""
+        """Certify orbitals only if they also cost fewer k-points than a search could save."""
         gauge = self.certify_if_easy(trial)
         return gauge if gauge and gauge.minima.values[0] > SIGMA_TO_ACCEPT else None
 
     def independent_gauge(self) -> Gauge:
-        """Stored orbitals may have come from such a search, so then it starts anew."""
+        """Search for a second gauge, and again if stored orbitals came from that very search."""
         own = self.gauge.trial.coefficients
         for seed in count(1):
             gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, seed)
@@ -245,13 +245,13 @@ class Problem:
         return gauge
 
     def certify(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
-        """``trial`` is in the user's labels."""
+        """Show that trial orbitals, in the user's labels, give a smooth gauge, or raise."""
         own = self.compact.own_trial(trial)
         return self.driver.stage(certify, self.spectrum, self.survey, own, max_boxes)
 
     @cached_property
     def mesh_compact(self) -> Compact:
-        """The model in the axes of its integrals.
+        """Return the model in the axes of its integrals.
 
         A mesh with equal divisions is the same set of points in any axes. Another mesh is meant
         along the user's.
@@ -271,17 +271,17 @@ class Problem:
         tol: float | None = None,
         tighter: Tighter | None = None,
     ) -> Integral:
-        """The mean of ``make(model, trial)``, where both are in the axes of ``mesh_compact``."""
+        """Average ``make(model, trial)`` over the zone, in the axes of ``mesh_compact``."""
         gauge = gauge or self.gauge
         compact, trial, _ = self.gauged(self.mesh_compact, gauge)
         return self._integrate(make(compact.model, trial), gauge, tol, tighter)
 
     def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
-        """The mean of an integrand in the axes of ``mesh_compact`` that needs no gauge."""
+        """Average an integrand that needs no gauge, in the axes of ``mesh_compact``."""
         return self._integrate(integrand, None, tol)
 
     def hot_spots(self, compact: Compact, gauge: Gauge | None = None) -> HotSpots:
-        """Where the bands or the gauge change fast, in the axes of ``compact``."""
+        """Find where the bands or the gauge change fast, in the axes of ``compact``."""
         probed = [self.survey.boxes, self.survey.minima]
         probed += [gauge.boxes, gauge.minima] if gauge else []
         spots: HotSpots = join([HotSpots(boxes.centres, boxes.rates) for boxes in probed])

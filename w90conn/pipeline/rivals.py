@@ -19,7 +19,7 @@ def for_all_centres(
     agree: Callable[[R, R], bool],
     needs_no_centres: Callable[[R], bool],
 ) -> R:
-    """``solve(problem)``, if every reading of the centres gives that answer or that refusal."""
+    """Return ``solve(problem)``, if every reading of the centres gives that answer or refusal."""
 
     def outcome(of: Problem) -> R | UndefinedError:
         try:

@@ -1,4 +1,4 @@
-"""The options that all tasks share, and their checks."""
+"""The checks of the shared options, and the settings that they become."""
 
 from __future__ import annotations
 
@@ -7,76 +7,49 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
 from w90conn import defaults
 from w90conn.arrays import Mesh, as_mesh
-from w90conn.driver.checkpoint import Checkpoint
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
-from w90conn.notes import Progress
+from w90conn.options import FileOptions, definitions
 from w90conn.runs.load import LoadOptions
 
 _LARGEST_MESH = 10**10  # points
-
-
-class Options(TypedDict, total=False):
-    """Keyword arguments of every task; ``docs/api.md`` describes them."""
-
-    source: str
-    positions: str | None
-    structure: PathName | None
-    centres: PathName | None
-    tie_tolerance: float
-    occupied: int | Sequence[int] | None
-    fermi: float | None
-    spin: str | None
-    dimensions: int | None
-    model_kind: str | None
-    time_reversal: bool | None
-    no_fields: bool
-    trial: PathName | Trial
-    tol: float
-    mesh: int | Sequence[int] | None
-    max_points: int
-    threads: int | None
-    comm: Any
-    checkpoint: PathName | Checkpoint | None
-    checkpoint_interval: float
-    fresh: bool
-    progress: Progress | None
 
 
 @dataclass(frozen=True)
 class Settings:
     """The options that decide a result."""
 
-    source: str = "auto"
-    positions: str | None = None
-    structure: PathName | None = None
-    centres: PathName | None = None
-    tie_tolerance: float = defaults.TIE_TOLERANCE
-    occupied: int | tuple[int, ...] | None = None  # two counts for two spin channels
-    fermi: float | None = None
-    spin: str | None = None
-    trial: PathName | Trial = "auto"
-    tol: float = defaults.TOLERANCE
-    mesh: Mesh | None = None
-    max_points: int = defaults.MAX_POINTS
-    dimensions: int | None = None
-    model_kind: str | None = None
-    time_reversal: bool | None = None
-    no_fields: bool = False
-    tol_is_default: bool = True
+    source: str
+    positions: str | None
+    structure: PathName | None
+    centres: PathName | None
+    tie_tolerance: float
+    occupied: int | tuple[int, ...] | None  # two counts for two spin channels
+    fermi: float | None
+    spin: str | None
+    trial: PathName | Trial
+    tol: float
+    mesh: Mesh | None
+    max_points: int
+    dimensions: int | None
+    model_kind: str | None
+    time_reversal: bool | None
+    no_fields: bool
+    tol_is_default: bool
 
     @classmethod
-    def from_options(cls, options: Options) -> Settings:
-        if unknown := set(options) - set(Options.__annotations__):
-            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        given: dict[str, Any] = dict(options, tol_is_default=options.get("tol") is None)
+    def from_options(cls, options: FileOptions) -> Settings:
+        given: dict[str, Any] = {name: x.default for name, x in definitions().items()}
+        given |= {name: x for name, x in options.items() if x is not None}
+        given["tol_is_default"] = given["tol"] is None
+        given["tol"] = defaults.TOLERANCE if given["tol"] is None else given["tol"]
         if given.get("occupied") is not None:
             counts = tuple(whole("occupied", n) for n in np.ravel(given["occupied"]).tolist())
             if len(counts) not in (1, 2):
@@ -87,9 +60,7 @@ class Settings:
                 given[name] = whole(name, given[name])
         if given.get("mesh") is not None:
             given["mesh"] = parse_mesh(given["mesh"])
-        settings = cls(
-            **{f.name: given[f.name] for f in fields(cls) if given.get(f.name) is not None}
-        )
+        settings = cls(**{f.name: given[f.name] for f in fields(cls)})
         require_choice("source", settings.source, defaults.SOURCES)
         require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
         require_choice("spin", settings.spin or defaults.SPINS[0], defaults.SPINS)
@@ -113,14 +84,12 @@ class Settings:
         return LoadOptions(**{f.name: getattr(self, f.name) for f in fields(LoadOptions)})
 
     def describe(self) -> dict[str, Any]:
-        """As plain values, for the record."""
+        """Return the settings as plain values, to be stored with a result."""
         plain = {name: x for name, x in vars(self).items() if name != "tol_is_default"}
         # They are left out unless given, since these values name a job's checkpoint.
-        for name in ("dimensions", "model_kind", "time_reversal"):
-            if plain[name] is None:
+        for name in ("dimensions", "model_kind", "time_reversal", "no_fields"):
+            if plain[name] == definitions()[name].default:
                 del plain[name]
-        if not self.no_fields:
-            del plain["no_fields"]
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
         plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
         plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}

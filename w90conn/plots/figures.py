@@ -10,24 +10,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from w90conn.alpha.compute import AlphaResult
 from w90conn.arrays import Array, format_mesh
+from w90conn.connection.compare import CompareResult
+from w90conn.connection.compute import ConnectionResult
+from w90conn.export.compute import ExportResult
+from w90conn.films.result import FilmResult
+from w90conn.info.compute import InfoResult
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
 from w90conn.plots.response import cutoff_figure, marker_figure, parts_figure
+from w90conn.polarization.compute import PolarizationResult
 from w90conn.results.base import Result
-from w90conn.tasks.alpha import AlphaResult
-from w90conn.tasks.compare import CompareResult
-from w90conn.tasks.connection import ConnectionResult
-from w90conn.tasks.converge import ConvergeResult
-from w90conn.tasks.export import ExportResult
-from w90conn.tasks.film import FilmResult
-from w90conn.tasks.info import InfoResult
-from w90conn.tasks.polarization import PolarizationResult
-from w90conn.tasks.pump import PumpResult
-from w90conn.tasks.sweep import SweepResult
-from w90conn.tasks.theta import ThetaResult
-from w90conn.tasks.topology import TopologyResult
+from w90conn.theta.converge import ConvergeResult
+from w90conn.theta.pump import PumpResult
+from w90conn.theta.result import ThetaResult
+from w90conn.theta.sweep import SweepResult
+from w90conn.topology.compute import TopologyResult
 
 Figures = dict[str, Figure]
 _ENERGY_WINDOW = 3.0  # eV on each side of the gap

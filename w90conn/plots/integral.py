@@ -9,13 +9,13 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from w90conn.plots.panels import FLOOR, stack
-from w90conn.tasks.theta import ThetaResult
+from w90conn.theta.result import ThetaResult
 
 _FAINTEST_DENSITY = 0.01  # rad; on a finer colour scale, rounding would look like structure
 
 
 def _error_budget(result: ThetaResult) -> Figure:
-    """One mesh shows no convergence, so its errors are drawn side by side."""
+    """Draw the errors side by side, since one mesh shows no convergence."""
     parts = {f"model: {name}": x for name, x in (result.model_error_parts or {}).items() if x}
     errors = {f"integral over\n{result.n_kpoints} k-points": result.theta_error} | parts
     figure, (axes,) = stack(1, height=1.3 + 0.3 * len(errors))
@@ -33,7 +33,7 @@ def _error_budget(result: ThetaResult) -> Figure:
 
 
 def _theta_title(result: ThetaResult) -> str:
-    """With no more digits than the integral gives."""
+    """Write θ with no more digits than the integral gives."""
     digits = int(np.clip(1 - np.floor(np.log10(result.theta_error / np.pi)), 1, 8))
     return rf"$\theta = {round(result.theta_over_pi, digits) + 0:.{digits}f}\,\pi$"
 

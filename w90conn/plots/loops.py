@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from w90conn.arrays import Array
-from w90conn.tasks.topology import TopologyResult
-from w90conn.zone.topology.planes import REVERSED, combination
+from w90conn.topology.compute import TopologyResult
+from w90conn.topology.planes import REVERSED, combination
 
 
 def wilson_loops(result: TopologyResult) -> Figure:
@@ -66,7 +66,7 @@ def _one_plane(axes: Axes, result: TopologyResult, plane: int) -> None:
 
 
 def _widest_gaps(centres: Array) -> Array:
-    """The middle of each loop's widest gap. Z₂ counts the centres that it jumps over."""
+    """Find the middle of each loop's widest gap. Z₂ counts the centres that it jumps over."""
     widths = np.diff(centres, append=centres[:, :1] + 1)
     widest = np.arange(len(centres)), widths.round(9).argmax(axis=1)
     return (centres[widest] + widths[widest] / 2) % 1

@@ -21,7 +21,7 @@ def stack(
 
 
 def along_path(axes: Axes, result: Any, values: Any, **style: Any) -> list[Any]:
-    """Lines along a path, broken where it jumps; points by index if there is no path."""
+    """Draw lines along a path, broken where it jumps; or points by index if there is no path."""
     if result.path_distances is None:
         return axes.plot(np.arange(len(values)) + 1, values, ".", **style)
     jumps = np.flatnonzero(np.diff(result.path_distances) < 1e-12) + 1

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from w90conn.alpha.compute import AlphaResult
+from w90conn.films.result import FilmResult
 from w90conn.plots.panels import stack
-from w90conn.tasks.alpha import AlphaResult
-from w90conn.tasks.film import FilmResult
 
 
 def marker_figure(result: FilmResult) -> Figure:

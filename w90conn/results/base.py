@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, ParamSpec, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -18,30 +18,43 @@ from w90conn.results.storage import read_fields, write_fields
 
 FORMAT, FORMAT_VERSION = "w90conn result", 1
 UNKNOWN_CELL = "unknown"
-# Some of the fields of a result, by name.
-ResultFields = dict[str, Any]
+P = ParamSpec("P")
+R = TypeVar("R")
 _KINDS: dict[str, type[Result]] = {}
 
 
 def quantity(unit: str = "", *, in_json: bool = True) -> Any:
-    """A result field with a unit. Bulky ones are left out of the JSON."""
-    return field(default=None, repr=in_json, metadata={"unit": unit, "in_json": in_json})
+    """Declare a field of a result with its unit. Bulky ones are left out of the JSON."""
+    return field(default=None, metadata={"unit": unit, "in_json": in_json})
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass_transform(eq_default=False, kw_only_default=True, frozen_default=True)
+def record(kind: type[R]) -> type[R]:
+    """Make a result, or a group of fields that results inherit, into a frozen dataclass."""
+    return dataclass(frozen=True, eq=False, kw_only=True, repr=False)(kind)
+
+
+def assemble(kind: Callable[P, R], parts: Iterable[object], *args: P.args, **own: P.kwargs) -> R:
+    """Build a result from records of the kinds that it inherits, and from its own fields."""
+    inherited = {name: x for part in parts if part for name, x in vars(part).items()}
+    return kind(*args, **(inherited | own))  # type: ignore[arg-type]
+
+
+@record
 class Result:
-    """Base of all results. A field that does not apply is None."""
+    """The base of all results, which says where one comes from. What does not apply is None."""
 
     command: ClassVar[str]
+    _headline: ClassVar[tuple[str, ...]] = ("n_wann", "n_occupied")  # the fields of the repr
 
-    seedname: str
-    source: str
-    positions: str
-    spin: str
+    seedname: str = "model"
+    source: str = "model"
+    positions: str = "given"
+    spin: str = "unknown"
     spin_from: str | None = None
     cell_from: str | None = None  # "unknown" if ``lattice`` is only a cube that stands in
     centres_from: str | None = None
-    n_wann: int
+    n_wann: int = 0
     n_occupied: int | None = None
     occupied_from: str | None = None
     lattice: Array = quantity("Å")
@@ -59,8 +72,15 @@ class Result:
         if "command" in vars(cls):
             _KINDS[cls.command] = cls
 
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=12, edgeitems=2, suppress=True):
+            values = {name: getattr(self, name) for name in self._headline}
+            shown = [f"{name}={x:{'.6g' * isinstance(x, float)}}" for name, x in values.items()]
+        shown += ["not converged"] * (not self.converged)
+        return " ".join(f"<{type(self).__name__} of {self.seedname}: {', '.join(shown)}>".split())
+
     def to_dict(self) -> dict[str, Any]:
-        """The object that ``--json`` prints; a complex number is [re, im]."""
+        """Return the object that ``--json`` prints; a complex number is [re, im]."""
         shown = (f.name for f in fields(self) if f.metadata.get("in_json", True))
         return {"command": self.command} | {name: _plain(getattr(self, name)) for name in shown}
 
@@ -70,7 +90,7 @@ class Result:
 
 
 def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = None) -> None:
-    """With a checkpoint, the stages that later jobs can use are stored as well."""
+    """Write a result, with those stages of a checkpoint that later jobs can use."""
     with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
         write_fields(file, result)
         if checkpoint:
@@ -104,11 +124,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SurveyedResult(Result):
-    """A result that rests on a survey of the gap. k-points are reduced; minima lowest first."""
+@record
+class GapEvidence:
+    """What the survey found of the gap. k-points are reduced, and the lowest minimum is first."""
 
-    n_kpoints: int = 0
     min_direct_gap: float | None = quantity("eV")
     indirect_gap: float | None = quantity("eV")
     gap_minima: Array | None = quantity("eV")
@@ -116,7 +135,14 @@ class SurveyedResult(Result):
     wannier_gauge: str | None = None  # with no empty bands: whether it is smooth, and the evidence
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
+class SurveyedResult(GapEvidence, Result):
+    """A result that rests on a survey of the gap."""
+
+    n_kpoints: int = 0
+
+
+@record
 class CertifiedResult(SurveyedResult):
     """A result that also rests on a gauge that was certified as smooth."""
 
@@ -126,8 +152,8 @@ class CertifiedResult(SurveyedResult):
     max_link_phase: float | None = quantity("rad")
 
 
-def shared_provenance(results: Sequence[Result]) -> ResultFields:
-    """For a result that is made of others: that of the first, with the files of all."""
+def shared_provenance(results: Sequence[Result]) -> Result:
+    """Say where a result that is made of others comes from: the first, with the files of all."""
     own = ("warnings", "converged", "trial", "trial_from")
     first = {f.name: copy(getattr(results[0], f.name)) for f in fields(Result) if f.name not in own}
-    return first | {"files": {name: sha for x in results for name, sha in x.files.items()}}
+    return replace(Result(**first), files={k: sha for x in results for k, sha in x.files.items()})

@@ -39,7 +39,7 @@ def write_fields(group: h5py.Group, result: Any) -> None:
 
 
 def read_fields(group: h5py.Group, kinds: dict[str, type[R]]) -> R:
-    """``kinds`` are the classes of results, by their command."""
+    """Read a result back, as the class that ``kinds`` gives for its command."""
     kind: Any = kinds[group.attrs["command"]]
     stored = {f.name: _read_field(group[f.name], kinds) for f in fields(kind) if f.name in group}
     return kinds[kind.command](**stored)

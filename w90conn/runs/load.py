@@ -33,7 +33,7 @@ Subject = PathName | Model
 
 @dataclass(frozen=True)
 class LoadOptions:
-    """Those of a task's options that bear on the model."""
+    """The options that bear on how a model is loaded."""
 
     source: str = "auto"
     positions: str | None = None
@@ -45,7 +45,7 @@ class LoadOptions:
     no_fields: bool = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LoadedModel(Model):
     """A model that remembers what its arrays cannot show: for which results it is unfit."""
 
@@ -76,7 +76,7 @@ def load_run(
 def load_channels(
     subjects: Sequence[Subject], options: LoadOptions, progress: Progress
 ) -> list[Run]:
-    """Two runs given together are the spin channels of a collinear run, whatever their names."""
+    """Load two runs as the spin channels of one collinear run, whatever their names."""
     up, down = runs = [load_run(x, replace(options, spin=None), progress) for x in subjects]
     names = f"{up.name} and {down.name}"
     if SPINORS in (up.spin.value, down.spin.value, options.spin) or options.spin == DEGENERATE:
@@ -98,7 +98,7 @@ def load_channels(
 
 
 def load_without_files(seedname: PathName, options: LoadOptions) -> LoadedModel:
-    """The model of a run, with all that can later refuse it a result."""
+    """Load the model of a run, with all the facts that can later refuse it a result."""
     run, route = _open(seedname, options, None, None)
     refuse_fields(run, run.fields)
     run.centres.settled(run.name, lambda rival: rival is not None)

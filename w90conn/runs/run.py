@@ -47,7 +47,7 @@ class FillingClues:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
-    """The defaults are those of a model that was given as arrays."""
+    """A model with what its files say of it. The defaults are those of one given as arrays."""
 
     model: Model
     kind: Fact[str]
@@ -87,5 +87,5 @@ class Run:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the model approximates nothing."""
+        """Tell whether the model approximates nothing."""
         return self.kind.value != AB_INITIO and self.has_listed_centres

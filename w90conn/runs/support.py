@@ -24,7 +24,7 @@ def refuse_fields(run: Run, fields: tuple[str, ...]) -> None:
 
 
 def has_time_reversal_without_spin(run: Run) -> bool:
-    """Whether this is an ab initio run without spinors, so that θ and all Chern numbers are 0.
+    """Tell whether this is an ab initio run without spinors, whose θ and Chern numbers are 0.
 
     That rests on a keyword that is absent, so the bands on the ab initio mesh must bear it out.
     """
@@ -51,7 +51,7 @@ def require_smooth(run: Run, smoothness: Smoothness | None, n_occupied: int) -> 
 
 
 def require_more_than_centres(run: Run, n_occupied: int) -> None:
-    """Point-like orbitals that are all filled have θ = 0 and no index, whatever the crystal has."""
+    """Refuse point-like orbitals that are all filled: they have θ = 0, whatever the crystal has."""
     if n_occupied < run.model.n_wann or not is_point_like(run.model) or _must_be_trivial(run):
         return
     nothing = (
@@ -71,7 +71,7 @@ def require_more_than_centres(run: Run, n_occupied: int) -> None:
 
 
 def _must_be_trivial(run: Run) -> bool:
-    """Time reversal without spin forces θ = 0 and zero Chern numbers.
+    """Tell whether time reversal without spin forces θ = 0 and zero Chern numbers.
 
     Where that rests only on a keyword that is absent, H must bear it out.
     """

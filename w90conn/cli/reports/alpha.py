@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from w90conn.alpha.compute import ESTIMATE, EXACT, ROUGH, ZERO
 from w90conn.api import AlphaResult
 from w90conn.arrays import Array
 from w90conn.cli.reports.common import body, integral_entry
 from w90conn.cli.reports.layout import note, numbers, table, with_error
 from w90conn.model.vacuum import SHAPES
-from w90conn.tasks.alpha import ESTIMATE, EXACT, ROUGH, ZERO
 from w90conn.units import PS_PER_M
 
 _LEFT_OUT = "The spin and lattice responses, and screening, are left out."
@@ -54,7 +54,7 @@ def _alpha(result: AlphaResult) -> Iterator[str]:
 
 
 def _digits(error: float) -> int:
-    """Down to the first digit of the error."""
+    """Count the decimals down to the first digit of the error."""
     return min(10, max(0, -math.floor(math.log10(error))))
 
 

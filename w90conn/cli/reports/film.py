@@ -106,7 +106,7 @@ def _response(result: FilmResult, kubo: float) -> Iterator[str]:
     is_exact = kind["value"] == TYPED and not kind["rivals"]
 
     def shown(value: float) -> str:
-        """The Kubo part of a Wannier model is worth two digits at most."""
+        """Write a value. The Kubo part of a Wannier model is worth two digits at most."""
         digits = 1 - math.floor(math.log10(max(abs(kubo), 10 * error)))
         return with_error(value, error) if is_exact else f"about {round(value, digits) + 0.0:g}"
 

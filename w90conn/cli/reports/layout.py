@@ -28,7 +28,7 @@ def note(text: str) -> list[str]:
 
 
 def with_error(value: float, error: float, width: int = 0, model: float | None = None) -> str:
-    """The value to the second digit of its larger error. Errors are rounded up."""
+    """Write a value to the second digit of its larger error. Errors are rounded up."""
     digits = min(12, max(2, 1 - math.floor(math.log10(max(error, model or 0)))))
 
     def rounded_up(x: float) -> str:
@@ -51,7 +51,7 @@ def table(title: str, rows: list[str], most: int = _MOST_ROWS) -> Iterator[str]:
 
 
 def format_z2(z2: Array) -> str:
-    """As papers write them: (1;000), or a layer's one index."""
+    """Write the indices as papers do: (1;000), or a layer's one index."""
     return f"({z2[0]};{z2[1]}{z2[2]}{z2[3]})" if len(z2) > 1 else str(z2[0])
 
 

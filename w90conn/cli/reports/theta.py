@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from w90conn.accuracy.model_error import BAND_ORDER
-from w90conn.accuracy.verification import INCONCLUSIVE
 from w90conn.api import ConvergeResult, SweepResult, ThetaResult
 from w90conn.arrays import format_mesh
 from w90conn.cli.reports.common import body, integral_entry
 from w90conn.cli.reports.layout import entry, format_z2, note, table, with_error
 from w90conn.model.vacuum import SHAPES
+from w90conn.theta.model_error import BAND_ORDER
+from w90conn.theta.verification import INCONCLUSIVE
 from w90conn.units import PS_PER_M
 
 _ERROR_NOTE = "The error is that of the k integral, not of the ab initio model."

@@ -1,1 +1,0 @@
-"""How far a θ is from the crystal's."""

@@ -1,0 +1,1 @@
+"""The orbital magnetoelectric tensor, with the error of its Kubo part."""

@@ -1,0 +1,143 @@
+"""The whole orbital magnetoelectric tensor."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.alpha.model_error import measure_drift
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.geometry.response import kubo_density
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.precision import cheapest_precision
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings
+from w90conn.results.base import CertifiedResult, assemble, quantity, record
+from w90conn.runs.facts.kind import TYPED
+from w90conn.runs.load import Subject
+from w90conn.theta.compute import solve_theta
+from w90conn.units import PS_PER_M
+from w90conn.zone.integration.integrands import Invariant
+
+EXACT, ZERO, ESTIMATE, ROUGH = "exact", "zero", "estimate", "order of magnitude"
+_ROUGH_PART = 0.5  # of the largest element: with such an error, no digit survives
+_NOISE = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of a response that is zero
+
+
+@record
+class AlphaResult(CertifiedResult):
+    """α_ij = μ₀ ∂M_j/∂E_i in the run's Cartesian axes. An error holds for every element.
+
+    ``alpha_error`` and ``kubo_error`` are those of the integrals. The model errors are estimates,
+    and None for a typed model. With no empty bands, all but the Chern–Simons part is None.
+    """
+
+    command = "alpha"
+    _headline = "alpha_tensor", "alpha_error", "alpha_model_error"
+
+    alpha_tensor: Array | None = quantity("ps/m")
+    alpha_error: float | None = quantity("ps/m")
+    alpha_model_error: float | None = quantity("ps/m")
+    alpha_chern_simons: Array = quantity("ps/m")
+    alpha_local: Array | None = quantity("ps/m")
+    alpha_itinerant: Array | None = quantity("ps/m")
+    alpha_kubo: Array | None = quantity("ps/m")  # the sum of those two
+    kubo_error: float | None = quantity("ps/m")
+    kubo_model_error: float | None = quantity("ps/m")
+    kubo_model_error_parts: dict[str, float] | None = quantity("ps/m")
+    kubo_quality: str | None = None  # "exact", "zero", "estimate" or "order of magnitude"
+    kubo_cutoffs: Array | None = quantity("eV")
+    kubo_by_cutoff: Array | None = quantity("ps/m")  # with only the empty bands below each
+    frozen_window_top: float | None = quantity("eV")
+    theta: float = quantity("rad")
+    theta_error: float = quantity("rad")
+    theta_model_error: float | None = quantity("rad")
+    theta_effective: float | None = quantity("rad")  # what a third of the trace amounts to
+    dimensions: int = 3
+
+
+@shows_options
+def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
+    """Compute the orbital magnetoelectric tensor of a run or a :class:`Model`, at fixed ions.
+
+    It is θ δ_ij/4π² plus the local and the itinerant Kubo part, in units of e²/ħ. ``tol`` keeps
+    its unit by that relation: 1e-4 rad is 7.7e-4 ps/m.
+
+    Returns
+    -------
+    AlphaResult
+        ``alpha_tensor`` in ps/m, with rows for the electric field. For a Wannier model the Kubo
+        part is rough: see ``kubo_model_error`` and ``kubo_quality``.
+
+    Raises
+    ------
+    UndefinedError
+        As for :func:`compute_theta`.
+
+    Notes
+    -----
+    The spin and lattice responses, and screening, are not included.
+    """
+
+    def work(driver: Driver, settings: Settings) -> AlphaResult:
+        problem = Problem.load_for_positions(driver, settings, subject)
+        problem.prefers_natural_gauge = False
+        angle = solve_theta(problem)
+        result = assemble(
+            AlphaResult,
+            [CertifiedResult(**{f.name: getattr(angle, f.name) for f in fields(CertifiedResult)})],
+            alpha_chern_simons=angle.alpha * np.eye(3),
+            theta=angle.theta,
+            theta_error=angle.theta_error,
+            theta_model_error=angle.theta_model_error,
+            dimensions=angle.dimensions,
+        )
+        has_empty_bands = problem.n_occupied < problem.run.model.n_wann
+        return _with_kubo(problem, result) if has_empty_bands else result
+
+    return run_task(work, options, [subject])
+
+
+def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
+    model, (precision, rounding) = problem.mesh_compact.model, cheapest_precision(problem)
+    density = Invariant(
+        [model], partial(kubo_density, model.lattice, problem.n_occupied), 18, precision
+    )
+    is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
+    # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
+    integral = problem.integrate_invariant(density, angle.settings["tol"] if is_exact else None)
+    local, itinerant = integral.value.reshape(2, 3, 3)
+    kubo, error = local + itinerant, max(integral.error, rounding)
+    found = replace(
+        angle,
+        converged=angle.converged and error <= problem.settings.tol,
+        n_kpoints=angle.n_kpoints + integral.n_points,
+        alpha_tensor=PS_PER_M * (angle.theta * np.eye(3) + kubo),
+        alpha_error=PS_PER_M * (angle.theta_error + error),
+        alpha_local=PS_PER_M * local,
+        alpha_itinerant=PS_PER_M * itinerant,
+        alpha_kubo=PS_PER_M * kubo,
+        kubo_error=PS_PER_M * error,
+        kubo_quality=EXACT,
+        theta_effective=angle.theta + float(np.trace(kubo)) / 3,
+    )
+    if is_exact:
+        return found
+    drift, size = measure_drift(problem, kubo), np.abs(kubo).max()
+    both = float(np.linalg.norm(list(drift.error_parts.values())))
+    is_zero = size <= error + both and both <= _NOISE
+    return replace(
+        found,
+        alpha_model_error=PS_PER_M * float(np.hypot(both, angle.theta_model_error or 0)),
+        kubo_model_error=PS_PER_M * both,
+        kubo_model_error_parts={name: PS_PER_M * x for name, x in drift.error_parts.items()},
+        kubo_quality=ZERO if is_zero else ROUGH if both + error > _ROUGH_PART * size else ESTIMATE,
+        kubo_cutoffs=drift.cutoffs,
+        kubo_by_cutoff=PS_PER_M * drift.sums,
+        frozen_window_top=problem.run.filling_clues.frozen_max,
+    )

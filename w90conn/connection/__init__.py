@@ -1,0 +1,1 @@
+"""The Berry connection at k-points, and its comparison with finite differences."""

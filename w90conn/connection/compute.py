@@ -1,0 +1,224 @@
+"""The projection-gauge connection and curvature at chosen k-points."""
+
+from __future__ import annotations
+
+from os import PathLike
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn import defaults
+from w90conn.arrays import Array, format_vector, mesh_axes, product_points
+from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
+from w90conn.connection.differences import connection_by_differences
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError, UndefinedError
+from w90conn.formats.kpoints import read_kpoints
+from w90conn.model.model import Trial
+from w90conn.model.paths import KPath, sample_path, special_segments
+from w90conn.notes import warn
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings, require_choice
+from w90conn.results.base import Result, assemble, quantity, record
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_smooth
+from w90conn.zone.gauge.certificate import SINGULAR
+from w90conn.zone.gauge.search import local_trial
+
+
+@record
+class ConnectionResult(Result):
+    """The connection at k-points, in Cartesian components, for J occupied and E empty bands.
+
+    ``curvature`` holds Ω̃_yz, Ω̃_zx, Ω̃_xy. The last four fields are given on request; their
+    band indices are those of ``eigenvectors``, whose phases are arbitrary.
+    """
+
+    command = "connection"
+    _headline = "n_kpoints", "min_singular_value"
+
+    method: str = "exact"
+    difference_from: str | None = None  # "mmn" or "model"
+    n_kpoints: int = 0
+    min_direct_gap: float | None = quantity("eV")
+    min_singular_value: float = quantity()
+    kpoints: Array = quantity("reduced")  # (k, 3)
+    energies: Array = quantity("eV")  # (k, n_wann)
+    singular_values: Array = quantity()  # (k, J), descending
+    connection: Array = quantity("Å")  # (k, 3, J, J)
+    curvature: Array = quantity("Å²")  # (k, 3, J, J)
+    path_distances: Array | None = quantity("1/Å")
+    path_labels: tuple[str, ...] | None = quantity()
+    path_ticks: Array | None = quantity("1/Å")
+    eigenvectors: Array | None = quantity()  # (k, n_wann, n_wann)
+    overlap: Array | None = quantity()  # S: (k, J, J)
+    overlap_empty: Array | None = quantity()  # S⊥: (k, E, J)
+    trial_position: Array | None = quantity("Å")  # R_μ: (k, 3, J, J)
+    interband: Array | None = quantity("Å")  # D^H: (k, 3, J, E)
+
+
+@shows_options
+def compute_connection(
+    subject: Subject,
+    *,
+    kpoints: Any = None,
+    path: str | None = None,
+    path_points: int = 200,
+    method: str = "exact",
+    ingredients: bool = False,
+    **options: Unpack[Options],
+) -> ConnectionResult:
+    """Compute the Berry connection and curvature of the occupied bands in the projection gauge.
+
+    The connection Ã_μ = i⟨ũ|∂_μ ũ⟩ comes from each k-point alone, by Eq. (31) of Cole and
+    Vanderbilt's paper. The curvature Ω̃ is their Eq. (48), evaluated by the Kubo formula.
+
+    Parameters
+    ----------
+    kpoints
+        An array (n, 3) of reduced coordinates, or a file. ``mesh`` gives a uniform mesh instead.
+    path
+        Special points such as ``"GXW,LG"``; ``"auto"`` takes the run's ``kpoint_path``,
+        or else ASE's path. It is the default when no points are given.
+    method
+        ``"exact"``; or, on a mesh, the paper's ``"finite-difference"`` or ``"wannier90"``.
+    ingredients
+        Also return S, S⊥, R_μ, D^H and the eigenvectors.
+
+    Returns
+    -------
+    ConnectionResult
+        ``connection`` in Å and ``curvature`` in Å², both Cartesian and of shape (k, 3, J, J) for J
+        occupied bands. Both depend on the trial orbitals, which the result holds too.
+
+    Raises
+    ------
+    UndefinedError
+        The gap closes at one of the points, or the trial orbitals miss an occupied state there.
+    """
+
+    def work(driver: Driver, settings: Settings) -> ConnectionResult:
+        require_choice("method", method, defaults.CONNECTION_METHODS)
+        if sum(choice is not None for choice in (kpoints, path, settings.mesh)) > 1:
+            raise InputError("give only one of --kpoints, --path and --mesh")
+        if method != "exact" and not settings.mesh:
+            raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
+        problem = Problem.load_for_positions(driver, settings, subject)
+        model, j = problem.run.model, problem.n_occupied
+        shapes = shapes_of_values(model.n_wann, j, ingredients)
+        size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
+        points, line = _choose_points(problem, kpoints, path, path_points, size)
+        trial, trial_from = _choose_trial(problem, points)
+        values = values_at(driver, model, trial, shapes, points)
+        gap, sigma = _check_points(
+            problem, points, values["energies"], values["singular_values"], trial
+        )
+        connection, difference_from = values["connection"], None
+        if settings.mesh and method != "exact":
+            connection, difference_from = connection_by_differences(
+                problem, trial, settings.mesh, method
+            )
+        return assemble(
+            ConnectionResult,
+            [provenance(problem)],
+            path_distances=line.distances if line else None,
+            path_labels=line.labels if line else None,
+            path_ticks=line.ticks if line else None,
+            trial=trial,
+            trial_from=trial_from,
+            method=method,
+            difference_from=difference_from,
+            n_kpoints=len(points),
+            min_direct_gap=gap,
+            min_singular_value=sigma,
+            kpoints=points,
+            energies=values["energies"],
+            singular_values=values["singular_values"],
+            connection=connection,
+            curvature=values["curvature"],
+            eigenvectors=values.get("eigenvectors"),
+            overlap=values.get("overlap"),
+            overlap_empty=values.get("overlap_empty"),
+            trial_position=values.get("trial_position"),
+            interband=values.get("interband"),
+        )
+
+    return run_task(work, options, [subject], method, ingredients, path, path_points, kpoints)
+
+
+def _choose_points(
+    problem: Problem, kpoints: Any, path: str | None, path_points: int, point_bytes: int
+) -> tuple[Array, KPath | None]:
+    mesh, lattice = problem.settings.mesh, problem.run.model.lattice
+    if isinstance(kpoints, str | PathLike):
+        kpoints = read_kpoints(kpoints)
+    count = int(np.prod(mesh)) if mesh else path_points if kpoints is None else len(kpoints)
+    if not 0 < count * point_bytes <= LARGEST_RESULT:
+        raise InputError(
+            f"{count} k-points were asked for; for this model give 1 to "
+            f"{LARGEST_RESULT // point_bytes}"
+        )
+    if mesh:
+        return product_points(mesh_axes(mesh)), None
+    if kpoints is not None:
+        points = np.atleast_2d(np.asarray(kpoints, float))
+        if points.shape[1:] != (3,) or not np.isfinite(points).all():
+            raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
+        return points, None
+    own = problem.run.kpoint_path
+    if path == "win" and not own:
+        raise InputError(
+            f"{problem.run.name}.win: has no kpoint_path block; add one, or spell the --path"
+        )
+    segments = (
+        (own or special_segments(lattice))
+        if path in (None, "auto", "win")
+        else special_segments(lattice, path)
+    )
+    sampled = sample_path(lattice, segments, path_points)
+    return sampled.kpoints, sampled
+
+
+def _choose_trial(problem: Problem, points: Array) -> tuple[Trial, str]:
+    """Take the given orbitals as they are; else a smooth gauge, or one that suits these points."""
+    require_smooth(problem.run, problem.smoothness, problem.n_occupied)
+    if problem.given_trial:
+        return problem.given_trial, problem.settings.describe()["trial"]
+    try:
+        return problem.trial, problem.chosen.name
+    except UndefinedError as error:
+        warn(
+            f"no gauge is smooth over the whole zone ({error.code}); using one that suits "
+            "these k-points"
+        )
+    own = local_trial(problem.spectrum, problem.n_occupied, points @ problem.compact.basis.T)
+    return problem.compact.user_trial(own), "found for these k-points"
+
+
+def _check_points(
+    problem: Problem, points: Array, energies: Array, sigma: Array, trial: Trial
+) -> tuple[float | None, float]:
+    """Return the smallest gap and singular value, or raise UndefinedError where one vanishes."""
+    j = problem.n_occupied
+    gaps = energies[:, j] - energies[:, j - 1] if j < energies.shape[1] else None
+
+    def refuse(index: Any, problem: str, code: str) -> UndefinedError:
+        place = f"k-point {index + 1}, {format_vector(points[index])}"
+        return UndefinedError(problem.format(place), code, {"kpoint": points[index].tolist()})
+
+    if gaps is not None and gaps.min() < problem.spectrum.closed_gap:
+        text = (
+            f"the gap above band {j} closes at {{}}, so there is no connection; leave "
+            "that point out"
+        )
+        raise refuse(gaps.argmin(), text, "gap-closes")
+    if sigma.min() < SINGULAR * trial.norms.max():
+        text = (
+            "the gauge is singular at {}: the trial orbitals miss an occupied state; use --trial "
+            "auto or others"
+        )
+        raise refuse(sigma[:, -1].argmin(), text, "gauge-singular")
+    return None if gaps is None else float(gaps.min()), float(sigma.min())

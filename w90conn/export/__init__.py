@@ -1,0 +1,1 @@
+"""Writing a model, or its occupied functions, for other programs to read."""

@@ -1,0 +1,178 @@
+"""Writing a model, or its occupied projected Wannier functions, as a ``_tb.dat`` file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from w90conn import __version__
+from w90conn.arrays import Array, format_mesh
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError, W90ConnError
+from w90conn.export.occupied_model import occupied_model
+from w90conn.films.cut import Cut, Films
+from w90conn.formats.atomic import check_writable
+from w90conn.formats.seed import split_suffix
+from w90conn.formats.tb import Tb, write_tb
+from w90conn.formats.text import PathName, open_text
+from w90conn.model.model import Model
+from w90conn.notes import warn
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import certificate, provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings, require_choice
+from w90conn.results.base import CertifiedResult, assemble, quantity, record
+from w90conn.runs.files.terms import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_more_than_centres, require_smooth
+
+
+@record
+class ExportResult(CertifiedResult):
+    """What was written. ``tail`` is the largest element of H or r at the supercell's edge."""
+
+    command = "export"
+    _headline = "tb_file", "n_functions"
+
+    tb_file: str = ""
+    functions: str = "occupied"
+    n_functions: int = 0
+    n_rvectors: int = 0
+    mesh: Array | None = quantity()
+    tail: float | None = quantity("eV or Å")
+    theta_shift: float | None = quantity("rad")  # θ of the written functions less the model's
+    centres: Array = quantity("Å")
+    decay: Array = quantity("Å, eV, Å", in_json=False)  # |R|, and the largest H and r there
+
+
+@shows_options
+def export_tb(
+    subject: Subject,
+    path: PathName,
+    *,
+    functions: str | None = None,
+    layers: int | None = None,
+    cells: int | None = None,
+    miller: Sequence[int] | None = None,
+    cut: float | None = None,
+    **options: Unpack[Options],
+) -> ExportResult:
+    """Write a model in Wannier90's ``_tb.dat`` layout, with H(R) in eV and r(R) in Å.
+
+    The Wigner–Seitz images are already applied, so a reader must not apply them again.
+
+    Parameters
+    ----------
+    path
+        The file to write. An existing file is replaced only if it is an earlier export.
+    functions
+        ``"occupied"`` for the projected Wannier functions of the occupied bands, whose r(R) is the
+        Fourier transform of the exact connection; or ``"all"`` for the whole model. The default
+        is the first, but for a film the second.
+    layers, cells, miller, cut
+        Write this film of the crystal, as :func:`compute_film` cuts it.
+
+    Returns
+    -------
+    ExportResult
+        The file's name; and for the occupied functions the mesh, and ``theta_shift``: how far their
+        θ is from the model's, in radians.
+    """
+    film = Cut(layers, cells, miller, cut)
+    chosen = functions or ("all" if film.is_given else "occupied")
+
+    def work(driver: Driver, settings: Settings) -> ExportResult:
+        require_choice("functions", chosen, ("occupied", "all"))
+        problem = Problem.load_for_positions(driver, settings, subject)
+        _check_destination(Path(path), problem)
+        write = _export_all if chosen == "all" else _export_occupied
+        if not film.is_given:
+            return write(problem, path)
+        films = Films(problem, film)
+        if len(films.thicknesses) != 1:
+            raise InputError("a film is written with one thickness; give --layers N or --cells N")
+        written = write(films.problem(films.thicknesses[0]), path)
+        return assemble(ExportResult, [written, provenance(problem)])
+
+    return run_task(work, options, [subject], chosen, *[film] * film.is_given)
+
+
+def _export_all(problem: Problem, path: PathName) -> ExportResult:
+    run, settings = problem.run, problem.settings
+    if not run.is_exact and run.seed and run.positions != "equivariant" and not settings.positions:
+        warn(
+            f"there are no overlaps, so the position matrix is '{run.positions}', not the "
+            "equivariant one"
+        )
+    stated = settings.occupied is not None or settings.fermi is not None
+    remarks = [f"positions {run.positions}"]
+    if stated:
+        remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
+    try:
+        require_smooth(run, problem.files.smoothness(run.model.n_wann), run.model.n_wann)
+        require_more_than_centres(run, run.model.n_wann)
+    except W90ConnError:
+        remarks.append(NO_CRYSTAL_MARK)
+    written, origin = _write(path, run.model, remarks), provenance(problem, with_filling=stated)
+    return assemble(ExportResult, [written, origin], functions="all")
+
+
+def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
+    require_more_than_centres(problem.run, problem.n_occupied)
+    found = occupied_model(problem)
+    remarks = ["exact positions", f"{OCCUPIED_MARK}{problem.n_occupied}"]
+    if not found.carries_theta:
+        remarks.append(f"{MISSED_MARK}{found.theta_shift:.2g} rad")
+        warn(
+            f"θ of the written functions is off by {found.theta_shift:.2g} rad, because the "
+            f"{format_mesh(found.mesh)} mesh is too coarse for them; the file is marked so. Leave "
+            "out --mesh, or raise --max-points"
+        )
+    return assemble(
+        ExportResult,
+        [_write(path, found.model, remarks), certificate(problem)],
+        converged=found.converged,
+        n_kpoints=found.n_points,
+        mesh=np.array(found.mesh),
+        tail=found.tail,
+        theta_shift=found.theta_shift,
+    )
+
+
+def _write(path: PathName, model: Model, remarks: list[str]) -> ExportResult:
+    comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
+    ones = np.ones(len(model.rvectors), int)
+    write_tb(
+        path, Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position)
+    )
+    sizes = [np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)]
+    return ExportResult(
+        tb_file=str(path),
+        n_functions=model.n_wann,
+        n_rvectors=len(model.rvectors),
+        centres=model.centres,
+        decay=np.column_stack([np.linalg.norm(model.rvectors @ model.lattice, axis=1), *sizes]),
+    )
+
+
+def _check_destination(path: Path, problem: Problem) -> None:
+    parts = split_suffix(path)
+    own = (
+        problem.run.seed and parts and Path(parts[0]).resolve() == Path(problem.run.name).resolve()
+    )
+    if own or any(path.exists() and path.samefile(name) for name in problem.run.files):
+        raise InputError(
+            f"{path}: belongs to the run being read; choose another name with -o", "cannot-write"
+        )
+    if path.is_file() and path.stat().st_size:
+        with open_text(path, "choose another name with -o") as file:
+            if FOLDED_MARK not in file.comment():
+                raise InputError(
+                    f"{path}: exists and is not an earlier export; choose another name with -o",
+                    "cannot-write",
+                )
+    check_writable(path)

@@ -1,0 +1,141 @@
+"""The projected occupied Wannier functions as a model of their own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh, dagger
+from w90conn.connection.at_points import LARGEST_RESULT
+from w90conn.errors import InputError
+from w90conn.geometry.connection import project, solve_bands
+from w90conn.model.compact import with_axes
+from w90conn.model.fields import Fields, TrialFields
+from w90conn.model.images import nearest_images
+from w90conn.model.lattice import cartesian, integer_inverse
+from w90conn.model.model import Model, Trial, centres_of, home_index
+from w90conn.model.places import shell_sites
+from w90conn.pipeline.problem import Gauged, Problem
+from w90conn.units import wrap
+from w90conn.zone.integration.integrands import InGauge, theta_density
+from w90conn.zone.integration.uniform import mesh_mean, mesh_values
+
+_DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
+_GROWTH = 1.3
+
+
+class Transformed(NamedTuple):
+    """The functions from one mesh, in the axes of that mesh and about the compact origin."""
+
+    model: Model
+    mesh: Mesh
+    tails: Array  # (3,): the largest element of H or r at the edge of the supercell
+
+
+class OccupiedModel(NamedTuple):
+    model: Model  # in the user's axes
+    mesh: Mesh
+    tail: float
+    theta_shift: float  # θ of these functions, less that of the whole model
+    carries_theta: bool
+    converged: bool
+    n_points: int
+
+
+def occupied_model(problem: Problem) -> OccupiedModel:
+    """Transform on a mesh that grows until the functions decay within it, and carry θ."""
+    settings, j = problem.settings, problem.n_occupied
+    gauged = problem.gauged(problem.mesh_compact)
+    integrand = InGauge(gauged.compact.model, gauged.trial, _hamiltonian_and_connection, 4 * j * j)
+    limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
+    counts, resolved = _first_mesh(problem, gauged, integrand, limit)
+    # On a given mesh too, the θ to be met is the converged one.
+    theta = problem.without_mesh().integrate_in_gauge(theta_density)
+    n_points = 0
+    while True:
+        found = _transform(problem, gauged, integrand, as_mesh(counts))
+        n_points += int(np.prod(found.mesh))
+        short = found.tails > settings.tol
+        final = (
+            settings.mesh or np.where(integrand.varies, np.ceil(_GROWTH * counts), 1).prod() > limit
+        )
+        if final or not short.any():
+            shift = float(wrap(_own_theta(problem, found.model) - theta.value)[0])
+            carries_theta = abs(shift) <= settings.tol + theta.error
+            short |= integrand.varies & (not carries_theta)
+            if final or not short.any():
+                break
+        counts = np.where(short, np.ceil(_GROWTH * counts), counts)
+    model = with_axes(found.model, integer_inverse(gauged.compact.basis))
+    model.position[home_index(model.rvectors)] += gauged.compact.origin[:, None, None] * np.eye(j)
+    return OccupiedModel(
+        model=Model.from_arrays(
+            problem.run.model.lattice, model.rvectors, model.hamiltonian, position=model.position
+        ),
+        mesh=found.mesh,
+        tail=float(found.tails.max()),
+        theta_shift=shift,
+        carries_theta=carries_theta,
+        converged=resolved and not short.any(),
+        n_points=n_points,
+    )
+
+
+def _first_mesh(
+    problem: Problem, gauged: Gauged, integrand: InGauge, limit: float
+) -> tuple[Array, bool]:
+    """Choose the divisions, and tell if they resolve the narrowest feature, as tails need."""
+    varies, given = integrand.varies, problem.settings.mesh
+    counts = np.where(varies, given or 8 + 2 * gauged.rates, 1)
+    if given and counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
+        raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
+    if given or counts.prod() <= limit:
+        return counts, True
+    shrink = (limit / counts.prod()) ** (1 / varies.sum())
+    return np.where(varies, np.maximum(1, counts * shrink), 1), False
+
+
+def _hamiltonian_and_connection(fields: Fields, trial: TrialFields) -> Array:
+    j = trial.value.shape[-1]
+    bands = solve_bands(fields, j)
+    frame = project(fields, bands, trial)
+    hamiltonian = dagger(frame.rotation) @ (bands.energies[:, :j, None] * frame.rotation)
+    return np.concatenate([hamiltonian[:, None], frame.connection], axis=1)
+
+
+def _transform(problem: Problem, gauged: Gauged, integrand: InGauge, mesh: Mesh) -> Transformed:
+    settings, j, lattice = problem.settings, problem.n_occupied, gauged.compact.model.lattice
+    values = mesh_values(problem.driver, integrand, mesh, "occupied functions")
+    transform = np.fft.fftn(values.reshape(*mesh, 4, j, j), axes=(0, 1, 2), norm="forward")
+    transform[..., 1:, :, :] = cartesian(transform[..., 1:, :, :], lattice)
+    centres = centres_of(transform[0, 0, 0, 1:])
+    sizes, reduced = np.abs(transform).max(axis=3), centres @ np.linalg.inv(lattice)
+    tails = np.array([_tail(sizes, reduced, mu) for mu in range(3)]) * integrand.varies
+
+    atoms = problem.run.model.atoms_cart - gauged.compact.origin
+    images = nearest_images(
+        lattice, mesh, shell_sites(lattice, centres, atoms), settings.tie_tolerance
+    )
+    terms = images.unfold(transform)
+    kept = np.abs(terms).max(axis=(1, 2, 3)) > (0 if settings.mesh else _DROPPED * settings.tol)
+    kept[home_index(images.rvectors)] = True
+    model = Model.from_arrays(
+        lattice, images.rvectors[kept], terms[kept, 0], position=terms[kept, 1:]
+    )
+    return Transformed(model, mesh, tails)
+
+
+def _tail(sizes: Array, centres: Array, mu: int) -> float:
+    """Return the largest of ``sizes`` (*mesh, J, J) at half the supercell's length along ``mu``."""
+    n = sizes.shape[mu]
+    profile = np.moveaxis(sizes, mu, 0).max(axis=(1, 2))
+    apart = (np.arange(n)[:, None, None] + centres[:, mu] - centres[:, mu, None]) % n
+    return float(profile[np.abs(apart - n / 2) <= 1].max())
+
+
+def _own_theta(problem: Problem, model: Model) -> Array:
+    """Compute θ with all bands filled. Its density is a cubic in r(R), so this mesh is exact."""
+    density = theta_density(model, Trial.constant(np.eye(model.n_wann)))
+    mesh = as_mesh(3 * np.abs(model.rvectors).max(axis=0) + 1)
+    return mesh_mean(problem.driver, density, mesh, "θ of the written functions")

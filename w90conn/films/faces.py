@@ -1,0 +1,207 @@
+"""Whether a film is thick enough to show a surface, and whether that surface has a gap.
+
+Two gapless faces mix in a thin film, and that opens a gap. The film is then an insulator, but says
+nothing of a surface. So it must be thicker than the states in the crystal's gap can reach. Then a
+surface state lies well within that gap, and the survey finds it. If the gap there comes from
+mixing, its edges are the sum and the difference of a state on the top face and one on the bottom.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, product_points
+from w90conn.errors import UndefinedError
+from w90conn.films.cut import Films
+from w90conn.films.face_gaps import face_gaps, refuse_closed_gap, refuse_offset_faces
+from w90conn.films.stack import Stack
+from w90conn.geometry.probes import Readings, probe_gap
+from w90conn.model.fields import Fields
+from w90conn.model.series import Series
+from w90conn.pipeline.problem import Problem
+from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.tables import join
+from w90conn.zone.bands.boxes import Boxes
+from w90conn.zone.bands.descent import Probe, descend
+
+# For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
+# number ½ m/√(m² + t²). At this limit, that is a fifth short.
+MOST_MIXING = 0.6
+_NOISE = 1e-3  # eV: the gap that the broken symmetry of a Wannier model opens on a gapless face
+_MINIMA = 3  # of the gap, that are followed to thicker films
+_MOST_FUNCTIONS = 1200  # of such a film
+_DECAY_LENGTHS = 2  # in a film that has a surface
+_FASTEST_BOXES = 32
+_INVARIANT_POINTS = product_points([(0, 0.5), (0, 0.5), (0,)])
+
+
+def thicker(stack: Stack, n_layers: int) -> int:
+    """Return the layers of a film that is about half as thick again, and has the same faces."""
+    return n_layers + stack.layers_per_cell * max(1, n_layers // stack.layers_per_cell // 2)
+
+
+def thinner(stack: Stack, n_layers: int) -> int:
+    return n_layers - stack.layers_per_cell * max(1, n_layers // stack.layers_per_cell // 3)
+
+
+def decay_length(films: Films) -> float:
+    """Find how far, in periods, a state in the crystal's gap can reach along the normal."""
+    bulk = films.bulk
+    if films.is_slab or not len(bulk.survey.minima):
+        return 0.0
+    direction = bulk.compact.basis @ films.stack.levels.miller
+    boxes = bulk.survey.boxes
+    fastest = np.argsort(-(boxes.rates @ np.abs(direction)).round(4), kind="stable")
+    boxes = bulk.survey.minima + boxes[fastest[:_FASTEST_BOXES]]
+    h, velocity, _ = bulk.spectrum.fields.at(boxes.centres)
+    along = np.einsum("ca,kamn->kcmn", np.outer((1, 0, 0), direction), velocity)
+    return round(
+        float(probe_gap(Fields(h, along), bulk.n_occupied, 0 * boxes.halves).rates.max()), 3
+    )
+
+
+def is_thick(stack: Stack, n_layers: int, length: float) -> bool:
+    return n_layers >= _DECAY_LENGTHS * length * stack.layers_per_cell
+
+
+def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
+    """Return the most that the faces mix at a low minimum of the gap, or raise if it closes."""
+    try:
+        minima = _distinct(film.survey.minima)
+    except UndefinedError as error:
+        kpoint = np.array(error.details["kpoint"])
+        gap = error.details["gap"]
+        raise _no_gap(films, film, n_layers, kpoint, gap, f"{n_layers} layers") from None
+    if not len(minima):
+        return 0.0
+    if minima.values[0] < _least_gap(films, film):
+        kpoint = film.compact.user_kpoint(minima.centres[0])
+        raise _no_gap(films, film, n_layers, kpoint, minima.values[0], f"{n_layers} layers")
+    hamiltonians = film.spectrum.fields.hamiltonian_at(minima.centres)
+    return max(_mixing(films.stack, n_layers, h, film.n_occupied) for h in hamiltonians)
+
+
+def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
+    """Raise if a film with a direct gap is still a metal. Return the Fermi levels that it ignores.
+
+    Bands that overlap in energy within one face are let pass, as they are in a crystal.
+    """
+    if not len(film.survey.minima):
+        return []
+    bottom, top = film.gap_edges
+    fermi, slack = films.bulk.settings.fermi, film.spectrum.closed_gap
+    if bottom > top:
+        likely = film.compact.user_kpoint(film.survey.minima.centres)
+        gaps = face_gaps(film, _side(films.stack, n_layers), likely)
+        refuse_offset_faces(film, gaps, _least_gap(films, film))
+    if fermi is not None and not bottom - slack <= fermi <= top + slack:
+        gap = f"Its gap is from {bottom:.3f} to {top:.3f} eV; give an energy in it"
+        overlap = f"Its bands overlap from {top:.3f} to {bottom:.3f} eV; give --occupied N"
+        raise UndefinedError(
+            f"{film.run.name} is a metal at --fermi {fermi:g} eV, which lies in its bands. "
+            f"{gap if bottom < top else overlap}",
+            "gap-closes",
+            {"film_gap": [bottom, top]},
+        )
+    return [
+        f"{level}, which is outside the film's gap"
+        for level in films.bulk.run.filling_clues.levels
+        if not bottom - slack <= level.energy <= top + slack
+    ]
+
+
+def refuse_chiral_side(films: Films, chern: Array) -> None:
+    """Raise if the plane cuts through the crystal's layers of nonzero Chern number."""
+    if np.cross(chern, miller := films.stack.levels.miller).any():
+        along = " ".join(map(str, chern // np.gcd.reduce(chern) * np.sign(chern[chern != 0][-1])))
+        raise UndefinedError(
+            f"the crystal has the Chern numbers {tuple(chern.tolist())}, so its "
+            f"({' '.join(map(str, miller))}) faces carry chiral states, which nothing at the "
+            f"surface can remove. Only the films of --miller {along} can be insulators",
+            "chern-number",
+            {"chern_numbers": chern.tolist()},
+        )
+
+
+def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) -> int:
+    """Follow the gap to thicker films until the faces part. Raises if it closes first.
+
+    These films are not surveyed: the descents start where a surface state is likely.
+    """
+    stack, bulk, thick = films.stack, films.bulk, n_layers
+    in_bulk = bulk.compact.user_kpoint(bulk.survey.minima.centres[:_MINIMA]) @ stack.basis.T
+    likely = np.vstack([in_bulk * (1, 1, 0), _INVARIANT_POINTS])
+    minima = _distinct(film.survey.minima)
+    kpoints, steps = film.compact.user_kpoint(minima.centres), np.full((1, 3), minima.halves.min())
+    while True:
+        film.driver.progress("trying thicker films", stack.size(thick), stack.size(thick) + 300)
+        thick = thicker(stack, thick)
+        count = film.n_occupied + (thick - n_layers) // stack.layers_per_cell * bulk.n_occupied
+        rvectors, (terms,) = stack.terms(thick)
+        series = Series(rvectors, terms, hermitian=True)
+        probe = partial(_probe, series, count)
+        kpoints = _lowest(film, probe, np.vstack([kpoints, likely]))[0]
+        starts = [np.hstack([k[None], steps]) for k in kpoints]
+        kpoints = np.vstack(list(film.driver.each(partial(descend, probe), starts)))
+        kpoints, gaps = _lowest(film, probe, kpoints)
+        trend = f"{thick} layers, down from {minima.values[0]:.0e} eV in {n_layers}"
+        if gaps[0] < _least_gap(films, film):
+            raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], trend)
+        mix = any(_mixing(stack, thick, h, count) > MOST_MIXING for h in series.at(kpoints))
+        is_last = stack.size(thicker(stack, thick)) > _MOST_FUNCTIONS
+        if mix and is_last and gaps[0] < minima.values[0] / 2 and is_thick(stack, thick, length):
+            raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], f"{trend}, and still falling")
+        if is_last or (is_thick(stack, thick, length) and not mix):
+            while not is_thick(stack, thick, length):
+                thick += stack.layers_per_cell
+            return thick
+
+
+def _distinct(minima: Boxes) -> Boxes:
+    return minima[_are_new(minima.values)][:_MINIMA]
+
+
+def _are_new(gaps: Array) -> Array:
+    """Mark the first of each run of equal gaps, since symmetry makes copies of a point."""
+    return np.diff(gaps, prepend=-1) > 1e-4 * gaps
+
+
+def _lowest(film: Problem, probe: Probe, kpoints: Array) -> tuple[Array, Array]:
+    """Return the few points that have the least gaps, and those gaps."""
+    gaps = join(list(film.driver.each(probe, list(kpoints[:, None])))).values
+    order = np.argsort(gaps, kind="stable")
+    order = order[_are_new(gaps[order])][:_MINIMA]
+    return kpoints[order], gaps[order]
+
+
+def _probe(
+    series: Series, n_occupied: int, kpoints: Array, halves: Array | None = None
+) -> Readings:
+    stack = series.with_gradient(kpoints)
+    return probe_gap(Fields(stack[:, 0], stack[:, 1:]), n_occupied)
+
+
+def _side(stack: Stack, n_layers: int) -> Array:
+    """Give each function a value from −1 in the film's lowest quarter to 1 in its highest."""
+    heights = stack.height_of(stack.members(n_layers)[1])
+    return np.clip(4 * (heights - heights[0]) / (np.ptp(heights) + 1e-9) - 2, -1, 1)
+
+
+def _mixing(stack: Stack, n_layers: int, hamiltonian: Array, n_occupied: int) -> float:
+    """Return the largest element across the gap of an operator that is 1 on top and −1 below."""
+    side = _side(stack, n_layers)
+    occupied, empty = np.split(np.linalg.eigh(hamiltonian)[1], [n_occupied], axis=1)
+    return float(np.linalg.norm(dagger(empty) @ (side[:, None] * occupied), 2))
+
+
+def _least_gap(films: Films, film: Problem) -> float:
+    return max(film.spectrum.closed_gap, _NOISE * (films.bulk.run.kind.value == AB_INITIO))
+
+
+def _no_gap(
+    films: Films, film: Problem, n_layers: int, kpoint: Array, gap: float, where: str
+) -> UndefinedError:
+    side = _side(films.stack, n_layers)
+    return refuse_closed_gap(film, side, kpoint, gap, _least_gap(films, film), where)

@@ -1,0 +1,81 @@
+"""The integral over the zone of a film: the Chern number of each layer, and those of its faces."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from w90conn.arrays import Array
+from w90conn.films.cut import Films
+from w90conn.geometry.markers import FilmAxes, film_densities
+from w90conn.model.fields import Fields, split_centres
+from w90conn.pipeline.precision import cheapest_precision
+from w90conn.pipeline.problem import Problem
+from w90conn.zone.integration.integrands import Invariant
+
+
+class Markers(NamedTuple):
+    """The integrals over a film's zone. All are Chern numbers, and have the same ``error``."""
+
+    layers: Array
+    top: Array  # for ramps in the middle, and lower and higher; empty if there is no room for one
+    moment: float  # Σ m_i over the thickness, about the middle
+    kubo: float  # 2π times the Kubo part of α_zz
+    error: float
+    n_points: int
+
+
+def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
+    """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ."""
+    stack, model, normal = films.stack, film.mesh_compact.model, films.stack.levels.normal
+    x = film.run.model.lattice[0] / np.linalg.norm(film.run.model.lattice[0])
+    lattice = model.lattice @ np.array([x, np.cross(normal, x), normal]).T
+    axes = FilmAxes(lattice, split_centres(model) @ lattice[:, 2])
+    # The compact model counts z from its own origin, and the stack from its bottom cut.
+    origin, level = film.mesh_compact.origin @ normal, stack.members(n_layers)[1]
+    layer = np.searchsorted(stack.first_level(np.arange(n_layers)), level, "right") - 1
+    weights = [(layer == i, 0 * level) for i in range(n_layers)]
+    for start, count in _ramps(films, n_layers):
+        first, last, next_one = stack.height_of(start + np.array([0, count - 1, count]))
+        period = stack.levels.period if not films.is_slab else next_one - first
+        slope = ((start <= level) & (level < start + count)) / period
+        foot = (first + last - period) / 2 - origin
+        weights.append(((level >= start + count) - foot * slope, slope))
+    weights.append((0 * level, np.full(len(level), 1 / stack.thickness(n_layers))))
+    area = np.linalg.norm(np.cross(*film.run.model.lattice[:2]))
+    by_function = np.array(weights, float).reshape(len(weights), -1)
+    matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / stack.thickness(n_layers))
+
+    precision, rounding = cheapest_precision(film)
+    density = partial(_weighted, axes, film.n_occupied, matrix)
+    found = film.integrate_invariant(Invariant([model], density, len(matrix), precision))
+    layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
+    error = max(found.error, rounding) / (2 * np.pi)
+    return Markers(layers, top, float(moment), float(kubo), error, found.n_points)
+
+
+def _weighted(axes: FilmAxes, n_occupied: int, weights: Array, fields: Fields) -> Array:
+    return np.hstack(film_densities(fields, axes, n_occupied)) @ weights.T
+
+
+def _ramps(films: Films, n_layers: int) -> list[tuple[int, int]]:
+    """List the first level and the number of levels of each ramp. Deep down they all agree.
+
+    A ramp spans one period of the crystal. A slab has none, so there it spans two layers.
+    """
+    stack = films.stack
+    total, per_period = int(stack.first_level(n_layers)), len(stack.levels.heights)
+    if films.is_slab:
+        if n_layers < 3:
+            return []
+        low, high = stack.first_level(n_layers // 2 + np.array([-1, 1]))
+        count, move = int(high - low), max(1, int(high - low) // 2)
+        room = total - count - 1  # the level after a ramp gives its length
+    else:
+        count, move = per_period, max(1, per_period // (2 * stack.layers_per_cell), total // 12)
+        room = total - count
+    middle = (total - count) // 2
+    return [(int(np.clip(middle + x, 0, room)), count) for x in (0, -move, move) if room > 0]

@@ -1,0 +1,226 @@
+"""Films of several thicknesses, and the error of a face that follows from their differences."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.errors import W90ConnError
+from w90conn.films.cut import Films
+from w90conn.films.faces import (
+    MOST_MIXING,
+    decay_length,
+    is_thick,
+    layers_to_part,
+    mixing_of_faces,
+    refuse_chiral_side,
+    require_insulator,
+    thicker,
+    thinner,
+)
+from w90conn.films.markers import Markers, integrate_markers
+from w90conn.films.result import FilmResult
+from w90conn.notes import hold_warnings, warn
+from w90conn.pipeline.evidence import gap_evidence, provenance
+from w90conn.pipeline.gap_error import gap_is_in_doubt
+from w90conn.pipeline.problem import Problem
+from w90conn.results.base import assemble
+from w90conn.theta.integral import PART_OF_THETA
+from w90conn.units import PS_PER_M
+from w90conn.zone.bands.chern import user_chern_numbers
+
+_FIRST_CELLS = 2
+_NO_INSULATOR = "gap-closes", "occupation"  # the errors that a film of one thickness alone can meet
+_CLEARLY_WHOLE = 0.25
+_CAUTION = 2  # the approach is an exponential times a power of the thickness
+_NO_CLAIM = 0.5  # of a surface's Chern number, since θ is an angle
+
+
+class _Found(NamedTuple):
+    """All that is kept of a solved film, since its model is large."""
+
+    result: FilmResult
+    markers: Markers
+    has_surface: bool
+    mixing: float
+    warnings: list[str]
+
+
+class FilmSeries:
+    def __init__(self, films: Films) -> None:
+        self.films, self.stack, self.settings = films, films.stack, films.bulk.settings
+        self.found: dict[int, _Found] = {}
+        self.parted_at = 0  # a number of layers at which the faces are known to part
+        self.decay_length = decay_length(films)
+        self.chern = np.zeros(3, int)
+        if not films.is_slab:
+            self.chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
+            refuse_chiral_side(films, self.chern)
+
+    def chosen(self) -> list[FilmResult]:
+        """Solve the films that were asked for, the thickest first: it shows a gapless face best."""
+        *others, thickest = self.films.thicknesses
+        rows = [self._with_faces(thickest)]
+        for n_layers in others[::-1]:
+            try:
+                rows.append(self._with_faces(n_layers))
+            except W90ConnError as error:
+                if error.code not in _NO_INSULATOR:
+                    raise
+                warn(f"the film of {n_layers} layers is left out, since it is no insulator")
+        return rows[::-1]
+
+    def grown(self) -> list[FilmResult]:
+        n_layers, rows = _FIRST_CELLS * self.stack.layers_per_cell, []
+        self.films.require_room(n_layers)
+        while True:
+            rows.append(row := self._with_faces(n_layers))
+            if self.lack or self._has_settled(row):
+                return rows
+            n_layers = max(self.parted_at, thicker(self.stack, n_layers))
+            if not self.films.has_room(n_layers):
+                warn(f"the surface has not settled, and {n_layers} layers need too much memory")
+                return [*rows[:-1], replace(row, converged=False)]
+
+    def _has_settled(self, film: FilmResult) -> bool:
+        if (error := film.theta_surface_thickness_error) is None:
+            return False
+        part = PART_OF_THETA * abs(film.theta_surface or 0) * self.settings.tol_is_default
+        # What is left between two films may be only the errors of their integrals.
+        return error <= max(self.settings.tol, part, 2 * (film.theta_surface_error or 0))
+
+    @cached_property
+    def is_in_doubt(self) -> bool:
+        return gap_is_in_doubt(self.films.bulk)
+
+    @property
+    def lack(self) -> str | None:
+        """Say why no film of this crystal has surface values, if that is so."""
+        if self.is_in_doubt:
+            return "the ab initio mesh is too coarse to show the order of the bands"
+        if self.chern.any():
+            return f"the crystal has the Chern numbers {tuple(self.chern.tolist())}, and so no θ"
+        return None
+
+    def _with_faces(self, n_layers: int) -> FilmResult:
+        result, markers, has_surface, _, warnings = self._solve(n_layers)
+        for warning in warnings:
+            warn(f"in {n_layers} layers, {warning}")
+        if self.lack:
+            return replace(result, surface_reason=self.lack)
+        if not has_surface:
+            advice = "" if self.films.is_slab else f"; try {self.parted_at} layers"
+            return replace(result, surface_reason=f"the two faces still feel each other{advice}")
+        if not len(markers.top):
+            return replace(result, surface_reason="the film has no inside")
+        top = float(markers.top[0])
+        apart = min(_NO_CLAIM, max(np.abs(markers.top - top).max(), self._step(n_layers, top)))
+        faces = np.array([(result.chern_number or 0) - top, top])
+        return replace(
+            result,
+            surface_chern=faces,
+            surface_chern_error=markers.error,
+            surface_chern_thickness_error=apart,
+            surface_hall_conductivity=-faces,
+            theta_surface=-2 * np.pi * top,
+            theta_surface_error=2 * np.pi * markers.error,
+            theta_surface_thickness_error=2 * np.pi * apart,
+        )
+
+    def _step(self, n_layers: int, top: float) -> float:
+        """Estimate how far a face has still to go, from its step since a thinner film."""
+        if self.films.is_slab:  # there is no other film, so its faces are taken as Dirac cones
+            return (1 - math.sqrt(1 - self.found[n_layers].mixing ** 2)) / 2
+        if (fewer := thinner(self.stack, n_layers)) <= self.stack.layers_per_cell:
+            return _NO_CLAIM
+        try:
+            step = float(abs(self._solve(fewer).markers.top[0] - top))
+        except W90ConnError as error:
+            if error.code not in _NO_INSULATOR:
+                raise
+            return _NO_CLAIM
+        periods = (n_layers - fewer) / self.stack.layers_per_cell
+        left = np.exp(-periods / (self.decay_length + 1e-9))
+        return step * max(1.0, _CAUTION * float(left / (1 - left)))
+
+    def _solve(self, n_layers: int) -> _Found:
+        if n_layers not in self.found:
+            films, film = self.films, self.films.problem(n_layers)
+            mixing = mixing_of_faces(films, film, n_layers)
+            has_surface = mixing <= MOST_MIXING
+            has_surface &= is_thick(self.stack, n_layers, self.decay_length)
+            if has_surface:
+                self.parted_at = min(self.parted_at or n_layers, n_layers)
+            elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
+                self.parted_at = layers_to_part(films, film, n_layers, self.decay_length)
+            unused = films.unused + require_insulator(films, film, n_layers)
+            markers = integrate_markers(films, film, n_layers)
+            self.is_in_doubt  # noqa: B018  (its warning is not this film's alone)
+            with hold_warnings() as held:  # this film may only serve to judge another
+                result = self._with_totals(self._describe(film, n_layers, unused), film, markers)
+            self.found[n_layers] = _Found(result, markers, has_surface, mixing, held)
+        return self.found[n_layers]
+
+    def _describe(self, film: Problem, n_layers: int, unused: list[str]) -> FilmResult:
+        stack, levels = self.stack, self.stack.levels
+        edges, gaps = stack.first_level(np.arange(n_layers + 1)), gap_evidence(film)
+        if gaps.gap_minima_kpoints is not None:
+            gaps.gap_minima_kpoints[:, 2] = 0
+        return assemble(
+            FilmResult,
+            [origin := provenance(self.films.bulk), gaps],
+            unused=(*origin.unused, *unused),
+            cut_from=tuple(self.films.obeyed),
+            is_slab=self.films.is_slab,
+            miller=levels.miller,
+            normal=levels.normal,
+            cut=float(levels.cuts[0]),
+            cut_between=stack.neighbours(),
+            n_layers=n_layers,
+            layers_per_cell=stack.layers_per_cell,
+            thickness=stack.thickness(n_layers),
+            layer_heights=(stack.height_of(edges[:-1]) + stack.height_of(edges[1:] - 1)) / 2,
+            film_lattice=film.run.model.lattice,
+            film_functions=film.run.model.n_wann,
+            film_occupied=film.n_occupied,
+            film_occupied_from=film.filling.source,
+        )
+
+    def _with_totals(self, result: FilmResult, film: Problem, markers: Markers) -> FilmResult:
+        total, error = float(markers.layers.sum()), markers.error
+        chern: int | None = round(total)
+        if self.is_in_doubt:
+            chern = None
+        elif abs(total - round(total)) + error > _CLEARLY_WHOLE:
+            chern = int(user_chern_numbers(film.spectrum, film.survey)[2])
+        result = replace(
+            result,
+            converged=2 * np.pi * error <= self.settings.tol,
+            n_kpoints=markers.n_points,
+            chern_number=chern,
+            hall_conductivity=None if chern is None else float(-chern),
+            layer_chern=markers.layers,
+            layer_chern_error=error,
+        )
+        if chern != 0:
+            return result
+        scale = 2 * np.pi * result.thickness
+        theta, kubo = -scale * markers.moment, scale * markers.kubo
+        result = replace(
+            result,
+            theta_times_thickness=theta,
+            theta_times_thickness_error=scale * error,
+            alpha_chern_simons_times_thickness=PS_PER_M * theta,
+        )
+        if film.n_occupied == film.run.model.n_wann:
+            return result
+        return replace(
+            result,
+            alpha_kubo_times_thickness=PS_PER_M * kubo,
+            alpha_times_thickness=PS_PER_M * (theta + kubo),
+            alpha_times_thickness_error=PS_PER_M * scale * error,
+        )

@@ -1,0 +1,99 @@
+"""What the files of a run hold: as a description, or as a model for use without them."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import W90ConnError
+from w90conn.formats.text import PathName
+from w90conn.info.symmetry import Breaking, symmetry_breaking
+from w90conn.model.model import Model
+from w90conn.notes import warn
+from w90conn.options import FileOptions, Options, shows_options
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings
+from w90conn.results.base import Result, assemble, quantity, record
+from w90conn.runs.load import Subject, load_without_files
+from w90conn.zone.bands.gaps import BandRanges
+
+
+@record
+class InfoResult(BandsOnPath, Breaking, Result):
+    """What a run holds. Gap i lies above band ``gap_bands[i]``; ``n_occupied`` may be None."""
+
+    command = "info"
+
+    files_found: tuple[str, ...] = ()
+    mp_grid: Array | None = quantity()
+    n_rvectors: int = 0
+    symbols: tuple[str, ...] = ()
+    atoms_cart: Array = quantity("Å")
+    centres: Array = quantity("Å")
+    band_ranges: Array = quantity("eV")  # (n_wann, 2), on a coarse mesh
+    gap_bands: Array = quantity()
+    gap_edges: Array = quantity("eV")  # (gaps, 2)
+    gap_direct: Array = quantity("eV")  # on a coarse mesh
+
+
+@shows_options
+def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
+    """Describe what the files of a run hold, without computing θ.
+
+    Returns
+    -------
+    InfoResult
+        The cell and the centres in Å, and the bands and gaps in eV. Direct gaps come from a coarse
+        mesh, so the true ones may be smaller.
+    """
+
+    def work(driver: Driver, settings: Settings) -> InfoResult:
+        problem = Problem.load(driver, settings, subject)
+        run, bands, path = problem.run, BandRanges(problem.spectrum), band_path(problem)
+        try:
+            found = provenance(problem)
+        except W90ConnError as error:
+            found = provenance(problem, with_filling=False)
+            warn(str(error))
+        energies = problem.spectrum.energies(path.kpoints @ problem.compact.basis.T)
+        return assemble(
+            InfoResult,
+            [found, symmetry_breaking(problem, found.n_occupied), bands_on_path(path, energies)],
+            unused=found.unused + run.fields,
+            files_found=tuple(map(str, run.seed.files.values())) if run.seed else (),
+            mp_grid=None if run.mesh is None else np.array(run.mesh),
+            n_rvectors=len(run.model.rvectors),
+            symbols=run.model.symbols,
+            atoms_cart=run.model.atoms_cart,
+            centres=run.model.centres,
+            band_ranges=np.column_stack([bands.lowest, bands.highest]),
+            gap_bands=np.array([gap.n_below for gap in bands.gaps], int),
+            gap_edges=np.reshape([(gap.bottom, gap.top) for gap in bands.gaps], (-1, 2)),
+            gap_direct=np.array([gap.direct for gap in bands.gaps]),
+        )
+
+    return run_task(work, options, [subject])
+
+
+@shows_options
+def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
+    """Load the interpolated model of a Wannier90 run, read and checked as the commands do it.
+
+    Returns
+    -------
+    Model
+        H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It does not remember the
+        run's spin or Fermi level, but does remember for which results the files are unfit.
+
+    Raises
+    ------
+    InputError
+        A file is missing or damaged, or two files contradict each other.
+    """
+    return load_without_files(seedname, Settings.from_options(options).for_loading)

@@ -1,1 +1,0 @@
-"""Cutting a film out of a crystal."""

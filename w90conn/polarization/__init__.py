@@ -1,0 +1,1 @@
+"""Berry phases, Wannier centres and the electronic polarization."""

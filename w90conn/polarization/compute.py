@@ -1,0 +1,114 @@
+"""Berry phases, Wannier centres and the electronic polarization."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.notes import warn
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings
+from w90conn.polarization.centres import exact_centres, wilson_offsets
+from w90conn.results.base import CertifiedResult, assemble, quantity, record
+from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.load import Subject
+from w90conn.runs.run import Run
+from w90conn.units import C_PER_M2, principal
+
+
+@record
+class PolarizationResult(CertifiedResult):
+    """The polarization of the electrons alone, of charge −e each. The ions must be added.
+
+    Berry phase μ is 2π times the sum of the centres along lattice vector μ, in
+    [−π/2, 3π/2) if the model is periodic along it. Rows of ``polarization_quantum`` are
+    the quanta for the three lattice vectors. ``dipole`` is per cell.
+    """
+
+    command = "polarization"
+    _headline = "polarization", "berry_phases"
+
+    berry_phases: Array = quantity("rad")
+    berry_phase_error: float = quantity("rad")
+    berry_phases_wilson: Array = quantity("rad")
+    wilson_error: float = quantity("rad")
+    centres: Array = quantity("Å")
+    spin_degeneracy: int = 1
+    periodic: Array = quantity()
+    dipole: Array = quantity("e·Å")
+    polarization: Array = quantity("C/m²")
+    polarization_quantum: Array = quantity("C/m²")
+
+
+@shows_options
+def compute_polarization(
+    subject: Subject, *, spin_degeneracy: int | None = None, **options: Unpack[Options]
+) -> PolarizationResult:
+    """Compute Berry phases, Wannier centres and the electronic polarization.
+
+    The Berry phase is φ_μ = ∮ dk_μ Tr A_μ, Eq. (32) of Cole and Vanderbilt's paper, averaged over
+    the other two directions. It is found twice: from the exact connection, Eq. (38), and from
+    Wilson loops, Eq. (36). With g electrons per band, P = −(g e / 2πV) Σ_μ φ_μ a_μ.
+
+    Parameters
+    ----------
+    spin_degeneracy
+        g. The default is 2 for a spin-degenerate run, and 1 otherwise.
+
+    Returns
+    -------
+    PolarizationResult
+        Phases in radians, centres in Å, and ``polarization`` in C/m². It is defined only modulo the
+        rows of ``polarization_quantum``, and does not include the ions.
+    """
+
+    def work(driver: Driver, settings: Settings) -> PolarizationResult:
+        if spin_degeneracy not in (None, 1, 2):
+            raise InputError("--spin-degeneracy must be 1 or 2")
+        problem = Problem.load_for_positions(driver, settings, subject)
+        run, lattice = problem.run, problem.run.model.lattice
+        degeneracy = _electrons_per_band(run, spin_degeneracy)
+        centres, integral = exact_centres(problem)
+        wilson, wilson_error = wilson_offsets(problem, centres)
+
+        periodic = np.asarray(problem.compact.in_user_axes().model.rvectors.any(axis=0))
+        phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
+        phases = np.where(periodic, [principal(phase) for phase in phases], phases)
+        dipole = -degeneracy * phases @ lattice / (2 * np.pi)
+        per_volume = C_PER_M2 / abs(np.linalg.det(lattice))
+        return assemble(
+            PolarizationResult,
+            [certificate(problem)],
+            converged=integral.error <= settings.tol,
+            n_kpoints=integral.n_points,
+            berry_phases=phases,
+            berry_phase_error=integral.error,
+            berry_phases_wilson=phases + wilson,
+            wilson_error=wilson_error,
+            centres=centres,
+            spin_degeneracy=degeneracy,
+            periodic=periodic,
+            dipole=dipole,
+            polarization=dipole * per_volume,
+            polarization_quantum=degeneracy * lattice * per_volume,
+        )
+
+    return run_task(work, options, [subject], spin_degeneracy)
+
+
+def _electrons_per_band(run: Run, stated: int | None) -> int:
+    by_spin = 2 if run.spin.value == DEGENERATE else 1
+    if stated not in (None, by_spin) and run.spin.source == "--spin":
+        raise InputError(f"--spin-degeneracy {stated} contradicts --spin; give only one of them")
+    if stated is None:
+        run.spin.settled(run.name, lambda rival: (rival == DEGENERATE) != (by_spin == 2))
+    if run.spin.value == ONE_CHANNEL and stated != 2:
+        warn("this is one spin channel of a collinear run; add the other's polarization")
+    return stated or by_spin

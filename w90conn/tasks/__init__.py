@@ -1,1 +1,0 @@
-"""The public functions, one in each module, with their results."""

@@ -1,0 +1,61 @@
+"""The curves and the slice that are stored with θ, so that it can be plotted later."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, pieces
+from w90conn.driver.core import task_points
+from w90conn.model.fields import PointFields, TrialSeries
+from w90conn.model.lattice import reciprocal
+from w90conn.pipeline.paths import band_path, bands_on_path
+from w90conn.pipeline.problem import Problem
+from w90conn.results.base import assemble
+from w90conn.theta.result import Curves
+from w90conn.zone.integration.integrands import theta_density
+
+_SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
+
+
+def bands_and_slice(problem: Problem) -> Curves:
+    """Sample the bands and σ_min on a path, and the density on a plane through the hardest k."""
+    compact, boxes, fields = problem.compact, problem.gauge.boxes, problem.spectrum.fields
+    rates = boxes.rates
+    hardest = boxes.centres[rates.sum(axis=1).argmax()]
+    minima = problem.survey.minima
+    if len(minima):
+        hardest = minima.centres[minima.rates.sum(axis=1).argmax()]
+    path = band_path(problem, compact.user_kpoint(hardest))
+    probe = partial(_bands_and_sigma, fields, TrialSeries(problem.gauge.trial, fields.centres))
+    curves = problem.spectrum.evaluate(probe, path.kpoints @ compact.basis.T)
+
+    # The plane of the two axes of fastest change, with points crowded at its centre.
+    in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
+    stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
+    count = 2 * int(min(20, 4 + 2.4 * stretch)) + 1  # a smooth density needs few points
+    offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
+    axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
+    density = theta_density(compact.model, problem.gauge.trial, precision=np.float32)
+    tasks = [
+        [rows if mu == in_plane[0] else axis for mu, axis in enumerate(axes)]
+        for rows in pieces(axes[in_plane[0]], max(_SLICE_ROWS, task_points(fields.n_wann) // count))
+    ]
+    values = np.concatenate(list(problem.driver.each(density, tasks, "making the figures")))
+    return assemble(
+        Curves,
+        [bands_on_path(path, curves[:, :-1])],
+        path_singular_values=curves[:, -1],
+        slice_centre=compact.user_kpoint(hardest),
+        slice_vectors=reciprocal(compact.model.lattice)[in_plane],
+        slice_offsets=offsets,
+        slice_density=values.reshape(count, count),
+    )
+
+
+def _bands_and_sigma(fields: PointFields, trial: TrialSeries, kpoints: Array) -> Array:
+    energies, u = np.linalg.eigh(fields.hamiltonian.at(kpoints))
+    g = trial.at(kpoints).value
+    s = dagger(u[..., : g.shape[-1]]) @ g
+    return np.column_stack([energies, np.sqrt(np.abs(np.linalg.eigvalsh(dagger(s) @ s)[:, 0]))])

@@ -1,0 +1,45 @@
+"""The integral for θ, from the exact connection or by finite differences."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Mesh
+from w90conn.pipeline.precision import cheapest_precision
+from w90conn.pipeline.problem import Problem
+from w90conn.units import theta_difference
+from w90conn.zone.integration.differences import Links, OnMesh
+from w90conn.zone.integration.integrands import Integral, theta_density
+from w90conn.zone.integration.uniform import mesh_mean
+
+PART_OF_THETA = 0.02  # no ab initio model is better than this
+_CLEARLY = 3  # error bars, within which every true error lies
+_TIGHTEST = 1e-6  # rad; what the rounding in Wannier90's files leaves of θ
+
+
+def integrate_theta(problem: Problem) -> Integral:
+    """Integrate θ. The default tolerance tightens for one that is small but clearly not zero."""
+    settings, dimensions = problem.settings, problem.extent.dimensions.value
+    precision, rounding = cheapest_precision(problem)
+
+    def tighter(theta: float, error: float) -> float:
+        size = abs(theta_difference(theta, 0, dimensions))
+        is_clear = size > _CLEARLY * max(error, rounding)
+        return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
+
+    integral = problem.integrate_in_gauge(
+        partial(theta_density, precision=precision),
+        tighter=tighter if settings.tol_is_default else None,
+    )
+    return replace(integral, error=max(integral.error, rounding))
+
+
+def finite_difference_theta(problem: Problem, mesh: Mesh) -> float:
+    """Compute θ by the paper's finite differences, on a mesh along the user's axes."""
+    compact, trial, _ = problem.gauged(problem.compact.in_user_axes())
+    links = Links(compact.model, trial)
+    integrand = OnMesh(links, links.theta_density, 1, mesh)
+    return float(mesh_mean(problem.driver, integrand, mesh, "finite differences")[0])

@@ -1,0 +1,149 @@
+"""How far θ may be from the limit of a fine ab initio mesh, judged from one run.
+
+It is an estimate, not a bound. ``docs/accuracy.md`` says how well it holds.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.driver.core import Driver
+from w90conn.model.fields import is_point_like
+from w90conn.model.model import Model
+from w90conn.notes import hold_warnings
+from w90conn.pipeline.gap_error import gap_is_in_doubt, relative_gap_error
+from w90conn.pipeline.problem import Problem
+from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
+from w90conn.runs.support import has_time_reversal_without_spin
+from w90conn.theta.gradient import gradient_of_theta
+from w90conn.theta.indicators import Indicators, measure
+from w90conn.theta.result import ModelError
+from w90conn.units import nearest_quantised
+from w90conn.zone.integration.maps import Stretch, fit_stretch
+from w90conn.zone.integration.uniform import mesh_within
+
+# What each indicator is multiplied by, for 85 to 90 % of the true errors of generated crystals to
+# lie within the estimate. tools/calibrate.py measures that.
+_ALIASING, _DIFFERENCES, _ORIGIN, _DISENTANGLEMENT = 4.0, 3.0, 4.0, 8.0
+_POSITION_MATRIX = 1.5  # its parts can cancel in the first order, and not in the whole
+_NARROW_GAP = 2.0  # θ near a narrow gap goes as its inverse square at most
+# The size of θ's parts stands in for a θ that is small by accident, up to this many times θ.
+_MOST_CANCELLATION = 30
+# With no position matrix at all: the centres alone typically miss this part of θ.
+_CENTRES_ALONE = 0.5
+# With no empty bands, θ comes from r(R) alone, whose tails are long. The true errors are then two
+# to five times the indicators.
+_NO_EMPTY_BANDS = 4.0
+# How far from 0 or π (rad) an unsymmetrised model with positions from its hoppings can be.
+SYMMETRY_NOISE = 3e-3
+
+# The mesh of the gradient depends on the run alone, and leaves the estimate good to about a third.
+# A point costs as much as four of the survey's boxes, so there are at most half as many.
+_FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
+_FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
+
+STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
+BROKEN_SYMMETRY = "broken time reversal"
+REMEDIES = {
+    BROKEN_SYMMETRY: "use a finer ab initio mesh",
+    STEPS: "add a run on a finer ab initio mesh",
+    BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
+    "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
+    "finite differences": "use a finer ab initio mesh",
+    "position scheme": "keep the .mmn, .eig and .chk files, and use their equivariant positions",
+    "disentanglement": "set dis_froz_max above the gap, so that the occupied bands are kept",
+}
+
+
+def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True) -> ModelError:
+    """Estimate the model's error, if it has one. A gap in doubt is told even if not ``wanted``."""
+    run = problem.run
+    if gap_is_in_doubt(problem):
+        return combined({BAND_ORDER: np.pi})
+    if run.seed is None or run.is_exact or not wanted:
+        return ModelError()
+    # The distance from 0 or π, which is all of θ that the positions can change.
+    free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
+    if is_known_to_be_zero(problem, theta):
+        return combined({BROKEN_SYMMETRY: free})
+    found = _indicators(problem)
+    factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
+    parts = {
+        "interpolation": max(
+            factor * _ALIASING * found.aliasing, _NARROW_GAP * free * relative_gap_error(problem)
+        ),
+        "finite differences": factor * _DIFFERENCES * found.differences,
+    }
+    if run.position_defect == ABOUT_THE_ORIGIN:
+        parts["position scheme"] = _ORIGIN * found.origin
+    elif run.position_defect == LEFT_OUT:
+        parts["position scheme"] = _POSITION_MATRIX * found.position_matrix
+    elif run.position_defect == NOT_IN_THE_FILES:
+        # With the centres unknown, all that is known of θ is that it is near 0 or π.
+        unlisted = free + SYMMETRY_NOISE
+        parts["position scheme"] = _CENTRES_ALONE * free if run.has_listed_centres else unlisted
+    if problem.empty_weight is not None:
+        scale = min(found.size, _MOST_CANCELLATION * free)
+        missed = np.sqrt(problem.empty_weight)
+        parts["disentanglement"] = _DISENTANGLEMENT * scale * float(missed)
+    return combined(parts)
+
+
+def is_known_to_be_zero(problem: Problem, theta: float) -> bool:
+    """Tell whether the lack of spin forces θ = 0, and the model's θ is nearer to 0 than to π."""
+    name, _ = nearest_quantised(theta, problem.extent.dimensions.value)
+    return name == "0" and has_time_reversal_without_spin(problem.run)
+
+
+def lasting_parts(run: Run) -> set[str]:
+    """Name the parts of the estimate that no mesh removes."""
+    lacks_positions = run.position_defect in (LEFT_OUT, NOT_IN_THE_FILES)
+    return {BAND_ORDER, "disentanglement", *["position scheme"] * lacks_positions}
+
+
+def combined(parts: dict[str, float]) -> ModelError:
+    largest = max(parts, key=parts.__getitem__)
+    return ModelError(
+        theta_model_error=min(np.pi, float(np.linalg.norm(list(parts.values())))),
+        model_error_parts=parts,
+        model_error_advice=f"Its largest part is the {largest}: {REMEDIES[largest]}.",
+    )
+
+
+def small_mesh(problem: Problem, model: Model) -> tuple[Stretch, Mesh]:
+    """Choose a mesh that is fine enough for an estimate, and holds −k with every k."""
+    stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
+    varies = np.asarray(model.rvectors.any(axis=0))
+    enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
+    n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(problem.survey.boxes)))
+    return stretch, mesh_within(n_points, stretch.rates, varies)
+
+
+def _indicators(problem: Problem) -> Indicators:
+    run, compact = problem.run, problem.compact
+    if run.position_defect == LEFT_OUT:
+        with hold_warnings():  # the position matrix that was left out shows what it is worth
+            compact = problem.variant(problem.files.with_positions(None)).compact
+    model = compact.model
+    own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
+    stretch, mesh = small_mesh(problem, model)
+    # Where no mesh is known, the reach of the hoppings stands in for it.
+    ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
+    inputs = model, problem.n_occupied, stretch, mesh, own_centres, run.model.lattice, ab_initio
+    return problem.driver.stage(measure_indicators, problem.driver, *inputs)
+
+
+def measure_indicators(
+    driver: Driver,
+    model: Model,
+    n_occupied: int,
+    stretch: Stretch,
+    mesh: Mesh,
+    own_centres: Array,
+    lattice: Array,
+    ab_initio: Mesh,
+) -> Indicators:
+    """Sum the gradient of θ on ``mesh``, and compute the indicators of the ab initio mesh."""
+    gradient = gradient_of_theta(driver, model, n_occupied, stretch, mesh, not is_point_like(model))
+    return measure(model, gradient, own_centres, lattice, ab_initio)

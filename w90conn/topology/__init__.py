@@ -1,0 +1,1 @@
+"""Chern numbers and Z₂ indices, from Wilson loops."""

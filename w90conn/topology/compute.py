@@ -1,0 +1,215 @@
+"""Z₂ indices, Chern numbers and hybrid Wannier centres."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError, W90ConnError
+from w90conn.facts import FILLING, Fact
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import gap_evidence, provenance
+from w90conn.pipeline.gap_error import gap_is_in_doubt
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.rivals import for_all_centres
+from w90conn.pipeline.settings import Settings
+from w90conn.results.base import SurveyedResult, assemble, quantity, record
+from w90conn.runs.facts.spin import SPINORS
+from w90conn.runs.load import Subject
+from w90conn.runs.run import Run
+from w90conn.topology.indices import Z2, Topology, model_sheet
+from w90conn.topology.loops import Sheet
+from w90conn.topology.planes import Plane
+
+_IN_DOUBT = (
+    "the ab initio mesh is too coarse to show the order of the bands, so the Wilson loops are "
+    "those of the model, and may not be the crystal's"
+)
+_LONGEST_VECTOR = 6  # reciprocal lattice vectors; a longer one only winds around the zone
+
+
+@record
+class HybridCentres:
+    """The Wilson loops on some planes of the zone."""
+
+    n_kpoints: int = 0
+    plane_names: tuple[str, ...] = ()
+    plane_origins: Array = quantity("reduced")
+    plane_sweeps: Array = quantity("reduced")
+    plane_loops: Array = quantity("reduced")
+    plane_chern_numbers: Array = quantity()
+    loop_planes: Array = quantity()
+    loop_positions: Array = quantity("reduced")
+    hybrid_centres: Array = quantity("reduced")
+
+
+@record
+class TopologyResult(HybridCentres, SurveyedResult):
+    """The indices and Wilson loops of a crystal, in the user's own lattice vectors.
+
+    Plane p holds the points ``plane_origins[p] + s * plane_sweeps[p] + t * plane_loops[p]``. Row i
+    of ``hybrid_centres`` comes from the loop over t on plane ``loop_planes[i]``, at
+    s = ``loop_positions[i]``. The centres are sorted, in [0, 1), in units of their period.
+    """
+
+    command = "topology"
+    _headline = "z2", "chern_numbers"
+
+    # On the planes of constant k_1, k_2 and k_3; None if the gap is not sure to be open.
+    chern_numbers: Array | None = quantity()
+    z2: Array | None = quantity()  # ν₀, ν₁, ν₂, ν₃; for a layer its one index
+    z2_reason: str | None = None  # why there is none
+    dimensions: int = 3
+    # The largest differences between energies, and between centres, that time reversal equates.
+    energy_mismatch: float | None = quantity("eV")
+    centre_mismatch: float | None = quantity()
+    plane_z2: Array | None = quantity()
+    loops_from: str = "model"  # or "overlaps", on the ab initio mesh, if the model is of no use
+
+
+@shows_options
+def compute_topology(
+    subject: Subject, *, plane: Any = None, **options: Unpack[Options]
+) -> TopologyResult:
+    """Compute the Chern numbers and Z₂ indices of a run or a :class:`Model` from Wilson loops.
+
+    The hybrid Wannier centres are −arg(λ)/2π, for the eigenvalues λ of the product of the overlaps
+    ⟨u_k|u_k+δ⟩ around a loop. The overlaps include the position matrix. No gauge is needed, so
+    ``trial``, ``tol`` and ``max_points`` have no effect; ``mesh`` sets a least number of loops on a
+    plane, and of points on a loop.
+
+    Parameters
+    ----------
+    plane
+        The plane on which to give the centres, in place of the six invariant ones: text such as
+        ``"k3=0.25"``, or three reduced vectors (origin, sweep, loop). Only this plane needs a gap.
+
+    Returns
+    -------
+    TopologyResult
+        ``z2`` is None, with a ``z2_reason``, unless the model has time reversal and Kramers pairs.
+
+    Raises
+    ------
+    InputError
+        The files or the options cannot be used, or leave open whether time reversal holds.
+    UndefinedError
+        The direct gap closes.
+    """
+
+    def work(driver: Driver, settings: Settings) -> TopologyResult:
+        chosen = None if plane is None else _parse_plane(plane)
+        problem = Problem.load(driver, settings, subject)
+        try:
+            return for_all_centres(problem, partial(_solve, chosen=chosen), _agree, lambda _: True)
+        except W90ConnError as error:
+            if chosen is None or error.code not in ("gap-closes", "occupation"):
+                raise
+            return _plane_alone(problem, chosen, error)
+
+    return run_task(work, options, [subject], plane)
+
+
+def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
+    topology, name = Topology(problem), problem.run.name
+    planes, in_doubt = [chosen] if chosen else topology.planes, gap_is_in_doubt(problem)
+    z2 = Z2(_IN_DOUBT) if in_doubt else topology.z2
+    if not chosen and problem.n_occupied % 2 == 0 and not topology.chern_numbers.any():
+        problem.run.spin.settled(name, lambda rival: rival == SPINORS)
+    origin = provenance(problem)
+    if fact := z2.time_reversal:
+        fact.settled(name, lambda _: chosen is None)
+        origin.facts[fact.question.key] = fact.plain()
+    return assemble(
+        TopologyResult,
+        [origin, gap_evidence(problem), _centres(planes, [topology.sheet(x) for x in planes])],
+        chern_numbers=None if in_doubt else topology.chern_numbers,
+        z2=z2.indices,
+        z2_reason=z2.reason,
+        dimensions=topology.dimensions,
+        energy_mismatch=z2.energy_mismatch,
+        centre_mismatch=z2.centre_mismatch,
+        plane_z2=None if chosen else z2.of_planes,
+        loops_from="overlaps" if topology.on_mesh else "model",
+    )
+
+
+def _agree(own: TopologyResult, other: TopologyResult) -> bool:
+    return all(
+        np.array_equal(getattr(own, name), getattr(other, name))
+        for name in ("chern_numbers", "z2", "plane_chern_numbers")
+    )
+
+
+def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> TopologyResult:
+    """Compute one plane's Chern number, for a crystal whose gap closes elsewhere."""
+    run, settings = problem.run, problem.settings
+    if "filling" in vars(problem):
+        settings = replace(settings, occupied=problem.n_occupied)
+    elif settings.fermi is None and len(levels := run.filling_clues.levels) == 1:
+        settings = replace(settings, fermi=levels[0].energy)
+    elif settings.fermi is None:
+        raise refusal
+    layer = Problem(problem.driver, settings, Run.of_model(plane.section(run.model)))
+    try:
+        sheet, evidence = model_sheet(layer, Plane.across(2, 0)), gap_evidence(layer)
+    except W90ConnError as error:
+        message = f"the plane {plane} has no gap above the occupied bands, nor has the crystal"
+        raise type(refusal)(f"{message}: {refusal}", refusal.code, refusal.details) from error
+    if layer.n_occupied == run.model.n_wann:
+        raise refusal
+    if "filling" not in vars(problem):
+        problem.filling = Fact.known(FILLING, layer.n_occupied, "the Fermi level on this plane")
+    assert evidence.gap_minima_kpoints is not None
+    return assemble(
+        TopologyResult,
+        [provenance(problem), evidence, _centres([plane], [sheet])],
+        gap_minima_kpoints=plane.origin
+        + evidence.gap_minima_kpoints[:, :2] @ [plane.sweep, plane.loop],
+        z2_reason="the gap closes elsewhere in the zone, so only this plane has an index",
+    )
+
+
+def _centres(planes: list[Plane], sheets: list[Sheet]) -> HybridCentres:
+    return HybridCentres(
+        n_kpoints=sum(sheet.n_points for sheet in sheets),
+        plane_names=tuple(map(str, planes)),
+        plane_origins=np.array([x.origin for x in planes]),
+        plane_sweeps=np.array([x.sweep for x in planes]),
+        plane_loops=np.array([x.loop for x in planes]),
+        plane_chern_numbers=np.array([sheet.winding for sheet in sheets]),
+        loop_planes=np.repeat(np.arange(len(sheets)), [len(x.positions) for x in sheets]),
+        loop_positions=np.concatenate([sheet.positions for sheet in sheets]),
+        hybrid_centres=np.vstack([sheet.centres for sheet in sheets]),
+    )
+
+
+def _parse_plane(plane: Any) -> Plane:
+    try:
+        if isinstance(plane, str) and (match := re.match(r"\s*k_?([123])\s*=(.*)", plane.lower())):
+            return Plane.across(int(match[1]) - 1, float(Fraction(match[2])))
+        if isinstance(plane, str):
+            plane = [float(Fraction(word)) for word in re.split(r"[\s,;]+", plane.strip())]
+        numbers = np.reshape(np.array(plane, float), (3, 3))
+    except (ValueError, TypeError, ZeroDivisionError, OverflowError):
+        numbers = np.full((3, 3), np.nan)
+    if not np.isfinite(numbers).all():
+        raise InputError(
+            "--plane takes a form such as k3=0.25, or nine numbers: the origin, the sweep vector "
+            "and the loop vector, in reduced coordinates"
+        )
+    vectors = np.rint(numbers[1:].clip(-_LONGEST_VECTOR, _LONGEST_VECTOR)).astype(int)
+    if (vectors != numbers[1:]).any() or np.gcd.reduce(np.cross(*vectors)) != 1:
+        raise InputError(
+            "--plane: the sweep and loop vectors must be whole reciprocal lattice vectors, with "
+            f"entries up to {_LONGEST_VECTOR}, and span the smallest cell of their plane"
+        )
+    return Plane(numbers[0], *vectors)

@@ -1,1 +1,0 @@
-"""Wilson loops on planes of the zone, and the test for time reversal."""
