@@ -26,6 +26,7 @@ NAVIGATION = {
     "Your own crystal": [
         "docs/preparing",
         "docs/commands",
+        "docs/symmetry",
         "docs/films",
         "docs/api",
         "docs/errors",

@@ -20,6 +20,7 @@ from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
 from w90conn.polarization.compute import PolarizationResult, compute_polarization
 from w90conn.results.base import Result, load_result
+from w90conn.symmetry.compute import SymmetryResult, compute_symmetry
 from w90conn.theta.compute import compute_theta
 from w90conn.theta.converge import ConvergeResult, compute_convergence
 from w90conn.theta.pump import PumpResult, compute_pump
@@ -41,6 +42,7 @@ __all__ = [
     "PumpResult",
     "Result",
     "SweepResult",
+    "SymmetryResult",
     "ThetaResult",
     "TopologyResult",
     "Trial",
@@ -54,6 +56,7 @@ __all__ = [
     "compute_polarization",
     "compute_pump",
     "compute_sweep",
+    "compute_symmetry",
     "compute_theta",
     "compute_topology",
     "describe",

@@ -38,6 +38,7 @@ DIMENSIONS = Question(
 MODEL_KIND = Question(
     "model_kind", "how the model was made", "--model-kind typed or --model-kind ab-initio"
 )
+SYMMETRY = Question("symmetry", "which symmetries hold", "--symmetry-tolerance MEV")
 TIME_REVERSAL = Question(
     "time_reversal",
     "whether time reversal holds",

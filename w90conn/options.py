@@ -61,6 +61,11 @@ class Options(FileOptions, total=False):
     files."""
     time_reversal: Annotated[bool | None, None]
     """Whether the crystal has time reversal. By default that is tested."""
+    symmetry_tolerance: Annotated[float | None, None]
+    """Take just those operations as symmetries whose misfit is below this, in meV. By default the
+    hoppings and the energies decide."""
+    symmetrise: Annotated[bool, False]
+    """Average H(R) and r(R) over the crystal's magnetic space group before anything else."""
     trial: Annotated["PathName | Trial", "auto"]
     """The trial orbitals: auto, wannier:5-8, amn, amn:5-8, a trial file, or an earlier result."""
     tol: Annotated[float | None, None]

@@ -49,3 +49,8 @@ def nearest_quantised(theta: float, dimensions: int) -> tuple[str, float]:
 def continuous(thetas: list[float], dimensions: int) -> Array:
     """Put a series of values of θ on one branch, that of the first."""
     return np.unwrap(thetas) if dimensions == 3 else np.array(thetas)
+
+
+def in_mev(energy: float) -> str:
+    """Write an energy that is given in eV as a number of meV, with two significant digits."""
+    return f"{float(f'{1e3 * energy:.2g}'):g}"

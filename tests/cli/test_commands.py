@@ -197,3 +197,7 @@ def test_an_ascii_terminal(example):
     )
     assert done.returncode == 0
     assert b"theta = " in done.stdout
+
+
+def test_a_value_may_be_negative(cli, fkm):
+    assert cli("info", fkm, "--fermi", "-0.01", "--json").json["n_occupied"] == 2

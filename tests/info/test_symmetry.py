@@ -1,28 +1,12 @@
-"""Only what spglib says of the atoms is passed over, and no other error."""
+"""How far interpolation breaks the symmetry that the bands have on the ab initio mesh."""
 
-from dataclasses import replace
+from support import EXAMPLES
 
-import numpy as np
-import pytest
-import spglib
-
-from w90conn import fu_kane_mele
-from w90conn.info.symmetry import _candidates
+from w90conn import describe
 
 
-def with_atoms(*positions):
-    atoms = np.array(positions, float)
-    return replace(fu_kane_mele(0.0), symbols=("C",) * len(atoms), atoms_cart=atoms)
-
-
-@pytest.mark.parametrize("old_handling", ["true", "false"])
-def test_overlapping_atoms_leave_only_inversion(monkeypatch, old_handling):
-    monkeypatch.setenv("SPGLIB_OLD_ERROR_HANDLING", old_handling)
-    assert len(_candidates(with_atoms((0, 0, 0)), (4, 4, 4))) == 48
-    assert len(_candidates(with_atoms((0, 0, 0), (0, 0, 0)), (4, 4, 4))) == 2
-
-
-def test_another_error_is_not_hidden(monkeypatch):
-    monkeypatch.setattr(spglib, "get_symmetry", lambda: None)
-    with pytest.raises(TypeError):
-        _candidates(with_atoms((0, 0, 0)), (4, 4, 4))
+def test_averaging_removes_the_breaking_between_the_points_of_the_mesh():
+    before, after = (describe(EXAMPLES / "afm_plus", symmetrise=x) for x in (False, True))
+    assert before.n_symmetries == after.n_symmetries == 6
+    assert before.symmetry_breaking > 1e-3
+    assert after.symmetry_breaking < 1e-6

@@ -165,8 +165,8 @@ def test_a_real_hamiltonian_is_said_to_have_no_spin():
 def test_a_weak_antiferromagnet_gets_an_index_only_on_the_users_word(cli, case):
     folder = case("weak_afm_called_ti")
     result = compute_topology(folder)
-    assert result.z2 is None
-    assert "w90conn theta" in result.z2_reason
+    assert (result.z2, result.theta_by_symmetry) == (None, None)
+    assert "w90conn theta" in cli("topology", folder).out
     stated = cli("topology", folder, "--time-reversal", "yes", "--json").json
     assert stated["z2"][0] == 1
     assert stated["facts"]["time_reversal"]["source"] == "--time-reversal yes"

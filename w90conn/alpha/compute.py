@@ -20,6 +20,7 @@ from w90conn.pipeline.settings import Settings
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.kind import TYPED
 from w90conn.runs.load import Subject
+from w90conn.symmetry.forced import alpha_form, alpha_projector
 from w90conn.theta.compute import solve_theta
 from w90conn.units import PS_PER_M
 from w90conn.zone.integration.integrands import Invariant
@@ -31,8 +32,9 @@ _NOISE = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of a res
 
 @record
 class AlphaResult(CertifiedResult):
-    """α_ij = μ₀ ∂M_j/∂E_i in the run's Cartesian axes. An error holds for every element.
+    """α_ij = μ₀ ∂M_j/∂E_i in the run's Cartesian axes. What symmetry forbids is exactly zero.
 
+    ``alpha_errors`` has the whole error of each element. The other errors hold for all of them:
     ``alpha_error`` and ``kubo_error`` are those of the integrals. The model errors are estimates,
     and None for a typed model. With no empty bands, all but the Chern–Simons part is None.
     """
@@ -41,6 +43,8 @@ class AlphaResult(CertifiedResult):
     _headline = "alpha_tensor", "alpha_error", "alpha_model_error"
 
     alpha_tensor: Array | None = quantity("ps/m")
+    alpha_errors: Array | None = quantity("ps/m")
+    alpha_form: tuple[str, ...] = ()  # what symmetry allows of the Kubo part, row by row
     alpha_error: float | None = quantity("ps/m")
     alpha_model_error: float | None = quantity("ps/m")
     alpha_chern_simons: Array = quantity("ps/m")
@@ -57,6 +61,7 @@ class AlphaResult(CertifiedResult):
     theta: float = quantity("rad")
     theta_error: float = quantity("rad")
     theta_model_error: float | None = quantity("rad")
+    theta_by_symmetry: float | None = quantity("rad")  # then the tensor has this θ
     theta_effective: float | None = quantity("rad")  # what a third of the trace amounts to
     dimensions: int = 3
 
@@ -88,22 +93,39 @@ def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
         problem = Problem.load_for_positions(driver, settings, subject)
         problem.prefers_natural_gauge = False
         angle = solve_theta(problem)
+        theta = angle.theta if angle.theta_by_symmetry is None else angle.theta_by_symmetry
         result = assemble(
             AlphaResult,
             [CertifiedResult(**{f.name: getattr(angle, f.name) for f in fields(CertifiedResult)})],
-            alpha_chern_simons=angle.alpha * np.eye(3),
+            alpha_chern_simons=PS_PER_M * theta * np.eye(3),
+            alpha_form=alpha_form(problem.group) if problem.group else (),
+            theta_by_symmetry=angle.theta_by_symmetry,
             theta=angle.theta,
             theta_error=angle.theta_error,
             theta_model_error=angle.theta_model_error,
             dimensions=angle.dimensions,
         )
         has_empty_bands = problem.n_occupied < problem.run.model.n_wann
-        return _with_kubo(problem, result) if has_empty_bands else result
+        return _with_errors_of_elements(_with_kubo(problem, result)) if has_empty_bands else result
 
     return run_task(work, options, [subject])
 
 
+def _with_errors_of_elements(result: AlphaResult) -> AlphaResult:
+    """Give θ's error to the diagonal, and the Kubo part's to the elements that symmetry allows."""
+    allowed = np.reshape([x != "0" for x in result.alpha_form or "1" * 9], (3, 3))
+    diagonal = PS_PER_M * np.eye(3) * (result.theta_by_symmetry is None)
+    integrals = allowed * (result.kubo_error or 0) + diagonal * result.theta_error
+    model = np.hypot(
+        allowed * (result.kubo_model_error or 0), diagonal * (result.theta_model_error or 0)
+    )
+    return replace(result, alpha_errors=integrals + model)
+
+
 def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
+    if angle.theta_by_symmetry is not None and set(angle.alpha_form) == {"0"}:
+        return _with_no_kubo_part(angle)
+    projector = alpha_projector(problem.group) if problem.group else np.eye(9)
     model, (precision, rounding) = problem.mesh_compact.model, cheapest_precision(problem)
     density = Invariant(
         [model], partial(kubo_density, model.lattice, problem.n_occupied), 18, precision
@@ -111,13 +133,13 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
     is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
     # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
     integral = problem.integrate_invariant(density, angle.settings["tol"] if is_exact else None)
-    local, itinerant = integral.value.reshape(2, 3, 3)
+    local, itinerant = (integral.value.reshape(2, 9) @ projector).reshape(2, 3, 3) + 0.0
     kubo, error = local + itinerant, max(integral.error, rounding)
     found = replace(
         angle,
         converged=angle.converged and error <= problem.settings.tol,
         n_kpoints=angle.n_kpoints + integral.n_points,
-        alpha_tensor=PS_PER_M * (angle.theta * np.eye(3) + kubo),
+        alpha_tensor=angle.alpha_chern_simons + PS_PER_M * kubo,
         alpha_error=PS_PER_M * (angle.theta_error + error),
         alpha_local=PS_PER_M * local,
         alpha_itinerant=PS_PER_M * itinerant,
@@ -138,6 +160,23 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
         kubo_model_error_parts={name: PS_PER_M * x for name, x in drift.error_parts.items()},
         kubo_quality=ZERO if is_zero else ROUGH if both + error > _ROUGH_PART * size else ESTIMATE,
         kubo_cutoffs=drift.cutoffs,
-        kubo_by_cutoff=PS_PER_M * drift.sums,
+        kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector).reshape(-1, 3, 3),
         frozen_window_top=problem.run.filling_clues.frozen_max,
+    )
+
+
+def _with_no_kubo_part(angle: AlphaResult) -> AlphaResult:
+    zero = np.zeros((3, 3))
+    return replace(
+        angle,
+        alpha_tensor=angle.alpha_chern_simons,
+        alpha_error=PS_PER_M * angle.theta_error,
+        alpha_model_error=angle.theta_model_error and PS_PER_M * angle.theta_model_error,
+        alpha_local=zero,
+        alpha_itinerant=zero,
+        alpha_kubo=zero,
+        kubo_error=0.0,
+        kubo_model_error=None if angle.theta_model_error is None else 0.0,
+        kubo_quality=ZERO,
+        theta_effective=angle.theta_by_symmetry,
     )

@@ -56,7 +56,8 @@ def execute(
 
     # A mesh was asked for as it is, so it misses a tolerance only if one was given.
     failed = not result.converged and (not options.get("mesh") or options.get("tol") is not None)
-    written = [result.tb_file] if isinstance(result, api.ExportResult) else []
+    exported = (result.tb_file, result.hr_file) if isinstance(result, api.ExportResult) else ()
+    written = [name for name in exported if name]
     trouble = None
     try:
         if output:

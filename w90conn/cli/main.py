@@ -133,6 +133,15 @@ def topology(seed: str, **options: Any) -> int:
 
 @cli.command()
 @click.argument("seed")
+@model_options
+@output_options
+def symmetry(seed: str, **options: Any) -> int:
+    """Find the magnetic space group, parities and mirror Chern numbers."""
+    return _run("compute_symmetry", "symmetry", seed, options)
+
+
+@cli.command()
+@click.argument("seed")
 @film_options
 @shared_options
 def film(seed: str, **options: Any) -> int:
@@ -233,7 +242,8 @@ def export(seed: str, **options: Any) -> int:
     """
     from w90conn.cli.execute import export_names
 
-    kind = "film" if options["layers"] or options["cells"] else options["functions"] or "occupied"
+    kind = "film" if options["layers"] or options["cells"] else options["functions"]
+    kind = kind or ("symmetrised" if options["symmetrise"] else "occupied")
     path, options["output"] = export_names(seed, options["output"], kind)
     return _run("export_tb", "export", seed, options, path=path)
 

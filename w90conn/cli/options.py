@@ -82,13 +82,14 @@ def _all_of(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _shared(name: str, **how: Any) -> Decorator:
+def _shared(name: str, *other_spellings: str, **how: Any) -> Decorator:
     """Make the flag of a shared option, with the default and the help of its definition."""
     _, default, meaning = definitions()[name]
-    how.setdefault("is_flag", default is False)
+    if default is False:  # an is_flag of False would make click take a negative value for a flag
+        how["is_flag"] = True
     if default:
         how |= dict(default=default, show_default=True)
-    return click.option(f"--{name.replace('_', '-')}", help=meaning, **how)
+    return click.option(f"--{name.replace('_', '-')}", *other_spellings, name, help=meaning, **how)
 
 
 model_options = _all_of(
@@ -98,6 +99,8 @@ model_options = _all_of(
     _shared("dimensions", type=click.IntRange(0, 3), metavar="N"),
     _shared("model_kind", type=click.Choice(defaults.MODEL_KINDS)),
     _shared("time_reversal", type=click.BOOL, metavar="yes|no"),
+    _shared("symmetry_tolerance", type=float, metavar="MEV"),
+    _shared("symmetrise", "--symmetrize"),
     _shared("no_fields"),
     _shared("source", type=click.Choice(defaults.SOURCES)),
     _shared("positions", type=click.Choice(defaults.POSITIONS)),

@@ -23,13 +23,13 @@ from w90conn.model.places import shell_sites
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, parse_mesh
 from w90conn.polarization.centres import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
-from w90conn.runs.support import require_more_than_centres
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
@@ -124,7 +124,7 @@ def compare(
             raise InputError("--meshes needs at least two different sizes")
         problem = Problem.load_for_positions(driver, settings, subject)
         model, trial = problem.run.model, problem.trial
-        require_more_than_centres(problem.run, problem.n_occupied)
+        require_more_than_centres(problem, problem.n_occupied)
         links = Links(model, trial)
         if real := problem.files.overlaps:
             overlaps = occupied_overlaps(model, trial, real)

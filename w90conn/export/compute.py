@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Unpack
 
@@ -15,6 +17,7 @@ from w90conn.errors import InputError, W90ConnError
 from w90conn.export.occupied_model import occupied_model
 from w90conn.films.cut import Cut, Films
 from w90conn.formats.atomic import check_writable
+from w90conn.formats.hr import Hr, write_hr
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName, open_text
@@ -22,13 +25,14 @@ from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import certificate, provenance
+from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.files.terms import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
 from w90conn.runs.load import Subject
-from w90conn.runs.support import require_more_than_centres, require_smooth
+from w90conn.runs.support import require_smooth
 
 
 @record
@@ -39,6 +43,7 @@ class ExportResult(CertifiedResult):
     _headline = "tb_file", "n_functions"
 
     tb_file: str = ""
+    hr_file: str | None = None
     functions: str = "occupied"
     n_functions: int = 0
     n_rvectors: int = 0
@@ -72,7 +77,8 @@ def export_tb(
     functions
         ``"occupied"`` for the projected Wannier functions of the occupied bands, whose r(R) is the
         Fourier transform of the exact connection; or ``"all"`` for the whole model. The default
-        is the first, but for a film the second.
+        is the first, but the second for a film or with ``symmetrise``. That also writes a
+        ``_hr.dat`` file beside the other.
     layers, cells, miller, cut
         Write this film of the crystal, as :func:`compute_film` cuts it.
 
@@ -83,7 +89,7 @@ def export_tb(
         θ is from the model's, in radians.
     """
     film = Cut(layers, cells, miller, cut)
-    chosen = functions or ("all" if film.is_given else "occupied")
+    chosen = functions or ("all" if film.is_given or options.get("symmetrise") else "occupied")
 
     def work(driver: Driver, settings: Settings) -> ExportResult:
         require_choice("functions", chosen, ("occupied", "all"))
@@ -114,15 +120,24 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
     try:
         require_smooth(run, problem.files.smoothness(run.model.n_wann), run.model.n_wann)
-        require_more_than_centres(run, run.model.n_wann)
+        require_more_than_centres(problem, run.model.n_wann)
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)
-    written, origin = _write(path, run.model, remarks), provenance(problem, with_filling=stated)
+    hr_path = (
+        re.sub(r"(_tb)?(\.dat)?$", "_hr.dat", str(path), count=1) if settings.symmetrise else None
+    )
+    if hr_path:
+        _check_destination(Path(hr_path), problem)
+    written = _write(path, run.model, remarks, hr_path)
+    if hr_path and not stated:
+        with suppress(W90ConnError):  # only to say how far the bands at the gap have moved
+            stated = bool(problem.n_occupied)
+    origin = provenance(problem, with_filling=stated)
     return assemble(ExportResult, [written, origin], functions="all")
 
 
 def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
-    require_more_than_centres(problem.run, problem.n_occupied)
+    require_more_than_centres(problem, problem.n_occupied)
     found = occupied_model(problem)
     remarks = ["exact positions", f"{OCCUPIED_MARK}{problem.n_occupied}"]
     if not found.carries_theta:
@@ -143,15 +158,20 @@ def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
     )
 
 
-def _write(path: PathName, model: Model, remarks: list[str]) -> ExportResult:
+def _write(
+    path: PathName, model: Model, remarks: list[str], hr_path: str | None = None
+) -> ExportResult:
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
     ones = np.ones(len(model.rvectors), int)
     write_tb(
         path, Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position)
     )
+    if hr_path:
+        write_hr(hr_path, Hr(comment, model.rvectors, ones, model.hamiltonian))
     sizes = [np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)]
     return ExportResult(
         tb_file=str(path),
+        hr_file=hr_path,
         n_functions=model.n_wann,
         n_rvectors=len(model.rvectors),
         centres=model.centres,

@@ -18,10 +18,11 @@ from w90conn.films.stack import Stack
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
 from w90conn.model.vacuum import SHAPES, without_vacuum_images
+from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import whole
 from w90conn.runs.run import Run
-from w90conn.runs.support import refuse_fields, require_more_than_centres, require_smooth
+from w90conn.runs.support import refuse_fields, require_smooth
 from w90conn.zone.bands.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
@@ -64,7 +65,7 @@ class Films:
 
         refuse_fields(run, run.fields + run.stated_film.fields)
         require_smooth(run, bulk.smoothness, bulk.n_occupied)
-        require_more_than_centres(run, bulk.n_occupied)
+        require_more_than_centres(bulk, bulk.n_occupied)
         try:
             dimensions = bulk.extent.dimensions.settled(run.name)
         except UndefinedError:  # a slab without a gap goes on, so that its faces can say why
@@ -130,7 +131,15 @@ class Films:
         name = bulk.run.name if self.is_slab else f"a film of {n_layers} layers of {bulk.run.name}"
         run = replace(Run.of_model(self.stack.film(n_layers)), name=name, kind=bulk.run.kind)
         mesh = settings.mesh and (*settings.mesh[:2], 1)
-        own = replace(settings, occupied=None, fermi=None, trial="auto", dimensions=2, mesh=mesh)
+        own = replace(
+            settings,
+            occupied=None,
+            fermi=None,
+            trial="auto",
+            dimensions=2,
+            mesh=mesh,
+            symmetrise=False,
+        )
         film = Problem(bulk.driver, own, replace(run, spin=bulk.run.spin))
         film.filling = Fact.known(FILLING, *self._filling(n_layers, film.spectrum))
         film.settings = replace(own, occupied=film.n_occupied)

@@ -99,27 +99,5 @@ def weakest_plane(model: Model) -> Levels:
     return min(weak, key=lambda x: (np.abs(x.miller).sum(), *np.abs(x.miller), *-x.miller))
 
 
-def plane_basis(lattice: Array, miller: Array) -> Array:
-    """Combine the lattice vectors into two short ones in the plane, and one step up.
-
-    Seen from above, the first two turn anticlockwise.
-    """
-    basis, rest = np.eye(3, dtype=int), miller.copy()
-    while np.count_nonzero(rest) > 1:  # Euclid's algorithm
-        least = min(np.flatnonzero(rest), key=lambda i: abs(rest[i]))
-        times = rest // rest[least] * (np.arange(3) != least)
-        basis, rest = basis - np.outer(times, basis[least]), rest - times * rest[least]
-    up = int(np.flatnonzero(rest)[0])
-    basis = np.roll(basis, 2 - up, axis=0) * np.array([[1], [1], [rest[up]]])
-    shortened = True
-    while shortened:
-        shortened = False
-        for i in (0, 1):
-            own, other = basis[[i, 1 - i]] @ lattice
-            if abs(along := own @ other / (other @ other)) > 0.501:
-                basis[i], shortened = basis[i] - round(along) * basis[1 - i], True
-    return basis if np.linalg.det(basis @ lattice) > 0 else basis[[1, 0, 2]]
-
-
 def _strengths(model: Model) -> Array:
     return on_rows(lambda x: np.abs(x) ** 2, model.hamiltonian)

@@ -9,8 +9,8 @@ import numpy as np
 
 from w90conn.arrays import Array, unique_rows
 from w90conn.cores import each
-from w90conn.films.planes import Levels, plane_basis
-from w90conn.model.lattice import integer_inverse
+from w90conn.films.planes import Levels
+from w90conn.model.lattice import integer_inverse, plane_basis
 from w90conn.model.model import Model, home_index
 
 _VACUUM = 20.0  # Å, or two periods if that is more

@@ -6,6 +6,7 @@ import numpy as np
 
 from w90conn.notes import warn
 from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.symmetry import band_shifts
 from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, GapEvidence, Result, assemble
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import UNKNOWN
@@ -20,7 +21,12 @@ def provenance(problem: Problem, *, with_filling: bool = True) -> Result:
     unused = [f"{name}, which acts only on films" for name in run.stated_film.fields]
     for count in run.filling_clues.counts if filling else ():
         unused += [f"{count.source} = {count.value}"] * (count.value != problem.n_occupied)
+    symmetrised = None
+    if before := problem.unsymmetrised:
+        moved = band_shifts(before.misfits.model, run.model, filling.value if filling else None)
+        symmetrised = {"n_operations": len(before.members), **moved}
     return Result(
+        symmetrised=symmetrised,
         unused=(*run.unused, *unused),
         seedname=run.name,
         source=run.source,

@@ -16,13 +16,13 @@ import numpy as np
 from w90conn.arrays import Array, format_mesh, format_vector
 from w90conn.cores import each
 from w90conn.driver.core import Driver
+from w90conn.model.envelope import Envelope
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.pipeline.envelope import Envelope
+from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.support import has_time_reversal_without_spin
 from w90conn.zone.bands.survey import Survey
 
 # In generated crystals with narrow dips, three in four true errors lie within this many estimates.
@@ -63,7 +63,7 @@ def gap_is_in_doubt(problem: Problem) -> bool:
     """Tell whether a wrong order of the bands could change the answer, and warn if so."""
     if (found := _measured(problem)) is None:
         return False
-    if _MARGIN * found.error > found.gap and has_time_reversal_without_spin(problem.run):
+    if _MARGIN * found.error > found.gap and is_spinless(problem):
         return False  # every order of the bands gives θ = 0, and no Chern number
     if is_in_doubt := _MARGIN * found.error > found.gap:
         place = format_vector(problem.compact.user_kpoint(found.kpoint), 3)

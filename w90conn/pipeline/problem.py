@@ -24,11 +24,13 @@ from w90conn.notes import log, warn
 from w90conn.pipeline.given_trial import given_trial
 from w90conn.pipeline.natural_trial import natural_trials
 from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import averaged_over_its_group, group_of
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
 from w90conn.runs.support import refuse_fields, require_smooth
+from w90conn.symmetry.group.decide import Group
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.gaps import gap_edges
@@ -66,6 +68,10 @@ class Problem:
     """One model with its stages. They are found in the reduced axes, so all tasks share them."""
 
     def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
+        self.unsymmetrised: Group | None = None  # the group as it was found, before averaging
+        if settings.symmetrise:
+            driver.progress("averaging over the group", 0, 1)
+            run, self.unsymmetrised = averaged_over_its_group(run, settings)
         self.driver, self.settings, self.run = driver, settings, run
         self.files = RunFiles(run, settings.tie_tolerance)
         flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
@@ -103,6 +109,11 @@ class Problem:
         other = copy(self)
         other.settings, other.mesh_compact = replace(self.settings, mesh=None), self.compact
         return other
+
+    @cached_property
+    def group(self) -> Group | None:
+        """Find the magnetic space group, unless the model is too large for that."""
+        return group_of(self.run, self.settings)
 
     @cached_property
     def filling(self) -> Fact[int]:

@@ -16,7 +16,7 @@ from w90conn.arrays import Mesh, as_mesh
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
-from w90conn.options import FileOptions, definitions
+from w90conn.options import FileOptions, Options, definitions
 from w90conn.runs.load import LoadOptions
 
 _LARGEST_MESH = 10**10  # points
@@ -42,10 +42,12 @@ class Settings:
     model_kind: str | None
     time_reversal: bool | None
     no_fields: bool
+    symmetry_tolerance: float | None
+    symmetrise: bool
     tol_is_default: bool
 
     @classmethod
-    def from_options(cls, options: FileOptions) -> Settings:
+    def from_options(cls, options: Options | FileOptions) -> Settings:
         given: dict[str, Any] = {name: x.default for name, x in definitions().items()}
         given |= {name: x for name, x in options.items() if x is not None}
         given["tol_is_default"] = given["tol"] is None
@@ -75,6 +77,10 @@ class Settings:
             raise InputError(
                 f"--tie-tolerance must be from 0 to 0.5 Å, not {settings.tie_tolerance}"
             )
+        if not 0 <= (settings.symmetry_tolerance or 0) < math.inf:
+            raise InputError(
+                "--symmetry-tolerance must be a finite energy in meV, and not negative"
+            )
         if not math.isfinite(settings.fermi or 0):
             raise InputError("--fermi must be a finite energy in eV")
         return settings
@@ -87,7 +93,7 @@ class Settings:
         """Return the settings as plain values, to be stored with a result."""
         plain = {name: x for name, x in vars(self).items() if name != "tol_is_default"}
         # They are left out unless given, since these values name a job's checkpoint.
-        for name in ("dimensions", "model_kind", "time_reversal", "no_fields"):
+        for name in list(plain)[list(plain).index("dimensions") :]:
             if plain[name] == definitions()[name].default:
                 del plain[name]
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"

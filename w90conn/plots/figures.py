@@ -23,6 +23,7 @@ from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
 from w90conn.plots.response import cutoff_figure, marker_figure, parts_figure
 from w90conn.polarization.compute import PolarizationResult
 from w90conn.results.base import Result
+from w90conn.symmetry.compute import SymmetryResult
 from w90conn.theta.converge import ConvergeResult
 from w90conn.theta.pump import PumpResult
 from w90conn.theta.result import ThetaResult
@@ -63,6 +64,22 @@ def _theta(result: ThetaResult) -> Figures:
 @draw.register
 def _topology(result: TopologyResult) -> Figures:
     return {"loops": wilson_loops(result)}
+
+
+@draw.register
+def _symmetry(result: SymmetryResult) -> Figures:
+    figure, (axes,) = stack(1)
+    for label, style, operations in (
+        ("holds", "o", result.operations[1:]),
+        ("in doubt", "x", result.doubtful_operations),
+    ):
+        values = np.reshape(
+            [(x["misfit_mev"], x["energy_change_mev"]) for x in operations], (-1, 2)
+        )
+        axes.loglog(*np.maximum(values, 1e-6).T, style, mfc="none", label=label)
+    axes.set(xlabel="misfit of the hoppings (meV)", ylabel="change of the bands (meV)")
+    axes.legend(title="one point for each operation")
+    return {"operations": figure}
 
 
 @draw.register

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from w90conn.arrays import Array
 from w90conn.topology.compute import TopologyResult
-from w90conn.topology.planes import REVERSED, combination
+from w90conn.zone.planes import REVERSED, combination
 
 
 def wilson_loops(result: TopologyResult) -> Figure:

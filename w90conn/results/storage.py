@@ -26,7 +26,7 @@ def write_fields(group: h5py.Group, result: Any) -> None:
         elif isinstance(value, tuple) and value and is_dataclass(value[0]):
             for i, part in enumerate(value):
                 write_fields(group.create_group(f"{f.name}/{i}"), part)
-        elif isinstance(value, dict):
+        elif isinstance(value, dict | list):
             group[f.name] = json.dumps(value)
             group[f.name].attrs["encoding"] = "json"
         elif isinstance(value, str | tuple):

@@ -13,10 +13,10 @@ import numpy as np
 from w90conn import defaults
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.model.symmetry import is_real
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import certificate
+from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
@@ -24,7 +24,7 @@ from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import assemble, shared_provenance
 from w90conn.runs.facts.spin import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
-from w90conn.runs.support import require_more_than_centres
+from w90conn.symmetry.forced import ForcedTheta, forced_theta
 from w90conn.theta.curves import bands_and_slice
 from w90conn.theta.integral import finite_difference_theta, integrate_theta
 from w90conn.theta.model_error import (
@@ -32,7 +32,6 @@ from w90conn.theta.model_error import (
     SYMMETRY_NOISE,
     combined,
     estimate_model_error,
-    is_known_to_be_zero,
 )
 from w90conn.theta.result import Angle, ModelError, ThetaResult
 from w90conn.theta.verification import check_time_reversal, verify_theta
@@ -142,9 +141,7 @@ def solve_theta(
         if distance > result.theta_error + SYMMETRY_NOISE:
             return False
         # The hoppings draw a slab or a molecule into one point, which makes any θ vanish.
-        return (
-            name == "pi" or is_real(problem.run.model) or Topology(problem).z2.indices is not None
-        )
+        return name == "pi" or Topology(problem).has_time_reversal
 
     solve = partial(_solve, method=method, verify=verify, model_error=model_error)
     result = for_all_centres(problem, solve, agree, is_fixed_by_symmetry)
@@ -164,7 +161,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     problem.make_room()
     settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
     problem.gauge  # noqa: B018  (its refusals are the more telling ones)
-    require_more_than_centres(run, problem.n_occupied)
+    require_more_than_centres(problem, problem.n_occupied)
     dimensions = problem.extent.dimensions.settled(run.name)
     evidence, wrapped = certificate(problem), partial(principal, dimensions=dimensions)
     # Finite differences on a mesh are judged against the converged value.
@@ -181,11 +178,13 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
         )
         theta_exact, approximate = wrapped(theta), finite_difference_theta(problem, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
-    estimate = estimate_model_error(problem, integral.value[0], wanted=model_error)
+    forced = forced_theta(problem, integral)
+    estimate = estimate_model_error(
+        problem, integral.value[0], wanted=model_error, is_forced=bool(forced)
+    )
     check_time_reversal(problem, wrapped(theta), error)
     evidence.settings["tol"] = integral.tol
     height = problem.extent.height if run.cell_from else None
-    forced = 0.0 if is_known_to_be_zero(problem, integral.value[0]) else None
     angle = _angle(theta, error, estimate, dimensions, height, forced)
     return assemble(
         ThetaResult,
@@ -205,18 +204,20 @@ def _angle(
     estimate: ModelError,
     dimensions: int,
     height: float | None,
-    forced: float | None,
+    forced: ForcedTheta | None,
 ) -> Angle:
     theta, error = principal(theta, dimensions), min(error, np.pi)  # no two angles differ by more
     both = error + (estimate.theta_model_error or 0)
     name, distance = nearest_quantised(theta, dimensions)
+    name = ("0", "pi")[bool(forced.value)] if forced else name
     is_quantised = forced is not None or distance <= both < _WIDEST_TELLING_ERROR[name]
     return Angle(
         theta=theta,
         theta_error=error,
         theta_over_pi=theta / np.pi,
         theta_quantised=name if is_quantised else None,
-        theta_by_symmetry=forced,
+        theta_by_symmetry=forced.value if forced else None,
+        theta_fixed_by=forced.cause if forced else None,
         alpha=theta * PS_PER_M,
         alpha_error=error * PS_PER_M,
         dimensions=dimensions,
@@ -234,7 +235,12 @@ def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResul
     for channel in channels:
         parts.update(channel.model_error_parts or {})
     estimate = combined(dict(parts)) if parts else ModelError()
-    forced = 0.0 if up.theta_by_symmetry == down.theta_by_symmetry == 0 else None
+    forced = None
+    if up.theta_by_symmetry is not None and down.theta_by_symmetry is not None:
+        causes = dict.fromkeys(str(x.theta_fixed_by) for x in channels)
+        forced = ForcedTheta(
+            abs(up.theta_by_symmetry - down.theta_by_symmetry), " and ".join(causes)
+        )
     angle = _angle(up.theta + down.theta, error, estimate, up.dimensions, up.layer_height, forced)
 
     def both(name: str) -> str:

@@ -88,7 +88,12 @@ def compute_convergence(
             np.array([r.theta_error for r in results]),
             np.array([run.mesh for run in runs]),
         )
-        own = estimate_model_error(finest, results[-1].theta).model_error_parts or {}
+        own = (
+            estimate_model_error(
+                finest, results[-1].theta, is_forced=results[-1].theta_by_symmetry is not None
+            ).model_error_parts
+            or {}
+        )
         periodic = np.asarray(~finest.extent.normals.any(axis=0))
         parts = _error_of_series(meshes, theta, own, lasting_parts(finest.run), periodic)
         return assemble(

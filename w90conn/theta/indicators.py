@@ -17,11 +17,11 @@ from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array, Mesh
 from w90conn.cores import each
+from w90conn.model.envelope import Envelope, distances
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
 from w90conn.model.places import ONE_SITE
 from w90conn.model.positions.stencil import choose_stencil
-from w90conn.pipeline.envelope import Envelope, distances
 from w90conn.theta.gradient import Gradient
 
 _SHELL_WIDTH = 0.4  # Å

@@ -15,7 +15,6 @@ from w90conn.notes import hold_warnings
 from w90conn.pipeline.gap_error import gap_is_in_doubt, relative_gap_error
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
-from w90conn.runs.support import has_time_reversal_without_spin
 from w90conn.theta.gradient import gradient_of_theta
 from w90conn.theta.indicators import Indicators, measure
 from w90conn.theta.result import ModelError
@@ -44,9 +43,9 @@ _FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
 _FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
-BROKEN_SYMMETRY = "broken time reversal"
+BROKEN_SYMMETRY = "model's own asymmetry"
 REMEDIES = {
-    BROKEN_SYMMETRY: "use a finer ab initio mesh",
+    BROKEN_SYMMETRY: "use a finer ab initio mesh, or --symmetrise",
     STEPS: "add a run on a finer ab initio mesh",
     BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
     "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
@@ -56,7 +55,9 @@ REMEDIES = {
 }
 
 
-def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True) -> ModelError:
+def estimate_model_error(
+    problem: Problem, theta: float, *, wanted: bool = True, is_forced: bool = False
+) -> ModelError:
     """Estimate the model's error, if it has one. A gap in doubt is told even if not ``wanted``."""
     run = problem.run
     if gap_is_in_doubt(problem):
@@ -65,7 +66,7 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
     free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
-    if is_known_to_be_zero(problem, theta):
+    if is_forced and run.has_listed_centres:  # then the error is known
         return combined({BROKEN_SYMMETRY: free})
     found = _indicators(problem)
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
@@ -88,12 +89,6 @@ def estimate_model_error(problem: Problem, theta: float, *, wanted: bool = True)
         missed = np.sqrt(problem.empty_weight)
         parts["disentanglement"] = _DISENTANGLEMENT * scale * float(missed)
     return combined(parts)
-
-
-def is_known_to_be_zero(problem: Problem, theta: float) -> bool:
-    """Tell whether the lack of spin forces θ = 0, and the model's θ is nearer to 0 than to π."""
-    name, _ = nearest_quantised(theta, problem.extent.dimensions.value)
-    return name == "0" and has_time_reversal_without_spin(problem.run)
 
 
 def lasting_parts(run: Run) -> set[str]:

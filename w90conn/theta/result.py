@@ -16,6 +16,7 @@ class Angle:
     theta_over_pi: float = quantity()
     theta_quantised: str | None = None  # "0" or "pi", if θ is that within its errors
     theta_by_symmetry: float | None = quantity("rad")  # 0 or π, if a symmetry forces that
+    theta_fixed_by: str | None = None
     alpha: float = quantity("ps/m")
     alpha_error: float = quantity("ps/m")
     dimensions: int = 3  # 2 for a layer or a slab in vacuum, 1 for a chain, 0 for a molecule

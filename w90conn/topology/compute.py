@@ -12,7 +12,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError, W90ConnError
+from w90conn.errors import InputError, UndefinedError, W90ConnError
 from w90conn.facts import FILLING, Fact
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import gap_evidence, provenance
@@ -25,9 +25,11 @@ from w90conn.results.base import SurveyedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
+from w90conn.symmetry.compute import Indicators, find_indicators
+from w90conn.symmetry.forced import ForcedTheta, forced_theta_of_any
 from w90conn.topology.indices import Z2, Topology, model_sheet
 from w90conn.topology.loops import Sheet
-from w90conn.topology.planes import Plane
+from w90conn.zone.planes import Plane
 
 _IN_DOUBT = (
     "the ab initio mesh is too coarse to show the order of the bands, so the Wilson loops are "
@@ -52,7 +54,7 @@ class HybridCentres:
 
 
 @record
-class TopologyResult(HybridCentres, SurveyedResult):
+class TopologyResult(Indicators, HybridCentres, SurveyedResult):
     """The indices and Wilson loops of a crystal, in the user's own lattice vectors.
 
     Plane p holds the points ``plane_origins[p] + s * plane_sweeps[p] + t * plane_loops[p]``. Row i
@@ -67,6 +69,7 @@ class TopologyResult(HybridCentres, SurveyedResult):
     chern_numbers: Array | None = quantity()
     z2: Array | None = quantity()  # ν₀, ν₁, ν₂, ν₃; for a layer its one index
     z2_reason: str | None = None  # why there is none
+    phase: str | None = None  # in words, such as "an axion insulator"
     dimensions: int = 3
     # The largest differences between energies, and between centres, that time reversal equates.
     energy_mismatch: float | None = quantity("eV")
@@ -128,18 +131,60 @@ def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
     if fact := z2.time_reversal:
         fact.settled(name, lambda _: chosen is None)
         origin.facts[fact.question.key] = fact.plain()
+    found = None if chosen or in_doubt or topology.on_mesh else _indicators(problem, z2)
     return assemble(
         TopologyResult,
-        [origin, gap_evidence(problem), _centres(planes, [topology.sheet(x) for x in planes])],
+        [
+            origin,
+            found,
+            gap_evidence(problem),
+            _centres(planes, [topology.sheet(x) for x in planes]),
+        ],
         chern_numbers=None if in_doubt else topology.chern_numbers,
         z2=z2.indices,
         z2_reason=z2.reason,
+        phase=None if in_doubt else _phase(topology.chern_numbers, z2.indices, found),
         dimensions=topology.dimensions,
         energy_mismatch=z2.energy_mismatch,
         centre_mismatch=z2.centre_mismatch,
         plane_z2=None if chosen else z2.of_planes,
         loops_from="overlaps" if topology.on_mesh else "model",
     )
+
+
+def _indicators(problem: Problem, z2: Z2) -> Indicators:
+    """Add what the group says. Raise if the parities contradict the Wilson loops."""
+    if z2.indices is None:
+        return find_indicators(problem, forced_theta_of_any(problem))
+    is_strong = len(z2.indices) > 1 and z2.indices[0]
+    found = find_indicators(problem, ForcedTheta(np.pi * bool(is_strong), "time reversal"))
+    if len(z2.indices) > 1 and found.z4 is not None and found.z4 != 2 * is_strong:
+        raise UndefinedError(
+            f"the Wilson loops give ν₀ = {is_strong:d}, but the parities give Z₄ = {found.z4}, so "
+            "neither is given; try a --mesh, and report this model",
+            "verify-failed",
+        )
+    return found
+
+
+def _phase(chern: Array, z2: Array | None, found: Indicators | None) -> str | None:
+    """Name the phase by the strongest index that is not zero, if there is one."""
+    found = found or Indicators()
+    if chern.any():
+        return "a Chern insulator"
+    if z2 is not None and z2.any():
+        strength = "a strong" if z2[0] else "a weak"
+        return (
+            f"{strength} topological insulator" if len(z2) > 1 else "a quantum spin Hall insulator"
+        )
+    if found.theta_by_symmetry:
+        return "an axion insulator"
+    if any(x["chern"] for x in found.mirror_chern or ()):
+        return "a topological crystalline insulator"
+    # Two inverted Kramers pairs leave every Z₂ index zero, and give helical hinge states.
+    if z2 is not None and len(z2) > 1 and found.parities is not None and found.parities.sum() % 8:
+        return "a higher-order topological crystalline insulator"
+    return None
 
 
 def _agree(own: TopologyResult, other: TopologyResult) -> bool:
@@ -158,7 +203,9 @@ def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> Topol
         settings = replace(settings, fermi=levels[0].energy)
     elif settings.fermi is None:
         raise refusal
-    layer = Problem(problem.driver, settings, Run.of_model(plane.section(run.model)))
+    layer = Problem(
+        problem.driver, replace(settings, symmetrise=False), Run.of_model(plane.section(run.model))
+    )
     try:
         sheet, evidence = model_sheet(layer, Plane.across(2, 0)), gap_evidence(layer)
     except W90ConnError as error:

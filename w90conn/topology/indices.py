@@ -8,35 +8,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, format_vector
+from w90conn.arrays import Array
 from w90conn.driver.core import Label
 from w90conn.errors import UndefinedError
 from w90conn.facts import TIME_REVERSAL, Fact, Reading
 from w90conn.model.model import Model, as_points
-from w90conn.model.symmetry import has_even_bands, is_real
 from w90conn.notes import warn
+from w90conn.pipeline.fitness import is_spinless, require_more_than_centres
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, UNKNOWN
-from w90conn.runs.support import require_more_than_centres, require_smooth
+from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.support import require_smooth
+from w90conn.symmetry.group.operations import Candidates
 from w90conn.topology.loops import Sheet, follow_centres
 from w90conn.topology.mesh_loops import MeshLoops
-from w90conn.topology.planes import Plane, invariant_planes
 from w90conn.topology.time_reversal import (
-    CENTRE_NOISE,
     HARMLESS_MISMATCH,
     MOST_CENTRE_NOISE,
-    EnergyMismatch,
     centre_mismatch,
-    energy_mismatch,
     plane_z2,
 )
+from w90conn.units import in_mev
 from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.planes import Plane, invariant_planes
 
-_NOTABLE_MISMATCH = 2e-3  # eV; a weak magnetic order could split the bands by this much
-_ROUNDING = 1e-4  # eV, or of a centre's period: what six printed decimals leave of an exact model
+_SAME_ENERGY = 1e-2  # eV; what an unsymmetrised Wannier model leaves of E(k) = E(−k)
 _FAR_BETTER = 10  # a mesh that misses magnetic order does not hide it by this factor
-_SEE_THETA = "A magnetic crystal can still be an axion insulator: 'w90conn theta' gives its θ"
 
 
 class Z2(NamedTuple):
@@ -71,7 +68,7 @@ class Topology:
             self.chern_numbers = self.on_mesh.chern_numbers()
         else:
             require_smooth(run, problem.smoothness, problem.n_occupied)
-            require_more_than_centres(run, problem.n_occupied)
+            require_more_than_centres(problem, problem.n_occupied)
             self.chern_numbers = user_chern_numbers(problem.spectrum, problem.survey)
         self.dimensions = problem.extent.dimensions.settled(run.name)
         self.planes = invariant_planes()
@@ -97,29 +94,32 @@ class Topology:
             )
         return sheet
 
+    @property
+    def has_time_reversal(self) -> bool:
+        return is_spinless(self.problem) or self.z2.indices is not None
+
     @cached_property
     def z2(self) -> Z2:
         """Find the Z₂ indices. There are none while time reversal is in doubt."""
-        problem, stated = self.problem, self.problem.settings.time_reversal
+        problem, group = self.problem, self.problem.group
         if reason := self._plain_reason():
             return Z2(reason)
-        if stated is False:
+        if problem.settings.time_reversal is False:
             return _broken("--time-reversal no", "time reversal is stated to be broken")
-        on_mesh = None if self._mesh_points is None else self._mesh_points @ self.compact.basis.T
-        energies = energy_mismatch(problem.spectrum, problem.survey, on_mesh)
-        if not (energies.is_noise or stated):
-            return self._from_unequal_energies(energies)._replace(energy_mismatch=energies.largest)
-        found = self._from_loops(energies)._replace(energy_mismatch=energies.largest)
-        noisy = problem.run.kind.may_be(AB_INITIO)
-        notable = (_NOTABLE_MISMATCH, CENTRE_NOISE) if noisy else (_ROUNDING, _ROUNDING)
-        mismatches = energies.largest, found.centre_mismatch or 0
-        if found.indices is not None and not stated and np.greater(mismatches, notable).any():
-            warn(
-                f"time reversal holds only within {1e3 * mismatches[0]:.2g} meV in the energies, "
-                f"and {mismatches[1]:.1g} in the hybrid Wannier centres. If the crystal is "
-                "magnetic, Z₂ has no meaning; if not, give --time-reversal yes"
-            )
-        return found
+        if group is None:
+            return self._from_loops(holds=False)
+        own = Candidates.TIME_REVERSAL
+        # With no empty bands the index belongs to r(R), of which the group knows nothing.
+        is_blind = self.on_mesh is not None or problem.n_occupied == problem.run.model.n_wann
+        change = group.misfits.energy_change(own)
+        if group.has_time_reversal or own in group.doubtful or (is_blind and change < _SAME_ENERGY):
+            found = self._from_loops(holds=group.has_time_reversal and not is_blind)
+        else:
+            evidence = f"it changes the terms of H by {in_mev(group.misfits.worst[own])} meV"
+            if group.misfits.worst[own] < _SAME_ENERGY and group.misfits.square(own) > 0:
+                evidence = "it holds only with a turn of all spins, as in a collinear magnet"
+            found = _broken("the hoppings", f"time reversal is broken: {evidence}")
+        return found._replace(energy_mismatch=change)
 
     def _plain_reason(self) -> str | None:
         spin, count = self.problem.run.spin, self.problem.n_occupied
@@ -133,60 +133,53 @@ class Topology:
                 f"the run {kind} (from {spin.source}), so it has no Kramers pairs; "
                 "give --spin spinors if that is wrong"
             )
-        if count % 2 and spin.value == UNKNOWN:
-            return f"{count} occupied bands cannot form Kramers pairs, so {self._without_pairs()}"
-        return (
-            f"{count} occupied bands cannot form Kramers pairs. {_SEE_THETA}" if count % 2 else None
-        )
+        if is_spinless(self.problem):
+            return "time reversal makes no Kramers pairs, so the model has no spin or one channel"
+        return f"{count} occupied bands cannot form Kramers pairs" if count % 2 else None
 
-    def _without_pairs(self) -> str:
-        if is_real(self.problem.run.model):
-            return "the model, whose H(R) is real, has no spin or is one collinear channel"
-        return f"the model either has no spin, or is magnetic. {_SEE_THETA}"
+    def _from_loops(self, *, holds: bool) -> Z2:
+        """Take the indices from the loops. Unless time reversal ``holds``, they must also show it.
 
-    def _from_unequal_energies(self, energies: EnergyMismatch) -> Z2:
-        run, place = self.problem.run, format_vector(self.compact.user_kpoint(energies.kpoint), 3)
-        if run.spin.value == UNKNOWN and has_even_bands(run.model, self._mesh_points):
-            return Z2(f"its bands form no Kramers pairs, so {self._without_pairs()}")
-        what = "a Kramers pair is split" if energies.is_kramers_pair else "E(k) and E(−k) differ"
-        evidence = f"{what} by {energies.worst:.2g} eV at k = {place}"
-        return _broken("the energies", f"time reversal is broken: {evidence}")
-
-    def _from_loops(self, energies: EnergyMismatch) -> Z2:
-        """Test time reversal on the loops, since energies may hide antiferromagnetic order."""
+        They can where the hoppings cannot, since no choice of Wannier functions changes them.
+        """
         run, stated = self.problem.run, self.problem.settings.time_reversal
-        harmless, most_noise = min(energies.centre_noise, HARMLESS_MISMATCH), self._noise(energies)
-        # The overlaps have no error of interpolation, but their mesh can miss a narrow feature.
-        exact = self._mesh_loops.time_reversal_mismatch() if self._mesh_loops else np.nan
-        if exact > energies.centre_noise and not stated:
-            return _broken_in_the_loops("the overlaps", exact)
         if self.on_mesh and (np.array(self.on_mesh.mesh)[self._halved_axes] % 2).any():
             raise self.on_mesh.unresolved("Z₂ needs the planes and loops at k = ½, which it lacks")
-        loops = self._best_loops(harmless, np.inf if stated or exact >= 0 else most_noise)
-        mismatch, source = loops.mismatch, "the energies and the hybrid Wannier centres"
-        if mismatch > harmless and exact < mismatch / _FAR_BETTER:
-            mismatch, source = exact, "the energies and the overlaps"
-        if stated or mismatch <= harmless:
-            source = "--time-reversal yes" if stated else source
-            fact = Fact.known(TIME_REVERSAL, True, source, "it holds")
-            found = self._indices(loops.of_planes)
-            return found._replace(centre_mismatch=mismatch, time_reversal=fact)
-        if mismatch > most_noise or not run.kind.may_be(AB_INITIO):
-            return _broken_in_the_loops(source, mismatch)
-        holds = Reading(True, "the energies, which agree within the model's error", "it holds")
-        broken = Reading(False, _unequal_centres(mismatch), "it is weakly broken")
-        fact = Fact(TIME_REVERSAL, holds, (broken,))
+        loops, source = (
+            self._best_loops(),
+            "the hoppings" if holds else "the hybrid Wannier centres",
+        )
+        mismatch = loops.mismatch
+        # The overlaps have no error of interpolation, but their mesh can miss a narrow feature.
+        exact = (
+            self._mesh_loops.time_reversal_mismatch() if self._mesh_loops and not holds else np.nan
+        )
+        if exact > mismatch or exact < mismatch / _FAR_BETTER:
+            mismatch, source = exact, "the overlaps"
+        if stated or mismatch <= (MOST_CENTRE_NOISE if holds else HARMLESS_MISMATCH):
+            fact = Fact.known(
+                TIME_REVERSAL, True, "--time-reversal yes" if stated else source, "it holds"
+            )
+            if not stated and mismatch > HARMLESS_MISMATCH:
+                warn(
+                    f"time reversal holds only within {mismatch:.1g} in the hybrid Wannier "
+                    "centres. If the crystal is magnetic, Z₂ has no meaning; if not, give "
+                    "--time-reversal yes"
+                )
+            return self._indices(loops.of_planes)._replace(
+                centre_mismatch=mismatch, time_reversal=fact
+            )
+        difference = (
+            f"a difference of {mismatch:.2g} between hybrid Wannier centres that it makes equal"
+        )
+        # With no empty bands the centres come from an interpolated r(R), whose error is unknown.
+        is_rough = run.kind.value == AB_INITIO and self.problem.n_occupied == run.model.n_wann
+        if source == "the overlaps" or not (is_rough or mismatch <= MOST_CENTRE_NOISE):
+            broken = _broken(source, f"time reversal is broken: there is {difference}")
+            return broken._replace(centre_mismatch=mismatch)
+        agree = Reading(True, "the energies, which agree within the model's error", "it holds")
+        fact = Fact(TIME_REVERSAL, agree, (Reading(False, difference, "it is weakly broken"),))
         return Z2("time reversal is in doubt", centre_mismatch=mismatch, time_reversal=fact)
-
-    def _noise(self, energies: EnergyMismatch) -> float:
-        """Return the largest difference between centres that need not come from magnetic order.
-
-        Noise in H shows in the energies too. The error of an interpolated r(R) does not, and with
-        no empty bands the centres come from r(R) alone.
-        """
-        if self.problem.run.kind.value != AB_INITIO:
-            return energies.centre_noise
-        return MOST_CENTRE_NOISE if self.problem.n_occupied < self.compact.model.n_wann else np.inf
 
     def _indices(self, planes: Array | None) -> Z2:
         if planes is None:
@@ -198,18 +191,17 @@ class Topology:
             return Z2(f"the three pairs of planes disagree on ν₀: {tuple(strong.tolist())}")
         return Z2(None, np.append(strong[0], planes[1::2]), planes)
 
-    def _best_loops(self, enough: float, hopeless: float) -> _Loops:
+    def _best_loops(self) -> _Loops:
         """Take the most symmetric loops. With empty bands the index belongs to H, and not to r(R).
 
-        Its orbitals are put where the hoppings suggest; or all at one point, which suits functions
-        that mix the atoms of a cell.
+        The orbitals may then be put where the hoppings suggest; or all at one point, which suits
+        functions that mix the atoms of a cell.
         """
-        best, model = self._loops(None, hopeless), self.compact.model
+        best, model = self._loops(None, np.inf), self.compact.model
         if not self.on_mesh and self.problem.n_occupied < model.n_wann:
             for points in (self.compact.points, 0 * self.compact.points):
-                if best.mismatch > enough:
-                    bare = as_points(model, points @ model.lattice)
-                    other = self._loops(bare, min(best.mismatch, hopeless))
+                if best.mismatch > HARMLESS_MISMATCH:
+                    other = self._loops(as_points(model, points @ model.lattice), best.mismatch)
                     best = min(best, other, key=lambda loops: loops.mismatch)
         return best
 
@@ -232,12 +224,6 @@ class Topology:
         """Mark the axes along which the indices need k = ½."""
         return np.abs(self.planes[0].sweep) > 0 if self.dimensions == 2 else np.ones(3, bool)
 
-    @cached_property
-    def _mesh_points(self) -> Array | None:
-        """List the ab initio k-points, where the energies have no error of interpolation."""
-        mesh = self.problem.run.mesh
-        return None if mesh is None else np.argwhere(np.ones(mesh)) / mesh
-
 
 def model_sheet(problem: Problem, plane: Plane, model: Model | None = None) -> Sheet:
     """Compute the loops of the problem's model, or of another one in the same compact labels."""
@@ -249,17 +235,6 @@ def model_sheet(problem: Problem, plane: Plane, model: Model | None = None) -> S
     return replace(sheet, centres=np.sort((sheet.centres + origin).round(12) % 1, axis=1))
 
 
-def _unequal_centres(mismatch: float) -> str:
-    return f"a difference of {mismatch:.2g} between hybrid Wannier centres that it makes equal"
-
-
-def _broken_in_the_loops(source: str, mismatch: float) -> Z2:
-    reason = "time reversal is broken, though not in the energies: there is "
-    reason += _unequal_centres(mismatch)
-    reason += "; give --time-reversal yes if that is only noise" * (mismatch <= MOST_CENTRE_NOISE)
-    return _broken(source, reason)._replace(centre_mismatch=mismatch)
-
-
 def _broken(source: str, reason: str) -> Z2:
     fact = Fact.known(TIME_REVERSAL, False, source, "it is broken")
-    return Z2(f"{reason}. {_SEE_THETA}", time_reversal=fact)
+    return Z2(reason, time_reversal=fact)

@@ -23,9 +23,9 @@ from w90conn.model.fields import batch_size, is_point_like, reduced_centres
 from w90conn.model.model import Model, home_index
 from w90conn.model.series import Series
 from w90conn.tables import join
-from w90conn.topology.planes import Plane, plane_mesh
 from w90conn.units import wrap
 from w90conn.zone.bands.survey import Survey
+from w90conn.zone.planes import Plane, plane_mesh
 
 # The steps between loops and along a loop, in widths of the survey's boxes. A step along a loop is
 # taken in two halves.

@@ -16,7 +16,7 @@ from w90conn.geometry.wilson import hybrid_centres, kramers_pairs, largest_move
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.positions.mesh_data import MeshData
 from w90conn.topology.loops import Sheet
-from w90conn.topology.planes import Plane
+from w90conn.zone.planes import Plane
 
 # A plaquette's phases are known only modulo 2π. One that hides a Dirac cone has about π.
 _LARGEST_PHASE = 2.0  # rad

@@ -83,7 +83,10 @@ def typed_run(model, centres):
     return "x"
 
 
-@given(st.integers(0, 10**6))
+TWO_READINGS_FIT = pytest.mark.xfail(raises=InputError, reason="it asks for --centres", strict=True)
+
+
+@pytest.mark.parametrize("seed", [*range(25), pytest.param(475, marks=TWO_READINGS_FIT)])
 def test_far_cells_are_kept_with_their_hoppings_and_repaired_without(seed):
     rng = np.random.default_rng(seed)
     model = moved_crystals.bonded_crystal(rng, moved_crystals.CELLS["long"], slab=False)

@@ -45,6 +45,8 @@ def _alpha(result: AlphaResult) -> Iterator[str]:
         angle = with_error(result.theta_effective, error or 0, model=model)
         yield f"  The whole trace amounts to θ = {angle} rad"
         verdict = _QUALITY[result.kubo_quality or ROUGH]
+        if set(result.alpha_form) == {"0"}:
+            verdict = "Symmetry allows no Kubo part."
     yield ""
     if result.dimensions < 3:
         verdict += f" This is {SHAPES[result.dimensions]}, so α scales with its vacuum."
@@ -59,18 +61,25 @@ def _digits(error: float) -> int:
 
 
 def _tensors(result: AlphaResult) -> Iterator[str]:
-    whole = (result.alpha_error or 0) + (result.alpha_model_error or 0)
+    assert result.alpha_errors is not None
     kubo = (result.kubo_error or 0) + (result.kubo_model_error or 0)
-    for title, tensor, error in (
-        ("α (ps/m); rows are the electric field", result.alpha_tensor, whole),
-        ("its local Kubo part", result.alpha_local, kubo),
-        ("its itinerant Kubo part", result.alpha_itinerant, kubo),
-    ):
-        digits = _digits(error)
-        rows = [] if tensor is None else [_row(x, digits) for x in tensor]
-        bar = math.ceil(error * 10**digits) / 10**digits
-        labelled = [f"{axis} {row}" for axis, row in zip("xyz", rows, strict=True)]
-        yield from table(f"{title}; each ± {bar:.{digits}f}", labelled)
+    allowed = np.reshape([x != "0" for x in result.alpha_form or "1" * 9], (3, 3))
+    for title, tensor, errors in (
+        ("α (ps/m); rows are the electric field", result.alpha_tensor, result.alpha_errors),
+        ("its local Kubo part", result.alpha_local, kubo * allowed),
+        ("its itinerant Kubo part", result.alpha_itinerant, kubo * allowed),
+    )[: 3 if allowed.any() else 1]:
+        assert tensor is not None
+        cells = [
+            with_error(x, error) if error else f"{x:.4f}" if x else "0"
+            for x, error in zip(tensor.ravel(), errors.ravel(), strict=True)
+        ]
+        width = 3 + max(map(len, cells))
+        rows = [
+            axis + "".join(f"{x:>{width}}" for x in cells[3 * i : 3 * i + 3])
+            for i, axis in enumerate("xyz")
+        ]
+        yield from table(title, rows)
 
 
 def _cutoffs(result: AlphaResult) -> Iterator[str]:

@@ -20,6 +20,7 @@ from w90conn.arrays import format_mesh, format_vector
 from w90conn.cli.reports.layout import because, entry
 from w90conn.model.vacuum import IN_EVERY_DIRECTION, SHAPES
 from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, SurveyedResult
+from w90conn.units import in_mev
 
 _POSITIONS = {
     "equivariant": " (built from the overlaps)",
@@ -50,6 +51,14 @@ def header(result: Result) -> Iterator[str]:
     if result.cell_from:
         cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
         yield from entry("cell", f"{cell}; centres from {result.centres_from}")
+    if done := result.symmetrised:
+        near = done["bands_moved_at_gap"]
+        yield from entry(
+            "averaged",
+            f"over {done['n_operations']} operations; the bands moved by up to "
+            f"{in_mev(done['bands_moved'])} meV"
+            + ("" if near is None else f", and {in_mev(near)} meV at the gap"),
+        )
     yield from entry("not used", "; ".join(result.unused))
     if result.occupied_from:
         yield from entry(

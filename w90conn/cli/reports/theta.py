@@ -70,7 +70,8 @@ def _theta(result: ThetaResult) -> Iterator[str]:
     yield f"    = {_scaled(result, 1 / np.pi)} π"
     yield f"  α = {_scaled(result, PS_PER_M)} ps/m"
     if result.theta_by_symmetry is not None:
-        yield "  θ is exactly 0: without spin, time reversal forces that."
+        value = "π" if result.theta_by_symmetry else "0"
+        yield f"  θ is exactly {value}, by {result.theta_fixed_by}."
     elif result.theta_quantised:
         yield f"  {_QUANTISED[result.theta_quantised]}"
     elif BAND_ORDER in (result.model_error_parts or ()):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from w90conn.api import TopologyResult
 from w90conn.cli.reports.common import body
 from w90conn.cli.reports.layout import entry, format_z2, note, table
+from w90conn.cli.reports.symmetry import indicator_tables
 
 _ROUNDING = 1e-6  # smaller differences are rounding, and not worth showing
 
@@ -31,25 +32,24 @@ def _topology(result: TopologyResult) -> Iterator[str]:
         f"{'plane':<28}{'Chern number':>12}{'Z₂':>6}",
         [f"{name:<28}{chern:12d}{index:>6}" for name, chern, index in rows],
     )
+    yield from indicator_tables(result)
     yield ""
     if result.chern_numbers is not None:
         yield f"  Chern numbers = {tuple(result.chern_numbers.tolist())}"
     if result.z2 is None:
         yield from note(f"There is no Z₂ index: {result.z2_reason}.")
     else:
-        yield f"  Z₂ = {format_z2(result.z2)}: {_meaning(result.z2.tolist())}"
+        yield f"  Z₂ = {format_z2(result.z2)}"
+    if result.theta_by_symmetry is not None:
+        yield f"  θ = {'π' if result.theta_by_symmetry else 0}, by {result.theta_fixed_by}"
+    elif result.chern_numbers is not None and not result.chern_numbers.any():
+        yield "  No symmetry is known to fix θ; 'w90conn theta' computes it."
+    if result.phase:
+        yield f"  This is {result.phase}."
+    elif result.z2 is not None:
+        yield "  This is Z₂-trivial, and no other index above is set."
     yield ""
 
 
 def _bound(mismatch: float | None) -> str:
     return f"{max(mismatch or 0, _ROUNDING):.1e}"
-
-
-def _meaning(z2: list[int]) -> str:
-    if len(z2) == 1:
-        return "this layer is " + ("a quantum spin Hall insulator" if z2[0] else "Z₂-trivial")
-    if z2[0]:
-        return "a strong topological insulator, with θ = π"
-    if any(z2):
-        return "a weak topological insulator, with θ = 0"
-    return "Z₂-trivial, with θ = 0; crystalline indices are not tested"

@@ -14,7 +14,7 @@ TYPED, AB_INITIO, EXPORTED = "typed", "ab-initio", "exported"
 STATED = "--model-kind"
 
 # Hops to second neighbours give 19 lattice vectors; the coarsest useful meshes, 3³ and 5², more.
-_MOST_TYPED_CELLS = 20
+MOST_TYPED_CELLS = 20
 
 
 def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
@@ -25,14 +25,14 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
     if terms.folded:
         return Fact.known(MODEL_KIND, EXPORTED, f"the header of {name}")
     # WannierBerri saves typed models too.
-    if terms.from_wannier90 or (terms.from_wannierberri and count > _MOST_TYPED_CELLS):
+    if terms.from_wannier90 or (terms.from_wannierberri and count > MOST_TYPED_CELLS):
         return Fact.known(MODEL_KIND, AB_INITIO, f"the header of {name}")
     if terms.mesh or inputs.win.mp_grid:
         return Fact.known(MODEL_KIND, AB_INITIO, "the mesh of the run")
     if terms.from_tbmodels and inputs.has("centres"):
         return Fact.known(MODEL_KIND, AB_INITIO, inputs.short_name("centres"))
     typed = Reading(TYPED, f"{name}, which has no mark of Wannier90")
-    if count <= _MOST_TYPED_CELLS:
+    if count <= MOST_TYPED_CELLS:
         return Fact(MODEL_KIND, typed)
     rewritten = Reading(AB_INITIO, f"its {count} lattice vectors, if another program rewrote it")
     return Fact(MODEL_KIND, typed, (rewritten,))

@@ -12,7 +12,7 @@ from w90conn.errors import InputError
 from w90conn.facts import SPIN, Fact, Reading
 from w90conn.model.model import Model
 from w90conn.model.places import same_crystal
-from w90conn.model.symmetry import has_even_bands, has_kramers_pairs
+from w90conn.runs.facts.degeneracy import has_even_bands, has_kramers_pairs
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.files.inputs import Inputs
 

@@ -1,0 +1,262 @@
+"""Build crystals in the magnetic space groups, hide their orbitals, and find the groups again.
+
+    python tools/magnetic_crystals.py [--crystals 400] [--first 0]
+
+Each crystal has s and p orbitals with spin, random hoppings and a random cell. Each site's orbitals
+are mixed by a random unitary matrix, and its atom is put in a random cell. Some crystals get noise,
+a small real breaking, or both. Exits with status 1 if an operation is found that is not there, or
+if fewer than 95 % of the groups are found whole.
+"""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import combinations, pairwise, product
+
+import numpy as np
+from scipy.linalg import block_diag, expm
+from scipy.spatial.transform import Rotation
+from scipy.stats import unitary_group
+
+from w90conn import Model
+from w90conn.arrays import Array, dagger
+from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import group_of
+from w90conn.runs.run import Run
+from w90conn.symmetry.group.names import names_of
+from w90conn.symmetry.group.operations import call_spglib
+
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+MOST_FUNCTIONS, MOST_SITES = 48, 8
+FLAWS = ("none", "noise", "breaking", "both")
+Terms = dict[tuple[int, ...], Array]
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    rotation: Array
+    translation: Array
+    reverses_time: bool
+
+    @property
+    def key(self) -> tuple[float, ...]:
+        shift = np.round(self.translation + 1e-4, 3) % 1
+        return (*self.rotation.ravel().tolist(), *shift.round(3).tolist(), self.reverses_time)
+
+    def __matmul__(self, other: Symmetry) -> Symmetry:
+        shift = self.rotation @ other.translation + self.translation
+        reverses = self.reverses_time != other.reverses_time
+        return Symmetry(self.rotation @ other.rotation, shift, reverses)
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """A model, the operations that it truly has, and words that describe it."""
+
+    model: Model
+    symmetries: list[Symmetry]
+    bns_number: str | None  # None if a breaking has lowered the group
+    flaw: str
+    label: str
+
+
+def primitive_group(uni_number: int) -> list[Symmetry]:
+    """Return the operations of one of the 1651 groups, in a primitive cell."""
+    found = call_spglib("get_magnetic_symmetry_from_database", uni_number)
+    every = list(
+        map(Symmetry, found["rotations"], found["translations"], found["time_reversals"] > 0)
+    )
+    steps = [
+        x.translation for x in every if (x.rotation == np.eye(3)).all() and not x.reverses_time
+    ]
+    triples = map(np.array, combinations([*steps, *np.eye(3)], 3))
+    basis = next(x.T for x in triples if abs(abs(np.linalg.det(x)) * len(steps) - 1) < 1e-6)
+    inverse = np.linalg.inv(basis)
+    moved = (
+        Symmetry(
+            np.rint(inverse @ x.rotation @ basis).astype(int),
+            inverse @ x.translation,
+            x.reverses_time,
+        )
+        for x in every
+    )
+    return list({x.key: x for x in moved}.values())
+
+
+def generated(generators: list[Symmetry]) -> list[Symmetry]:
+    group = {(x := Symmetry(np.eye(3, dtype=int), np.zeros(3), False)).key: x}
+    while new := {
+        y.key: y for a, b in product(group.values(), generators) if (y := a @ b).key not in group
+    }:
+        group |= new
+    return list(group.values())
+
+
+class Frame:
+    """Sites with orbitals, on which the operations of a group act in the way of the textbooks."""
+
+    def __init__(self, group: list[Symmetry], rng: np.random.Generator) -> None:
+        self.rng, sites, self.shells = rng, list[Array](), list[str]()
+        noise = np.eye(3) + 0.25 * rng.normal(size=(3, 3))
+        metric = np.mean([x.rotation.T @ noise @ noise.T @ x.rotation for x in group], axis=0)
+        for _ in range(200):
+            point = rng.choice([0, 0, 1 / 8, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, rng.random()], 3)
+            images = np.array([x.rotation @ point + x.translation for x in group])
+            orbit = images[np.unique((images + 1e-4).round(3) % 1 * 1e3 // 1, True, axis=0)[1]] % 1
+            shell = str(rng.choice(["s", "p", "sp"] if sites else ["sp"]))
+            size = sum(map(_size, self.shells)) + len(orbit) * _size(shell)
+            steps = orbit[:, None] - np.array([*sites, *orbit])
+            is_apart = (np.abs(steps - np.rint(steps)).max(axis=2) < 0.1).sum() == len(orbit)
+            if is_apart and size <= MOST_FUNCTIONS and len(sites) + len(orbit) <= MOST_SITES:
+                sites += list(orbit)
+                self.shells += [shell] * len(orbit)
+                if rng.random() < 0.5:
+                    break
+        self.sites = np.array(sites).reshape(-1, 3)
+        lattice = np.linalg.cholesky(metric) @ Rotation.random(random_state=rng).as_matrix()
+        self.lattice = lattice * (30 * len(sites) / np.linalg.det(lattice)) ** (1 / 3)
+        ends = np.cumsum([0, *map(_size, self.shells)])
+        self.slices = [slice(a, b) for a, b in pairwise(ends)]
+        self.owner = np.repeat(np.arange(len(sites)), np.diff(ends))
+
+    def random_terms(self, *, on_sites: bool = False) -> Terms:
+        """Draw Hermitian terms that fall off with distance; a function's add up to about 1."""
+        count, points, terms = len(self.owner), self.sites[self.owner], {}
+        reach = max(6.5, 1.1 * np.linalg.norm(self.lattice, axis=1).max())
+        for cell in product(range(-1, 2), repeat=3):
+            lengths = np.linalg.norm((cell + points - points[:, None]) @ self.lattice, axis=2)
+            values = self.rng.normal(size=(count, count, 2)) @ (1, 1j)
+            terms[cell] = (
+                values * np.exp(-3 * lengths / reach) * (lengths < (1e-6 if on_sites else reach))
+            )
+        return _normalised({c: x + dagger(terms[tuple(-np.array(c))]) for c, x in terms.items()})
+
+    def averaged(self, terms: Terms, group: list[Symmetry]) -> Terms:
+        total: Terms = defaultdict(lambda: np.zeros((len(self.owner),) * 2, complex))
+        cells, stack = np.array(list(terms)), np.array(list(terms.values()))
+        for x in group:
+            steps = (self.sites @ x.rotation.T + x.translation)[:, None] - self.sites
+            targets = np.abs(steps - np.rint(steps)).sum(axis=2).argmin(axis=1)
+            moves = np.rint(steps[np.arange(len(targets)), targets]).astype(int)
+            matrix = block_diag(*(self._matrix(x, shell) for shell in self.shells))
+            turned = matrix @ (stack.conj() if x.reverses_time else stack) @ dagger(matrix)
+            for (s, rows), (t, columns) in product(enumerate(self.slices), repeat=2):
+                images = (cells @ x.rotation.T + moves[t] - moves[s]).tolist()
+                place = self.slices[targets[s]], self.slices[targets[t]]
+                for image, block in zip(images, turned[:, rows, columns], strict=True):
+                    if block.any():
+                        total[tuple(image)][place] += block / len(group)
+        return dict(total)
+
+    def disguised(self, terms: Terms) -> Model:
+        """Mix each site's orbitals, and put each site in a random cell."""
+        mix = block_diag(*(unitary_group.rvs(_size(x), random_state=self.rng) for x in self.shells))
+        moves = self.rng.integers(-1, 2, self.sites.shape)
+        total: Terms = defaultdict(lambda: np.zeros((len(self.owner),) * 2, complex))
+        for cell, term in terms.items():
+            mixed = mix @ term @ dagger(mix)
+            for (s, rows), (t, columns) in product(enumerate(self.slices), repeat=2):
+                if mixed[rows, columns].any():
+                    total[tuple(cell + moves[s] - moves[t])][rows, columns] = mixed[rows, columns]
+        centres = (self.sites + moves)[self.owner] @ self.lattice
+        return Model.from_arrays(self.lattice, list(total), list(total.values()), centres=centres)
+
+    def _matrix(self, symmetry: Symmetry, shell: str) -> Array:
+        turn = self.lattice.T @ symmetry.rotation @ np.linalg.inv(self.lattice.T)
+        axis = Rotation.from_matrix(turn * np.sign(np.linalg.det(turn))).as_rotvec()
+        spin = expm(-0.5j * np.tensordot(axis, PAULI, 1))
+        orbital = block_diag(*({"s": [[1]], "p": turn}[x] for x in shell))
+        return np.kron(orbital, spin @ (1j * PAULI[1]) if symmetry.reverses_time else spin)
+
+
+def _size(shell: str) -> int:
+    return 2 * ("s" in shell) + 6 * ("p" in shell)
+
+
+def _normalised(terms: Terms) -> Terms:
+    stack = np.array(list(terms.values()))
+    size = np.linalg.norm(stack) / np.sqrt(stack.shape[1])
+    return {cell: term / size for cell, term in terms.items()} if size > 1e-9 else {}
+
+
+def _sum(*parts: tuple[float, Terms]) -> Terms:
+    cells = {cell for _, terms in parts for cell in terms}
+    return {c: sum(x * terms[c] for x, terms in parts if c in terms) for c in sorted(cells)}  # type: ignore[misc]
+
+
+def crystal(seed: int) -> Crystal:
+    """Make a crystal with terms of 1 eV, noise of 0.02 to 1 meV, and a breaking of 2 to 50 meV."""
+    rng, flaw = np.random.default_rng(seed), FLAWS[seed % len(FLAWS)]
+    while True:
+        uni_number = int(rng.integers(1, 1652))
+        group = primitive_group(uni_number)
+        if len((frame := Frame(group, rng)).sites):
+            break
+    number = call_spglib("get_magnetic_spacegroup_type", uni_number).bns_number
+    parts = [(1.0, _normalised(frame.averaged(frame.random_terms(), group)))]
+    label = f"BNS {number}, {'+'.join(frame.shells)}"
+    if flaw in ("noise", "both"):
+        parts.append((size := 10 ** rng.uniform(-4.7, -3), frame.random_terms()))
+        label += f", noise of {1e3 * size:.2g} meV"
+    if flaw in ("breaking", "both"):
+        kept = generated([group[i] for i in rng.choice(len(group), rng.integers(3))])
+        # A term that keeps nothing and lies on all the bonds would be noise.
+        on_sites = len(kept) == 1 or rng.random() < 0.5
+        term = frame.averaged(frame.random_terms(on_sites=on_sites), kept)
+        term = _normalised(_sum((1, term), (-1, frame.averaged(term, group))))
+        if term:
+            size = max(10 ** rng.uniform(-2.7, -1.3), 10 * parts[-1][0] * (flaw == "both"))
+            parts.append((size, term))
+            label += (
+                f", a breaking of {1e3 * size:.2g} meV on the {'sites' if on_sites else 'bonds'}"
+            )
+            # Terms on the sites alone may keep more than they were asked to.
+            group = [x for x in group if not _changes(frame, term, x)]
+            number = None
+    return Crystal(frame.disguised(_sum(*parts)), group, number, flaw, label)
+
+
+def _changes(frame: Frame, term: Terms, symmetry: Symmetry) -> bool:
+    difference = _sum((1, term), (-1, frame.averaged(term, [symmetry])))
+    return bool(np.abs(list(difference.values())).max() > 1e-8)
+
+
+def verdict(made: Crystal) -> str:
+    """Say "whole" if just the crystal's group is found, and else "part" or "wrong"."""
+    group = group_of(Run.of_model(made.model), Settings.from_options({}))
+    assert group is not None
+    truth = {x.key for x in made.symmetries}
+    found = {
+        Symmetry(x.rotation, x.translation, x.is_antiunitary).key for x in group.operations.values()
+    }
+    if found != truth:
+        return "part" if found < truth else "wrong"
+    return "whole" if made.bns_number in (None, names_of(group).bns_number) else "wrong"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--crystals", type=int, default=400)
+    parser.add_argument("--first", type=int, default=0)
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    counts, groups = Counter[tuple[str, str]](), set()
+    for seed in range(arguments.first, arguments.first + arguments.crystals):
+        made = crystal(seed)
+        counts[made.flaw, found := verdict(made)] += 1
+        groups.add(made.label.split(",")[0])
+        if found != "whole":
+            print(f"seed {seed}: {found}: {made.label}", flush=True)
+    for flaw in FLAWS:
+        print(flaw, {x: counts[flaw, x] for x in ("whole", "part", "wrong")})
+    print(f"in {len(groups)} magnetic groups")
+    whole, wrong = (sum(counts[flaw, x] for flaw in FLAWS) for x in ("whole", "wrong"))
+    return int(wrong > 0 or whole < 0.95 * arguments.crystals)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

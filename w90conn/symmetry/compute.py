@@ -1,0 +1,173 @@
+"""The magnetic space group of a crystal, and what it says of the occupied bands."""
+
+from __future__ import annotations
+
+from typing import TypedDict, Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.driver.core import Driver
+from w90conn.errors import W90ConnError
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.fitness import require_more_than_centres
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import require_group, symmetry_fact
+from w90conn.results.base import Result, assemble, quantity, record
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_smooth
+from w90conn.symmetry.forced import ForcedTheta, alpha_form, forced_theta_of_any
+from w90conn.symmetry.group.decide import Group
+from w90conn.symmetry.group.names import names_of
+from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
+from w90conn.symmetry.parities import INVARIANT_POINTS, find_parities
+
+
+class ListedOperation(TypedDict):
+    """The map x → rotation · x + translation of reduced coordinates, and how well it holds."""
+
+    name: str
+    rotation: list[list[int]]
+    translation: list[float]
+    time_reversal: bool
+    misfit_mev: float  # the root of the summed squares of what it changes in one function's terms
+    energy_change_mev: float  # the largest, on the ab initio mesh if there is one
+
+
+@record
+class Indicators:
+    """What the symmetry says of the occupied bands."""
+
+    theta_by_symmetry: float | None = quantity("rad")  # 0 or π, if a symmetry forces that
+    theta_fixed_by: str | None = None
+    parities: Array | None = quantity()  # the number of odd occupied states at each k-point
+    parity_kpoints: Array | None = quantity("reduced")
+    inversion_centre: Array | None = quantity("reduced")
+    z4: int | None = quantity()
+    weak_indices: Array | None = quantity()  # of the odd Kramers pairs, or else the odd states
+    mirror_chern: list[MirrorChern] | None = quantity()
+
+
+@record
+class SymmetryResult(Indicators, Result):
+    """The operations that hold, in the model's own cell, and what follows from them.
+
+    Nothing is claimed from ``doubtful_operations``. If some indicators are missing for another
+    reason than the group, ``no_indicators`` gives it.
+    """
+
+    command = "symmetry"
+    _headline = "magnetic_group", "n_operations", "theta_by_symmetry"
+
+    space_group: str | None = None  # of the operations, with time reversal taken out of them
+    magnetic_group: str | None = None  # in the setting of Belov, Neronova and Smirnova
+    bns_number: str | None = None
+    n_operations: int = 1
+    operations: list[ListedOperation] = quantity()
+    doubtful_operations: list[ListedOperation] = quantity()
+    doubt: str | None = None  # the flags that settle them
+    has_inversion: bool = False
+    has_time_reversal: bool = False  # alone, with no translation
+    reverses_theta: bool = False  # whether some operation does, so that θ is 0 or π
+    alpha_form: tuple[str, ...] = ()  # the nine elements, row by row, besides a θ of π
+    no_indicators: str | None = None
+
+
+@shows_options
+def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryResult:
+    """Find the magnetic space group of a run or a :class:`Model` from its hoppings.
+
+    No orbital needs a name. For each operation that the sites allow, the unitary matrix with which
+    it acts on the functions is fitted to H(R).
+
+    Returns
+    -------
+    SymmetryResult
+        The group, also for a metal. For an insulator there are the parities, Z₄, the mirror Chern
+        numbers, and the θ that the group forces.
+    """
+
+    def work(driver: Driver, settings: Settings) -> SymmetryResult:
+        problem = Problem.load(driver, settings, subject)
+        run, group = problem.run, require_group(problem.run, problem.group)
+        run.centres.settled(run.name, lambda rival: rival is not None)
+        found, reason = _indicators_if_any(problem)
+        fact = symmetry_fact(group, settings)
+        origin = provenance(problem, with_filling="filling" in vars(problem))
+        origin.facts[fact.question.key] = fact.plain()
+        names = names_of(group)
+        return assemble(
+            SymmetryResult,
+            [origin, found],
+            space_group=names.space_group,
+            magnetic_group=names.magnetic_group,
+            bns_number=names.bns_number,
+            n_operations=len(group.members),
+            operations=_listed(group, group.members),
+            doubtful_operations=_listed(group, group.doubtful),
+            doubt=fact.question.flags if fact.rivals else None,
+            has_inversion=group.first(lambda x: x.is_inversion) is not None,
+            has_time_reversal=group.has_time_reversal,
+            reverses_theta=group.first(lambda x: x.reverses_theta) is not None,
+            alpha_form=alpha_form(group) if run.cell_from else (),
+            no_indicators=reason,
+        )
+
+    return run_task(work, options, [subject])
+
+
+def find_indicators(problem: Problem, forced: ForcedTheta | None) -> Indicators:
+    """Collect the parities and the mirror Chern numbers, beside the θ that is forced."""
+    group = problem.group
+    # With no empty bands, H says nothing of the topology.
+    if group is None or problem.n_occupied == problem.run.model.n_wann:
+        group = None
+    parities = group and find_parities(problem, group)
+    return Indicators(
+        theta_by_symmetry=forced.value if forced else None,
+        theta_fixed_by=forced.cause if forced else None,
+        parities=parities.n_odd if parities else None,
+        parity_kpoints=INVARIANT_POINTS if parities else None,
+        inversion_centre=parities.centre if parities else None,
+        z4=parities.z4 if parities else None,
+        weak_indices=parities.weak_indices(in_kramers_pairs=group.has_kramers_pairs)
+        if group and parities
+        else None,
+        mirror_chern=mirror_chern_numbers(problem, group) if group else None,
+    )
+
+
+def _indicators_if_any(problem: Problem) -> tuple[Indicators | None, str | None]:
+    """Return what can be had of the indicators, and the reason if that is not all."""
+    try:
+        require_smooth(problem.run, problem.smoothness, problem.n_occupied)
+        require_more_than_centres(problem, problem.n_occupied)
+    except W90ConnError as error:
+        if problem.settings.occupied and "filling" not in vars(problem):
+            raise
+        return None, str(error)
+    try:
+        return find_indicators(problem, forced_theta_of_any(problem)), None
+    except W90ConnError as error:
+        if error.code != "gap-closes":
+            raise
+        return find_indicators(problem, None), str(error)
+
+
+def _listed(group: Group, indices: Array) -> list[ListedOperation]:
+    misfits = group.misfits
+    return [
+        ListedOperation(
+            name=operation.name,
+            rotation=operation.rotation.tolist(),
+            translation=(operation.translation.round(6) + 0).tolist(),
+            time_reversal=operation.is_antiunitary,
+            misfit_mev=round(1e3 * float(misfits.worst[i]), 9),
+            energy_change_mev=round(1e3 * misfits.energy_change(i), 9),
+        )
+        for i in np.sort(indices).tolist()
+        for operation in [misfits.candidates.operations[i]]
+    ]

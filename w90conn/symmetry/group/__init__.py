@@ -1,0 +1,1 @@
+"""The magnetic space group of a model, found by fitting each operation to its hoppings."""
