@@ -49,9 +49,12 @@ class Cut:
 
 
 class Films:
-    """The films of one crystal and one cut. A slab in vacuum is its own only film."""
+    """The films of one crystal and one cut. A slab in vacuum is its own only film.
 
-    def __init__(self, bulk: Problem, cut: Cut) -> None:
+    Without ``needs_gap`` the crystal may be a metal, and only :meth:`model` is of use.
+    """
+
+    def __init__(self, bulk: Problem, cut: Cut, *, needs_gap: bool = True) -> None:
         run = bulk.run
         if cut.layers is not None and cut.cells is not None:
             raise InputError("--layers and --cells both give the thickness; use only one")
@@ -64,8 +67,11 @@ class Films:
         self.require_room(max(self.thicknesses, default=1))
 
         refuse_fields(run, run.fields + run.stated_film.fields)
-        require_smooth(run, bulk.smoothness, bulk.n_occupied)
-        require_more_than_centres(bulk, bulk.n_occupied)
+        if needs_gap:
+            require_smooth(run, bulk.smoothness, bulk.n_occupied)
+            require_more_than_centres(bulk, bulk.n_occupied)
+        else:
+            bulk.extent = bulk.extent_for()
         try:
             dimensions = bulk.extent.dimensions.settled(run.name)
         except UndefinedError:  # a slab without a gap goes on, so that its faces can say why
@@ -126,10 +132,13 @@ class Films:
                 "out-of-memory",
             )
 
+    def model(self, n_layers: int) -> Model:
+        return self.stack.film(n_layers)
+
     def problem(self, n_layers: int) -> Problem:
         bulk, settings = self.bulk, self.bulk.settings
         name = bulk.run.name if self.is_slab else f"a film of {n_layers} layers of {bulk.run.name}"
-        run = replace(Run.of_model(self.stack.film(n_layers)), name=name, kind=bulk.run.kind)
+        run = replace(Run.of_model(self.model(n_layers)), name=name, kind=bulk.run.kind)
         mesh = settings.mesh and (*settings.mesh[:2], 1)
         own = replace(
             settings,
