@@ -11,6 +11,7 @@ from w90conn.formats.hr import read_hr
 from w90conn.formats.mmn import read_mmn
 from w90conn.formats.nnkp import read_nnkp
 from w90conn.formats.r import read_r
+from w90conn.formats.spn import read_spn
 from w90conn.formats.tb import read_tb
 from w90conn.formats.umat import read_u
 from w90conn.formats.win import read_win
@@ -28,6 +29,7 @@ __all__ = [
     "read_mmn",
     "read_nnkp",
     "read_r",
+    "read_spn",
     "read_tb",
     "read_u",
     "read_win",

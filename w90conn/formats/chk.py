@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.errors import InputError
-from w90conn.formats.text import LARGEST_NUMBER, LIMITS, PathName, TextFile, open_bytes, open_text
+from w90conn.formats.binary import BinaryFile, byte_order
+from w90conn.formats.text import LIMITS, PathName, TextFile, open_bytes, open_text
 
 _REMEDY = "run wannier90.x to the end again, or use another --source"
 _HEADER_BYTES = 33
-_PIECE_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,11 @@ class Chk:
 def read_chk(path: PathName) -> Chk:
     """Read the binary checkpoint, of either byte order."""
     with open_bytes(path) as stream:
-        return _read(_Binary(path, stream))
+        order = byte_order(stream, _HEADER_BYTES)
+        file = BinaryFile(path, stream, order or "<", _REMEDY)
+        if order is None:
+            raise file.error("this is not a binary Wannier90 checkpoint")
+        return _read(file)
 
 
 def read_chk_fmt(path: PathName) -> Chk:
@@ -51,7 +54,7 @@ def read_chk_fmt(path: PathName) -> Chk:
         return _read(_Formatted(file))
 
 
-def _read(records: _Binary | _Formatted) -> Chk:
+def _read(records: BinaryFile | _Formatted) -> Chk:
     def array(what: str, kind: str, *shape: int) -> Array:
         parts = list(records.values(what, kind, shape[0], int(np.prod(shape[1:]))))
         return np.array(parts, kind).reshape(shape)
@@ -101,63 +104,6 @@ def _read(records: _Binary | _Formatted) -> Chk:
         centres=array("the centres", "f8", n_wann, 3),
         spreads=array("the spreads", "f8", n_wann),
     )
-
-
-class _Binary:
-    """This reads Fortran's sequential records, in which a negative marker announces more parts.
-
-    SciPy's reader neither joins such parts nor streams a record.
-    """
-
-    def __init__(self, path: PathName, stream: IO[bytes]) -> None:
-        self.path, self.stream, self.number = path, stream, 1
-        start = stream.read(4)
-        stream.seek(0)
-        self.order = ">" if start == _HEADER_BYTES.to_bytes(4, "big") else "<"
-        if start != np.array(_HEADER_BYTES, self.order + "i4").tobytes():
-            raise self.error("this is not a binary Wannier90 checkpoint")
-
-    def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path}, record {self.number}: {problem}; {_REMEDY}", "bad-file")
-
-    def text(self, what: str) -> str:
-        return b"".join(self._record(what)).decode("latin-1").strip()
-
-    def values(self, what: str, kind: str, count: int, size: int) -> Iterator[Array]:
-        """Yield one record, as ``count`` arrays of ``size`` values of NumPy type ``kind``."""
-        dtype = np.dtype(self.order + kind)
-        step, pending = size * dtype.itemsize, bytearray()
-        for piece in self._record(what):
-            pending += piece
-            if (ready := len(pending) // step) > count:
-                break
-            values = np.frombuffer(bytes(pending[: ready * step]), dtype)
-            if dtype.kind != "i" and not (np.abs(values) < LARGEST_NUMBER).all():
-                raise self.error(f"a number in {what} is not finite, or is absurdly large")
-            yield from values.reshape(ready, size)
-            del pending[: ready * step]
-            count -= ready
-        if count or pending:
-            raise self.error(f"{what}: not the size that the earlier records announce")
-
-    def _record(self, what: str) -> Iterator[bytes]:
-        self.number += self.stream.tell() > 0
-        marker = -1
-        while marker < 0:
-            marker = self._marker(what)
-            for done in range(0, abs(marker), _PIECE_BYTES):
-                yield self._bytes(min(_PIECE_BYTES, abs(marker) - done), what)
-            if abs(self._marker(what)) != abs(marker):
-                raise self.error(f"the record of {what} is damaged")
-
-    def _marker(self, what: str) -> int:
-        return int(np.frombuffer(self._bytes(4, what), self.order + "i4")[0])
-
-    def _bytes(self, count: int, what: str) -> bytes:
-        data = self.stream.read(count)
-        if len(data) < count:
-            raise self.error(f"the file ends in the middle of {what}")
-        return data
 
 
 class _Formatted:

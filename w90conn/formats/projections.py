@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,7 @@ class Projection:
     centre: Array  # (3,), Å
     ell: int
     mr: int
+    is_down: bool = False  # the spin, along its own axis
 
 
 def parse_projections(
@@ -53,17 +55,34 @@ def parse_projections(
         for line in lines:
             text = re.sub(r"\s|\[.*\]", "", line.lower())
             spins = _SPINS.search(text)
-            copies = len(set(spins[1]) - {","}) if spins and spinors else 1 + spinors
+            letters = "u" if not spinors else spins[1] if spins else "ud"
             site, orbitals = _SPINS.sub("", text).split(":")[:2]
             found += [
-                Projection(centre, ell, mr)
+                Projection(centre, ell, mr, spin == "d")
                 for centre in _sites(site, lattice, atoms, length_unit)
                 for ell, mr in sorted(set(_orbitals(orbitals)))
-                for _ in range(copies)
+                for spin in "ud"
+                if spin in letters
             ]
     except (ValueError, KeyError):
         return ()
     return tuple(found)
+
+
+def names_single_spins(lines: Sequence[str]) -> bool:
+    """Tell whether any line asks for one spin alone, with ``(u)`` or ``(d)``."""
+    return any(re.search(r"\(\s*[ud]\s*\)", line.lower()) for line in lines)
+
+
+def tilted_spin_axis(lines: Sequence[str]) -> str | None:
+    """Return the first spin axis other than +z, as it is written, such as ``[1,0,0]``."""
+    for axis in re.findall(r"\[.*?\]", "\n".join(lines)):
+        with suppress(ValueError):
+            x, y, z = fortran_floats(axis[1:-1])
+            if np.hypot(x, y) < 1e-3 * z:
+                continue
+        return str(axis)
+    return None
 
 
 def _sites(

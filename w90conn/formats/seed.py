@@ -28,6 +28,7 @@ SUFFIXES = {
     "eig": ".eig",
     "amn": ".amn",
     "mmn": ".mmn",
+    "spn": ".spn",
     "nnkp": ".nnkp",
     "chk": ".chk",
     "chk.fmt": ".chk.fmt",

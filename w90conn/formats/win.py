@@ -18,7 +18,7 @@ _FLAGS = (
     "spinors", "gamma_only", "use_ws_distance", "translate_home_cell", "transport", "bands_plot",
     "dis_froz_proj", "use_bloch_phases", "site_symmetry", "cp_pp", "guiding_centres",
     "write_ndegen_applied", "transl_inv_full", "skip_b1_tests", "kmesh_shell_from_file",
-    "higher_order_nearest_shells",
+    "higher_order_nearest_shells", "auto_projections",
 )  # fmt: skip
 _REALS = (
     "fermi_energy", "dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max", "dis_proj_min",
@@ -83,6 +83,7 @@ class Win:
     num_elec_per_state: int | None = None
     num_valence_bands: int | None = None
     scissors_shift: float | None = None
+    auto_projections: bool = False
 
     @property
     def disentangles(self) -> bool:

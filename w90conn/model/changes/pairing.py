@@ -24,12 +24,12 @@ from w90conn.notes import warn
 
 ORDERS = {"interleaved": "up and down in turn", "blocks": "all up and then all down"}
 WRITE_SPN = "keep a .spn file beside the run ('write_spn = .true.' in pw2wannier90.x)"
-_ONE_SITE = 0.4  # Å; in a magnet the centres of partners differ by up to half of this
+_ONE_SITE = 0.4  # Å; in a magnet the centres of partners differ a little
 _NEGLIGIBLE = 0.01  # of a function's largest hopping
 _ROUNDING = 1e-5  # of the largest term of H
 # The share of a pair's squared hoppings that may depend on spin. A wrong partner gives about ½.
 _MOST_SHARE = 0.25
-_MOST_DRIFT = 0.15  # radians, roughly
+_MOST_DRIFT = 0.1  # radians, roughly; ab initio runs with pure spins give 0.01
 
 
 class Sigma(NamedTuple):
