@@ -1,6 +1,7 @@
 """The public names, which :mod:`w90conn` hands out on first use."""
 
 from w90conn.alpha.compute import AlphaResult, compute_alpha
+from w90conn.bands.compute import BandsResult, compute_bands
 from w90conn.connection.compare import CompareResult, compare
 from w90conn.connection.compute import ConnectionResult, compute_connection
 from w90conn.errors import InputError, UndefinedError, W90ConnError
@@ -30,6 +31,7 @@ from w90conn.topology.compute import TopologyResult, compute_topology
 
 __all__ = [
     "AlphaResult",
+    "BandsResult",
     "CompareResult",
     "ConnectionResult",
     "ConvergeResult",
@@ -50,6 +52,7 @@ __all__ = [
     "W90ConnError",
     "compare",
     "compute_alpha",
+    "compute_bands",
     "compute_connection",
     "compute_convergence",
     "compute_film",

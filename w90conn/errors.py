@@ -17,6 +17,7 @@ class W90ConnError(Exception):
     """
 
     exit_status = 1
+    picture: Any = None  # a result whose figure shows the cause, if one was asked for
 
     def __init__(
         self, message: str, code: str = "bad-input", details: dict[str, Any] | None = None

@@ -197,7 +197,7 @@ def test_the_command_stores_draws_and_tabulates(cli, example):
     stored = w90conn.load_result("fkm_half_pi.w90conn.film.h5")
     assert [x.n_layers // x.layers_per_cell for x in stored.films] == [1, 3, 4]
     assert stored.films[0].surface_chern is None
-    assert list(w90conn.plot_result(stored)) == ["markers"]
+    assert list(w90conn.plot_result(stored)) == ["markers", "bands"]
 
 
 @pytest.mark.slow

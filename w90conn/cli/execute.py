@@ -7,6 +7,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from w90conn import api
 from w90conn.cli.console import Console
 from w90conn.cli.reports import report
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.errors import InputError
+from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.atomic import atomic_path, check_writable
 from w90conn.formats.seed import find_seed, split_suffix
 from w90conn.plots import require_matplotlib
@@ -51,8 +52,17 @@ def execute(
         checkpoint = Checkpoint(
             Path(f"{output}.checkpoint"), options["checkpoint_interval"], earlier
         )
-    with Console(quiet=quiet) as console:
-        result = task(**options, checkpoint=checkpoint, progress=console.progress)
+    try:
+        with Console(quiet=quiet) as console:
+            result = task(**options, checkpoint=checkpoint, progress=console.progress)
+    except UndefinedError as refusal:
+        if refusal.picture and output:
+            with suppress(InputError):  # the refusal matters more than its picture
+                drawn = refusal.details["written"] = save_figures(
+                    refusal.picture, output, inputs=inputs
+                )
+                print(f"w90conn: the film's states are in {', '.join(drawn)}", file=sys.stderr)
+        raise
 
     # A mesh was asked for as it is, so it misses a tolerance only if one was given.
     failed = not result.converged and (not options.get("mesh") or options.get("tol") is not None)
@@ -64,7 +74,8 @@ def execute(
             save_result(result, output, checkpoint)
             written.append(output)
         if plot:
-            written += save_figures(result, output or result_name(result.seedname, result.command))
+            name = output or result_name(result.seedname, result.command)
+            written += save_figures(result, name, inputs=inputs)
     except InputError as error:  # the numbers are still printed
         trouble = error
         result = replace(result, warnings=(*result.warnings, str(error)))
@@ -110,14 +121,28 @@ def check_destination(output: str, inputs: Sequence[str | None]) -> None:
     check_writable(output)
 
 
-def save_figures(result: api.Result, name: str, suffix: str = "png") -> list[str]:
-    """Save each figure as ``name``, less any ``.h5``, with its own name and the suffix added."""
-    paths = []
-    for title, figure in api.plot_result(result).items():
-        stem = name.removesuffix(".h5").removesuffix(f".{title}")
-        paths.append(f"{stem}.{title}.{suffix}")
-        with atomic_path(paths[-1]) as temporary:
+def save_figures(
+    result: api.Result, name: str, suffix: str = "png", inputs: Sequence[str | None] = ()
+) -> list[str]:
+    """Save each figure as ``name``, less any ``.h5``, with its own name and the suffix added.
+
+    The numbers in a figure of bands go beside it, as CSV.
+    """
+    figures, paths = api.plot_result(result), []
+    from w90conn.plots.bands import tables  # it needs Matplotlib, which is now known to be there
+
+    def destination(title: str, ending: str) -> str:
+        stem = name.removesuffix(".h5").removesuffix(f".{title.partition('.')[0]}")
+        paths.append(f"{stem}.{title}.{ending}")
+        check_destination(paths[-1], inputs)
+        return paths[-1]
+
+    for title, figure in figures.items():
+        with atomic_path(destination(title, suffix)) as temporary:
             figure.savefig(temporary, format=suffix)
+    for title, text in tables(result).items():
+        with atomic_path(destination(title, "csv")) as temporary:
+            temporary.write_text(text, encoding="utf-8")
     return paths
 
 

@@ -25,6 +25,7 @@ from w90conn.cli.options import (
     model_error_option,
     model_options,
     output_options,
+    path_options,
     repeated_options,
     shared_options,
 )
@@ -150,7 +151,34 @@ def film(seed: str, **options: Any) -> int:
     With no thickness, the film grows until the surface value settles. A run that is a slab in
     vacuum is taken as it is.
     """
-    return _run("compute_film", "film", seed, options)
+    return _run("compute_film", "film", seed, options, bands=options["plot"])
+
+
+@cli.command()
+@click.argument("seed")
+@path_options
+@film_options
+@click.option("--surface", is_flag=True, help="Draw the spectrum of the half-infinite crystal.")
+@click.option(
+    "--window",
+    type=Numbers(float),
+    metavar="LOW HIGH",
+    help="The energies to show, in eV (default: all; for a film or a surface, those near the gap).",
+)
+@click.option(
+    "--broadening",
+    type=float,
+    metavar="EV",
+    help="The half width of a surface's levels (default: a 150th of the window).",
+)
+@model_options
+@output_options
+def bands(seed: str, **options: Any) -> int:
+    """Draw the bands of a crystal, a film or a surface.
+
+    With a thickness, each state of the film is coloured by its height. No gap is needed.
+    """
+    return _run("compute_bands", "bands", seed, options | {"plot": True})
 
 
 @cli.command()
@@ -176,21 +204,7 @@ def info(seed: str, **options: Any) -> int:
 @cli.command()
 @click.argument("seed")
 @click.option("--kpoints", metavar="FILE", help="One k-point on each line, in reduced coordinates.")
-@click.option(
-    "--path",
-    is_flag=False,
-    flag_value="auto",
-    metavar="[GXW,LG]",
-    help="Special points; alone, the run's kpoint_path or ASE's path (the default).",
-)
-@click.option(
-    "--path-points",
-    type=click.IntRange(min=1),
-    default=200,
-    metavar="N",
-    show_default=True,
-    help="Points along the path.",
-)
+@path_options
 @click.option(
     "--method",
     type=click.Choice(defaults.CONNECTION_METHODS),

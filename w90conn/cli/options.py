@@ -18,6 +18,7 @@ _LIST_OPTIONS = {
     "--layers": None,
     "--cells": None,
     "--miller": 3,
+    "--window": 2,
 }
 
 
@@ -138,6 +139,23 @@ film_options = _all_of(
         type=float,
         metavar="Å",
         help="The height of the bottom face along the normal (default: the weakest place).",
+    ),
+)
+path_options = _all_of(
+    click.option(
+        "--path",
+        is_flag=False,
+        flag_value="auto",
+        metavar="[GXW,LG]",
+        help="Special points; alone, the run's kpoint_path or ASE's path (the default).",
+    ),
+    click.option(
+        "--path-points",
+        type=click.IntRange(min=1),
+        default=200,
+        metavar="N",
+        show_default=True,
+        help="Points along the path.",
     ),
 )
 

@@ -15,11 +15,12 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.kpoints import read_kpoints
 from w90conn.model.model import Trial
-from w90conn.model.paths import KPath, sample_path, special_segments
+from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
+from w90conn.pipeline.paths import chosen_segments
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import Result, assemble, quantity, record
@@ -168,17 +169,7 @@ def _choose_points(
         if points.shape[1:] != (3,) or not np.isfinite(points).all():
             raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
         return points, None
-    own = problem.run.kpoint_path
-    if path == "win" and not own:
-        raise InputError(
-            f"{problem.run.name}.win: has no kpoint_path block; add one, or spell the --path"
-        )
-    segments = (
-        (own or special_segments(lattice))
-        if path in (None, "auto", "win")
-        else special_segments(lattice, path)
-    )
-    sampled = sample_path(lattice, segments, path_points)
+    sampled = sample_path(lattice, chosen_segments(problem.run, path), path_points)
     return sampled.kpoints, sampled
 
 

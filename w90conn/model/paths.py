@@ -24,14 +24,23 @@ class KPath:
     ticks: Array  # the distance of each label
 
 
-def special_segments(lattice: Array, letters: str | None = None) -> list[PathSegment]:
-    """Return ASE's path for this lattice, or the one that ``letters`` spell, as in ``GXW,LG``."""
+def special_segments(
+    lattice: Array, letters: str | None = None, *, in_plane: bool = False
+) -> list[PathSegment]:
+    """Return ASE's path for this lattice, or the one that ``letters`` spell, as in ``GXW,LG``.
+
+    With ``in_plane`` it is that of the first two vectors, and has Γ inside rather than at its ends.
+    """
+    if in_plane:  # ASE wants the plane to be that of x and y
+        lattice = np.pad(np.linalg.cholesky(lattice[:2] @ lattice[:2].T), (0, 1))
     try:
-        standard = Cell(lattice).bandpath(npoints=0)
+        standard = Cell(lattice).bandpath(npoints=0, pbc=(True, True, not in_plane))
         spelled, points = standard.path, standard.special_points
     except (RuntimeError, ValueError, AssertionError):  # ASE cannot classify every cell
-        spelled = "XGY,GZ"
+        spelled = "XGY" if in_plane else "XGY,GZ"
         points = dict(zip("GXYZ", np.vstack([np.zeros(3), np.eye(3) / 2]), strict=True))
+    if in_plane and (loop := parse_path_string(spelled)[0])[0] == loop[-1] == "G":
+        spelled = "".join([loop[-2], *loop[:-1]]) + spelled.removeprefix("".join(loop))
     text = (letters or spelled).replace("Γ", "G").replace("|", ",")
     try:
         runs = parse_path_string("".join(c for c in text if c not in " -"))

@@ -1,16 +1,23 @@
-"""The path through the zone along which a result's bands are drawn."""
+"""The path through the zone along which a result's bands are drawn, and the energies to show."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.errors import InputError, W90ConnError
+from w90conn.formats.win import PathSegment
 from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import quantity, record
+from w90conn.runs.run import Run
+from w90conn.zone.bands.gaps import BandRanges, band_edges
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
+_MARGIN = 0.5  # eV that a figure shows on each side of a gap
 
 
 @record
@@ -32,6 +39,15 @@ def bands_on_path(path: KPath, energies: Array) -> BandsOnPath:
     )
 
 
+def chosen_segments(run: Run, path: str | None) -> list[PathSegment]:
+    """Return the path that ``--path`` spells, or else the run's own, or else ASE's."""
+    if path == "win" and not run.kpoint_path:
+        raise InputError(f"{run.name}.win: has no kpoint_path block; add one, or spell the --path")
+    if path in (None, "auto", "win"):
+        return list(run.kpoint_path or special_segments(run.model.lattice))
+    return special_segments(run.model.lattice, path)
+
+
 def band_path(problem: Problem, through: Array | None = None) -> KPath:
     """Sample the run's own path or ASE's, after a line to Γ ``through`` a point that is off it."""
     lattice = problem.run.model.lattice
@@ -42,3 +58,37 @@ def band_path(problem: Problem, through: Array | None = None) -> KPath:
         if (size := np.abs(through).max()) < 0.25:
             segments.insert(0, ("", through * 0.3 / size, "k*", through))
     return sample_path(lattice, segments, _PATH_POINTS)
+
+
+class EnergyScale(NamedTuple):
+    """The energies in eV at which a figure should look. What is unknown is None."""
+
+    n_occupied: int | None
+    edges: Array | None  # the top of the occupied bands and the bottom of the empty ones
+    fermi: float | None
+    whole: Array  # a window that holds all bands
+    near: Array  # one about the gap, or else the Fermi level
+
+
+def energy_scale(problem: Problem) -> EnergyScale:
+    """Find the gap or the Fermi level, as far as the options and the files give them."""
+    bands, settings = BandRanges(problem.spectrum), problem.settings
+    try:
+        count = problem.n_occupied
+    except W90ConnError:
+        if settings.occupied:
+            raise
+        count = None
+    stated = [level.energy for level in problem.run.filling_clues.levels]
+    fermi = next(iter(stated), None) if settings.fermi is None else settings.fermi
+    low, high = bands.lowest[0], bands.highest[-1]
+    near = whole = np.array([low, high]) + np.array([-1, 1]) * max(0.04 * (high - low), 0.01)
+    edges = None
+    if count and count < len(bands.lowest):
+        steps = np.broadcast_to(bands.step, bands.kpoints.shape)
+        samples = bands.energies[:, count - 1 : count + 1]
+        edges = np.array(band_edges(problem.spectrum, count, bands.kpoints, samples, steps))
+        near = np.sort(edges) + np.array([-1, 1]) * max(_MARGIN, (edges[1] - edges[0]) / 2)
+    elif fermi is not None and low < fermi < high:
+        near = fermi + np.array([-2, 2]) * _MARGIN
+    return EnergyScale(count, edges, fermi, whole, near.clip(*whole))

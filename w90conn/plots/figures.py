@@ -12,11 +12,13 @@ from matplotlib.ticker import NullFormatter
 
 from w90conn.alpha.compute import AlphaResult
 from w90conn.arrays import Array, format_mesh
+from w90conn.bands.compute import BandsResult
 from w90conn.connection.compare import CompareResult
 from w90conn.connection.compute import ConnectionResult
 from w90conn.export.compute import ExportResult
 from w90conn.films.result import FilmResult
 from w90conn.info.compute import InfoResult
+from w90conn.plots.bands import crystal_figure, film_figure, surface_figure
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
@@ -84,7 +86,15 @@ def _symmetry(result: SymmetryResult) -> Figures:
 
 @draw.register
 def _film(result: FilmResult) -> Figures:
-    return {"markers": marker_figure(result)}
+    markers = {} if result.layer_chern is None else {"markers": marker_figure(result)}
+    return markers | ({} if result.path_heights is None else {"bands": film_figure(result)})
+
+
+@draw.register
+def _bands(result: BandsResult) -> Figures:
+    if result.kind == "film":
+        return {"film": film_figure(result)}
+    return {result.kind: (surface_figure if result.kind == "surface" else crystal_figure)(result)}
 
 
 @draw.register

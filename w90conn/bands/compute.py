@@ -1,0 +1,255 @@
+"""The bands of a crystal or of a film, and the spectrum of a surface, along a path."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.bands.ab_initio import energies_on_path
+from w90conn.bands.half_crystal import HalfCrystal
+from w90conn.bands.surface import SurfaceStates, spectral_function, surface_states
+from w90conn.driver.core import Driver
+from w90conn.errors import InputError
+from w90conn.films.cut import Cut, Films
+from w90conn.films.states import (
+    States,
+    film_states,
+    plane_lattice,
+    plane_segments,
+    showing_both_edges,
+)
+from w90conn.formats.win import PathSegment
+from w90conn.model.paths import sample_path, special_segments
+from w90conn.notes import warn
+from w90conn.options import Options, shows_options
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.job import run_task
+from w90conn.pipeline.paths import chosen_segments, energy_scale
+from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.settings import Settings, whole
+from w90conn.results.base import Result, assemble, quantity, record
+from w90conn.runs.load import Subject
+from w90conn.runs.support import refuse_fields
+
+_ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
+_MOST_POINTS = 20000
+
+
+@record
+class BandsResult(States, Result):
+    """Bands along a path. ``kind`` is ``crystal``, ``film`` or ``surface``.
+
+    The k-points of a film or a surface are reduced in the two vectors of ``plane_lattice``.
+    """
+
+    command = "bands"
+    _headline = "kind", "path_labels"
+
+    kind: str = "crystal"
+    band_edges: Array | None = quantity("eV")  # of the crystal, below and above its gap
+    fermi_energy: float | None = quantity("eV")
+    ab_initio_distances: Array | None = quantity("1/Å", in_json=False)
+    ab_initio_energies: Array | None = quantity("eV", in_json=False)  # (distances, bands)
+
+    miller: Array | None = quantity()
+    plane_lattice: Array | None = quantity("Å")
+    cut: float | None = quantity("Å")
+    cut_between: str | None = None
+    n_layers: int | None = quantity()
+    thickness: float | None = quantity("Å")
+
+    principal_cells: int | None = quantity()  # the farthest that a hopping reaches
+    broadening: float | None = quantity("eV")
+    spectral_energies: Array | None = quantity("eV", in_json=False)
+    # Of the outermost cell, with shape (k, 2, energies); the bottom face is first.
+    spectral_function: Array | None = quantity("1/eV", in_json=False)
+    surface_states: list[SurfaceStates] | None = quantity()
+
+
+@shows_options
+def compute_bands(
+    subject: Subject,
+    *,
+    path: str | None = None,
+    path_points: int = 200,
+    layers: int | Sequence[int] | None = None,
+    cells: int | Sequence[int] | None = None,
+    miller: Sequence[int] | None = None,
+    cut: float | None = None,
+    surface: bool = False,
+    window: Sequence[float] | None = None,
+    broadening: float | None = None,
+    **options: Unpack[Options],
+) -> BandsResult:
+    """Compute the bands of a crystal or a film, or the spectral function of a surface.
+
+    No gap and no filling is needed.
+
+    Parameters
+    ----------
+    path, path_points
+        As in :func:`compute_connection`. A film or a surface has the special points of its plane.
+    layers, cells, miller, cut
+        As in :func:`compute_film`, with one thickness.
+    surface
+        Take the two half-infinite crystals that the cut leaves.
+    window
+        The lowest and the highest energy of the figure, in eV.
+    broadening
+        The half width of a surface's levels, in eV. The default is a 150th of the window.
+
+    Returns
+    -------
+    BandsResult
+        ``path_energies`` in eV, and for a film ``path_heights`` in Å. A surface has
+        ``spectral_function`` and ``surface_states`` in their place.
+    """
+    chosen = Cut(layers, cells, miller, cut)
+
+    def work(driver: Driver, settings: Settings) -> BandsResult:
+        _check(chosen, path_points, surface, window, broadening)
+        problem = Problem.load(driver, settings, subject)
+        films = _films(problem, chosen, surface)
+        scale, run = energy_scale(problem), problem.run
+        usual = scale.near if films else scale.whole
+        origin = provenance(problem, with_filling=scale.n_occupied is not None)
+        result = assemble(
+            BandsResult,
+            [origin],
+            band_edges=scale.edges,
+            fermi_energy=scale.fermi,
+            energy_window=usual if window is None else np.array(window, float),
+        )
+        if run.cell_from is None:
+            warn("the cell is unknown, so the path is that of a cube; give it with --structure")
+        if films is None:
+            return _of_crystal(result, problem, chosen_segments(run, path), path_points)
+        stack, segments = films.stack, _segments_of(films, path)
+        result = replace(
+            result,
+            unused=(*result.unused, *films.unused),
+            miller=stack.levels.miller,
+            plane_lattice=plane_lattice(films)[:2],
+            cut=float(stack.levels.cuts[0]),
+            cut_between=None if films.is_slab else stack.neighbours(),
+        )
+        if surface:
+            return _of_surface(result, films, segments, path_points, broadening)
+        result = _of_film(result, films, segments, path_points)
+        return showing_both_edges(result) if window is None else result
+
+    return run_task(work, options, [subject], chosen, surface)
+
+
+def _check(
+    cut: Cut, n_points: int, surface: bool, window: Sequence[float] | None, width: float | None
+) -> None:
+    if whole("path_points", n_points) > _MOST_POINTS:
+        raise InputError(f"--path-points must be at most {_MOST_POINTS}")
+    if window is not None and not (
+        np.shape(window) == (2,) and -math.inf < window[0] < window[1] < math.inf
+    ):
+        raise InputError("--window takes two energies in eV, the lower one first")
+    if width is not None and not (surface and 1e-5 <= width < math.inf):
+        raise InputError("--broadening goes with --surface, and takes an energy from 1e-5 eV up")
+    if surface and (cut.layers is not None or cut.cells is not None):
+        raise InputError("a half-infinite crystal has no thickness; leave out it or --surface")
+
+
+def _films(problem: Problem, cut: Cut, surface: bool) -> Films | None:
+    """Cut the crystal if that was asked for, or if it is a slab whose heights are known."""
+    run = problem.run
+    if not (surface or cut.is_given):
+        is_slab = problem.extent_for().dimensions.value == 2
+        if not is_slab or run.centres.rivals or run.cell_from is None:
+            refuse_fields(run, run.fields)
+            return None
+    run.centres.settled(run.name, context="The states of a face depend on where it is cut.")
+    films = Films(problem, replace(cut, cells=1) if surface else cut, needs_gap=False)
+    if len(films.thicknesses) != 1:
+        raise InputError("give one thickness, with --layers N or --cells N; or give --surface")
+    return films
+
+
+def _segments_of(films: Films, path: str | None) -> list[PathSegment]:
+    """Take the path of the plane. A slab may have its own, in the axes of its run."""
+    run, is_spelled = films.bulk.run, path not in (None, "auto")
+    if films.is_slab and (path == "win" or (run.kpoint_path and not is_spelled)):
+        to_plane = films.stack.basis.T * (1, 1, 0)
+        return [(a, p @ to_plane, b, q @ to_plane) for a, p, b, q in chosen_segments(run, path)]
+    if is_spelled:
+        return special_segments(plane_lattice(films), path, in_plane=True)
+    return plane_segments(films)
+
+
+def _of_crystal(
+    result: BandsResult, problem: Problem, segments: list[PathSegment], n_points: int
+) -> BandsResult:
+    lattice = problem.run.model.lattice
+    path = sample_path(lattice, segments, n_points)
+    distances, energies = energies_on_path(problem.run, lattice, segments, path.ticks)
+    return replace(
+        result,
+        path_distances=path.distances,
+        path_labels=path.labels,
+        path_ticks=path.ticks,
+        path_kpoints=path.kpoints,
+        path_energies=problem.spectrum.energies(path.kpoints @ problem.compact.basis.T),
+        ab_initio_distances=distances,
+        ab_initio_energies=energies,
+    )
+
+
+def _of_film(
+    result: BandsResult, films: Films, segments: list[PathSegment], n_points: int
+) -> BandsResult:
+    assert result.energy_window is not None
+    lattice, (n_layers,) = plane_lattice(films), films.thicknesses
+    path = sample_path(lattice, segments, n_points)
+    states = film_states(films, n_layers, path, result.energy_window)
+    if films.is_slab:
+        distances, energies = energies_on_path(films.bulk.run, lattice[:2], segments, path.ticks)
+        result = replace(result, ab_initio_distances=distances, ab_initio_energies=energies)
+    thickness = films.stack.thickness(n_layers)
+    return replace(result, kind="film", n_layers=n_layers, thickness=thickness, **vars(states))
+
+
+def _of_surface(
+    result: BandsResult,
+    films: Films,
+    segments: list[PathSegment],
+    n_points: int,
+    broadening: float | None,
+) -> BandsResult:
+    assert result.energy_window is not None
+    low, high = window = result.energy_window
+    broadening = broadening or float(high - low) / _ENERGIES
+    # With steps wider than the broadening, a level could fall between two energies.
+    count = max(_ENERGIES, round((high - low) / broadening))
+    if count > _MOST_ENERGIES:
+        raise InputError(
+            f"--broadening {broadening:g} needs {count} energies from {low:.3f} to {high:.3f} eV; "
+            f"give a larger one, or a --window of at most {_MOST_ENERGIES * broadening:g} eV"
+        )
+    crystal, energies = HalfCrystal.of(films), np.linspace(low, high, count + 1)
+    coarse = sample_path(plane_lattice(films), segments, -(-n_points // 2))
+    path, values = spectral_function(films.bulk.driver, crystal, coarse, energies, broadening)
+    filled = None if result.band_edges is None else result.n_occupied
+    return replace(
+        result,
+        kind="surface",
+        path_distances=path.distances,
+        path_labels=path.labels,
+        path_ticks=path.ticks,
+        path_kpoints=path.kpoints,
+        principal_cells=crystal.n_cells,
+        broadening=broadening,
+        spectral_energies=energies,
+        spectral_function=values,
+        surface_states=surface_states(films, crystal, filled, window),
+    )

@@ -1,0 +1,138 @@
+"""The spectral function of each face, and its bound states at the invariant momenta."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TypedDict
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, pieces
+from w90conn.bands.half_crystal import Chain, HalfCrystal
+from w90conn.driver.core import Driver
+from w90conn.films.cut import Films
+from w90conn.films.face_gaps import FACES
+from w90conn.films.states import INVARIANT_MOMENTA, bands_along_normal
+from w90conn.model.paths import KPath
+
+NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
+_REFINEMENTS = 4  # each adds a quarter to the first points of the path
+_BATCH_NUMBERS = 2**19  # in the matrices of the energies that are solved together
+_DEPTH_POINTS = 240  # across the zone along the normal, for the edges of the projected bands
+_FINEST = 1e-5  # eV: the last broadening in the search for states, and the least coupling in it
+_NARROWEST_GAP = 1e-3  # eV
+_NEAR = 3  # broadenings, within which an estimate is trusted
+_LEAST_WEIGHT = 1e-4  # of a state on the outermost principal layer
+# The search starts from these places in a gap from −1 to 1. They crowd towards its edges.
+_STARTS = np.tanh(np.linspace(-3.75, 3.75, 21))
+
+
+class SurfaceStates(TypedDict):
+    """The states of each face in one gap of the projected bands, in eV, with repeats if equal."""
+
+    kpoint: list[float]
+    gap: list[float]
+    bottom: list[float]
+    top: list[float]
+
+
+def spectral_function(
+    driver: Driver, crystal: HalfCrystal, path: KPath, energies: Array, broadening: float
+) -> tuple[KPath, Array]:
+    """Return a path with twice the points, and −Im Tr G/π of the outermost cells (k, 2, E).
+
+    The new points go where neighbours differ most, so that a steep band is drawn as a line.
+    """
+    job = partial(_spectrum_at, crystal, energies + 1j * broadening)
+
+    def solve(kpoints: Array) -> Array:
+        return np.array(list(driver.each(job, list(kpoints), "surface spectrum")))
+
+    kpoints, distances, values = path.kpoints, path.distances, solve(path.kpoints)
+    for _ in range(_REFINEMENTS):
+        change = (np.diff(np.log(values), axis=0) ** 4).sum(axis=(1, 2)) ** 0.25
+        steps = np.flatnonzero(np.diff(distances) > 1e-12)  # the others are jumps
+        order = np.argsort(-change[steps].round(6), kind="stable")
+        after = steps[order[: max(1, len(path.kpoints) // _REFINEMENTS)]] + 1
+        middles = (kpoints[after - 1] + kpoints[after]) / 2
+        distances = np.insert(distances, after, (distances[after - 1] + distances[after]) / 2)
+        kpoints = np.insert(kpoints, after, middles, axis=0)
+        values = np.insert(values, after, solve(middles), axis=0)
+    return replace(path, kpoints=kpoints, distances=distances), values
+
+
+def _spectrum_at(crystal: HalfCrystal, energies: Array, kpoint: Array) -> Array:
+    chain = Chain(crystal, kpoint, NEGLIGIBLE * energies[0].imag)
+    traces = [
+        [np.einsum("enn->e", green) for green in chain.green(batch, crystal.n_outer)]
+        for batch in pieces(energies, max(1, _BATCH_NUMBERS // len(chain.up) ** 2))
+    ]
+    return np.maximum(-np.hstack(traces).imag / np.pi, 1e-300)
+
+
+def surface_states(
+    films: Films, crystal: HalfCrystal, n_occupied: int | None, window: Array
+) -> list[SurfaceStates]:
+    """Search the gap above the occupied bands, or with no filling each gap in the window."""
+    bulk, tasks = films.bulk, []
+    for kpoint in INVARIANT_MOMENTA:
+        bands = bands_along_normal(films, kpoint, _DEPTH_POINTS)
+        for n, gap in enumerate(zip(bands.max(axis=0), bands.min(axis=0)[1:], strict=False), 1):
+            is_wanted = n == n_occupied if n_occupied else gap[0] < window[1] and gap[1] > window[0]
+            if is_wanted and gap[1] - gap[0] > _NARROWEST_GAP:
+                tasks.append(np.array([*kpoint, *gap]))
+    return list(bulk.driver.each(partial(_states_in_gap, crystal), tasks, "surface states"))
+
+
+def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
+    """Find the poles of G in a gap, by looking at each with ever less broadening."""
+    chain, (low, high) = Chain(crystal, task[:3], _FINEST), task[3:]
+    half, found = (high - low) / 2, {}
+    starts = low + half * (1 + _STARTS) + 0.2j * half * (1 - _STARTS**2)
+    first = [chain.green(np.array([z])) for z in starts]
+    for face, name in enumerate(FACES):
+        levels: list[float] = []
+        seen = [(z, greens[face][0]) for z, greens in zip(starts, first, strict=True)]
+        while seen:
+            closer: list[complex] = []
+            for z, green in seen:
+                energies, spreads = _levels_near(z, green)
+                room = np.minimum(energies - low, high - energies)
+                # A state whose spread in energy stays inside the gap proves a level there.
+                is_sure, apart = spreads < room, np.abs(energies - z.real) / z.imag
+                if z.imag <= _FINEST:
+                    sure = energies[is_sure & (apart < _NEAR)].tolist()
+                    levels += [e for e in sure if all(abs(e - x) > _FINEST for x in levels)]
+                    continue
+                is_followed = (room > 0) & (apart < np.where(is_sure, _NEAR**2, _NEAR))
+                for energy, step in zip(energies[is_followed], apart[is_followed], strict=True):
+                    # An estimate that has just moved far is less certain.
+                    width = max(_FINEST, z.imag * np.clip(step, 1 / 6, 1 / 2))
+                    if all(abs(energy - x.real) > min(width, x.imag) for x in closer):
+                        closer.append(energy + 1j * width)
+            seen = [(z, chain.green(np.array([z]))[face][0]) for z in closer]
+        found[name] = sorted(round(x, 6) for x in levels)
+    gap = [float(low), float(high)]
+    return SurfaceStates(
+        kpoint=task[:2].tolist(), gap=gap, bottom=found["bottom"], top=found["top"]
+    )
+
+
+def _levels_near(z: complex, green: Array) -> tuple[Array, Array]:
+    """Estimate the levels near z = E + iη, and return their spreads in energy too.
+
+    This is the Rayleigh–Ritz method for the states G(z)|v⟩, with v in the outermost layer. Their
+    overlaps are −Im G/η, and their matrix of H − E is −Re G.
+    """
+    weights, vectors = np.linalg.eigh(z.imag * (dagger(green) - green) / 2j)
+    is_kept = weights > _LEAST_WEIGHT
+    basis = vectors[:, is_kept] * z.imag / np.sqrt(weights[is_kept])
+    matrix = -dagger(basis) @ (green + dagger(green)) @ basis / 2
+    shifts, mixing = np.linalg.eigh(matrix)
+    states = basis @ mixing
+    if z.imag > _FINEST:  # faint states of the bands can push an estimate far off, so keep both
+        shifts, states = np.append(matrix.diagonal().real, shifts), np.hstack([basis, states])
+    squares = (np.abs(states) ** 2).sum(axis=0)  # the mean of |H − z|² in each state
+    spreads = np.sqrt(np.abs(squares - shifts**2 - z.imag**2))
+    return z.real + shifts, spreads
