@@ -28,6 +28,7 @@ NAVIGATION = {
         "docs/commands",
         "docs/symmetry",
         "docs/films",
+        "docs/fields",
         "docs/api",
         "docs/errors",
     ],

@@ -6,6 +6,7 @@ from w90conn.connection.compare import CompareResult, compare
 from w90conn.connection.compute import ConnectionResult, compute_connection
 from w90conn.errors import InputError, UndefinedError, W90ConnError
 from w90conn.export.compute import ExportResult, export_tb
+from w90conn.field_sweep.compute import FieldSweepResult, compute_field_sweep
 from w90conn.films.compute import compute_film
 from w90conn.films.result import FilmResult
 from w90conn.info.compute import InfoResult, describe, load_model
@@ -36,6 +37,7 @@ __all__ = [
     "ConnectionResult",
     "ConvergeResult",
     "ExportResult",
+    "FieldSweepResult",
     "FilmResult",
     "InfoResult",
     "InputError",
@@ -55,6 +57,7 @@ __all__ = [
     "compute_bands",
     "compute_connection",
     "compute_convergence",
+    "compute_field_sweep",
     "compute_film",
     "compute_polarization",
     "compute_pump",

@@ -7,7 +7,7 @@ line get it through :func:`definitions`.
 import ast
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, wraps
 from textwrap import indent
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, ParamSpec, TypedDict, TypeVar
@@ -61,6 +61,19 @@ class Options(FileOptions, total=False):
     files."""
     time_reversal: Annotated[bool | None, None]
     """Whether the crystal has time reversal. By default that is tested."""
+    supercell: Annotated[Sequence[int] | Sequence[Sequence[int]] | None, None]
+    """Repeat the cell first: three whole numbers, or nine for the new vectors row by row. Atoms
+    and bands are then counted in the supercell."""
+    exchange: Annotated[Mapping[Any, Any] | Sequence[str] | None, None]
+    """Add M·σ, as WHERE=M in eV. M is three Cartesian components, or one for z or a film's normal.
+    WHERE is an element, atom numbers, all, or for a film top or bottom."""
+    potential: Annotated[Mapping[Any, Any] | Sequence[str] | None, None]
+    """Add an on-site energy, as WHERE=V in eV."""
+    electric_field: Annotated[float | str | None, None]
+    """Add the energy eEz about the middle of a film, with E in V/Å."""
+    spin_order: Annotated[str | None, None]
+    """How the functions pair up: interleaved for up, down, up, down, or blocks for all up and then
+    all down. By default the files and the hoppings must show it."""
     symmetry_tolerance: Annotated[float | None, None]
     """Take just those operations as symmetries whose misfit is below this, in meV. By default the
     hoppings and the energies decide."""

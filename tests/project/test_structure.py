@@ -19,7 +19,7 @@ LAYERS = """
     errors arrays tables cores notes facts defaults options units formats model
     runs.files runs.facts runs.centres runs.run runs.routes runs
     geometry driver zone filling results symmetry.group pipeline
-    symmetry topology theta polarization connection alpha films bands export info
+    symmetry topology theta polarization connection alpha films bands field_sweep export info
     plots api cli __init__ __main__
 """.split()  # noqa: SIM905
 

@@ -76,8 +76,9 @@ def _shortened(problem: Problem) -> Model:
     run, model = problem.run, problem.compact.model
     own = run.model
     sites = shell_sites(own.lattice, own.centres, own.atoms_cart) - own.centres + model.centres
-    mesh = run.mesh or 2 * np.abs(own.rvectors).max(axis=0) + 1
-    supercell = reduce_cell(np.diag(mesh) @ own.lattice)
+    first = problem.bare.run
+    mesh = first.mesh or 2 * np.abs(first.model.rvectors).max(axis=0) + 1
+    supercell = reduce_cell(np.diag(mesh) @ first.model.lattice)
     reach = np.linalg.norm(supercell, axis=1).min() / 2
 
     def faded(cells: Array) -> Array:

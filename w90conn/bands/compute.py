@@ -34,7 +34,6 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, whole
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
-from w90conn.runs.support import refuse_fields
 
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS = 20000
@@ -115,12 +114,13 @@ def compute_bands(
         _check(chosen, path_points, surface, window, broadening)
         problem = Problem.load(driver, settings, subject)
         films = _films(problem, chosen, surface)
+        problem = films.bulk if films else problem
         scale, run = energy_scale(problem), problem.run
         usual = scale.near if films else scale.whole
         origin = provenance(problem, with_filling=scale.n_occupied is not None)
         result = assemble(
             BandsResult,
-            [origin],
+            [films.provenance(origin) if films else origin],
             band_edges=scale.edges,
             fermi_energy=scale.fermi,
             energy_window=usual if window is None else np.array(window, float),
@@ -132,7 +132,6 @@ def compute_bands(
         stack, segments = films.stack, _segments_of(films, path)
         result = replace(
             result,
-            unused=(*result.unused, *films.unused),
             miller=stack.levels.miller,
             plane_lattice=plane_lattice(films)[:2],
             cut=float(stack.levels.cuts[0]),
@@ -143,7 +142,7 @@ def compute_bands(
         result = _of_film(result, films, segments, path_points)
         return showing_both_edges(result) if window is None else result
 
-    return run_task(work, options, [subject], chosen, surface)
+    return run_task(work, options, [subject], chosen, surface, cuts_films=True)
 
 
 def _check(
@@ -167,10 +166,15 @@ def _films(problem: Problem, cut: Cut, surface: bool) -> Films | None:
     if not (surface or cut.is_given):
         is_slab = problem.extent_for().dimensions.value == 2
         if not is_slab or run.centres.rivals or run.cell_from is None:
-            refuse_fields(run, run.fields)
+            if problem.settings.needs_a_film:
+                raise InputError(
+                    "top, bottom and --electric-field need a film; give --layers N or --cells N"
+                )
             return None
     run.centres.settled(run.name, context="The states of a face depend on where it is cut.")
     films = Films(problem, replace(cut, cells=1) if surface else cut, needs_gap=False)
+    if surface:
+        films.fields.keep_to_the_faces()
     if len(films.thicknesses) != 1:
         raise InputError("give one thickness, with --layers N or --cells N; or give --surface")
     return films

@@ -283,13 +283,23 @@ def polarization(seed: str, **options: Any) -> int:
     type=Numbers(float),
     multiple=True,
     metavar="λ λ…",
-    help="One value for each structure (default: 0, 1, 2, …).",
+    help="One value for each structure (default: 0, 1, 2, …); or the values of x in a field.",
 )
+@film_options
 @model_error_option
 @shared_options
 def sweep(seeds: tuple[str, ...], parameter: tuple[list[float], ...], **options: Any) -> int:
-    """Compute θ along a series of structures."""
+    """Compute θ along a series of structures, or scan a field.
+
+    With one SEED, write x in place of a number in a field, as in --exchange Mn=x. With --layers
+    or --cells the result is a film's Chern number.
+    """
     values = [value for group in parameter for value in group] or None
+    if len(seeds) == 1:
+        options["plot"] = True
+        return _run("compute_field_sweep", "sweep", seeds[0], options, parameter=values)
+    if any([options.pop(name) is not None for name in ("layers", "cells", "miller", "cut")]):
+        raise click.UsageError("a sweep of a film takes one SEED, and a field that holds x")
     return _run("compute_sweep", "sweep", list(seeds), options, parameter=values)
 
 

@@ -19,6 +19,8 @@ _LIST_OPTIONS = {
     "--cells": None,
     "--miller": 3,
     "--window": 2,
+    "--supercell": 9,
+    "--exchange": 3,
 }
 
 
@@ -102,6 +104,10 @@ model_options = _all_of(
     _shared("time_reversal", type=click.BOOL, metavar="yes|no"),
     _shared("symmetry_tolerance", type=float, metavar="MEV"),
     _shared("symmetrise", "--symmetrize"),
+    _shared("supercell", type=Numbers(int), metavar="A B C"),
+    _shared("exchange", multiple=True, metavar="WHERE=M"),
+    _shared("potential", multiple=True, metavar="WHERE=V"),
+    _shared("spin_order", type=click.Choice(defaults.SPIN_ORDERS)),
     _shared("no_fields"),
     _shared("source", type=click.Choice(defaults.SOURCES)),
     _shared("positions", type=click.Choice(defaults.POSITIONS)),
@@ -140,6 +146,7 @@ film_options = _all_of(
         metavar="Å",
         help="The height of the bottom face along the normal (default: the weakest place).",
     ),
+    _shared("electric_field", metavar="E"),
 )
 path_options = _all_of(
     click.option(

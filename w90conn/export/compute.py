@@ -102,9 +102,11 @@ def export_tb(
         if len(films.thicknesses) != 1:
             raise InputError("a film is written with one thickness; give --layers N or --cells N")
         written = write(films.problem(films.thicknesses[0]), path)
-        return assemble(ExportResult, [written, provenance(problem)])
+        return assemble(ExportResult, [written, films.provenance()])
 
-    return run_task(work, options, [subject], chosen, *[film] * film.is_given)
+    return run_task(
+        work, options, [subject], chosen, *[film] * film.is_given, cuts_films=film.is_given
+    )
 
 
 def _export_all(problem: Problem, path: PathName) -> ExportResult:
@@ -119,7 +121,9 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
     if stated:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
     try:
-        require_smooth(run, problem.files.smoothness(run.model.n_wann), run.model.n_wann)
+        require_smooth(
+            run, problem.bare.files.smoothness(problem.bare.run.model.n_wann), run.model.n_wann
+        )
         require_more_than_centres(problem, run.model.n_wann)
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)

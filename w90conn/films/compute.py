@@ -90,7 +90,7 @@ def compute_film(
             raise
         return _with_states(result, films) if bands else result
 
-    return run_task(work, options, [subject], chosen)
+    return run_task(work, options, [subject], chosen, cuts_films=True)
 
 
 def _solved(films: Films) -> FilmResult:

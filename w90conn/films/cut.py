@@ -13,16 +13,20 @@ from w90conn.arrays import Array, product_points
 from w90conn.driver.allowance import allowed_memory
 from w90conn.errors import InputError, UndefinedError
 from w90conn.facts import FILLING, Fact
+from w90conn.films.fields import FilmFields
 from w90conn.films.planes import levels_along, weakest_plane
 from w90conn.films.stack import Stack
+from w90conn.model.changes.terms import Terms, with_terms
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
 from w90conn.model.vacuum import SHAPES, without_vacuum_images
+from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import whole
+from w90conn.results.base import Result
 from w90conn.runs.run import Run
-from w90conn.runs.support import refuse_fields, require_smooth
+from w90conn.runs.support import require_smooth
 from w90conn.zone.bands.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
@@ -66,7 +70,7 @@ class Films:
         self.thicknesses = _thicknesses(cut, self.stack)
         self.require_room(max(self.thicknesses, default=1))
 
-        refuse_fields(run, run.fields + run.stated_film.fields)
+        bulk = self._with_exchange_along(self._likely_normal(cut))
         if needs_gap:
             require_smooth(run, bulk.smoothness, bulk.n_occupied)
             require_more_than_centres(bulk, bulk.n_occupied)
@@ -79,29 +83,79 @@ class Films:
             if (dimensions := bulk.extent.dimensions.value) != 2:
                 raise
         self._complete_from_the_files(cut, is_crystal=dimensions == 3)
-        if dimensions == 3:
-            return
-        if dimensions < 2 or cut.is_given:
+        if dimensions < 2 or (dimensions == 2 and cut.is_given):
             remedy = "leave out the cut and the thickness, or " * (dimensions == 2)
             raise InputError(
                 f"{run.name}: is {SHAPES[dimensions]} (from {bulk.extent.dimensions.source}), so "
                 f"no film can be cut from it; {remedy}give --dimensions 3 if it is a crystal"
             )
-        self.stack = _slab(without_vacuum_images(run.model, run.mesh), bulk.extent.normals[0])
-        self.is_slab, self.thicknesses = True, [self.stack.layers_per_cell]
+        if dimensions == 2:
+            self.stack, self.is_slab = self._as_a_slab(bulk.extent.normals[0]), True
+            self.thicknesses = [self.stack.layers_per_cell]
+        self._with_exchange_along(self.stack.levels.normal)
+        self.fields = FilmFields(self.bulk, self.stack, is_slab=self.is_slab)
+
+    def _as_a_slab(self, miller: Array) -> Stack:
+        return _slab(without_vacuum_images(self.bulk.run.model, self.bulk.run.mesh), miller)
+
+    def _stated_miller(self) -> Array | None:
+        """Return the plane of ``wt.in`` in the present cell, upright unless its fields mind."""
+        run = self.bulk.run
+        if run.stated_film.miller is None:
+            return None
+        miller = np.array(run.stated_film.miller)
+        for matrix in run.changes.matrices if run.changes else ():
+            miller = matrix @ miller
+        return _miller((miller if run.stated_film.fields else _upright(miller)).tolist())
+
+    def _likely_normal(self, cut: Cut) -> Array:
+        """Guess the normal before the crystal is surveyed, since its fields may follow that."""
+        if not self._has_axial_exchange:
+            return self.stack.levels.normal
+        extent, stated = self.bulk.extent_for(), self._stated_miller()
+        if extent.dimensions.value == 2:
+            return self._as_a_slab(extent.normals[0]).levels.normal
+        if stated is not None and cut.miller is None:
+            return levels_along(self.bulk.run.model, stated).normal
+        return self.stack.levels.normal
+
+    @property
+    def _has_axial_exchange(self) -> bool:
+        fields = self.bulk.settings.exchange or ()
+        return any(len(x.values) == 1 and not x.is_on_a_face for x in fields)
+
+    def _with_exchange_along(self, normal: Array) -> Problem:
+        """Turn the crystal's exchange fields of one number along the normal."""
+        bulk = self.bulk
+        if self._has_axial_exchange and not np.allclose(normal, bulk.axis, atol=1e-9):
+            self.bulk = Problem(bulk.driver, bulk.settings, bulk.given, normal)
+            run = self.bulk.run
+            crystal = without_vacuum_images(run.model, run.mesh) if self.is_slab else run.model
+            self.stack = replace(self.stack, crystal=crystal)
+        return self.bulk
+
+    def provenance(self, origin: Result | None = None) -> Result:
+        """Add what is obeyed of a film, and what is not, to the crystal's record."""
+        origin, stated = origin or provenance(self.bulk), self.bulk.run.stated_film
+        unused = [x for x in origin.unused if x.partition(",")[0] not in stated.fields]
+        return replace(
+            origin,
+            fields=tuple(dict.fromkeys([*origin.fields, *self.fields.words])),
+            unused=(*unused, *self.unused, *self.fields.unused),
+        )
 
     def _complete_from_the_files(self, cut: Cut, *, is_crystal: bool) -> None:
         """Take the plane and the thickness from ``wt.in``, where no option gives them."""
         model, stated = self.bulk.run.model, self.bulk.run.stated_film
         self.obeyed: list[str] = []
         self.unused: list[str] = []
-        if stated.miller and is_crystal and cut.miller is None:
+        miller = self._stated_miller()
+        if miller is not None and is_crystal and cut.miller is None:
             self.obeyed.append(stated.plane_card)
-            miller = _miller(_upright(np.array(stated.miller)).tolist())
             self.stack = _stack(model, miller, cut.height)
             self.thicknesses = _thicknesses(cut, self.stack)
-        elif stated.miller and (
-            not is_crystal or np.cross(stated.miller, self.stack.levels.miller).any()
+        elif miller is not None and (
+            not is_crystal or np.cross(miller, self.stack.levels.miller).any()
         ):
             self.unused.append(stated.plane_card)
         if stated.cells and is_crystal and not self.thicknesses:
@@ -133,22 +187,21 @@ class Films:
             )
 
     def model(self, n_layers: int) -> Model:
-        return self.stack.film(n_layers)
+        return with_terms(self.stack.film(n_layers), *self.fields.terms(n_layers))
+
+    def hoppings(self, n_layers: int, voltage_of: int) -> Terms:
+        """Return H(R) alone, with the voltage across a film of another thickness."""
+        rvectors, (values,) = self.stack.terms(n_layers)
+        added = list(self.fields.terms(n_layers, voltage_of))
+        return Terms(rvectors, values).plus(*added) if added else Terms(rvectors, values)
 
     def problem(self, n_layers: int) -> Problem:
         bulk, settings = self.bulk, self.bulk.settings
         name = bulk.run.name if self.is_slab else f"a film of {n_layers} layers of {bulk.run.name}"
         run = replace(Run.of_model(self.model(n_layers)), name=name, kind=bulk.run.kind)
         mesh = settings.mesh and (*settings.mesh[:2], 1)
-        own = replace(
-            settings,
-            occupied=None,
-            fermi=None,
-            trial="auto",
-            dimensions=2,
-            mesh=mesh,
-            symmetrise=False,
-        )
+        own = replace(settings.without_changes(), occupied=None, fermi=None, trial="auto")
+        own = replace(own, dimensions=2, mesh=mesh)
         film = Problem(bulk.driver, own, replace(run, spin=bulk.run.spin))
         film.filling = Fact.known(FILLING, *self._filling(n_layers, film.spectrum))
         film.settings = replace(own, occupied=film.n_occupied)

@@ -14,10 +14,10 @@ import numpy as np
 from w90conn.arrays import Array, format_vector, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings
+from w90conn.model.changes.spelling import FACES
 from w90conn.model.fields import PointFields
 from w90conn.pipeline.problem import Problem
 
-FACES = "bottom", "top"
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
 _INVARIANT_POINTS = product_points([(0, 0.5), (0, 0.5), (0,)])
@@ -51,11 +51,15 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
         starts = points[np.argsort(sampled.values, kind="stable")[:_STARTS]] + (1e-3, 7e-4, 0)
         found = sampled + probe(spectrum.minimise(probe, starts, 0 * starts + (0.02, 0.02, 0)))
         low, high = found.band_edges.T
+        if low.max() > high.min():  # other bands cover the gap, so its narrowest place is taken
+            low, high = found.band_edges[[found.values.argmin()]].T
         gaps.append(FaceGap(float(low.max()), float(high.min()), float(found.values.min())))
     return gaps
 
 
-def refuse_offset_faces(film: Problem, gaps: list[FaceGap], least: float) -> None:
+def refuse_offset_faces(
+    film: Problem, gaps: list[FaceGap], least: float, fields: list[str]
+) -> None:
     """Raise if each face has a gap of at least ``least``, and no energy lies in both."""
     bottom, top = gaps
     if min(x.high - x.low for x in gaps) < least or min(x.high for x in gaps) > max(
@@ -63,10 +67,13 @@ def refuse_offset_faces(film: Problem, gaps: list[FaceGap], least: float) -> Non
     ):
         return
     apart = abs(top.low + top.high - bottom.low - bottom.high) / 2
+    remedy = "An --electric-field, or another --cut, may bring them together"
+    if fields:
+        remedy = f"The likely cause is {' and '.join(fields)}; try a weaker field"
     raise UndefinedError(
         f"{film.run.name} is a metal: each face has a gap, but the two do not overlap. That of the "
-        f"bottom is {bottom}, and that of the top {top}, so they lie {apart:.2g} eV apart. A "
-        "potential across the film, or another --cut, may bring them together",
+        f"bottom is {bottom}, and that of the top {top}, so they lie {apart:.2g} eV apart. "
+        + remedy,
         "gap-closes",
         {"face_gaps": [[x.low, x.high] for x in gaps]},
     )
@@ -79,7 +86,13 @@ def has_half_filled_band(film: Problem, least: float) -> bool:
 
 
 def refuse_closed_gap(
-    film: Problem, side: Array, kpoint: Array, gap: float, least: float, where: str
+    film: Problem,
+    side: Array,
+    kpoint: Array,
+    gap: float,
+    least: float,
+    where: str,
+    fields: list[str],
 ) -> UndefinedError:
     """Build the error for a gap that closes at this k-point, with its cause."""
     kpoint = kpoint * (1, 1, 0) - np.ceil(kpoint.round(3) - 0.5) * (1, 1, 0)
@@ -94,7 +107,7 @@ def refuse_closed_gap(
         )
     gaps = face_gaps(film, side, kpoint[None])
     try:
-        refuse_offset_faces(film, gaps, least)
+        refuse_offset_faces(film, gaps, least, fields)
     except UndefinedError as error:
         return UndefinedError(str(error), error.code, details | error.details)
     closed = [name for name, x in zip(FACES, gaps, strict=True) if x.direct < least]
@@ -103,8 +116,8 @@ def refuse_closed_gap(
         f"the {f'{closed[0]} ' if len(closed) == 1 else ''}surface is gapless, so it has no Hall "
         f"conductivity of this kind: the gap closes at k = {format_vector(kpoint[:2], 3)}, for the "
         f"lattice vectors {first} and {second} Å ({gap:.0e} eV in {where}). A topological surface "
-        "gets a gap from magnetic order along its normal; for a cut through bonds, try another "
-        "--cut or --miller",
+        "gets a gap from magnetic order along its normal, which --exchange top=M adds; for a "
+        "cut through bonds, try another --cut or --miller",
         "gap-closes",
         details,
     )

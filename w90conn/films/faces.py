@@ -68,6 +68,8 @@ def is_thick(stack: Stack, n_layers: int, length: float) -> bool:
 
 def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
     """Return the most that the faces mix at a low minimum of the gap, or raise if it closes."""
+    if films.fields.offsetting:  # the survey of crossing cones is slow, so this goes first
+        _require_level_faces(films, film, n_layers, _likely_points(films))
     try:
         minima = _distinct(film.survey.minima)
     except UndefinedError as error:
@@ -94,8 +96,7 @@ def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
     fermi, slack = films.bulk.settings.fermi, film.spectrum.closed_gap
     if bottom > top:
         likely = film.compact.user_kpoint(film.survey.minima.centres)
-        gaps = face_gaps(film, _side(films.stack, n_layers), likely)
-        refuse_offset_faces(film, gaps, _least_gap(films, film))
+        _require_level_faces(films, film, n_layers, likely)
     if fermi is not None and not bottom - slack <= fermi <= top + slack:
         gap = f"Its gap is from {bottom:.3f} to {top:.3f} eV; give an energy in it"
         overlap = f"Its bands overlap from {top:.3f} to {bottom:.3f} eV; give --occupied N"
@@ -131,16 +132,14 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
     These films are not surveyed: the descents start where a surface state is likely.
     """
     stack, bulk, thick = films.stack, films.bulk, n_layers
-    in_bulk = bulk.compact.user_kpoint(bulk.survey.minima.centres[:_MINIMA]) @ stack.basis.T
-    likely = np.vstack([in_bulk * (1, 1, 0), _INVARIANT_POINTS])
+    likely = np.vstack([_likely_points(films), _INVARIANT_POINTS])
     minima = _distinct(film.survey.minima)
     kpoints, steps = film.compact.user_kpoint(minima.centres), np.full((1, 3), minima.halves.min())
     while True:
         film.driver.progress("trying thicker films", stack.size(thick), stack.size(thick) + 300)
         thick = thicker(stack, thick)
         count = film.n_occupied + (thick - n_layers) // stack.layers_per_cell * bulk.n_occupied
-        rvectors, (terms,) = stack.terms(thick)
-        series = Series(rvectors, terms, hermitian=True)
+        series = Series(*films.hoppings(thick, voltage_of=n_layers), hermitian=True)
         probe = partial(_probe, series, count)
         kpoints = _lowest(film, probe, np.vstack([kpoints, likely]))[0]
         starts = [np.hstack([k[None], steps]) for k in kpoints]
@@ -157,6 +156,20 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
             while not is_thick(stack, thick, length):
                 thick += stack.layers_per_cell
             return thick
+
+
+def _likely_points(films: Films) -> Array:
+    """Project the crystal's smallest gaps onto the zone of its films."""
+    if films.is_slab:
+        return np.zeros((0, 3))
+    bulk = films.bulk
+    in_bulk = bulk.compact.user_kpoint(bulk.survey.minima.centres[:_MINIMA])
+    return in_bulk @ films.stack.basis.T * (1, 1, 0)
+
+
+def _require_level_faces(films: Films, film: Problem, n_layers: int, likely: Array) -> None:
+    gaps = face_gaps(film, _side(films.stack, n_layers), likely)
+    refuse_offset_faces(film, gaps, _least_gap(films, film), films.fields.offsetting)
 
 
 def _distinct(minima: Boxes) -> Boxes:
@@ -204,4 +217,6 @@ def _no_gap(
     films: Films, film: Problem, n_layers: int, kpoint: Array, gap: float, where: str
 ) -> UndefinedError:
     side = _side(films.stack, n_layers)
-    return refuse_closed_gap(film, side, kpoint, gap, _least_gap(films, film), where)
+    return refuse_closed_gap(
+        film, side, kpoint, gap, _least_gap(films, film), where, films.fields.offsetting
+    )

@@ -14,6 +14,7 @@ from w90conn.geometry.markers import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
 from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
+from w90conn.theta.integral import PART_OF_THETA
 from w90conn.zone.integration.integrands import Invariant
 
 
@@ -26,6 +27,7 @@ class Markers(NamedTuple):
     kubo: float  # 2π times the Kubo part of α_zz
     error: float
     n_points: int
+    tol: float  # rad, that the integral aimed at
 
 
 def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
@@ -49,12 +51,21 @@ def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
     by_function = np.array(weights, float).reshape(len(weights), -1)
     matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / stack.thickness(n_layers))
 
-    precision, rounding = cheapest_precision(film)
-    density = partial(_weighted, axes, film.n_occupied, matrix)
-    found = film.integrate_invariant(Invariant([model], density, len(matrix), precision))
-    layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
-    error = max(found.error, rounding) / (2 * np.pi)
-    return Markers(layers, top, float(moment), float(kubo), error, found.n_points)
+    density, tol = partial(_weighted, axes, film.n_occupied, matrix), film.settings.tol
+    # The faces of a Wannier model are not known to better than a small part of their θ.
+    is_rough = film.settings.tol_is_default and not (films.bulk.run.is_exact or film.settings.mesh)
+    tol = PART_OF_THETA * np.pi if is_rough else tol
+    while True:
+        precision, rounding = cheapest_precision(film, tol)
+        found = film.integrate_invariant(Invariant([model], density, len(matrix), precision), tol)
+        layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
+        error, size = max(found.error, rounding), 2 * np.pi * abs(np.append(top, layers)[0])
+        wanted = max(film.settings.tol, PART_OF_THETA * size)
+        if not is_rough or error <= wanted or tol == film.settings.tol or error > tol:
+            break
+        tol = max(film.settings.tol, min(tol / 2, PART_OF_THETA * (size - error)))
+    error /= 2 * np.pi
+    return Markers(layers, top, float(moment), float(kubo), error, found.n_points, tol)
 
 
 def _weighted(axes: FilmAxes, n_occupied: int, weights: Array, fields: Fields) -> Array:

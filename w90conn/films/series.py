@@ -25,7 +25,7 @@ from w90conn.films.faces import (
 from w90conn.films.markers import Markers, integrate_markers
 from w90conn.films.result import FilmResult
 from w90conn.notes import hold_warnings, warn
-from w90conn.pipeline.evidence import gap_evidence, provenance
+from w90conn.pipeline.evidence import gap_evidence
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import assemble
@@ -157,7 +157,7 @@ class FilmSeries:
                 self.parted_at = min(self.parted_at or n_layers, n_layers)
             elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
                 self.parted_at = layers_to_part(films, film, n_layers, self.decay_length)
-            unused = films.unused + require_insulator(films, film, n_layers)
+            unused = require_insulator(films, film, n_layers)
             markers = integrate_markers(films, film, n_layers)
             self.is_in_doubt  # noqa: B018  (its warning is not this film's alone)
             with hold_warnings() as held:  # this film may only serve to judge another
@@ -172,7 +172,7 @@ class FilmSeries:
             gaps.gap_minima_kpoints[:, 2] = 0
         return assemble(
             FilmResult,
-            [origin := provenance(self.films.bulk), gaps],
+            [origin := self.films.provenance(), gaps],
             unused=(*origin.unused, *unused),
             cut_from=tuple(self.films.obeyed),
             is_slab=self.films.is_slab,
@@ -199,7 +199,8 @@ class FilmSeries:
             chern = int(user_chern_numbers(film.spectrum, film.survey)[2])
         result = replace(
             result,
-            converged=2 * np.pi * error <= self.settings.tol,
+            converged=2 * np.pi * error <= markers.tol,
+            settings=result.settings | {"tol": markers.tol},
             n_kpoints=markers.n_points,
             chern_number=chern,
             hall_conductivity=None if chern is None else float(-chern),

@@ -17,11 +17,11 @@ from w90conn.formats.fortran import list_input
 from w90conn.formats.namelist import Namelist, Namelists
 from w90conn.formats.text import LIMITS, PathName, TextFile, open_text
 from w90conn.formats.win_entries import BOHR, Line
+from w90conn.formats.wt_fields import ElectricField, WtFields, electric_fields, zeeman_field
 
 _REMEDY = "correct that line"
 _USUAL_HR_FILE = "wannier90_hr.dat"
 _CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|[^!#])*""")  # a line up to its comment
-_ELECTRIC_FIELDS = ("Electric_field_in_eVpA", "Symmetrical_Electric_field_in_eVpA")
 _VACUUM_FOR_A_FIELD = 9.0  # Å along a lattice vector; without it that field acts only on films
 _CARDS = ("LATTICE", "ATOM_POSITIONS", "PROJECTOR", "WANNIER_CENT", "SURFACE", "MILLER_IND")
 # All other settings of &TB_FILE and &SYSTEM are taken to bear on the model, even unknown ones.
@@ -34,8 +34,15 @@ class WtFilm(NamedTuple):
 
     miller: tuple[int, ...] | None = None  # the normal points to WannierTools' top face
     plane_card: str = "SURFACE"
+    x_axis: tuple[float, ...] | None = None  # Cartesian, along the first vector of SURFACE
     cells: int | None = None
     fields: tuple[str, ...] = ()  # the settings that change the H of a film alone
+    surface_field: tuple[float, ...] = ()  # in eV, along x, y and the normal
+    surface_place: int = 2  # 1 for the bottom cell, 2 for the top one, 3 for all
+    electric: tuple[ElectricField, ...] = ()
+
+    def without_fields(self) -> WtFilm:
+        return WtFilm(self.miller, self.plane_card, self.x_axis, self.cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,7 @@ class WtIn:
     fields: tuple[str, ...]  # settings with which WannierTools changes H
     other_kind: str | None  # a setting that makes the file no plain Hamiltonian
     film: WtFilm = WtFilm()
+    crystal_fields: WtFields = WtFields()
     unread: tuple[str, ...] = ()  # all else that may bear on the model or its films
 
     @property
@@ -79,10 +87,13 @@ def read_wt_in(path: PathName) -> WtIn:
         unit, lattice = cards.lattice()
         symbols, atoms = cards.atoms(unit, lattice)
         source, system = cards.namelists.first("TB_FILE"), cards.namelists.first("SYSTEM")
-        electric = tuple(x for x in _ELECTRIC_FIELDS if system.real(x))
-        zeeman = ("Add_Zeeman_Field",) * bool(system.flag("Add_Zeeman_Field"))
-        on_a_face = tuple(x for x in ("Bx_surf", "By_surf", "Bz_surf") if system.real(x))
-        is_layer = _has_vacuum(lattice, atoms)
+        electric, zeeman = electric_fields(system), zeeman_field(system)
+        on_a_face = {x: system.real(x) or 0.0 for x in ("Bx_surf", "By_surf", "Bz_surf")}
+        place = system.count("Add_surf_zeeman_field") if any(on_a_face.values()) else None
+        if place not in (None, 1, 2, 3):
+            line = system.settings["add_surf_zeeman_field"].line
+            raise file.error("Add_surf_zeeman_field must be 1, 2 or 3", line)
+        on_crystal, on_films = (electric, ()) if _has_vacuum(lattice, atoms) else ((), electric)
         kinds = {
             "Is_Sparse_Hr = T": source.flag("Is_Sparse_Hr") or source.flag("Is_Sparse"),
             "Orthogonal_Basis = F": source.flag("Orthogonal_Basis") is False,
@@ -101,12 +112,16 @@ def read_wt_in(path: PathName) -> WtIn:
             fermi_energy=system.real("E_FERMI"),
             soc=None if soc is None else soc > 0,
             package=source.word("Package"),
-            fields=zeeman + electric * is_layer,
+            fields=("Add_Zeeman_Field",) * bool(zeeman) + tuple(str(x.keyword) for x in on_crystal),
+            crystal_fields=WtFields(zeeman, not soc, on_crystal),
             other_kind=next((setting for setting, on in kinds.items() if on), None),
             film=WtFilm(
                 *cards.plane(lattice),
                 system.count("NSLAB") or None,
-                on_a_face + electric * (not is_layer),
+                (*filter(on_a_face.get, on_a_face), *(str(x.keyword) for x in on_films)),
+                tuple(on_a_face.values()),
+                place or 2,
+                on_films,
             ),
             unread=tuple(cards.unread(source, system)),  # last, when all else has been read
         )
@@ -150,20 +165,26 @@ class _Cards:
             if is_card and number not in self.cards_read and "UNFOLD" not in text.upper():
                 yield f"the card {text} on line {number}"
 
-    def plane(self, lattice: Array | None) -> tuple[tuple[int, ...] | None, str]:
-        """Return the Miller indices of a film's plane, and the name of the card that gives them."""
+    def plane(
+        self, lattice: Array | None
+    ) -> tuple[tuple[int, ...] | None, str, tuple[float, ...] | None]:
+        """Return the Miller indices of a film's plane, the card that gives them, and its x axis."""
+        x_axis = None
         if lines := self._card(name := "SURFACE", least=2):
             rows = iter(lines)
             first, second = (self._record(rows, "a vector in the surface", 3) for _ in range(2))
             normal = np.cross(first, second) * (1 if lattice is None else np.linalg.det(lattice))
+            if lattice is not None and normal.any():
+                x_axis = tuple((first @ lattice / np.linalg.norm(first @ lattice)).tolist())
         elif lines := self._card(name := "MILLER_INDEX", 1) or self._card("MILLER_INDICES", 1):
             normal = np.array(self._record(iter(lines), "the Miller indices", 3))
         else:
-            return None, "SURFACE"
+            return None, "SURFACE", None
         if np.abs(normal).max() < 1e-6:
             raise self.file.error(f"{name} gives no plane")
         ratios = [Fraction(x).limit_denominator(100) for x in normal / np.abs(normal).max()]
-        return tuple(int(x * math.lcm(*(x.denominator for x in ratios))) for x in ratios), name
+        scale = math.lcm(*(x.denominator for x in ratios))
+        return tuple(int(x * scale) for x in ratios), name, x_axis
 
     def lattice(self) -> tuple[float, Array | None]:
         if (lines := self._card("LATTICE", least=4)) is None:

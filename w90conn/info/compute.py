@@ -65,7 +65,6 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         return assemble(
             InfoResult,
             [found, symmetry_breaking(problem, found.n_occupied), bands_on_path(path, energies)],
-            unused=found.unused + run.fields,
             files_found=tuple(map(str, run.seed.files.values())) if run.seed else (),
             mp_grid=None if run.mesh is None else np.array(run.mesh),
             n_rvectors=len(run.model.rvectors),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,37 @@ class Model:
     def bands(self, kpoints: Any) -> Array:
         """Return the band energies in eV, rising, at one reduced k-point (3,) or many (..., 3)."""
         return np.linalg.eigvalsh(self.hamiltonian(kpoints))
+
+    def supercell(self, repeats: Any) -> Model:
+        """Repeat the cell: by three whole numbers, or nine that give the new vectors row by row.
+
+        The functions and the atoms are listed cell by cell.
+        """
+        from w90conn.model.changes.record import Changes
+        from w90conn.model.changes.supercell import supercell_matrix
+
+        return Changes.of(self).repeated(supercell_matrix(repeats)).for_the_user()
+
+    def with_exchange(self, where: Any, field: Any, *, spin_order: str | None = None) -> Model:
+        """Add M·σ, with M in eV as three Cartesian components, or as one number along z.
+
+        ``where`` is an element, atom numbers from 1, or ``"all"``. If the model does not show how
+        its functions pair up, give ``spin_order`` as ``"interleaved"`` or ``"blocks"``.
+        """
+        return self._with_field("exchange", where, field, spin_order)
+
+    def with_potential(self, where: Any, energy: float) -> Model:
+        """Add an on-site energy in eV, on an element, on atom numbers from 1, or on ``"all"``."""
+        return self._with_field("potential", where, energy, None)
+
+    def _with_field(self, kind: str, where: Any, value: Any, spin_order: str | None) -> Model:
+        from w90conn.model.changes.record import Changes
+        from w90conn.model.changes.spelling import parse_fields
+
+        (own,) = parse_fields(kind, {tuple(np.ravel(where).tolist()): value})
+        changes = Changes.of(self)
+        changes = replace(changes, spin_order=spin_order or changes.spin_order)
+        return changes.with_field(own).for_the_user()
 
     @property
     def n_wann(self) -> int:
@@ -190,6 +221,11 @@ def completed_terms(
     if not used.all():
         closed, h, r = closed[used], h[used], r[used]
     return lattice, closed, h, r
+
+
+def plain_model(model: Model) -> Model:
+    """Return just the arrays, without what a model may remember of its origin."""
+    return Model(**{x.name: getattr(model, x.name) for x in fields(Model)})
 
 
 def as_points(model: Model, centres: Array) -> Model:

@@ -16,6 +16,8 @@ PRINTED_LENGTH = 1e-4
 SAME_PLACE = 0.05
 # The functions of one atomic shell, whose centres the neighbours pull apart. Hybrids lie beyond.
 ONE_SITE = 0.25
+# A function that is not this much nearer to one atom than to another sits on a bond.
+EQUALLY_NEAR = 0.1
 # All the functions of one atom, with the hybrids that reach towards its neighbours.
 ON_ONE_ATOM = 1.0
 # The middle of a bond, which is as far as a function moves from its projection.

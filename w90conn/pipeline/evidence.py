@@ -22,10 +22,15 @@ def provenance(problem: Problem, *, with_filling: bool = True) -> Result:
     for count in run.filling_clues.counts if filling else ():
         unused += [f"{count.source} = {count.value}"] * (count.value != problem.n_occupied)
     symmetrised = None
-    if before := problem.unsymmetrised:
-        moved = band_shifts(before.misfits.model, run.model, filling.value if filling else None)
-        symmetrised = {"n_operations": len(before.members), **moved}
+    if problem.unsymmetrised:
+        before, group = problem.unsymmetrised
+        moved = band_shifts(before, run.model, filling.value if filling else None)
+        symmetrised = {"n_operations": len(group.members), **moved}
+    added = list(run.changes.words) if run.changes else []
+    if run.changes and run.changes.exchange.any():
+        added.append(f"σ from {run.changes.sigma.source}")
     return Result(
+        fields=tuple(added),
         symmetrised=symmetrised,
         unused=(*run.unused, *unused),
         seedname=run.name,

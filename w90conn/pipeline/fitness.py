@@ -12,6 +12,13 @@ from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
 def require_more_than_centres(problem: Problem, n_occupied: int) -> None:
     """Refuse point-like orbitals that are all filled: they have θ = 0, whatever the crystal has."""
     run, spin = problem.run, problem.run.spin
+    has_fields = problem.settings.needs_a_film or (run.changes and run.changes.has_fields)
+    if has_fields and n_occupied == run.model.n_wann and not run.is_exact:
+        raise InputError(
+            f"{run.name}: has no empty bands, so a field cannot change its occupied states; run "
+            "Wannier90 with the empty bands above the gap",
+            "no-empty-bands",
+        )
     if n_occupied < run.model.n_wann or not (
         run.positions == "centres" or is_point_like(run.model)
     ):

@@ -62,7 +62,8 @@ def relative_gap_error(problem: Problem) -> float:
 def gap_is_in_doubt(problem: Problem) -> bool:
     """Tell whether a wrong order of the bands could change the answer, and warn if so."""
     if (found := _measured(problem)) is None:
-        return False
+        # A supercell has no ab initio mesh of its own.
+        return problem.has_insulating_origin and gap_is_in_doubt(problem.bare)
     if _MARGIN * found.error > found.gap and is_spinless(problem):
         return False  # every order of the bands gives θ = 0, and no Chern number
     if is_in_doubt := _MARGIN * found.error > found.gap:

@@ -12,13 +12,14 @@ from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.keys import digest
 from w90conn.driver.session import on_root, open_driver
+from w90conn.errors import InputError
 from w90conn.formats.seed import find_seed
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Model, Trial, plain_model
 from w90conn.notes import collect_warnings
 from w90conn.options import Options
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result
-from w90conn.runs.load import Subject, plain_model
+from w90conn.runs.load import Subject
 
 R = TypeVar("R", bound=Result)
 
@@ -28,6 +29,7 @@ def run_task(
     options: Options,
     subjects: Sequence[Subject],
     *arguments: object,
+    cuts_films: bool = False,
 ) -> R:
     """Run ``work`` on rank 0 while any other ranks serve it.
 
@@ -37,6 +39,11 @@ def run_task(
 
     def on_rank_zero() -> R:
         settings, given = Settings.from_options(options), options.get("checkpoint")
+        if settings.needs_a_film and not cuts_films:
+            raise InputError(
+                "top, bottom and --electric-field are for films; use 'w90conn film', or give "
+                "--layers or --cells to a command that takes them"
+            )
         interval = options.get("checkpoint_interval", defaults.CHECKPOINT_INTERVAL)
         # The command line brings its own, which it removes once the result is stored.
         checkpoint = (

@@ -10,10 +10,10 @@ _SINGLE_PRECISION = 2.0**-23
 _LEAST_AMPLIFICATION = 30  # of a rounding error by the products in the density, at any gap
 
 
-def cheapest_precision(problem: Problem) -> tuple[type, float]:
+def cheapest_precision(problem: Problem, tol: float | None = None) -> tuple[type, float]:
     """Choose the precision of an integral, and bound all that rounding leaves of θ, in radians."""
     rounding, stored = _single_precision_error(problem), _stored_positions_error(problem)
-    if rounding < problem.settings.tol / 5:
+    if rounding < (tol or problem.settings.tol) / 5:
         return np.float32, rounding + stored
     return float, stored
 

@@ -14,22 +14,25 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError
-from w90conn.facts import Fact
+from w90conn.errors import InputError, W90ConnError
+from w90conn.facts import FILLING, Fact
 from w90conn.filling.count import find_filling
+from w90conn.formats.wt_fields import WtFields
+from w90conn.model.changes.record import Z_AXIS
 from w90conn.model.compact import Compact, make_compact
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Model, Trial, plain_model
 from w90conn.model.vacuum import Extent, find_extent, within_the_layer, without_vacuum_images
-from w90conn.notes import log, warn
+from w90conn.notes import hold_warnings, log, warn
 from w90conn.pipeline.given_trial import given_trial
 from w90conn.pipeline.natural_trial import natural_trials
 from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import averaged_over_its_group, group_of
+from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
-from w90conn.runs.support import refuse_fields, require_smooth
+from w90conn.runs.support import require_smooth, require_unsplit_gap
 from w90conn.symmetry.group.decide import Group
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import MAX_BOXES
@@ -67,11 +70,18 @@ class ChosenGauge(NamedTuple):
 class Problem:
     """One model with its stages. They are found in the reduced axes, so all tasks share them."""
 
-    def __init__(self, driver: Driver, settings: Settings, run: Run) -> None:
-        self.unsymmetrised: Group | None = None  # the group as it was found, before averaging
+    def __init__(self, driver: Driver, settings: Settings, run: Run, axis: Array = Z_AXIS) -> None:
+        """Add the fields, and average if asked. An exchange of one number points along ``axis``."""
+        self.given, self.axis = run, axis
+        run = changed_run(run, settings.supercell, settings.fields, settings.spin_order, axis)
+        self.unsymmetrised: tuple[Model, Group] | None = None
         if settings.symmetrise:
             driver.progress("averaging over the group", 0, 1)
-            run, self.unsymmetrised = averaged_over_its_group(run, settings)
+            before, (run, group) = (
+                run.model,
+                averaged_over_its_group(run, settings, self.given.mesh),
+            )
+            self.unsymmetrised = before, group
         self.driver, self.settings, self.run = driver, settings, run
         self.files = RunFiles(run, settings.tie_tolerance)
         flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
@@ -87,8 +97,11 @@ class Problem:
     def load_for_positions(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
         """Load a run for results that are lengths, which need the cell and the true centres."""
         problem = cls.load(driver, settings, subject)
-        problem.prefers_natural_gauge = True
-        run = problem.run
+        problem.require_positions()
+        return problem
+
+    def require_positions(self) -> None:
+        self.prefers_natural_gauge, run = True, self.run
         if run.cell_from is None:
             raise InputError(
                 f"{run.name}: the cell is unknown, so lengths have no meaning and only θ "
@@ -98,11 +111,33 @@ class Problem:
         run.centres.settled(run.name)
         for caution in run.cautions:
             warn(caution)
-        return problem
 
     def variant(self, run: Run) -> Problem:
         """Make the problem of another model of the same crystal, with the same filling."""
-        return Problem(self.driver, replace(self.settings, occupied=self.n_occupied), run)
+        return Problem(
+            self.driver, replace(self.settings, occupied=self.n_occupied), run, self.axis
+        )
+
+    @property
+    def bare(self) -> Problem:
+        """Return the problem of the crystal as the files give it, which alone they can speak of."""
+        return self._without_changes if self.run.is_changed else self
+
+    @cached_property
+    def _without_changes(self) -> Problem:
+        assert self.run.changes
+        origin, count = plain_model(self.run.changes.origin), self.settings.occupied
+        run = replace(self.given, model=origin, changes=None, stated_fields=WtFields())
+        each, rest = divmod(count, self.run.changes.n_cells) if isinstance(count, int) else (0, 1)
+        own = replace(self.settings.without_changes(), occupied=None if rest else each)
+        return Problem(self.driver, own, run)
+
+    @cached_property
+    def has_insulating_origin(self) -> bool:
+        """Tell whether the model is changed, and had a number of occupied bands before that."""
+        with suppress(W90ConnError), hold_warnings():
+            return self.run.is_changed and self.bare.n_occupied > 0
+        return False
 
     def without_mesh(self) -> Problem:
         """Return the same problem with adaptive integrals. The stages already taken are shared."""
@@ -113,7 +148,9 @@ class Problem:
     @cached_property
     def group(self) -> Group | None:
         """Find the magnetic space group, unless the model is too large for that."""
-        return group_of(self.run, self.settings)
+        return group_of(
+            self.run, self.settings, self.given.mesh, is_averaged=self.settings.symmetrise
+        )
 
     @cached_property
     def filling(self) -> Fact[int]:
@@ -121,7 +158,13 @@ class Problem:
             raise InputError(
                 "--occupied has two counts, which is for 'w90conn theta UP DOWN'; give one"
             )
-        return find_filling(self.run, self.spectrum, occupied, self.settings.fermi)
+        changes, fermi = self.run.changes, self.settings.fermi
+        if changes and not occupied and fermi is None and self.has_insulating_origin:
+            # A field moves no electrons in or out, though it may move the gap.
+            count, source = self.bare.n_occupied, self.bare.filling.source
+            cells = f", in each of {changes.n_cells} cells" * (changes.n_cells > 1)
+            return Fact.known(FILLING, changes.n_cells * count, source + cells)
+        return find_filling(self.run, self.spectrum, occupied, fermi)
 
     @property
     def n_occupied(self) -> int:
@@ -130,11 +173,15 @@ class Problem:
     @cached_property
     def smoothness(self) -> Smoothness | None:
         """Tell whether Wannier90's gauge is smooth on the occupied bands, if the files show it."""
+        if self.run.is_changed:
+            return self.bare.smoothness if self.has_insulating_origin else None
         return self.files.smoothness(self.n_occupied)
 
     @cached_property
     def empty_weight(self) -> float | None:
         """Return the weight of the occupied states on the crystal's empty bands, if it is known."""
+        if self.has_insulating_origin:
+            return self.bare.empty_weight
         return data.empty_weight(self.n_occupied) if (data := self.files.mesh_data) else None
 
     def make_room(self) -> None:
@@ -173,8 +220,11 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        refuse_fields(self.run, self.run.fields)
-        return self.driver.stage(survey_zone, self.spectrum, self.n_occupied)
+        survey: Survey = self.driver.stage(survey_zone, self.spectrum, self.n_occupied)
+        if self.run.stated_fields.zeeman and len(survey.minima):
+            bottom, top = gap_edges(self.spectrum, survey)
+            require_unsplit_gap(self.run, top - bottom)
+        return survey
 
     @cached_property
     def gap_edges(self) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -15,6 +15,8 @@ from w90conn import defaults
 from w90conn.arrays import Mesh, as_mesh
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
+from w90conn.model.changes.spelling import Field, parse_fields, parse_numbers
+from w90conn.model.changes.supercell import supercell_matrix
 from w90conn.model.model import Trial
 from w90conn.options import FileOptions, Options, definitions
 from w90conn.runs.load import LoadOptions
@@ -44,6 +46,11 @@ class Settings:
     no_fields: bool
     symmetry_tolerance: float | None
     symmetrise: bool
+    supercell: tuple[int, ...] | None
+    exchange: tuple[Field, ...] | None
+    potential: tuple[Field, ...] | None
+    electric_field: float | None
+    spin_order: str | None
     tol_is_default: bool
 
     @classmethod
@@ -62,11 +69,18 @@ class Settings:
                 given[name] = whole(name, given[name])
         if given.get("mesh") is not None:
             given["mesh"] = parse_mesh(given["mesh"])
+        if given["supercell"] is not None:
+            given["supercell"] = tuple(supercell_matrix(given["supercell"]).ravel().tolist())
+        for name in ("exchange", "potential"):
+            given[name] = parse_fields(name, given[name]) or None
+        if (field := given["electric_field"]) is not None:
+            (given["electric_field"],) = parse_numbers("electric-field", str(field), str(field))
         settings = cls(**{f.name: given[f.name] for f in fields(cls)})
         require_choice("source", settings.source, defaults.SOURCES)
         require_choice("positions", settings.positions or defaults.POSITIONS[0], defaults.POSITIONS)
         require_choice("spin", settings.spin or defaults.SPINS[0], defaults.SPINS)
         require_choice("model-kind", settings.model_kind or "typed", defaults.MODEL_KINDS)
+        require_choice("spin-order", settings.spin_order or "blocks", defaults.SPIN_ORDERS)
         if settings.dimensions not in (None, 0, 1, 2, 3):
             raise InputError(f"--dimensions must be 3, 2, 1 or 0, not {settings.dimensions!r}")
         if not isinstance(settings.time_reversal, bool | None):
@@ -89,6 +103,19 @@ class Settings:
     def for_loading(self) -> LoadOptions:
         return LoadOptions(**{f.name: getattr(self, f.name) for f in fields(LoadOptions)})
 
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return (*(self.exchange or ()), *(self.potential or ()))
+
+    @property
+    def needs_a_film(self) -> bool:
+        return self.electric_field is not None or any(x.is_on_a_face for x in self.fields)
+
+    def without_changes(self) -> Settings:
+        """Return the settings for a model that is taken as it is."""
+        nothing: Any = dict.fromkeys(("supercell", "exchange", "potential", "electric_field"))
+        return replace(self, symmetrise=False, **nothing)
+
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values, to be stored with a result."""
         plain = {name: x for name, x in vars(self).items() if name != "tol_is_default"}
@@ -98,6 +125,7 @@ class Settings:
                 del plain[name]
         plain["trial"] = str(self.trial) if isinstance(self.trial, str | PathLike) else "given"
         plain |= {name: str(x) for name, x in plain.items() if isinstance(x, PathLike)}
+        plain |= {x: tuple(map(str, plain[x])) for x in plain.keys() & {"exchange", "potential"}}
         plain |= {name: list(x) for name, x in plain.items() if isinstance(x, tuple)}
         return {name: x.item() if isinstance(x, np.generic) else x for name, x in plain.items()}
 

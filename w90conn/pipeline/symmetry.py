@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import product_points
+from w90conn.arrays import Mesh, as_mesh, product_points
 from w90conn.errors import InputError
 from w90conn.facts import SYMMETRY, Fact, Reading
 from w90conn.model.model import Model
@@ -17,16 +17,26 @@ from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.average import symmetrised
 from w90conn.symmetry.group.decide import LARGEST_FIT, Evidence, Group, find_group
+from w90conn.symmetry.group.fields import kept_by_fields
 from w90conn.units import in_mev
 
 
-def group_of(run: Run, settings: Settings) -> Group | None:
-    """Find the magnetic space group of a run. Give None if the model is too large for that."""
-    model, is_ab_initio, tolerance = (
-        run.model,
-        run.kind.value == AB_INITIO,
-        settings.symmetry_tolerance,
-    )
+def group_of(
+    run: Run, settings: Settings, mesh: Mesh | None = None, *, is_averaged: bool = False
+) -> Group | None:
+    """Find the magnetic space group of a run. Give None if the model is too large for that.
+
+    ``mesh`` is the ab initio one of the run's first cell. It speaks of the crystal without fields,
+    so that is judged first; then the fields, which are known exactly, take their share away.
+    """
+    is_ab_initio, tolerance = run.kind.value == AB_INITIO, settings.symmetry_tolerance
+    model, changes, has_fields = run.model, run.changes, True
+    if changes and run.kind.may_be(AB_INITIO) and not is_averaged:
+        model, has_fields = changes.without_fields, False
+    for matrix in changes.matrices if changes else ():
+        repeats = np.diag(matrix)
+        fits = mesh and (matrix == np.diag(repeats)).all() and not (mesh % repeats).any()
+        mesh = as_mesh(np.abs(mesh // repeats)) if fits else None
     if not run.has_listed_centres:  # then the atoms have another origin than the functions
         model = replace(model, symbols=(), atoms_cart=np.zeros((0, 3)))
     # Arrays that come with no files may be those of a Wannier model too.
@@ -37,14 +47,17 @@ def group_of(run: Run, settings: Settings) -> Group | None:
         may_be_ab_initio=run.kind.value != TYPED
         or run.kind.may_be(AB_INITIO)
         or (is_unmarked and len(model.rvectors) > MOST_TYPED_CELLS),
-        mesh=run.mesh if is_ab_initio else None,
+        mesh=mesh if is_ab_initio else None,
         frozen_max=run.filling_clues.frozen_max,
         has_spinors=run.spin.value == SPINORS,
         is_spinless=is_ab_initio and run.spin.value in (DEGENERATE, ONE_CHANNEL),
         tolerance=None if tolerance is None else tolerance / 1e3,
         time_reversal=settings.time_reversal,
     )
-    return find_group(model, evidence)
+    group = find_group(model, evidence)
+    if group and changes and changes.has_fields:
+        return kept_by_fields(group, changes, has_them=has_fields)
+    return group
 
 
 def require_group(run: Run, group: Group | None) -> Group:
@@ -73,13 +86,14 @@ def symmetry_fact(group: Group, settings: Settings) -> Fact[int]:
     return Fact(SYMMETRY._replace(flags=flags), Reading(count, source, words), (rival,))
 
 
-def averaged_over_its_group(run: Run, settings: Settings) -> tuple[Run, Group]:
+def averaged_over_its_group(run: Run, settings: Settings, mesh: Mesh | None) -> tuple[Run, Group]:
     """Return the run with a symmetric model, and the group of the model as it was."""
-    group = require_group(run, group_of(run, settings))
+    group = require_group(run, group_of(run, settings, mesh))
     symmetry_fact(group, settings).settled(
         run.name, context="A real breaking must not be averaged."
     )
-    model = run.model if run.has_listed_centres else group.misfits.model
+    atoms = group.misfits.model
+    model = replace(run.model, symbols=atoms.symbols, atoms_cart=atoms.atoms_cart)
     return replace(run, model=symmetrised(model, group)), group
 
 

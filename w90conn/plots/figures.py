@@ -16,12 +16,14 @@ from w90conn.bands.compute import BandsResult
 from w90conn.connection.compare import CompareResult
 from w90conn.connection.compute import ConnectionResult
 from w90conn.export.compute import ExportResult
+from w90conn.field_sweep.compute import FieldSweepResult
 from w90conn.films.result import FilmResult
 from w90conn.info.compute import InfoResult
 from w90conn.plots.bands import crystal_figure, film_figure, surface_figure
 from w90conn.plots.integral import convergence_figure, density_figure
 from w90conn.plots.loops import wilson_loops
 from w90conn.plots.panels import FLOOR, along_path, draw_bands, path_axis, stack
+from w90conn.plots.phases import phase_diagram
 from w90conn.plots.response import cutoff_figure, marker_figure, parts_figure
 from w90conn.polarization.compute import PolarizationResult
 from w90conn.results.base import Result
@@ -203,6 +205,11 @@ def _export(result: ExportResult) -> Figures:
 @draw.register
 def _sweep(result: SweepResult) -> Figures:
     return {"sweep": _along_parameter(result, result.theta, result.theta_error, r"$\theta$ (rad)")}
+
+
+@draw.register
+def _field_sweep(result: FieldSweepResult) -> Figures:
+    return {"phases": phase_diagram(result)}
 
 
 @draw.register

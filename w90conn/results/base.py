@@ -66,6 +66,7 @@ class Result:
     trial_from: str | None = None
     # What was inferred: for each name, its value, its source and the rivals that were left open.
     facts: dict[str, Any] = field(default_factory=dict)
+    fields: tuple[str, ...] = ()  # the supercell and the fields that were added, in words
     # After --symmetrise: n_operations, and in eV bands_moved and bands_moved_at_gap.
     symmetrised: dict[str, Any] | None = None
     unused: tuple[str, ...] = ()  # what the files say of the model or the cut, and was not obeyed

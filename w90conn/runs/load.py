@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from w90conn import defaults
@@ -12,11 +13,14 @@ from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import find_seed
 from w90conn.formats.text import PathName
+from w90conn.model.changes.pairing import Sigma
+from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule
-from w90conn.model.model import Model, as_points
+from w90conn.model.model import Model, as_points, plain_model
 from w90conn.model.places import same_crystal
 from w90conn.notes import Progress, warn
 from w90conn.runs.centres.check import Centres
+from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.kind import STATED
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS, find_spin, stated_spin
@@ -26,7 +30,7 @@ from w90conn.runs.reopen import RunFiles
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.choice import open_run
 from w90conn.runs.run import Run
-from w90conn.runs.support import refuse_fields
+from w90conn.runs.sigma import find_sigma
 
 Subject = PathName | Model
 
@@ -53,10 +57,7 @@ class LoadedModel(Model):
     centres_fact: Centres
     full_smoothness: Smoothness | None
     mesh: Mesh | None
-
-
-def plain_model(model: Model) -> Model:
-    return Model(**{field.name: getattr(model, field.name) for field in fields(Model)})
+    find_sigma: Callable[[str | None], Sigma]
 
 
 def load_run(
@@ -97,21 +98,29 @@ def load_channels(
     ]
 
 
-def load_without_files(seedname: PathName, options: LoadOptions) -> LoadedModel:
+def load_without_files(seedname: PathName, options: LoadOptions) -> Model:
     """Load the model of a run, with all the facts that can later refuse it a result."""
     run, route = _open(seedname, options, None, None)
-    refuse_fields(run, run.fields)
     run.centres.settled(run.name, lambda rival: rival is not None)
     for caution in run.cautions:
         warn(caution)
     smoothness = RunFiles(run, options.tie_tolerance, route).smoothness(run.model.n_wann)
-    return LoadedModel(
+    model = LoadedModel(
         **vars(run.model),
         kind=run.kind,
         centres_fact=run.centres,
         full_smoothness=smoothness,
         mesh=run.mesh,
+        find_sigma=partial(_sigma_of_files, replace(run, mesh_data=None), options),
     )
+    changes = changed_run(replace(run, model=model)).changes
+    return changes.for_the_user() if changes else model
+
+
+def _sigma_of_files(run: Run, options: LoadOptions, spin_order: str | None) -> Sigma:
+    assert run.seed
+    spin = find_spin(Inputs(run.seed, None, None), run.model, run.kind, options.spin)[0]
+    return find_sigma(replace(run, spin=spin), spin_order)
 
 
 def _open(
@@ -129,8 +138,11 @@ def _open(
         return run, route
     if options.no_fields:
         left_out = tuple(f"{name}, by --no-fields" for name in wt.fields + wt.film.fields)
-        return replace(run, stated_film=wt.film._replace(fields=()), unused=left_out), route
-    return replace(run, fields=wt.fields, stated_film=wt.film), route
+        return replace(run, stated_film=wt.film.without_fields(), unused=left_out), route
+    stated = wt.crystal_fields
+    shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
+    unused = (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
+    return replace(run, stated_fields=stated, stated_film=wt.film, unused=unused), route
 
 
 def _of_model(model: Model, options: LoadOptions) -> Run:
@@ -138,17 +150,27 @@ def _of_model(model: Model, options: LoadOptions) -> Run:
         raise InputError("structure and centres complete a run's files; a Model has its own")
     if options.positions not in (None, "centres") or options.source != "auto":
         raise InputError("source and positions choose among files; pass them to load_model")
-    run = Run.of_model(plain_model(model))
-    if isinstance(model, LoadedModel):
+    run, changes = Run.of_model(plain_model(model)), Changes.of(model)
+    if isinstance(origin := changes.origin, LoadedModel):
         run = replace(
             run,
-            kind=model.kind,
-            centres=model.centres_fact,
-            full_smoothness=model.full_smoothness,
-            mesh=model.mesh,
+            kind=origin.kind,
+            centres=origin.centres_fact,
+            full_smoothness=origin.full_smoothness,
+            mesh=origin.mesh,
         )
+    if changes.words or isinstance(origin, LoadedModel):
+        run = replace(run, changes=changes)
     if options.model_kind:
         run = replace(run, kind=Fact.known(MODEL_KIND, options.model_kind, STATED))
     if options.positions:
-        run = replace(run, model=as_points(model, model.centres), positions="centres")
+        run = replace(run, model=_as_points(model), positions="centres")
+        if run.changes:
+            points = _as_points(changes.without_fields)
+            run = replace(run, changes=replace(changes, without_fields=points))
     return replace(run, spin=stated_spin(options.spin)) if options.spin else run
+
+
+def _as_points(model: Model) -> Model:
+    points = as_points(model, model.centres)
+    return replace(points, symbols=model.symbols, atoms_cart=model.atoms_cart)

@@ -61,13 +61,15 @@ class RunFiles:
         """Return the overlaps if the folder has them, even if the model was built without them."""
         if self.run.mesh_data:
             return self.run.mesh_data.overlaps
-        has_overlaps = self.run.seed and self._open().has_overlaps
+        has_overlaps = self.run.seed and not self.run.is_changed and self._open().has_overlaps
         return self._open().ab_initio.overlaps if has_overlaps else None
 
     def projections(self) -> Trial:
         """Return all the projections of the ``.amn`` file as trial orbitals."""
         if not self.run.seed:
             raise InputError("--trial amn needs the files of a Wannier90 run, not a bare model")
+        if self.run.changes and self.run.changes.matrices:
+            raise InputError("--trial amn gives orbitals of the run's own cell, not of a supercell")
         model = self.run.model
         sites = shell_sites(model.lattice, model.centres, model.atoms_cart)
         return self._open().ab_initio.trial(sites, self.rule.tolerance)
@@ -98,7 +100,10 @@ class RunFiles:
         return inputs.name(terms.kind), terms, terms.position
 
     def _like_ours(self, other: Run) -> Run:
-        return replace(other, spin=self.run.spin, sibling=self.run.sibling)
+        ours = self.run
+        return replace(
+            other, spin=ours.spin, sibling=ours.sibling, stated_fields=ours.stated_fields
+        )
 
     def _open(self) -> Route:
         run = self.run

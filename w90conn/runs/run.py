@@ -11,6 +11,8 @@ from w90conn.formats.projections import Projection
 from w90conn.formats.seed import Seed
 from w90conn.formats.win import PathSegment
 from w90conn.formats.wt import WtFilm
+from w90conn.formats.wt_fields import WtFields
+from w90conn.model.changes.record import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.positions.mesh_data import MeshData
@@ -65,7 +67,8 @@ class Run:
     full_smoothness: Smoothness | None = None  # with all bands filled, if there are no files to ask
     kpoint_path: tuple[PathSegment, ...] = ()
 
-    fields: tuple[str, ...] = ()  # the settings of a wt.in that change the crystal's H
+    changes: Changes | None = None  # the supercell and the fields that ``model`` already has
+    stated_fields: WtFields = WtFields()
     stated_film: WtFilm = WtFilm()
     unused: tuple[str, ...] = ()  # what the files say of H, and no command obeys
     # Labels, for reports.
@@ -80,6 +83,10 @@ class Run:
     def of_model(cls, model: Model) -> Run:
         centres: Centres = Fact.known(CENTRES, model.centres, "the model", "as listed")
         return cls(model=model, kind=Fact.known(MODEL_KIND, TYPED, "the model"), centres=centres)
+
+    @property
+    def is_changed(self) -> bool:
+        return bool(self.changes and self.changes.words)
 
     @property
     def has_listed_centres(self) -> bool:

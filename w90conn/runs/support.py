@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from w90conn.errors import InputError, UndefinedError
+import math
+
+from w90conn.errors import UndefinedError
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.run import Run
 
 
-def refuse_fields(run: Run, fields: tuple[str, ...]) -> None:
-    """Stop where WannierTools would add a field, since the answer can depend on it."""
-    if fields and run.seed:
-        raise InputError(
-            f"{run.seed.files['wt']}: sets {' and '.join(fields)}, with which WannierTools changes "
-            "H, and w90conn cannot add that field; give --no-fields to go on without it",
-            "unsupported-run",
+def require_unsplit_gap(run: Run, gap: float) -> None:
+    """Stop if a Zeeman field on a model without spin, which only shifts bands, closes the gap."""
+    stated = run.stated_fields
+    if stated.doubles_the_bands and (splitting := 2 * math.hypot(*stated.zeeman)) >= max(gap, 1e-9):
+        raise UndefinedError(
+            f"{run.name}: wt.in's Add_Zeeman_Field splits the two spins by {splitting:.3g} eV, "
+            "which closes the gap between them; give --no-fields for the bands of one spin",
+            "gap-closes",
         )
 
 

@@ -124,8 +124,9 @@ def _indicators(problem: Problem) -> Indicators:
     own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
     stretch, mesh = small_mesh(problem, model)
     # Where no mesh is known, the reach of the hoppings stands in for it.
-    ab_initio = run.mesh or as_mesh(np.maximum(1, 2 * np.abs(run.model.rvectors).max(axis=0)))
-    inputs = model, problem.n_occupied, stretch, mesh, own_centres, run.model.lattice, ab_initio
+    first = problem.bare.run
+    ab_initio = first.mesh or as_mesh(np.maximum(1, 2 * np.abs(first.model.rvectors).max(axis=0)))
+    inputs = model, problem.n_occupied, stretch, mesh, own_centres, first.model.lattice, ab_initio
     return problem.driver.stage(measure_indicators, problem.driver, *inputs)
 
 

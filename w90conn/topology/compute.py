@@ -204,7 +204,7 @@ def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> Topol
     elif settings.fermi is None:
         raise refusal
     layer = Problem(
-        problem.driver, replace(settings, symmetrise=False), Run.of_model(plane.section(run.model))
+        problem.driver, settings.without_changes(), Run.of_model(plane.section(run.model))
     )
     try:
         sheet, evidence = model_sheet(layer, Plane.across(2, 0)), gap_evidence(layer)

@@ -104,6 +104,8 @@ class Topology:
         problem, group = self.problem, self.problem.group
         if reason := self._plain_reason():
             return Z2(reason)
+        if problem.run.changes and problem.run.changes.exchange.any():
+            return _broken("the fields", "time reversal is broken by the exchange field")
         if problem.settings.time_reversal is False:
             return _broken("--time-reversal no", "time reversal is stated to be broken")
         if group is None:

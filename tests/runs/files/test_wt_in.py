@@ -102,6 +102,5 @@ def test_the_normal_is_the_cross_product_of_the_surface_vectors(folder, hand):
 
 def test_a_field_on_a_face_is_not_dropped(case):
     folder = case("wt_field_on_film")
-    with pytest.raises(InputError, match=r"Bz_surf.*--no-fields"):
-        compute_film(folder, tol=1e-2)
+    assert compute_film(folder, tol=1e-2).chern_number == 0
     assert compute_film(folder, tol=1e-2, no_fields=True).chern_number == 1

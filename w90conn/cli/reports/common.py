@@ -51,6 +51,7 @@ def header(result: Result) -> Iterator[str]:
     if result.cell_from:
         cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
         yield from entry("cell", f"{cell}; centres from {result.centres_from}")
+    yield from entry("added", "; ".join(result.fields))
     if done := result.symmetrised:
         near = done["bands_moved_at_gap"]
         yield from entry(

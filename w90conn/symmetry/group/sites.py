@@ -18,11 +18,10 @@ from w90conn.model.compact import hopping_positions
 from w90conn.model.interop import element_of
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model
-from w90conn.model.places import ON_ONE_ATOM, ONE_SITE
+from w90conn.model.places import EQUALLY_NEAR, ON_ONE_ATOM, ONE_SITE
 
 # How far an operation may put a site from its image, in Å. The hoppings have the last word.
 _ATOM_TOLERANCE, _CENTRE_TOLERANCE = 0.02, 0.08
-_CLEARLY_NEARER = 0.1  # Å; a function that is not this much nearer to one atom sits on a bond
 _USUAL_BOND = 3.0  # Å
 
 
@@ -58,7 +57,7 @@ def ways_to_group(model: Model, *, has_cell: bool) -> Iterator[Sites]:
         steps = shortest_images(atoms - centres[:, None], cell)
         lengths = np.linalg.norm(steps[:, :, None] + NEIGHBOUR_CELLS @ cell, axis=3)
         first, second = np.sort(lengths.reshape(len(centres), -1))[:, :2].T
-        if (second - first).min() > _CLEARLY_NEARER:
+        if (second - first).min() > EQUALLY_NEAR:
             nearest = lengths.min(axis=2).argmin(axis=1)
             used, site = np.unique(nearest, return_inverse=True)
             order = np.append(used, np.setdiff1d(np.arange(len(atoms)), used))

@@ -1,0 +1,58 @@
+"""A scan of a field, against single runs and a transition that is known."""
+
+from pathlib import Path
+
+import models
+import numpy as np
+import pytest
+from support import save_model
+
+import w90conn
+from w90conn import compute_field_sweep
+
+ONES = np.ones(3)
+STRONG = models.dirac(-0.5, ONES, ONES)
+
+
+def test_theta_follows_the_field():
+    model = w90conn.fu_kane_mele(np.pi)
+    scan = compute_field_sweep(
+        model, parameter=[0, 0.1, 0.2], exchange={1: "x,x,x", 2: "-x,-x,-x"}, tol=1e-3
+    )
+    alone = w90conn.compute_theta(model, exchange={1: 0.2 * ONES, 2: -0.2 * ONES})
+    assert scan.theta[[0, 2]] == pytest.approx([np.pi, alone.theta], abs=1e-3)
+    assert not len(scan.gap_closings)
+
+
+def test_a_uniform_field_makes_a_weyl_semimetal_where_it_exceeds_the_mass():
+    scan = compute_field_sweep(
+        STRONG, parameter=[0, 0.2, 0.6, 0.7], exchange=["all=x"], spin_order="interleaved", tol=1e-2
+    )
+    assert scan.gap == pytest.approx([1, 0.6, 0, 0], abs=1e-3)
+    assert np.isnan(scan.theta).tolist() == [False, False, True, True]
+    assert scan.gap_closings.tolist() == [[0.6, 0.7]]
+
+
+def test_reversing_one_face_changes_the_chern_number(cli):
+    fields = "--exchange", "top=0.3", "--exchange", "bottom=0.5x", "--spin-order", "interleaved"
+    words = "sweep", save_model(STRONG, "x"), "--cells", 5, *fields, "--parameter", -0.6, -0.3, 0.6
+    result = cli(*words, "--json").json
+    assert np.abs(result["chern_number"]).tolist() == [0, 0, 1]
+    assert result["gap_closings"] == [[-0.3, 0.6]]
+    assert "between x = -0.3 and 0.6" in cli(*words).out
+    assert Path("x.w90conn.sweep.phases.png").exists()
+    assert w90conn.load_result("x.w90conn.sweep.h5").scanned == ("--exchange bottom=0.5x",)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["--parameter", 0, 1],
+        ["--potential", "1=x"],
+        ["--potential", "1=x", "--parameter", 0, 1, 0.5],
+        ["--potential", "1=xx", "--potential", "1=x", "--parameter", 0, 1],
+        ["--potential", "top=x", "--parameter", 0, 1],
+    ],
+)
+def test_a_scan_needs_a_field_its_values_and_one_thickness(cli, words):
+    assert cli("sweep", save_model(STRONG, "x"), *words).status == 2

@@ -1,0 +1,82 @@
+"""Which functions belong to the atoms that a user names, and how high those atoms lie."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from w90conn.arrays import Array, format_ranges
+from w90conn.errors import InputError
+from w90conn.model.changes.spelling import Field
+from w90conn.model.interop import element_of
+from w90conn.model.lattice import reduce_cell, shortest_images
+from w90conn.model.model import Model
+from w90conn.model.places import EQUALLY_NEAR, ONE_SITE
+
+
+def functions_at(model: Model, field: Field) -> tuple[Array, str]:
+    """Return each function's share of a field, and words for its place.
+
+    A function belongs to its nearest atom. One in the middle of a bond is shared.
+    """
+    if field.where.lower() == "all":
+        return np.ones(model.n_wann), "all functions"
+    shares = _shares_and_steps(model)[0]
+    chosen = _chosen_atoms(model, field, shares.shape[1])
+    names = ", ".join(dict.fromkeys(np.array(model.symbols)[chosen])) if model.symbols else ""
+    words = f"{'atom' if names else 'site'}{'s' * bool(chosen.sum() > 1)} {format_ranges(chosen)}"
+    if not shares[:, chosen].any():
+        raise InputError(f"--{field.kind} {field}: no function of the model lies on {words}")
+    return shares[:, chosen].sum(axis=1), words + f" ({names})" * bool(names)
+
+
+def places_of_atoms(model: Model) -> Array:
+    """Return for each function the Cartesian position of its atom, in the cell nearest to it."""
+    shares, steps = _shares_and_steps(model)
+    return model.centres + np.einsum("na,nac->nc", shares, steps)
+
+
+def heights_in_a_slab(model: Model) -> Array:
+    """Return the heights of the functions' atoms about their mean, along the axis with vacuum."""
+    inverse, lengths = np.linalg.inv(model.lattice), np.linalg.norm(model.lattice, axis=1)
+    places = places_of_atoms(model) @ inverse
+    atoms = model.atoms_cart @ inverse if model.symbols else places
+    levels = np.sort(atoms % 1, axis=0)
+    spaces = np.diff(levels, axis=0, append=levels[:1] + 1)
+    below, axis = np.unravel_index((spaces * lengths).argmax(), spaces.shape)
+    cut = levels[below, axis] + spaces[below, axis] / 2
+    return lengths[axis] * ((places[:, axis] - cut) % 1 - ((atoms[:, axis] - cut) % 1).mean())
+
+
+def _shares_and_steps(model: Model) -> tuple[Array, Array]:
+    """Return each atom's share of each function, and the step from the function to the atom."""
+    cell, centres, atoms = reduce_cell(model.lattice), model.centres, model.atoms_cart
+    if not model.symbols:  # then the distinct centres stand for the atoms, in their own order
+        apart = np.linalg.norm(shortest_images(centres - centres[:, None], cell), axis=2)
+        atoms = centres[~np.tril(apart < min(ONE_SITE, apart.max() / 4 + 1e-6), -1).any(axis=1)]
+    steps = shortest_images(atoms - centres[:, None], cell)
+    lengths = np.linalg.norm(steps, axis=2)
+    nearest = lengths.min(axis=1, keepdims=True)
+    near = lengths <= nearest + np.minimum(EQUALLY_NEAR, nearest)
+    return near / near.sum(axis=1, keepdims=True), steps
+
+
+def _chosen_atoms(model: Model, field: Field, count: int) -> Array:
+    chosen, labels = np.zeros(count, bool), [x.lower() for x in model.symbols]
+    for word in re.split(r"[\s,]+", field.where.lower()):
+        if match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", word):
+            first, last = int(match[1]), int(match[2] or match[1])
+            found = list(range(first - 1, last)) if 1 <= first <= last <= count else []
+        else:
+            found = [i for i, x in enumerate(labels) if word in (x, element_of(x).lower())]
+        if not len(found):
+            known = f"its {count} atoms are of {', '.join(dict.fromkeys(model.symbols))}"
+            if not model.symbols:
+                known = f"it has no atoms without --structure, and {count} distinct centres"
+            raise InputError(
+                f"--{field.kind} {field}: the model has no atom {word!r}; {known}. Give an "
+                "element, numbers such as 1,3-4, all, or for a film top or bottom"
+            )
+        chosen[found] = True
+    return chosen

@@ -1,0 +1,79 @@
+"""A run with a larger cell and with fields: those of its ``wt.in``, and then the user's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.errors import InputError
+from w90conn.model.changes.atoms import heights_in_a_slab
+from w90conn.model.changes.record import Z_AXIS, Changes, describe
+from w90conn.model.changes.spelling import Field
+from w90conn.model.changes.supercell import supercell_matrix
+from w90conn.model.vacuum import without_vacuum_images
+from w90conn.runs.run import Run
+from w90conn.runs.sigma import find_sigma
+
+
+def changed_run(
+    run: Run,
+    repeats: tuple[int, ...] | None = None,
+    fields: tuple[Field, ...] = (),
+    spin_order: str | None = None,
+    axis: Array = Z_AXIS,
+) -> Run:
+    """Apply the changes. An exchange field of one number points along ``axis``."""
+    own = [x for x in fields if not x.is_on_a_face]
+    changes = _with_stated_fields(changes_of(run, spin_order), run)
+    if repeats:
+        flat = without_vacuum_images(changes.without_fields, run.mesh)
+        changes = replace(changes, without_fields=flat).repeated(supercell_matrix(repeats))
+    for field in own:
+        if field.where.lower() != "all":
+            _require_places(run, field)
+        changes = changes.with_field(field, axis)
+    if not changes.words:
+        return run
+    # The overlaps and the ab initio energies know nothing of a field, or of another cell.
+    mesh = None if changes.matrices else run.mesh
+    clues, cells = run.filling_clues, changes.n_cells // (run.changes.n_cells if run.changes else 1)
+    clues = replace(
+        clues,
+        exported_count=clues.exported_count and cells * clues.exported_count,
+        counts=tuple(replace(x, value=cells * x.value) for x in clues.counts),
+        projections=clues.projections if cells == 1 else None,
+    )
+    return replace(
+        run, model=changes.model, changes=changes, mesh=mesh, mesh_data=None, filling_clues=clues
+    )
+
+
+def changes_of(run: Run, spin_order: str | None) -> Changes:
+    """Return what has been done to a run so far, which may be nothing."""
+    sigma = partial(find_sigma, replace(run, mesh_data=None))
+    changes = run.changes or Changes.of(run.model, sigma)
+    return replace(changes, spin_order=spin_order) if spin_order else changes
+
+
+def _with_stated_fields(changes: Changes, run: Run) -> Changes:
+    stated = run.stated_fields
+    if any(stated.zeeman) and not stated.doubles_the_bands:
+        field = Field("exchange", "all", stated.zeeman)
+        words = f"{describe(field, Z_AXIS)} on all functions, from wt.in's Add_Zeeman_Field"
+        changes = changes.with_exchange(np.array(stated.zeeman), words)
+    for electric in stated.electric:
+        heights = heights_in_a_slab(changes.without_fields)
+        changes = changes.with_potentials(electric.energies(heights), str(electric))
+    return changes
+
+
+def _require_places(run: Run, field: Field) -> None:
+    if run.cell_from is None or not run.has_listed_centres:
+        raise InputError(
+            f"{run.name}: the files do not say where the functions are, so --{field.kind} {field} "
+            "cannot be placed; give the cell with --structure FILE, and the centres with --centres",
+            "missing-file",
+        )
