@@ -24,7 +24,7 @@ def energies_on_path(
     The path is reduced in the lattice vectors ``cell``, of which a slab has only two.
     """
     files = run.seed.files if run.seed else {}
-    if not {"eig", "win"} <= set(files):
+    if run.is_changed or not {"eig", "win"} <= set(files):
         return None, None
     try:
         with hold_warnings():  # the run has given them already

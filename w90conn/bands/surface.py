@@ -12,8 +12,8 @@ from w90conn.arrays import Array, dagger, pieces
 from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
 from w90conn.films.cut import Films
-from w90conn.films.face_gaps import FACES
 from w90conn.films.states import INVARIANT_MOMENTA, bands_along_normal
+from w90conn.model.changes.spelling import FACES
 from w90conn.model.paths import KPath
 
 NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out

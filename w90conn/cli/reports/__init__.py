@@ -4,7 +4,17 @@ from __future__ import annotations
 
 from w90conn import __version__
 from w90conn.api import Result
-from w90conn.cli.reports import alpha, bands, field_sweep, film, info, positions, symmetry, theta, topology  # noqa: F401  (they register)
+from w90conn.cli.reports import (  # noqa: F401  (they register)
+    alpha,
+    bands,
+    field_sweep,
+    film,
+    info,
+    positions,
+    symmetry,
+    theta,
+    topology,
+)
 from w90conn.cli.reports.common import body, header
 from w90conn.cli.reports.layout import entry
 
