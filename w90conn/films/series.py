@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from w90conn.arrays import eigh
 from w90conn.errors import W90ConnError
 from w90conn.films.cut import Films
 from w90conn.films.faces import (
@@ -24,7 +26,7 @@ from w90conn.films.faces import (
 )
 from w90conn.films.markers import Markers, integrate_markers
 from w90conn.films.result import FilmResult
-from w90conn.notes import hold_warnings, warn
+from w90conn.notes import hold_warnings, log, warn
 from w90conn.pipeline.evidence import gap_evidence
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
@@ -37,6 +39,7 @@ _FIRST_CELLS = 2
 _NO_INSULATOR = "gap-closes", "occupation"  # the errors that a film of one thickness alone can meet
 _CLEARLY_WHOLE = 0.25
 _CAUTION = 2  # the approach is an exponential times a power of the thickness
+_USUAL_WORK, _LONG = 12_000, 45  # diagonalisations' worth for one film; and seconds
 _NO_CLAIM = 0.5  # of a surface's Chern number, since θ is an angle
 
 
@@ -150,6 +153,7 @@ class FilmSeries:
     def _solve(self, n_layers: int) -> _Found:
         if n_layers not in self.found:
             films, film = self.films, self.films.problem(n_layers)
+            _foretell(film, n_layers)
             mixing = mixing_of_faces(films, film, n_layers)
             has_surface = mixing <= MOST_MIXING
             has_surface &= is_thick(self.stack, n_layers, self.decay_length)
@@ -225,3 +229,14 @@ class FilmSeries:
             alpha_times_thickness=PS_PER_M * (theta + kubo),
             alpha_times_thickness_error=PS_PER_M * scale * error,
         )
+
+
+def _foretell(film: Problem, n_layers: int) -> None:
+    """Say how long a film will take, from the time of one diagonalisation, if that is long."""
+    hamiltonian = film.spectrum.fields.hamiltonian_at(np.full((1, 3), 0.1)).astype(np.complex64)
+    start = time.perf_counter()
+    eigh(hamiltonian)
+    seconds = _USUAL_WORK * (time.perf_counter() - start) / film.driver.workers.count
+    if seconds > _LONG and not film.settings.mesh:
+        tighter = "" if film.settings.tol_is_default else ", and longer at a --tol below 1e-2"
+        log.info("%d layers should take about %.0f min%s", n_layers, seconds / 60, tighter)

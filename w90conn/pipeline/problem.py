@@ -364,4 +364,7 @@ class Problem:
         tol = tol or settings.tol
         if settings.mesh:
             return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
-        return integrate_adaptive(self.driver, integrand, spots, tol, settings.max_points, tighter)
+        # What depends on a gauge has no symmetry.
+        minima = None if gauge else HotSpots(self.survey.minima.centres, self.survey.minima.rates)
+        limit = settings.max_points
+        return integrate_adaptive(self.driver, integrand, spots, tol, limit, tighter, minima)

@@ -41,6 +41,9 @@ SYMMETRY_NOISE = 3e-3
 # A point costs as much as four of the survey's boxes, so there are at most half as many.
 _FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
 _FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
+# A mesh that is too coarse for the longest hoppings mistakes the gradient at short bonds for
+# theirs, so a finer run would get a larger error. This is avoided while the gradient is small.
+_DIVISIONS_PER_REACH, _CHEAP_ELEMENTS = 3.5, 2**20
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
 BROKEN_SYMMETRY = "model's own asymmetry"
@@ -112,6 +115,8 @@ def small_mesh(problem: Problem, model: Model) -> tuple[Stretch, Mesh]:
     varies = np.asarray(model.rvectors.any(axis=0))
     enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
     n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(problem.survey.boxes)))
+    for_hoppings = np.prod(_DIVISIONS_PER_REACH * np.abs(model.rvectors).max(axis=0), where=varies)
+    n_points = max(n_points, min(float(for_hoppings), _CHEAP_ELEMENTS / model.n_wann**2))
     return stretch, mesh_within(n_points, stretch.rates, varies)
 
 

@@ -129,8 +129,9 @@ def test_wt_in_finds_its_file_under_any_name_and_names_what_it_does_not_apply():
         archive.add("h.dat_nsymm48")
     Path("h.dat_nsymm48").unlink()
     for subject in (".", "wt.in"):
-        warnings = " ".join(describe(subject).warnings)
-        assert "Add_Zeeman_Field" in describe(subject).unused
+        result = describe(subject, no_fields=True)
+        warnings = " ".join(result.warnings)
+        assert "Add_Zeeman_Field, by --no-fields" in result.unused
         assert "or 4 bands (from wt.in's E_FERMI = 50 eV)" in warnings
     edit("wt.in", "Hrfile", "Is_Sparse_Hr = T, Hrfile")
     with pytest.raises(InputError, match="Is_Sparse_Hr"):

@@ -54,6 +54,10 @@ def ways_to_group(model: Model, *, has_cell: bool) -> Iterator[Sites]:
     elements = np.unique([element_of(x) for x in model.symbols], return_inverse=True)[1]
     atoms, cell, seen = model.atoms_cart, reduce_cell(lattice), set()
     if len(atoms):
+        # An atom that is listed twice would crash spglib 2.5.
+        apart = np.linalg.norm(shortest_images(atoms - atoms[:, None], cell), axis=2)
+        distinct = ~np.tril(apart < 2 * _CENTRE_TOLERANCE, -1).any(axis=1)
+        atoms, elements = atoms[distinct], elements[distinct]
         steps = shortest_images(atoms - centres[:, None], cell)
         lengths = np.linalg.norm(steps[:, :, None] + NEIGHBOUR_CELLS @ cell, axis=3)
         first, second = np.sort(lengths.reshape(len(centres), -1))[:, :2].T

@@ -27,7 +27,7 @@ _CLOSED_GAP = 4e-5
 # The product of the typical hopping lengths along the axes, in cells; real runs have about 1.
 _LONGEST_RANGES = 2000
 _FEWEST_TASK_POINTS = 24
-_DESCENTS_PER_TASK = 12
+_DESCENTS_PER_TASK, _ELEMENTS_PER_TASK = 12, 2**17  # the second limits those of a large model
 
 
 class Spectrum:
@@ -65,7 +65,8 @@ class Spectrum:
 
     def minimise(self, probe: Probe, starts: Array, steps: Array) -> Array:
         """Return the local minimum of a positive probe from each start, found off any mesh."""
-        tasks = pieces(np.hstack([starts, steps]), _DESCENTS_PER_TASK)
+        size = min(_DESCENTS_PER_TASK, max(1, _ELEMENTS_PER_TASK // self.n_wann**2))
+        tasks = pieces(np.hstack([starts, steps]), size)
         return np.vstack(list(self.driver.each(partial(descend, probe), tasks)))
 
     def refusal(self, message: str, code: str, kpoint: Array, **details: Any) -> UndefinedError:

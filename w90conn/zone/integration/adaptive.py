@@ -15,6 +15,7 @@ from w90conn.zone.integration.centring import centred_error
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
+from w90conn.zone.integration.mirror import Mirror, find_mirror
 from w90conn.zone.integration.trapezoid import MeshSum, sum_on_mesh, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
@@ -54,12 +55,20 @@ def integrate_adaptive(
     tol: float,
     max_points: int,
     tighter: Tighter | None = None,
+    minima: HotSpots | None = None,
 ) -> Integral:
     """Refine until the error estimate meets ``tol``, or points run out.
 
-    After a near miss the mesh is kept, and the centres of its cells are added.
+    After a near miss the mesh is kept, and the centres of its cells are added. If the ``minima``
+    of the gap are given, a layer's integral is halved by any mirror that it has.
     """
-    stretch, spent = _best_stretch(driver, integrand, spots, tol, max_points)
+    mirror = Mirror(0, 0.0)
+    if minima is not None and integrand.varies.tolist() == [True, True, False]:
+        mirror = driver.stage(find_mirror, driver, integrand, fit_stretch(spots), minima, tol)
+    if mirror.sign:
+        stretch, spent = mirror.stretch(fit_stretch(spots + mirror.of(spots))), 0
+    else:
+        stretch, spent = _best_stretch(driver, integrand, spots, tol, max_points)
     mesh = _first_mesh(integrand, stretch, tol, len(spots))
     copies: list[MeshSum] = []
     history: list[tuple[int, float, float]] = []
@@ -71,11 +80,13 @@ def integrate_adaptive(
         copies.append(driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label, shift))
         size, centred = copies[0].n_points, centred_error(copies, integrand, stretch)
         value = np.mean([x.value for x in copies], axis=0)
-        spent, error = spent + size, centred if any(shift) else copies[0].error
+        spent, error = spent + size, mirror.error + (centred if any(shift) else copies[0].error)
         history.append((spent, value[0], error))
         tol = min(tol, tighter(value[0], error)) if tighter else tol
         at_rounding = error < 10 * ROUND_OFF and len(history) > 1 and error > history[-2][2] / 2
-        can_centre = len(copies) == 1 and centred <= tol and max_points - spent >= size
+        can_centre = (
+            len(copies) == 1 and centred + mirror.error <= tol and max_points - spent >= size
+        )
         can_grow = max_points - spent >= _LEAST_GROWTH * len(copies) * size
         if error <= tol or at_rounding or not (can_centre or can_grow):
             return Integral(value, error, spent, np.array(history), tol)
@@ -153,7 +164,8 @@ def _next_mesh(integrand: Integrand, decay: Decay, stretch: Stretch, tol: float)
 def _allowed(integrand: Integrand, stretch: Stretch, counts: Array, tol: float) -> Mesh:
     """Round divisions up to whole numbers, and to enough that no harmonic can hide."""
     fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
-    return as_mesh(np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1))
+    counts = np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1)
+    return as_mesh(np.maximum(counts, counts[[1, 0, 2]]) if stretch.mirror else counts)
 
 
 @dataclass(frozen=True, eq=False)

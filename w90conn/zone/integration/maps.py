@@ -98,6 +98,7 @@ class Stretch:
     offset: float  # of the first point from the origin, in steps
     # If weak features were given fewer points: the rates of the stretch that gives them all theirs.
     full_rates: Array | None = None
+    mirror: int = 0  # if ±1, the second axis has the points of the first, with this sign
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:
@@ -117,7 +118,8 @@ class Stretch:
     def nodes(self, mesh: Mesh, shift: Mesh = (0, 0, 0)) -> list[tuple[Array, Array]]:
         """Return k and the weights dk/ds along each axis. ``shift`` is in half steps."""
         each = zip(self.axes, mesh, shift, strict=True)
-        return [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
+        nodes = [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
+        return [nodes[0], ((self.mirror or 1) * nodes[1][0], nodes[1][1]), nodes[2]]
 
 
 def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:
