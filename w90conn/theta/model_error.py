@@ -46,9 +46,9 @@ _FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
 _DIVISIONS_PER_REACH, _CHEAP_ELEMENTS = 3.5, 2**20
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
-BROKEN_SYMMETRY = "model's own asymmetry"
+BROKEN_SYMMETRY = "distance from the forced value"
 REMEDIES = {
-    BROKEN_SYMMETRY: "use a finer ab initio mesh, or --symmetrise",
+    BROKEN_SYMMETRY: "if a smaller --tol leaves it, use a finer ab initio mesh, or --symmetrise",
     STEPS: "add a run on a finer ab initio mesh",
     BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
     "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",

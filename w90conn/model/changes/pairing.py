@@ -185,7 +185,7 @@ class _Hops:
 
     def _paulis(self, pairs: Array) -> list[Any]:
         place = np.argsort(pairs.ravel())
-        return [sparse.kron(np.eye(len(pairs)), x, "csr")[place][:, place] for x in PAULI]
+        return [sparse.kron(sparse.identity(len(pairs)), x, "csr")[place][:, place] for x in PAULI]
 
     def _weights(self, pairs: Array, groups: Array) -> tuple[Array, Array]:
         """Sum the squared hoppings between groups of functions: what depends on spin, and all."""
