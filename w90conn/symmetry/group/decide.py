@@ -20,7 +20,7 @@ from w90conn.arrays import Array, Mesh
 from w90conn.model.model import Model
 from w90conn.symmetry.group.misfits import ROUNDING, Misfits
 from w90conn.symmetry.group.operations import Candidates, Operation
-from w90conn.symmetry.group.sites import ways_to_group
+from w90conn.symmetry.group.sites import ways_to_group, within_its_range
 
 # Misfits, as parts of the size of the hoppings.
 _HARMLESS, _MOST_NOISE, _MOST_DOUBT = 5e-4, 5e-3, 0.3
@@ -83,12 +83,21 @@ def find_group(model: Model, evidence: Evidence) -> Group | None:
         for sites in ways_to_group(model, has_cell=evidence.has_cell)
         if sum(len(x) ** 2 for x in sites.members) <= LARGEST_FIT
     ]
+
+    def decided(of: Model, candidates: Candidates) -> Group:
+        misfits = Misfits(of, candidates, evidence.mesh, evidence.frozen_max)
+        return _Decision(misfits, evidence).group()
+
     best: Group | None = None
     for candidates in sorted(ways, key=len, reverse=True):
         if best and len(best.members) + len(best.doubtful) >= len(candidates):
             break
-        misfits = Misfits(model, candidates, evidence.mesh, evidence.frozen_max)
-        group = _Decision(misfits, evidence).group()
+        group = decided(model, candidates)
+        # Noise on very many terms adds up, though most lie where there is no hopping to judge.
+        is_lost = len(group.members) == 1 or len(group.doubtful) > 0
+        is_lost &= not evidence.mesh and evidence.tolerance is None
+        if is_lost and (shorter := within_its_range(model, candidates.sites)):
+            group = max(group, decided(shorter, candidates), key=lambda x: len(x.members))
         best = group if best is None or len(group.members) > len(best.members) else best
     return best
 

@@ -7,7 +7,7 @@ hybrids with each other. The set of all functions on an atom does map onto such 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from w90conn.model.places import EQUALLY_NEAR, ON_ONE_ATOM, ONE_SITE
 
 # How far an operation may put a site from its image, in Å. The hoppings have the last word.
 _ATOM_TOLERANCE, _CENTRE_TOLERANCE = 0.02, 0.08
+_ABOVE_THE_NOISE, _LOUDEST_NOISE = 5, 2e-3  # in the noise's own size, and in the largest hopping
 _USUAL_BOND = 3.0  # Å
 
 
@@ -79,6 +80,19 @@ def ways_to_group(model: Model, *, has_cell: bool) -> Iterator[Sites]:
             tolerance = min(2 * reach, _CENTRE_TOLERANCE)
             yield _sites(lattice, np.vstack([middles, atoms]), labels, site, places, tolerance)
         seen.add(count)
+
+
+def within_its_range(model: Model, sites: Sites) -> Model | None:
+    """Drop the bonds beyond the last hopping that stands out, if all long ones hold faint noise."""
+    points, sizes = sites.points @ sites.lattice, np.abs(model.hamiltonian)
+    cells = model.rvectors @ sites.lattice
+    lengths = np.linalg.norm(cells[:, None, None] + points - points[:, None], axis=3)
+    outer = sizes[lengths >= np.median(lengths)]
+    noise = np.sqrt(np.mean(outer**2))
+    if np.mean(outer > 0) < 0.9 or noise >= _LOUDEST_NOISE * sizes[lengths > 0].max(initial=0):
+        return None
+    reach = lengths[sizes > _ABOVE_THE_NOISE * noise].max() + sites.tolerance
+    return replace(model, hamiltonian=model.hamiltonian * (lengths <= reach))
 
 
 def _sites(
