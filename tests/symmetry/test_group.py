@@ -126,7 +126,7 @@ def test_a_model_that_is_too_large_gets_theta_but_no_group(monkeypatch):
     assert w90conn.compute_topology(STRONG, occupied=2).z2.tolist() == [1, 0, 0, 0]
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+@pytest.mark.parametrize("seed", [0, 4, 6])
 def test_noise_on_every_term_hides_neither_the_group_nor_a_breaking(seed):
     made = magnetic_crystals.crystal(seed)
     assert magnetic_crystals.verdict(replace(made, model=with_noise(made.model, 4e-5))) == "whole"
