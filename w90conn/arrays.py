@@ -115,3 +115,8 @@ def format_ranges(marked: Array) -> str:
     """Write the places of the true entries, counted from 1, as in ``2-4, 7``."""
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     return ", ".join(f"{a + 1}-{b}" if b > a + 1 else str(b) for a, b in edges)
+
+
+# The reduced k-points that equal −k: of a crystal, and of a film in its first two axes.
+INVARIANT_POINTS = product_points([(0, 0.5)] * 3)
+INVARIANT_POINTS_IN_PLANE = product_points([(0, 0.5), (0, 0.5), (0,)])

@@ -8,11 +8,11 @@ from typing import TypedDict
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, pieces
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
 from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
 from w90conn.films.cut import Films
-from w90conn.films.states import INVARIANT_MOMENTA, bands_along_normal
+from w90conn.films.states import bands_along_normal
 from w90conn.model.changes.spelling import FACES
 from w90conn.model.paths import KPath
 
@@ -76,7 +76,7 @@ def surface_states(
 ) -> list[SurfaceStates]:
     """Search the gap above the occupied bands, or with no filling each gap in the window."""
     bulk, tasks = films.bulk, []
-    for kpoint in INVARIANT_MOMENTA:
+    for kpoint in INVARIANT_POINTS_IN_PLANE:
         bands = bands_along_normal(films, kpoint, _DEPTH_POINTS)
         for n, gap in enumerate(zip(bands.max(axis=0), bands.min(axis=0)[1:], strict=False), 1):
             is_wanted = n == n_occupied if n_occupied else gap[0] < window[1] and gap[1] > window[0]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Unpack
 
@@ -141,10 +140,8 @@ def compute_field_sweep(
         origin = films.provenance() if films else provenance(problem)
         thickness = films.thicknesses[0] if films else None
         found = _collected(values, rows, is_film=is_film)
-        return replace(
-            assemble(FieldSweepResult, [origin], **found),
-            scanned=tuple(scanned),
-            n_layers=thickness,
+        return assemble(
+            FieldSweepResult, [origin], scanned=tuple(scanned), n_layers=thickness, **found
         )
 
     return run_task(

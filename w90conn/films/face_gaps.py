@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, format_vector, product_points
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, format_vector, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings
 from w90conn.model.changes.spelling import FACES
@@ -20,7 +20,6 @@ from w90conn.pipeline.problem import Problem
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
-_INVARIANT_POINTS = product_points([(0, 0.5), (0, 0.5), (0,)])
 
 
 class FaceGap(NamedTuple):
@@ -41,7 +40,7 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
     """
     spectrum, count = film.spectrum, film.n_occupied
     mesh = _generic_points(film)
-    points = np.vstack([likely @ film.compact.basis.T, _INVARIANT_POINTS, mesh])
+    points = np.vstack([likely @ film.compact.basis.T, INVARIANT_POINTS_IN_PLANE, mesh])
     states = np.linalg.eigh(spectrum.fields.hamiltonian_at(mesh))[1][..., :count]
     occupations = (np.abs(states) ** 2).sum(axis=2)
     gaps = []

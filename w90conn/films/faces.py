@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, product_points
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger
 from w90conn.errors import UndefinedError
 from w90conn.films.cut import Films
 from w90conn.films.face_gaps import face_gaps, refuse_closed_gap, refuse_offset_faces
@@ -34,7 +34,6 @@ _MINIMA = 3  # of the gap, that are followed to thicker films
 _MOST_FUNCTIONS = 1200  # of such a film
 _DECAY_LENGTHS = 2  # in a film that has a surface
 _FASTEST_BOXES = 32
-_INVARIANT_POINTS = product_points([(0, 0.5), (0, 0.5), (0,)])
 
 
 def thicker(stack: Stack, n_layers: int) -> int:
@@ -132,7 +131,7 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
     These films are not surveyed: the descents start where a surface state is likely.
     """
     stack, bulk, thick = films.stack, films.bulk, n_layers
-    likely = np.vstack([_likely_points(films), _INVARIANT_POINTS])
+    likely = np.vstack([_likely_points(films), INVARIANT_POINTS_IN_PLANE])
     minima = _distinct(film.survey.minima)
     kpoints, steps = film.compact.user_kpoint(minima.centres), np.full((1, 3), minima.halves.min())
     while True:

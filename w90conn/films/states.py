@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, pieces, product_points
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
 from w90conn.films.cut import Films
 from w90conn.formats.win import PathSegment
 from w90conn.model.lattice import integer_inverse
@@ -20,7 +20,6 @@ from w90conn.results.base import quantity, record
 _DEGENERATE = 10  # closed gaps, which makes about 1 meV in a real crystal
 _TASK_POINTS = 8
 _ALIKE = 0.005  # of the width of all bands: more than interpolation breaks a symmetry by
-INVARIANT_MOMENTA = product_points([(0, 0.5), (0, 0.5), (0,)])
 
 
 @record
@@ -70,7 +69,7 @@ def plane_segments(films: Films) -> list[PathSegment]:
     ends = [k for _, start, _, end in segments for k in (start, end)]
     corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
     seen, name = [np.sort(bands_along_normal(films, k, 4), axis=None) for k in corners], "M"
-    for kpoint in INVARIANT_MOMENTA:
+    for kpoint in INVARIANT_POINTS_IN_PLANE:
         levels = np.sort(bands_along_normal(films, kpoint, 4), axis=None)
         if all(np.abs(levels - x).max() > _ALIKE * np.ptp(seen) for x in seen):
             seen.append(levels)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import Mesh, as_mesh, product_points
+from w90conn.arrays import INVARIANT_POINTS, Mesh, as_mesh
 from w90conn.errors import InputError
 from w90conn.facts import SYMMETRY, Fact, Reading
 from w90conn.model.model import Model
@@ -99,7 +99,7 @@ def averaged_over_its_group(run: Run, settings: Settings, mesh: Mesh | None) -> 
 
 def band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str, float | None]:
     """Measure in eV how far any band has moved, and the two on each side of the gap."""
-    kpoints = np.vstack([product_points([(0, 0.5)] * 3), np.random.default_rng(0).random((120, 3))])
+    kpoints = np.vstack([INVARIANT_POINTS, np.random.default_rng(0).random((120, 3))])
     old, new = (
         np.linalg.eigvalsh(Series(x.rvectors, x.hamiltonian).at(kpoints)) for x in (before, after)
     )

@@ -6,7 +6,7 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import INVARIANT_POINTS, Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
 from w90conn.options import Options, shows_options
@@ -23,7 +23,7 @@ from w90conn.symmetry.forced import ForcedTheta, alpha_form, forced_theta_of_any
 from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.names import names_of
 from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
-from w90conn.symmetry.parities import INVARIANT_POINTS, find_parities
+from w90conn.symmetry.parities import find_parities
 
 
 class ListedOperation(TypedDict):

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, product_points
+from w90conn.arrays import INVARIANT_POINTS, Array, dagger
 from w90conn.pipeline.problem import Problem
 from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.fit import with_site_phases
 
-INVARIANT_POINTS = product_points([(0, 0.5)] * 3)
 _CLEAR_PARITY = 0.7  # the least modulus of an eigenvalue of inversion among the occupied states
 
 

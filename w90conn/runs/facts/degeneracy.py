@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import product_points
+from w90conn.arrays import INVARIANT_POINTS
 from w90conn.model.model import Model
 from w90conn.model.series import Series
 
-INVARIANT_POINTS = product_points([(0, 0.5)] * 3)  # the k that equal −k
 # The noise of an unsymmetrised Wannier model, as a part of the size of its hoppings.
 _NOISE = 5e-3
 _SAMPLES = 8
