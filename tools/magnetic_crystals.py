@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from itertools import combinations, pairwise, product
 
 import numpy as np
+from models import Case
 from scipy.linalg import block_diag, expm
 from scipy.spatial.transform import Rotation
 from scipy.stats import unitary_group
@@ -218,6 +219,38 @@ def crystal(seed: int) -> Crystal:
             group = [x for x in group if not _changes(frame, term, x)]
             number = None
     return Crystal(frame.disguised(_sum(*parts)), group, number, flaw, label)
+
+
+def gapped_crystal(seed: int, most_functions: int = 16) -> Case:
+    """Make a crystal whose s shells are filled, and lie below its p shells.
+
+    The gap is between 0.15 and 1.5 eV; or the shells have just crossed, which may leave none. Most
+    crystals have noise, or a weak field, of 0.01 to 10 meV.
+    """
+    rng = np.random.default_rng([11, seed])
+    while True:
+        group = primitive_group(int(rng.integers(1, 1652)))
+        if 0 < len((frame := Frame(group, rng)).owner) <= most_functions:
+            break
+    signs = np.concatenate([[-1] * 2 * ("s" in x) + [1] * 6 * ("p" in x) for x in frame.shells])
+    count, levels = int((signs < 0).sum()), {(0, 0, 0): np.diag(signs).astype(complex)}
+    hoppings = _normalised(frame.averaged(frame.random_terms(), group))
+    kpoints = np.array(list(product(np.arange(6) / 6, repeat=3)))
+    h = np.tensordot(
+        np.exp(2j * np.pi * kpoints @ np.array(list(hoppings)).T), list(hoppings.values()), 1
+    )
+    apart, wanted = 6.0, 10 ** rng.uniform(-0.8, 0.2)
+    while (
+        apart > 0
+        and np.diff(np.linalg.eigvalsh(h + apart * levels[0, 0, 0]))[:, count - 1].min() > wanted
+    ):
+        apart -= 0.05
+    apart -= (rng.random() < 0.25) * (wanted / 2 + rng.uniform(0.1, 0.4))
+    flaw = (
+        (rng.random() < 0.75) * 10 ** rng.uniform(-5, -2),
+        frame.random_terms(on_sites=rng.random() < 0.3),
+    )
+    return Case("gapped", frame.disguised(_sum((1.0, hoppings), (apart, levels), flaw)), count)
 
 
 def _changes(frame: Frame, term: Terms, symmetry: Symmetry) -> bool:

@@ -313,6 +313,61 @@ def z2_insulator(seed: int) -> tuple[Case, Array]:
     return case, np.append(wanted[0], weak)
 
 
+def nearly_z2_insulator(seed: int) -> Case:
+    """A Dirac insulator of either kind, with weak terms in H and r that break every symmetry."""
+    rng = np.random.default_rng([13, seed])
+    mass = rng.choice([-1, -1, 1]) * np.exp(rng.uniform(np.log(0.05), 0))
+    model = dirac(mass, rng.uniform(0.7, 1.3, 3), rng.uniform(0.5, 1.3, 3))
+    case = _dress(Case("nearly z2", model, 2), rng, with_spin=True)
+    model = case.model
+    place = {tuple(r): i for i, r in enumerate(model.rvectors.tolist())}
+    opposite = [place[tuple(r)] for r in (-model.rvectors).tolist()]
+
+    def noise(like: Array, size: float) -> Array:
+        x = rng.normal(size=(*like.shape, 2)) @ (1, 1j)
+        x *= np.expand_dims(np.abs(model.hamiltonian) > 1e-9, tuple(range(1, like.ndim - 2)))
+        return like + size * (x + dagger(x[opposite])) / np.sqrt(x.size / model.n_wann)
+
+    hamiltonian = noise(model.hamiltonian, abs(mass) * 10 ** rng.uniform(-4, -1.3))
+    position = noise(model.position, rng.integers(2) * 10 ** rng.uniform(-4, -1))
+    return replace(case, model=replace(model, hamiltonian=hamiltonian, position=position))
+
+
+def axial_insulator(seed: int) -> Case:
+    """A magnetic Dirac model with a fourfold or sixfold axis, and narrow gaps. θ is not known.
+
+    The mass is least at Γ, or at the corners of the zone. Weak noise may break the symmetry.
+    """
+    rng, count = np.random.default_rng([14, seed]), 2 + seed % 2
+    angles = np.pi * np.arange(count) / count
+    bonds = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    lattice = np.array([*bonds[:2], (0, 0, 1.7)])
+    cells = np.rint(bonds @ np.linalg.inv(lattice)).astype(int)
+    mass = rng.choice([-1, -1, 1]) * np.exp(rng.uniform(np.log(0.04), np.log(0.8)))
+    hop, speed, tilt = (
+        rng.choice([1, 1, -1]) / count,
+        rng.uniform(0.3, 1) / count,
+        rng.uniform(-0.1, 0.1),
+    )
+    lowest = count * hop if hop > 0 else 2 * -hop if count == 2 else 1.5 * -hop
+    spin = np.kron(np.eye(2), PAULI[2])
+    fields = abs(mass) * rng.uniform(0, 0.6, 2) * (1, rng.integers(2))
+    terms = [
+        (0 * AXES[2], (mass + lowest + 0.5) * GAMMA[3] + fields[0] * GAMMA[4] + fields[1] * spin)
+    ]
+    terms += [(AXES[2], -0.5j * GAMMA[2] - 0.5 * GAMMA[3])]
+    for cell, bond in zip(cells, bonds, strict=True):
+        terms += [
+            (
+                cell,
+                -2j * speed * np.tensordot(bond, GAMMA[:3], 1) - hop * GAMMA[3] + tilt * np.eye(4),
+            )
+        ]
+    size = rng.integers(2) * abs(mass) * 10 ** rng.uniform(-5, -3)
+    model = from_terms([(r, h + size * rng.normal(size=(4, 4, 2)) @ (1, 1j)) for r, h in terms])
+    return Case("axial", replace(model, lattice=lattice), 2)
+
+
 def undefined(seed: int) -> Case:
     """A Chern stack, or a Weyl, Dirac or nodal-line semimetal, with nodes at random k."""
     rng = np.random.default_rng([2, seed])

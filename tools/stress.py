@@ -3,6 +3,7 @@
     python tools/stress.py [--insulators 120] [--holes 30] [--undefined 40] [--first N] [--mesh N]
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
     python tools/stress.py --film [--insulators 120] [--first N]
+    python tools/stress.py --symmetry [--insulators 120] [--first N] [--tol T]
 
 Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
 shortcuts that are meant for large models.
@@ -15,10 +16,11 @@ import argparse
 import logging
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import chain
 
+import magnetic_crystals
 import models
 import numpy as np
 
@@ -27,12 +29,28 @@ from w90conn import arrays
 from w90conn.arrays import Array
 from w90conn.geometry import probes
 from w90conn.model import series
+from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import group_of
+from w90conn.runs.run import Run
+from w90conn.symmetry.forced import alpha_projector
+from w90conn.theta import second_gauge
+from w90conn.units import PS_PER_M, wrap
+from w90conn.zone.bands import store, wedge
 
 # The threshold of each shortcut of large models, and a value with which every model takes it.
 SHORTCUTS = (
     (arrays, "_MOST_IN_DOUBLE_PRECISION", 0),  # positions and overlaps in single precision
     (probes, "_NEAR_BANDS", 1),  # the survey's window of bands, on each side of the gap
     (series, "_LARGEST_FULL_TABLE", 0),  # Fourier tables without their empty rows
+    (store, "_MOST_BYTES", 2**20),  # a store that is too small for all the states
+    (wedge, "_FEWEST_FUNCTIONS", 0),  # a survey of only a wedge of the zone
+    (second_gauge, "_FEWEST_FUNCTIONS", 0),  # θ in two gauges at once
+)
+# Kinds of symmetric crystal, and what is compared for each.
+SYMMETRIC = (
+    (models.nearly_z2_insulator, ("θ",)),
+    (models.axial_insulator, ("gap", "film", "Kubo")),
+    (magnetic_crystals.gapped_crystal, ("gap", "θ", "film", "Kubo")),
 )
 
 
@@ -128,6 +146,66 @@ def stress_films(seeds: range) -> int:
     return int(counts["WRONG"] > 0)
 
 
+def check_symmetry(seed: int, tol: float) -> dict[str, Outcome]:
+    """Compare a symmetric crystal with itself moved in k, in which no symmetry is found."""
+    rng = np.random.default_rng([12, seed])
+    kind, names = SYMMETRIC[seed % len(SYMMETRIC)]
+    case = kind(seed // len(SYMMETRIC))
+    model, count, moved = case.model, case.n_occupied, models.boost(case.model, rng.random(3))
+    group = group_of(Run.of_model(model), Settings.from_options({}))
+    cut = {"cells": rng.integers(2, 5), "miller": models.AXES[min(2, rng.integers(6))]}
+
+    def measure(name: str, of: w90conn.Model, tol: float) -> tuple[Array, float, int]:
+        options = {"occupied": count, "tol": tol, "max_points": 300_000}
+        if name == "gap":
+            gap = w90conn.compute_topology(
+                of, occupied=count, symmetry_tolerance=1e-9
+            ).min_direct_gap
+            return np.array([gap]), 1e-3 * gap, 0
+        if name == "film":
+            film = w90conn.compute_film(of, **cut, **options)
+            return film.layer_chern, film.layer_chern_error, film.n_kpoints
+        if name == "θ":
+            theta = w90conn.compute_theta(of, **options)
+            return np.array([theta.theta]), theta.theta_error, theta.n_kpoints
+        alpha = w90conn.compute_alpha(of, **options)
+        kubo = alpha.alpha_kubo.ravel() @ alpha_projector(group)  # which takes noise away
+        return kubo / PS_PER_M, alpha.kubo_error / PS_PER_M, alpha.n_kpoints
+
+    def compare(name: str) -> Outcome:
+        found = []
+        for arguments in ((model, tol), (moved, tol / 10)):
+            try:
+                found.append(measure(name, *arguments))
+            except w90conn.W90ConnError as error:
+                found.append(error.code)
+        if refusals := [x for x in found if isinstance(x, str)]:
+            return Outcome("refused" if len(refusals) == 2 else "WRONG", note=" ".join(refusals))
+        (value, error, points), (truth, slack, _) = found
+        off = float(np.abs(wrap(value - truth)).max())
+        return Outcome(
+            "WRONG" if off > 3 * (error + slack) else "solved", off, error + slack, points
+        )
+
+    return {name: compare(name) for name in names}
+
+
+def stress_symmetry(seeds: range, tol: float) -> int:
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for seed in seeds:
+        for name, x in check_symmetry(seed, tol).items():
+            counts[name].update(
+                [x.verdict, *["within the estimate"] * (x.true_error <= x.estimate)]
+            )
+            figures = (
+                x.note
+                or f"off by {x.true_error:.1e}, estimate {x.estimate:.1e}, {x.n_kpoints} k-points"
+            )
+            print(f"{seed:4d} {name:<5} {x.verdict:<8} {figures}", flush=True)
+    print("", *(f"{name}: {dict(x)}" for name, x in counts.items()), sep="\n")
+    return int(any(x["WRONG"] for x in counts.values()))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -142,12 +220,17 @@ def main() -> int:
     parser.add_argument("--mesh", type=int, help="one uniform mesh, in place of the tolerance")
     parser.add_argument("--topology", action="store_true", help="test the indices in place of θ")
     parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
+    parser.add_argument("--symmetry", action="store_true", help="test all uses of symmetry")
     parser.add_argument("--shortcuts", action="store_true", help="treat every model as large")
     arguments = parser.parse_args()
     for module, name, value in SHORTCUTS * arguments.shortcuts:
         assert hasattr(module, name), name
         setattr(module, name, value)
     logging.disable(logging.WARNING)
+    if arguments.symmetry:
+        return stress_symmetry(
+            range(arguments.first, arguments.first + arguments.insulators), arguments.tol
+        )
     if arguments.film:
         return stress_films(range(arguments.first, arguments.first + arguments.insulators))
     if arguments.topology:

@@ -15,6 +15,7 @@ from w90conn import InputError, formats
 from w90conn.cores import using_cores
 from w90conn.formats import mmn, text
 from w90conn.model import series
+from w90conn.runs import reopen
 from w90conn.runs.load import LoadOptions, load_run
 from w90conn.runs.reopen import RunFiles
 
@@ -93,6 +94,7 @@ def test_a_large_run_gives_up_its_overlaps_and_reads_them_again_if_need_be(monke
     seed, options = EXAMPLES / "gaas_val", {"verify": True, "tol": 1e-3}
     plain = w90conn.compute_theta(seed, **options)
     monkeypatch.setattr(mmn, "thrifty_type", lambda size: np.complex64)
+    monkeypatch.setattr(reopen, "_WORTH_FREEING", 0)
     thrifty = w90conn.compute_theta(seed, **options)
     assert thrifty.theta == pytest.approx(plain.theta, abs=1e-6)
     assert (thrifty.wannier_gauge, thrifty.warnings) == (plain.wannier_gauge, plain.warnings)

@@ -14,8 +14,8 @@ from w90conn.geometry.connection import chern_simons_form, project, solve_bands
 from w90conn.geometry.density import chern_simons_density
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
-from w90conn.zone.gauge.certificate import Frame
-from w90conn.zone.integration.integrands import InGauge, handedness, theta_density
+from w90conn.zone.gauge.frame import Frame
+from w90conn.zone.integration.integrands import InGauge, ThetaDensity, handedness
 
 STEP = 1e-5
 
@@ -125,7 +125,7 @@ def test_the_fast_density_has_the_integral_of_the_loewdin_one(case):
     model, trial, _ = case
     axes = mesh_axes((18, 18, 18))
     slow = InGauge(model, trial, loewdin_density, factor=handedness(model.lattice))
-    assert theta_density(model, trial)(axes).mean() == pytest.approx(slow(axes).mean(), abs=1e-7)
+    assert ThetaDensity(model, trial)(axes).mean() == pytest.approx(slow(axes).mean(), abs=1e-7)
 
 
 @given(st.integers(0, 1000))
@@ -166,6 +166,6 @@ def test_the_empty_bands_give_the_same_integral_with_a_position_matrix(seed):
     model = models.random_model(seed, 5, 4)
     trial, axes = random_trial(model, 4, seed, [(0, 0, 0)]), mesh_axes((12, 12, 12))
     plain = InGauge(model, trial, chern_simons_density, factor=handedness(model.lattice))(axes)
-    by_empty = theta_density(model, trial)(axes)
+    by_empty = ThetaDensity(model, trial)(axes)
     assert np.abs(by_empty - plain).max() > 1e-3  # they differ by a total derivative
     assert by_empty.mean() == pytest.approx(plain.mean(), abs=1e-7)

@@ -151,14 +151,14 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
     result = compute_theta(model, verify=True)
     assert 1e-12 < abs(result.verify_difference) < result.theta_error + result.verify_error
 
-    real = verification.theta_density
+    real = verification.ThetaDensity
 
     def broken(model, trial):
         density = real(model, trial)
         density.factor *= 1.01
         return density
 
-    monkeypatch.setattr(verification, "theta_density", broken)
+    monkeypatch.setattr(verification, "ThetaDensity", broken)
     with pytest.raises(w90conn.UndefinedError, match="between two gauges"):
         compute_theta(model, verify=True)
 

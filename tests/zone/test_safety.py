@@ -15,8 +15,8 @@ from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
 from w90conn.zone.bands import boxes
-from w90conn.zone.gauge import certificate
-from w90conn.zone.integration.integrands import theta_density
+from w90conn.zone.gauge import frame
+from w90conn.zone.integration.integrands import ThetaDensity
 
 ONES = np.ones(3)
 HIDDEN = np.array([0.2113, 0.6571, 0.9037])
@@ -125,7 +125,7 @@ def hidden_vortex(admixture=0.1):
 @pytest.mark.parametrize("mesh", [None, 12])
 def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
     model, trial = hidden_vortex()
-    plain_sums = [theta_density(model, trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)]
+    plain_sums = [ThetaDensity(model, trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)]
     assert np.abs(plain_sums).max() < 0.3, "without a certificate this would pass for θ ≈ 0"
     error = refusal(model, trial=trial, mesh=mesh)
     assert error.code == "gauge-vortex"
@@ -150,7 +150,7 @@ def test_link_phases_catch_a_vortex_on_their_own(monkeypatch, core_level):
 
     It sees vortex loops that are larger than a box, which takes a larger admixture.
     """
-    real = certificate.probe_gauge
+    real = frame.probe_gauge
 
     def blind(*arguments):
         found = real(*arguments)
@@ -158,7 +158,7 @@ def test_link_phases_catch_a_vortex_on_their_own(monkeypatch, core_level):
             0 * found.values + 1, 0 * found.gradients, 0 * found.rates, 0 * found.values
         )
 
-    monkeypatch.setattr(certificate, "probe_gauge", blind)
+    monkeypatch.setattr(frame, "probe_gauge", blind)
     model, trial = hidden_vortex(admixture=0.9)
     if core_level:
         model, trial = with_a_core_level(model, trial)

@@ -12,6 +12,7 @@ from w90conn.alpha.model_error import measure_drift
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.geometry.response import kubo_density
+from w90conn.model.lattice import integer_inverse
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.precision import cheapest_precision
@@ -20,10 +21,11 @@ from w90conn.pipeline.settings import Settings
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.kind import TYPED
 from w90conn.runs.load import Subject
-from w90conn.symmetry.forced import alpha_form, alpha_projector
+from w90conn.symmetry.forced import alpha_form, alpha_projector, on_alpha
 from w90conn.theta.compute import solve_theta
 from w90conn.units import PS_PER_M
 from w90conn.zone.integration.integrands import Invariant
+from w90conn.zone.integration.orbits import Operations
 
 EXACT, ZERO, ESTIMATE, ROUGH = "exact", "zero", "estimate", "order of magnitude"
 _ROUGH_PART = 0.5  # of the largest element: with such an error, no digit survives
@@ -132,7 +134,8 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
     )
     is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
     # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
-    integral = problem.integrate_invariant(density, angle.settings["tol"] if is_exact else None)
+    tol = angle.settings["tol"] if is_exact else None
+    integral = problem.integrate_invariant(density, tol, _operations(problem))
     local, itinerant = (integral.value.reshape(2, 9) @ projector).reshape(2, 3, 3) + 0.0
     kubo, error = local + itinerant, max(integral.error, rounding)
     found = replace(
@@ -163,6 +166,16 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
         kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector).reshape(-1, 3, 3),
         frozen_window_top=problem.run.filling_clues.frozen_max,
     )
+
+
+def _operations(problem: Problem) -> Operations | None:
+    """Say how the group acts on k, in the compact axes, and on both parts of the Kubo density."""
+    if not (group := problem.group):
+        return None
+    basis, members = problem.compact.basis.T, group.operations.values()
+    turns = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
+    on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group)])
+    return Operations(turns, on_both)[np.sort(np.unique(turns, axis=0, return_index=True)[1])]
 
 
 def _with_no_kubo_part(angle: AlphaResult) -> AlphaResult:

@@ -34,7 +34,7 @@ from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
 from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
-from w90conn.zone.integration.integrands import theta_density
+from w90conn.zone.integration.integrands import ThetaDensity
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
@@ -140,7 +140,7 @@ def compare(
         images = nearest_images(model.lattice, mesh, sites, settings.tie_tolerance)
         exact, position_error = exact_position(problem, images, centres)
         differences = images.unfold(transform)
-        theta = problem.integrate_in_gauge(theta_density)
+        theta = problem.integrate_in_gauge(ThetaDensity)
         centres_error = (
             integral.error * float(np.linalg.norm(model.lattice, axis=1).max()) / (2 * np.pi)
         )
@@ -255,7 +255,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
             except W90ConnError as error:
                 warn(f"with --positions {scheme}, {error}")
                 continue
-            integral = other.integrate_in_gauge(theta_density, gauge)
+            integral = other.integrate_in_gauge(ThetaDensity, gauge)
             found[scheme] = [_on_its_branch(problem, integral.value[0]), integral.error]
     return found
 

@@ -18,7 +18,7 @@ from w90conn.model.model import Model, Trial, centres_of, home_index
 from w90conn.model.places import shell_sites
 from w90conn.pipeline.problem import Gauged, Problem
 from w90conn.units import wrap
-from w90conn.zone.integration.integrands import InGauge, theta_density
+from w90conn.zone.integration.integrands import InGauge, ThetaDensity
 from w90conn.zone.integration.uniform import mesh_mean, mesh_values
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
@@ -51,7 +51,7 @@ def occupied_model(problem: Problem) -> OccupiedModel:
     limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
     counts, resolved = _first_mesh(problem, gauged, integrand, limit)
     # On a given mesh too, the θ to be met is the converged one.
-    theta = problem.without_mesh().integrate_in_gauge(theta_density)
+    theta = problem.without_mesh().integrate_in_gauge(ThetaDensity)
     n_points = 0
     while True:
         found = _transform(problem, gauged, integrand, as_mesh(counts))
@@ -136,6 +136,6 @@ def _tail(sizes: Array, centres: Array, mu: int) -> float:
 
 def _own_theta(problem: Problem, model: Model) -> Array:
     """Compute θ with all bands filled. Its density is a cubic in r(R), so this mesh is exact."""
-    density = theta_density(model, Trial.constant(np.eye(model.n_wann)))
+    density = ThetaDensity(model, Trial.constant(np.eye(model.n_wann)))
     mesh = as_mesh(3 * np.abs(model.rvectors).max(axis=0) + 1)
     return mesh_mean(problem.driver, density, mesh, "θ of the written functions")

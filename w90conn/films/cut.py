@@ -52,6 +52,10 @@ class Cut:
         return any(x is not None for x in vars(self).values())
 
 
+class FilmProblem(Problem):
+    may_need_a_gauge = False
+
+
 class Films:
     """The films of one crystal and one cut. A slab in vacuum is its own only film.
 
@@ -186,8 +190,10 @@ class Films:
                 "out-of-memory",
             )
 
-    def model(self, n_layers: int) -> Model:
-        return with_terms(self.stack.film(n_layers), *self.fields.terms(n_layers))
+    def model(self, n_layers: int, *, is_thrifty: bool = False) -> Model:
+        return with_terms(
+            self.stack.film(n_layers, is_thrifty=is_thrifty), *self.fields.terms(n_layers)
+        )
 
     def hoppings(self, n_layers: int, voltage_of: int) -> Terms:
         """Return H(R) alone, with the voltage across a film of another thickness."""
@@ -198,11 +204,13 @@ class Films:
     def problem(self, n_layers: int) -> Problem:
         bulk, settings = self.bulk, self.bulk.settings
         name = bulk.run.name if self.is_slab else f"a film of {n_layers} layers of {bulk.run.name}"
-        run = replace(Run.of_model(self.model(n_layers)), name=name, kind=bulk.run.kind)
+        run = replace(
+            Run.of_model(self.model(n_layers, is_thrifty=True)), name=name, kind=bulk.run.kind
+        )
         mesh = settings.mesh and (*settings.mesh[:2], 1)
         own = replace(settings.without_changes(), occupied=None, fermi=None, trial="auto")
         own = replace(own, dimensions=2, mesh=mesh)
-        film = Problem(bulk.driver, own, replace(run, spin=bulk.run.spin))
+        film = FilmProblem(bulk.driver, own, replace(run, spin=bulk.run.spin))
         film.filling = Fact.known(FILLING, *self._filling(n_layers, film.spectrum))
         film.settings = replace(own, occupied=film.n_occupied)
         return film

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, format_vector, product_points
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, eigh, format_vector, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings
 from w90conn.model.changes.spelling import FACES
-from w90conn.model.fields import PointFields
+from w90conn.model.fields import SearchFields
 from w90conn.pipeline.problem import Problem
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
+_LEAST_GAIN = 1e-3  # of a step in that search, since the gap is only told to three digits
 
 
 class FaceGap(NamedTuple):
@@ -41,14 +42,18 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
     spectrum, count = film.spectrum, film.n_occupied
     mesh = _generic_points(film)
     points = np.vstack([likely @ film.compact.basis.T, INVARIANT_POINTS_IN_PLANE, mesh])
-    states = np.linalg.eigh(spectrum.fields.hamiltonian_at(mesh))[1][..., :count]
-    occupations = (np.abs(states) ** 2).sum(axis=2)
+    occupations = spectrum.evaluate(partial(_occupations, spectrum.fields, count), mesh)
     gaps = []
     for weights in ((1 - side) / 2, (1 + side) / 2):
         probe = partial(_probe, spectrum.fields, weights, float(np.median(occupations @ weights)))
-        sampled = probe(points)
-        starts = points[np.argsort(sampled.values, kind="stable")[:_STARTS]] + (1e-3, 7e-4, 0)
-        found = sampled + probe(spectrum.minimise(probe, starts, 0 * starts + (0.02, 0.02, 0)))
+        sampled = spectrum.evaluate(probe, points)
+        starts = points[np.argsort(sampled.values.round(5), kind="stable")[:_STARTS]] + (
+            1e-3,
+            7e-4,
+            0,
+        )
+        lowest = spectrum.minimise(probe, starts, 0 * starts + (0.02, 0.02, 0), _LEAST_GAIN)
+        found = sampled + spectrum.evaluate(probe, lowest)
         low, high = found.band_edges.T
         if low.max() > high.min():  # other bands cover the gap, so its narrowest place is taken
             low, high = found.band_edges[[found.values.argmin()]].T
@@ -129,16 +134,21 @@ def _generic_points(film: Problem) -> Array:
     )
 
 
+def _occupations(fields: SearchFields, n_occupied: int, kpoints: Array) -> Array:
+    states = eigh(fields.roughly_at(kpoints).hamiltonian)[1]
+    return (np.abs(states[..., :n_occupied]) ** 2).sum(axis=2)
+
+
 def _probe(
-    fields: PointFields, weights: Array, charge: float, kpoints: Array, halves: Array | None = None
+    fields: SearchFields, weights: Array, charge: float, kpoints: Array, halves: Array | None = None
 ) -> Readings:
     """Read the direct gap of the face on which the functions have these weights."""
-    hamiltonian, velocity, _ = fields.at(kpoints)
-    energies, states = np.linalg.eigh(hamiltonian)
+    hamiltonian, velocity, _ = fields.roughly_at(kpoints)
+    energies, states = eigh(hamiltonian)
     filled = np.cumsum(weights @ np.abs(states) ** 2, axis=1)
     edges = np.stack([(filled < charge + x).sum(axis=1) for x in (-0.5, 0.5)], axis=1)
     edges = edges.clip(0, fields.n_wann - 1)
     kets = np.take_along_axis(states, edges[:, None], 2)
     slopes = np.einsum("kmn,kcmn->knc", kets.conj(), velocity @ kets[:, None]).real
-    low, high = np.take_along_axis(energies, edges, 1).T
+    low, high = np.take_along_axis(energies.astype(float), edges, 1).T
     return Readings(high - low, slopes[:, 1] - slopes[:, 0], 0 * kpoints, 0 * low, (low + high) / 2)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
+from w90conn.driver.allowance import release_free_memory
 from w90conn.films.cut import Films
 from w90conn.geometry.markers import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
@@ -16,6 +17,9 @@ from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
 from w90conn.theta.integral import PART_OF_THETA
 from w90conn.zone.integration.integrands import Invariant
+from w90conn.zone.integration.orbits import Operations
+
+_PART_OF_A_STEP = 0.25
 
 
 class Markers(NamedTuple):
@@ -30,8 +34,14 @@ class Markers(NamedTuple):
     tol: float  # rad, that the integral aimed at
 
 
-def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
-    """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ."""
+def integrate_markers(
+    films: Films, film: Problem, n_layers: int, judged: float | None = None
+) -> Markers:
+    """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ.
+
+    If the film only serves to judge the top face of a thicker one, the step from that ``judged``
+    value is all that is wanted, and to a digit.
+    """
     stack, model, normal = films.stack, film.mesh_compact.model, films.stack.levels.normal
     x = film.run.model.lattice[0] / np.linalg.norm(film.run.model.lattice[0])
     lattice = model.lattice @ np.array([x, np.cross(normal, x), normal]).T
@@ -54,16 +64,23 @@ def integrate_markers(films: Films, film: Problem, n_layers: int) -> Markers:
     density, tol = partial(_weighted, axes, film.n_occupied, matrix), film.settings.tol
     # The faces of a Wannier model are not known to better than a small part of their θ.
     is_rough = film.settings.tol_is_default and not (films.bulk.run.is_exact or film.settings.mesh)
-    tol = PART_OF_THETA * np.pi if is_rough else tol
+    is_rough |= judged is not None and not film.settings.mesh
+    part = PART_OF_THETA if judged is None else _PART_OF_A_STEP
+    tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
+    release_free_memory()
+    integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
+    turns = film.survey.turns  # of which those serve that leave each layer and its marker as it is
+    operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
     while True:
         precision, rounding = cheapest_precision(film, tol)
-        found = film.integrate_invariant(Invariant([model], density, len(matrix), precision), tol)
+        found = film.integrate_invariant(integrand(precision), tol, operations)
         layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
-        error, size = max(found.error, rounding), 2 * np.pi * abs(np.append(top, layers)[0])
-        wanted = max(film.settings.tol, PART_OF_THETA * size)
+        error = max(found.error, rounding)
+        size = 2 * np.pi * abs(np.append(top, layers)[0] - (judged or 0))
+        wanted = max(film.settings.tol, part * size)
         if not is_rough or error <= wanted or tol == film.settings.tol or error > tol:
             break
-        tol = max(film.settings.tol, min(tol / 2, PART_OF_THETA * (size - error)))
+        tol = max(film.settings.tol, min(tol / 2, part * (size - error)))
     error /= 2 * np.pi
     return Markers(layers, top, float(moment), float(kubo), error, found.n_points, tol)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +62,8 @@ class FilmSeries:
         if not films.is_slab:
             self.chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
             refuse_chiral_side(films, self.chern)
+        self.is_in_doubt = gap_is_in_doubt(films.bulk)
+        films.bulk.make_room()
 
     def chosen(self) -> list[FilmResult]:
         """Solve the films that were asked for, the thickest first: it shows a gapless face best."""
@@ -95,10 +96,6 @@ class FilmSeries:
         part = PART_OF_THETA * abs(film.theta_surface or 0) * self.settings.tol_is_default
         # What is left between two films may be only the errors of their integrals.
         return error <= max(self.settings.tol, part, 2 * (film.theta_surface_error or 0))
-
-    @cached_property
-    def is_in_doubt(self) -> bool:
-        return gap_is_in_doubt(self.films.bulk)
 
     @property
     def lack(self) -> str | None:
@@ -141,16 +138,20 @@ class FilmSeries:
         if (fewer := thinner(self.stack, n_layers)) <= self.stack.layers_per_cell:
             return _NO_CLAIM
         try:
-            step = float(abs(self._solve(fewer).markers.top[0] - top))
+            other = self._solve(
+                fewer, judged=None if fewer in self.films.thicknesses else top
+            ).markers
         except W90ConnError as error:
             if error.code not in _NO_INSULATOR:
                 raise
             return _NO_CLAIM
+        is_rougher = other.tol > self.found[n_layers].markers.tol
+        step = math.hypot(other.top[0] - top, other.error * is_rougher)
         periods = (n_layers - fewer) / self.stack.layers_per_cell
         left = np.exp(-periods / (self.decay_length + 1e-9))
         return step * max(1.0, _CAUTION * float(left / (1 - left)))
 
-    def _solve(self, n_layers: int) -> _Found:
+    def _solve(self, n_layers: int, judged: float | None = None) -> _Found:
         if n_layers not in self.found:
             films, film = self.films, self.films.problem(n_layers)
             _foretell(film, n_layers)
@@ -162,8 +163,7 @@ class FilmSeries:
             elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
                 self.parted_at = layers_to_part(films, film, n_layers, self.decay_length)
             unused = require_insulator(films, film, n_layers)
-            markers = integrate_markers(films, film, n_layers)
-            self.is_in_doubt  # noqa: B018  (its warning is not this film's alone)
+            markers = integrate_markers(films, film, n_layers, judged)
             with hold_warnings() as held:  # this film may only serve to judge another
                 result = self._with_totals(self._describe(film, n_layers, unused), film, markers)
             self.found[n_layers] = _Found(result, markers, has_surface, mixing, held)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from w90conn.arrays import Array, unique_rows
+from w90conn.arrays import Array, thrifty_type, unique_rows
 from w90conn.cores import each
 from w90conn.films.planes import Levels
 from w90conn.model.lattice import integer_inverse, plane_basis
@@ -59,11 +60,16 @@ class Stack:
         cells, place = np.divmod(np.arange(self.size(n_layers)), len(order))
         return order[place], cells * len(self.levels.heights) + self.levels.level[order[place]]
 
-    def film(self, n_layers: int) -> Model:
-        """Build a film in the crystal's Cartesian axes, with the bottom cut through the origin."""
+    def film(self, n_layers: int, *, is_thrifty: bool = False) -> Model:
+        """Build a film in the crystal's Cartesian axes, with the bottom cut through the origin.
+
+        A thrifty one keeps its positions in single precision, if they are very many.
+        """
         crystal, normal = self.crystal, self.levels.normal
         thickness, in_plane = self.thickness(n_layers), self.basis[:2] @ crystal.lattice
-        rvectors, (hamiltonian, position) = self.terms(n_layers, crystal.position)
+        rvectors, (hamiltonian, position) = self.terms(
+            n_layers, crystal.position, is_thrifty=is_thrifty
+        )
         functions, cells = self._places(n_layers)
         origin = self.levels.cuts[0] * normal
         centres = crystal.centres[functions] + cells @ self.basis @ crystal.lattice - origin
@@ -72,7 +78,9 @@ class Stack:
         lattice = np.vstack([in_plane, height * normal])
         return Model(lattice, rvectors, hamiltonian, position, *self._atoms(thickness))
 
-    def terms(self, n_layers: int, *others: Array) -> tuple[Array, list[Array]]:
+    def terms(
+        self, n_layers: int, *others: Array, is_thrifty: bool = False
+    ) -> tuple[Array, list[Array]]:
         """Cut a film's lattice vectors and H(R) from the crystal, and likewise any other terms."""
         functions, cells = self._places(n_layers)
         sources = [self.crystal.hamiltonian, *others]
@@ -89,7 +97,9 @@ class Stack:
             blocks += [(own[r] - step, r, pair, np.ix_(rows[a], rows[b])) for r in found]
         rvectors, targets = unique_rows(np.array([block[0] for block in blocks]))
         shape = len(functions), len(functions)
-        terms = [np.zeros((len(rvectors), *x.shape[1:-2], *shape), complex) for x in sources]
+        shapes = [(len(rvectors), *x.shape[1:-2], *shape) for x in sources]
+        terms = [np.zeros(shapes[0], complex)]
+        terms += [np.zeros(x, thrifty_type(is_thrifty * math.prod(x))) for x in shapes[1:]]
 
         def fill(target: int) -> None:
             for _, r, pair, place in (blocks[i] for i in np.flatnonzero(targets == target)):

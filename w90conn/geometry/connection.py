@@ -75,8 +75,10 @@ def solve_bands(fields: Fields, n_occupied: int) -> Bands:
 
 def wedge(x: Array, y: Array) -> Array:
     """Return i(x y† − y x†)."""
-    product = 1j * x @ dagger(y)
-    return product + dagger(product)
+    product = x @ dagger(y)
+    product *= 1j
+    product += dagger(product)
+    return product
 
 
 def project(fields: Fields, bands: Bands, trial: TrialFields) -> Projection:

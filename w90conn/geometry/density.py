@@ -10,14 +10,16 @@ The code is arranged for speed. Its test holds it equal to Y S⁻¹ from ``conne
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from w90conn.arrays import Array, dagger, eigh, inverse, vecdot
 from w90conn.model.fields import Fields, TrialFields
 
 
-def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
-    """Return the density whose mean over the zone is θ, for a right-handed cell; shape (k,).
+def chern_simons_density(fields: Fields, *trials: TrialFields) -> Array:
+    """Return the density whose mean over the zone is θ, for a right-handed cell; (k, trials).
 
     With d the Kubo part of D and a = U†𝔸U, the position terms cancel between R and D S⊥:
 
@@ -26,10 +28,10 @@ def chern_simons_density(fields: Fields, trial: TrialFields) -> Array:
 
     where a has occupied rows and all columns.
     """
-    return _density(fields, trial, None)
+    return _density(fields, trials, None)
 
 
-def density_by_empty_bands(fields: Fields, complement: TrialFields) -> Array:
+def density_by_empty_bands(fields: Fields, *complements: TrialFields) -> Array:
     """Return a density whose mean is also θ, from trial orbitals for the empty bands.
 
     The form of all bands together is the sum of those of the two sets and a mixed term. So
@@ -41,20 +43,24 @@ def density_by_empty_bands(fields: Fields, complement: TrialFields) -> Array:
     """
     upside_down = Fields(-fields.hamiltonian, -fields.velocity, fields.position)
     if fields.position is None:
-        return -_density(upside_down, complement, None)
+        return -_density(upside_down, complements, None)
     a, curl = np.split(fields.position, 2, axis=1)
     products = _cyclic_products(a, a)
     curvature = products - _adjoint(products)
     curvature *= -1j
     curvature += curl
     whole = _real_trace(a, curl) + 4 * _real_trace(-1j * products[:, 0], a[:, 0])
-    return -2 * np.pi**2 * whole - _density(upside_down, complement, curvature)
+    return -2 * np.pi**2 * whole[:, None] - _density(upside_down, complements, curvature)
 
 
-def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) -> Array:
+def point_like_density(b: Array, d: Array) -> Array:
+    """Return the density of point-like orbitals (k,), from the connection B and from D."""
+    return 2 * np.pi**2 * _traces(b, _cyclic_products(d, dagger(d)))
+
+
+def _density(fields: Fields, trials: Sequence[TrialFields], whole_curvature: Array | None) -> Array:
     """Compute the density, with the mixed term if the curvature F of the whole basis is given."""
-    j = trial.value.shape[-1]
-    trial = TrialFields(*(x.astype(fields.hamiltonian.dtype, copy=False) for x in trial))
+    j = trials[0].value.shape[-1]
     energies, u = eigh(fields.hamiltonian)
     states = _real_form(u)
     occupied, empty = states[..., : 2 * j], states[..., 2 * j :]
@@ -65,19 +71,25 @@ def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) 
 
     d = _times(occupied_rows(fields.velocity), empty)
     d *= (1j / (energies[:, None, j:] - energies[:, :j, None]))[:, None]  # Eq. (26)
-    s = _adjoint(_times(_adjoint(trial.value)[:, None], states))[:, 0]  # Eqs. (7) and (27)
-    s_inverse = _real_form(inverse(s[:, :j]))
-    b = _times(d, _real_form(_times(-s[:, None, j:], s_inverse)[:, 0]))
-    if trial.moment.any():
-        b += _times(_adjoint(_times(_adjoint(trial.moment), occupied)), s_inverse)
 
+    def connection(trial: TrialFields) -> Array:
+        value, moment = (x.astype(u.dtype, copy=False) for x in trial)
+        s = _adjoint(_times(_adjoint(value)[:, None], states))[:, 0]  # Eqs. (7) and (27)
+        s_inverse = _real_form(inverse(s[:, :j]))
+        b = _times(d, _real_form(_times(-s[:, None, j:], s_inverse)[:, 0]))
+        if moment.any():
+            b += _times(_adjoint(_times(_adjoint(moment), occupied)), s_inverse)
+        return b
+
+    connections = [connection(trial) for trial in trials]
     # Eq. (51): Ω = i(x − x†), with the curl's half folded into x.
     mixed: Array | float = 0.0
     if fields.position is None:
         x = _cyclic_products(d, dagger(d))
     else:
         a = _times(occupied_rows(fields.position[:, :3]), states)
-        b += a[..., :j]
+        for b in connections:
+            b += a[..., :j]
         d += a[..., j:]
         if whole_curvature is None:
             x = -0.5j * _times(occupied_rows(fields.position[:, 3:]), occupied)
@@ -86,14 +98,17 @@ def _density(fields: Fields, trial: TrialFields, whole_curvature: Array | None) 
             f = _times(occupied_rows(whole_curvature), states)
             x, mixed = -0.5j * f[..., :j], 2 * _real_trace(d, f[..., j:])
         x += _cyclic_products(d, dagger(d))
+    return 2 * np.pi**2 * np.column_stack([_traces(b, x) - mixed for b in connections])
 
-    # Eq. (49), with Re Tr[B Ω] = −Im Tr[(B + B†) x] and Re Tr[i X] = −Im Tr X.
+
+def _traces(b: Array, x: Array) -> Array:
+    """Return Eq. (49) over 2π², with Re Tr[B Ω] = −Im Tr[(B + B†) x] and Re Tr[i X] = −Im Tr X."""
     both = _adjoint(b)
     both += b
     commutator = b[:, 1] @ b[:, 2]
     commutator -= b[:, 2] @ b[:, 1]
     traces = np.einsum("kcmn,kcnm->k", both, x) + np.einsum("kmn,knm->k", b[:, 0], commutator)
-    return 2 * np.pi**2 * (traces.imag.astype(float) - mixed)
+    return traces.imag.astype(float)
 
 
 def _real_form(matrix: Array) -> Array:

@@ -14,13 +14,14 @@ import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
 from w90conn.geometry.connection import kubo
+from w90conn.geometry.density import point_like_density
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.tables import Table
 
 _TINY = 1e-14
 _NEAR_BANDS = 24  # on each side of the gap
 # A norm is convex and even, so these four corners of a box hold its largest value.
-_CORNERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
+CORNERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,9 @@ class Readings(Table):
     # Only from the probe of the gap.
     midgap: Array | None = None  # (k,), eV
     curvatures: Array | None = None  # (k, 3): Tr Ω of the occupied bands, with the rates
+    cosines: Array | None = None  # (k, 3, 3): between the V_μ, with the rates
+    # Only from the probe of the gauge, with the rates.
+    densities: Array | None = None  # (k,): the size of the Chern–Simons density
 
     @property
     def band_edges(self) -> Array:
@@ -42,8 +46,33 @@ class Readings(Table):
         return self.midgap[:, None] + np.outer(self.values, (-0.5, 0.5))
 
 
+@dataclass(frozen=True, eq=False)
+class States(Table):
+    """This holds all that a gauge needs to know of the bands at each of some k-points."""
+
+    vectors: Array  # (k, N, N): U
+    interband: Array  # (k, 3, J, N − J): D
+
+    def upside_down(self) -> States:
+        """Return the states of −H, in which the empty bands come first."""
+        return States(np.roll(self.vectors, -self.interband.shape[2], -1), dagger(self.interband))
+
+
+def solve_states(fields: Fields, n_occupied: int) -> States:
+    energies, u = eigh(fields.hamiltonian)
+    like = fields.velocity.dtype  # which may be single precision
+    return States(u, kubo(fields.velocity, energies, u.astype(like, copy=False), n_occupied))
+
+
 def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> Readings:
-    """Measure the direct gap, with its rates if the half-widths (k, 3) of boxes are given.
+    """Measure the direct gap, with its rates if the half-widths (k, 3) of boxes are given."""
+    return gap_and_states(fields, n_occupied, halves, with_states=False)[0]
+
+
+def gap_and_states(
+    fields: Fields, n_occupied: int, halves: Array | None, *, with_states: bool
+) -> tuple[Readings, States | None]:
+    """Measure the gap. In boxes, the states cost little more.
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
@@ -56,7 +85,7 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     gap = energies[:, n_occupied] - energies[:, n_occupied - 1]
     midgap = energies[:, n_occupied] - gap / 2
     if halves is None:
-        return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap)
+        return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap), None
     scale = (np.abs(energies - midgap[:, None]) + _TINY) ** -0.5
     scaled, j = _single(u * scale[:, None])[:, None], n_occupied
     is_large = energies.shape[1] > 3 * _NEAR_BANDS
@@ -65,15 +94,23 @@ def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> R
     v = dagger(dagger(scaled[..., first:last]) @ pushed) if is_large else dagger(scaled) @ pushed
     tilt = (top + bottom)[..., None] / 2 * scale[:, None] ** 2  # of the mid-gap energy
     np.einsum("kcnn->kcn", v[:, :, first:last])[:] -= tilt[..., first:last]
-    rates, reaches = _rates_and_reach(np.ascontiguousarray(v), halves)
+    v = np.ascontiguousarray(v)
+    rates, reaches = _rates_and_reach(v, halves)
     if is_large:
         slopes = np.abs((scaled.conj() * pushed).real.sum(axis=2) - tilt)
         rates = np.maximum(rates, slopes.max(axis=2))
         reaches = np.maximum(reaches, (2 * np.pi * halves[:, None] @ slopes).max(axis=(1, 2)))
-    above, below = scale[:, None, j:last], scale[:, :j, None]
-    d = v[..., :j, j - first :] * (above * below / (above**2 + below**2))[:, None]
+
+    def interband(across: Array, end: int | None) -> Array:
+        above, below = scale[:, None, j:end], scale[:, :j, None]
+        return across * _single(1j * above * below / (above**2 + below**2))[:, None]
+
+    d = interband(v[..., :j, j - first :], last)
     curvatures = -2 * np.einsum("kcmn,kcmn->kc", d[:, NEXT], d[:, LAST].conj()).imag
-    return Readings(gap, bottom - top, rates, reaches, midgap, curvatures)
+    readings = Readings(gap, bottom - top, rates, reaches, midgap, curvatures, _cosines(v))
+    if with_states and is_large:
+        d = interband(dagger(scaled[..., :j]) @ pushed[..., j:], None)
+    return readings, States(u, d) if with_states else None
 
 
 def probe_band(
@@ -86,20 +123,18 @@ def probe_band(
 
 
 def probe_gauge(
-    fields: Fields, trial: TrialFields, drift: Array, halves: Array | None = None
+    states: States, trial: TrialFields, drift: Array, halves: Array | None = None
 ) -> Readings:
     """Measure σ_min of S, with its rates if the half-widths (k, 3) of boxes are given.
 
     With parallel-transported eigenstates ∂S = −iY, so V = Y S⁻¹. ``drift`` (3, J, J), the
     position matrix of the trial orbitals, generates a mere rotation among them and is taken out.
     """
-    j = trial.value.shape[-1]
-    energies, u = eigh(fields.hamiltonian)
+    j, u, d = trial.value.shape[-1], states.vectors, states.interband
     value, moment = (x.astype(u.dtype, copy=False) for x in trial)
     s, s_empty = np.split(dagger(u) @ value, [j], axis=1)
     y = dagger(u[:, None, :, :j]) @ moment
-    like = fields.velocity.dtype  # which may be single precision
-    y -= kubo(fields.velocity, energies, u.astype(like, copy=False), j) @ s_empty[:, None]
+    y -= d @ s_empty[:, None]
     s = s.astype(complex)  # its square has twice the range
     squares, v = np.linalg.eigh(dagger(s) @ s)
     sigma = np.sqrt(np.maximum(squares, _TINY**2))
@@ -107,9 +142,13 @@ def probe_gauge(
     slope = (dagger(s @ weakest)[:, None] @ y @ weakest[:, None])[..., 0, 0].imag / sigma[:, :1]
     if halves is None:
         return Readings(sigma[:, 0], slope, 0 * slope, 0 * sigma[:, 0])
+    s, whiten = _single(s), _single(v / sigma[:, None])
     # This is Y S⁻¹ but for a unitary factor, which changes no norm.
-    change = _single(y - s[:, None] @ drift) @ _single(v / sigma[:, None])[:, None]
-    return Readings(sigma[:, 0], slope, *_rates_and_reach(change, halves))
+    change = (_single(y) - s[:, None] @ _single(drift)) @ whiten[:, None]
+    b = _single(y) @ (whiten @ dagger(s @ whiten))[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):  # only in a gauge that will be refused
+        sizes = np.abs(point_like_density(b, _single(d)))
+    return Readings(sigma[:, 0], slope, *_rates_and_reach(change, halves), densities=sizes)
 
 
 def _slope(fields: Fields, state: Array) -> Array:
@@ -123,13 +162,21 @@ def _single(x: Array) -> Array:
     return x.astype(np.complex64, copy=False)
 
 
+def _cosines(v: Array) -> Array:
+    flat = v.reshape(len(v), 3, -1).view(np.float32)
+    with np.errstate(over="ignore"):  # only where the gap closes
+        products = np.nan_to_num(flat @ flat.swapaxes(1, 2)).astype(float)
+    sizes = np.sqrt(np.einsum("kcc->kc", products)) + 1e-30
+    return products / sizes[:, None] / sizes[..., None]
+
+
 def _rates_and_reach(v: Array, halves: Array) -> tuple[Array, Array]:
     rates, steps = _norm_bound(v), 2 * np.pi * halves
     shares = rates * steps
     reaches = shares.sum(axis=1)
     # That sum is a bound. The corners give a closer one, which can matter only in these boxes.
     doubtful = (reaches > 1) & (shares.max(axis=1) < 1)
-    corners = (_CORNERS * steps[doubtful, None]).astype(np.float32)
+    corners = (CORNERS * steps[doubtful, None]).astype(np.float32)
     at_corners = corners @ v[doubtful].reshape(-1, 3, v[0, 0].size).view(np.float32)
     matrices = at_corners.view(np.complex64).reshape(-1, 4, *v.shape[2:])
     reaches[doubtful] = _norm_bound(matrices).max(axis=1)

@@ -21,7 +21,7 @@ from w90conn.model.fields import Fields
 
 
 class Transitions(NamedTuple):
-    """This holds some components of the velocity and the dipoles between eigenstates."""
+    """This holds the velocity and the dipoles between eigenstates."""
 
     energies: Array  # (k, N)
     velocity: Array  # (k, c, N, N): V = U†(∂H)U + i[E, U†𝔸U]
@@ -29,26 +29,13 @@ class Transitions(NamedTuple):
     dipoles: Array  # (k, c, N − J, J): X
 
 
-def transitions(energies: Array, slopes: Array, position: Array | None, j: int) -> Transitions:
-    """Form the velocity and the dipoles from ``slopes`` = U†(∂H)U and ``position`` = U†𝔸U."""
-    apart = (energies[:, :, None] - energies[:, None])[:, None]
-    velocity = slopes if position is None else slopes + 1j * apart * position
-    gaps = -apart[..., j:, :j]
-    return Transitions(energies, velocity, gaps, velocity[..., j:, :j] * (1j / gaps))
-
-
-def kubo_traces(
-    found: Transitions, along_field: Array, first: list[int], second: list[int]
-) -> Array:
-    """Return the local and the itinerant trace, with their minus sign; shape (k, 2, i, j).
-
-    ``along_field`` is X^i. Each j is a pair k, l of the components, from ``first`` and ``second``.
-    """
+def _traces(found: Transitions) -> Array:
+    """Return the local and the itinerant trace, with their minus sign; shape (k, 2, i, j)."""
     x, j = found.dipoles, found.dipoles.shape[-1]
     occupied, empty = found.velocity[..., :j, :j], found.velocity[..., j:, j:]
-    local = empty[:, second] @ x[:, first] - empty[:, first] @ x[:, second]
-    itinerant = x[:, first] @ occupied[:, second] - x[:, second] @ occupied[:, first]
-    moments, z = np.stack([local, itinerant], axis=1), along_field / found.gaps
+    local = empty[:, LAST] @ x[:, NEXT] - empty[:, NEXT] @ x[:, LAST]
+    itinerant = x[:, NEXT] @ occupied[:, LAST] - x[:, LAST] @ occupied[:, NEXT]
+    moments, z = np.stack([local, itinerant], axis=1), x / found.gaps
     return -vecdot(moments[:, :, None], z[:, None, :, None]).real.sum(axis=-1, dtype=float)
 
 
@@ -72,13 +59,19 @@ def kubo_below(
     return np.stack(sums, axis=1).sum(axis=2)
 
 
-def _solve(fields: Fields, n_occupied: int) -> Transitions:
+def _solve(fields: Fields, j: int) -> Transitions:
     energies, u = eigh(fields.hamiltonian)
     bras, kets = dagger(u)[:, None], u[:, None]
-    position = None if fields.position is None else bras @ fields.position[:, :3] @ kets
-    return transitions(energies, bras @ fields.velocity @ kets, position, n_occupied)
+    apart, velocity = (
+        (energies[:, :, None] - energies[:, None])[:, None],
+        bras @ fields.velocity @ kets,
+    )
+    if fields.position is not None:
+        velocity += 1j * apart * (bras @ fields.position[:, :3] @ kets)
+    gaps = -apart[..., j:, :j]
+    return Transitions(energies, velocity, gaps, velocity[..., j:, :j] * (1j / gaps))
 
 
 def _cartesian_parts(lattice: Array, found: Transitions) -> Array:
     areas = np.cross(lattice[NEXT], lattice[LAST]) / abs(np.linalg.det(lattice))
-    return 4 * np.pi**2 * lattice.T @ kubo_traces(found, found.dipoles, NEXT, LAST) @ areas
+    return 4 * np.pi**2 * lattice.T @ _traces(found) @ areas

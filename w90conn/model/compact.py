@@ -55,13 +55,19 @@ class Compact:
         return Trial(moved.cells @ integer_inverse(self.basis), moved.coefficients)
 
 
-def make_compact(model: Model) -> Compact:
-    """Bring the functions into one cell around the origin and reduce the cell."""
+def make_compact(model: Model, *, gathers: bool = True) -> Compact:
+    """Bring the functions into one cell around the origin and reduce the cell.
+
+    Only a gauge needs the first. Without it the model's arrays are shared, and not copied.
+    """
     points, laplacian, metric = hopping_positions(model.rvectors, model.hamiltonian)
     to_new = _shortest_axes(metric).T
     basis = integer_inverse(to_new)
 
     points = points @ to_new
+    if not gathers:
+        new, unmoved = with_axes(model, basis), np.zeros(points.shape, int)
+        return Compact(new, basis, unmoved, np.zeros(3), points, _ranges(new, points))
     own_shifts = np.column_stack([_gather(x, laplacian) for x in points.T])
     points += own_shifts
     reduced = model.centres @ np.linalg.inv(basis @ model.lattice) + own_shifts

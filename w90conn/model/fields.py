@@ -12,7 +12,7 @@ With a full position matrix nothing is moved: τ = 0 here, and ∇ = ∂.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from w90conn.model.series import MeshSeries, Series, Terms
 
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
 # small enough for the work arrays to stay in cache.
-_BATCH_ELEMENTS = 2**16
+_BATCH_ELEMENTS, _HELD_ELEMENTS = 2**16, 2**20
 # With fewer scattered points than this on each plane of constant k_1, plain sums are faster.
 _POINTS_PER_PLANE = 5
 # Levels up to this many hoppings from zero are rounded by a tenth of the smallest open gap.
@@ -50,7 +50,12 @@ class TrialFields(NamedTuple):
 
 
 def batch_size(n_wann: int) -> int:
-    return max(6, _BATCH_ELEMENTS // n_wann**2)
+    return max(min(6, points_in_memory(n_wann) // 4), _BATCH_ELEMENTS // n_wann**2, 1)
+
+
+def points_in_memory(n_wann: int) -> int:
+    """Return how many k-points a thread may hold at once: about 100 MB of them, or else a few."""
+    return max(4, _HELD_ELEMENTS // n_wann**2)
 
 
 def reduced_centres(model: Model) -> Array:
@@ -81,14 +86,18 @@ def split_centres(model: Model) -> Array:
     return reduced_centres(model) * is_point_like(model)
 
 
-def _split_position(model: Model) -> tuple[Array, Terms | None]:
-    """Return the centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl."""
+def _split_position(model: Model, wanted: Array | None = None) -> tuple[Array, Terms | None]:
+    """Return the centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl.
+
+    If only some combinations (n, 6) of those six are ``wanted``, the terms are those.
+    """
     if is_point_like(model):
         return reduced_centres(model), None
     to_reduced = np.tile(np.linalg.inv(model.lattice).T, (len(model.rvectors), 1, 1))
     to_curl = 1j * np.cross(model.rvectors[:, :, None], to_reduced, axis=1)
     mixing, position = np.hstack([to_reduced, to_curl]), model.position.reshape(len(to_curl), 3, -1)
-    terms = Terms((6, model.n_wann, model.n_wann), lambda i: mixing[i] @ position[i])
+    mixing = mixing if wanted is None else wanted @ mixing
+    terms = Terms((mixing.shape[1], model.n_wann, model.n_wann), lambda i: mixing[i] @ position[i])
     return np.zeros((model.n_wann, 3)), terms
 
 
@@ -141,9 +150,14 @@ class SearchFields(PointFields):
         return self.hoppings.on_planes(kpoints)[:, 0] + self.on_site
 
     def at(self, kpoints: Array) -> Fields:
-        if not _share_planes(kpoints):
-            return super().at(kpoints)
-        stack = self.hoppings.on_planes(kpoints, gradient=True)
+        return self.roughly_at(kpoints) if _share_planes(kpoints) else super().at(kpoints)
+
+    def roughly_at(self, kpoints: Array) -> Fields:
+        """Sum the hoppings in single precision, wherever the points lie."""
+        if _share_planes(kpoints):
+            stack = self.hoppings.on_planes(kpoints, gradient=True)
+        else:
+            (stack,) = self.hoppings.at(kpoints, len(kpoints), gradient=True)
         h = stack[:, 0] + self.on_site
         stack[:, 1:] += self.bonds.astype(stack.dtype) * h.astype(stack.dtype)[:, None]
         return Fields(h, stack[:, 1:])
@@ -154,19 +168,25 @@ def _share_planes(kpoints: Array) -> bool:
 
 
 class MeshFields:
-    """This evaluates a model on tensor-product meshes, a batch at a time."""
+    """This evaluates a model a batch at a time: on tensor-product meshes, or slower elsewhere."""
 
-    def __init__(self, model: Model, precision: type = float) -> None:
+    def __init__(self, model: Model, precision: type = float, wanted: Array | None = None) -> None:
         self.batch = batch_size(model.n_wann)
-        self.centres, terms = _split_position(model)
+        self.centres, terms = _split_position(model, wanted)
         series = partial(MeshSeries, model.rvectors, precision=precision, hermitian=True)
         self.hamiltonian = series(model.hamiltonian)
         self.position = None if terms is None else series(terms)
         self.bonds = bond_factors(self.centres).astype(self.hamiltonian.storage.complex)
 
     def over(self, axes: Sequence[Array]) -> Iterator[Fields]:
-        positions = self.position.over(axes, self.batch) if self.position else None
-        for h in self.hamiltonian.over(axes, self.batch, gradient=True):
+        return self._walk(MeshSeries.over, axes)
+
+    def at(self, kpoints: Array) -> Iterator[Fields]:
+        return self._walk(MeshSeries.at, kpoints)
+
+    def _walk(self, sums: Callable[..., Iterator[Array]], where: object) -> Iterator[Fields]:
+        positions = sums(self.position, where, self.batch) if self.position else None
+        for h in sums(self.hamiltonian, where, self.batch, gradient=True):
             if positions:
                 yield Fields(h[:, 0], h[:, 1:], next(positions)[:, 0])
             else:

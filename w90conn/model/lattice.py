@@ -78,3 +78,16 @@ def plane_basis(lattice: Array, miller: Array) -> Array:
             if abs(along := own @ other / (other @ other)) > 0.501:
                 basis[i], shortened = basis[i] - round(along) * basis[1 - i], True
     return basis if np.linalg.det(basis @ lattice) > 0 else basis[[1, 0, 2]]
+
+
+def largest_group(matrices: Array) -> Array:
+    """Grow a group from whole matrices, identity first, by each whose products are all there."""
+    places = {matrix.tobytes(): i for i, matrix in enumerate(matrices)}
+    table = np.array([[places.get((a @ b).tobytes(), -1) for b in matrices] for a in matrices])
+    group = np.zeros(1, int)
+    for i in range(len(matrices)):
+        grown = np.union1d(group, [i])
+        while grown[0] >= 0 and len(more := np.unique(table[np.ix_(grown, grown)])) > len(grown):
+            grown = more
+        group = grown if grown[0] >= 0 and table[np.ix_(grown, grown)].min() >= 0 else group
+    return matrices[group]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from w90conn.arrays import Array, unique_rows
+from w90conn.arrays import Array, pieces, unique_rows
 from w90conn.cores import in_slices
 
 # Planes and lines are summed in advance up to these sizes, so that one pass over the larger
@@ -191,6 +191,16 @@ class MeshSeries:
             if gradient:
                 out[rows, 1], out[rows, 2:] = in_plane[rows, 0] @ terms[1], sums[:, 1:]
         return self.storage.values(out)
+
+    def at(self, kpoints: Array, batch: int, *, gradient: bool = False) -> Iterator[Array]:
+        """Yield values at any points, as :meth:`over` does, from one pass over the table."""
+        bases = self._bases(list(kpoints.T), gradient)
+        places = np.unravel_index(self.rows, [x.shape[2] for x in bases])
+        first, second, third = (x[..., place] for x, place in zip(bases, places, strict=True))
+        orders = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)][: 1 + 3 * gradient]
+        basis = np.stack([first[a] * second[b] * third[c] for a, b, c in orders], axis=1)
+        sums = (basis.reshape(-1, len(self.rows)) @ self.table).reshape(*basis.shape[:2], -1)
+        return map(self.storage.values, pieces(sums, batch))
 
     def _planes(self, basis: Array, count: int) -> Iterator[Array]:
         """Yield the sums over the first axis, ``count`` at a time, shaped as by ``_contract``."""

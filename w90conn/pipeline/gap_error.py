@@ -16,7 +16,7 @@ import numpy as np
 from w90conn.arrays import Array, format_mesh, format_vector
 from w90conn.cores import each
 from w90conn.driver.core import Driver
-from w90conn.model.envelope import Envelope
+from w90conn.model.envelope import Envelope, distances
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
 from w90conn.notes import warn
@@ -113,10 +113,11 @@ def _shares(model: Model, steps: Array) -> tuple[Array, Array]:
     """Return by sites the part of each hopping that belongs at R + T, and each function's site."""
     envelope = Envelope(model)
     places, site = np.unique(model.centres.round(1), axis=0, return_inverse=True)
-    bonds = (model.rvectors @ model.lattice)[:, None, None] + places - places[:, None]
+    cells, bonds = model.rvectors @ model.lattice, (places - places[:, None]).reshape(-1, 3)
 
     def size(step: Array) -> Array:
-        return envelope.log_at(np.linalg.norm(bonds + step, axis=3)).astype(np.float32)
+        logs = envelope.log_at(distances(cells + step, bonds))
+        return logs.astype(np.float32).reshape(len(cells), len(places), -1)
 
     def weight(step: Array) -> Array:
         can_fold = envelope.lengths[-1] > _REACH_TO_FOLD * float(np.linalg.norm(step))

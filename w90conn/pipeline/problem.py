@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.driver.allowance import release_free_memory
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
@@ -34,16 +35,17 @@ from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_smooth, require_unsplit_gap
 from w90conn.symmetry.group.decide import Group
-from w90conn.tables import join
 from w90conn.zone.bands.boxes import MAX_BOXES
 from w90conn.zone.bands.gaps import gap_edges
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, survey_zone
+from w90conn.zone.bands.wedge import is_worth_a_wedge
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
 from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
-from w90conn.zone.integration.integrands import Integral, Integrand
+from w90conn.zone.integration.integrands import Integral, Integrand, ThetaDensity
 from w90conn.zone.integration.maps import HotSpots
+from w90conn.zone.integration.orbits import Operations
 
 SEARCHED = "found by a search"
 _BOXES_PER_SURVEY_BOX = 20
@@ -70,6 +72,8 @@ class ChosenGauge(NamedTuple):
 class Problem:
     """One model with its stages. They are found in the reduced axes, so all tasks share them."""
 
+    may_need_a_gauge = True
+
     def __init__(self, driver: Driver, settings: Settings, run: Run, axis: Array = Z_AXIS) -> None:
         """Add the fields, and average if asked. An exchange of one number points along ``axis``."""
         self.given, self.axis = run, axis
@@ -85,7 +89,8 @@ class Problem:
         self.driver, self.settings, self.run = driver, settings, run
         self.files = RunFiles(run, settings.tie_tolerance)
         flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
-        self.is_flattened, self.compact = flat is not run.model, make_compact(flat)
+        self.is_flattened = flat is not run.model
+        self.compact = make_compact(flat, gathers=self.may_need_a_gauge)
         self.spectrum = Spectrum(self.compact, driver)
         self.prefers_natural_gauge = False
 
@@ -185,9 +190,12 @@ class Problem:
         return data.empty_weight(self.n_occupied) if (data := self.files.mesh_data) else None
 
     def make_room(self) -> None:
-        """Take from the ab initio mesh all that θ needs of it, and free its memory."""
+        """Take from the ab initio mesh all that θ or a film needs of it, and free its memory."""
         self.smoothness, self.empty_weight  # noqa: B018
         self.run = self.files.let_go_of_mesh_data()
+        if not self.run.is_changed:
+            self.given = replace(self.given, mesh_data=self.run.mesh_data)
+        release_free_memory()
 
     @property
     def has_singular_gauge(self) -> bool:
@@ -220,7 +228,10 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        survey: Survey = self.driver.stage(survey_zone, self.spectrum, self.n_occupied)
+        spectrum, count = self.spectrum, self.n_occupied
+        # The states are stored for a gauge, which needs them everywhere.
+        everywhere = spectrum.store.is_open or not is_worth_a_wedge(spectrum)
+        survey: Survey = self.driver.stage(survey_zone, spectrum, count, everywhere)
         if self.run.stated_fields.zeeman and len(survey.minima):
             bottom, top = gap_edges(self.spectrum, survey)
             require_unsplit_gap(self.run, top - bottom)
@@ -233,7 +244,13 @@ class Problem:
     @cached_property
     def chosen(self) -> ChosenGauge:
         require_smooth(self.run, self.smoothness, self.n_occupied)
-        chosen = self._first_gauge()
+
+        def survey_again() -> None:
+            if len(self.survey.turns) == 1:  # a wedge has other boxes
+                survey_zone(self.spectrum, self.n_occupied)
+
+        with self.spectrum.store.open(survey_again):
+            chosen = self._first_gauge()
         if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
             return chosen
         # Orbitals that reach across vacuum can add 2π to θ, which a layer does not leave open.
@@ -337,21 +354,27 @@ class Problem:
         compact, trial, _ = self.gauged(self.mesh_compact, gauge)
         return self._integrate(make(compact.model, trial), gauge, tol, tighter)
 
-    def integrate_invariant(self, integrand: Integrand, tol: float | None = None) -> Integral:
+    def integrate_invariant(
+        self, integrand: Integrand, tol: float | None = None, operations: Operations | None = None
+    ) -> Integral:
         """Average an integrand that needs no gauge, in the axes of ``mesh_compact``."""
-        return self._integrate(integrand, None, tol)
+        return self._integrate(integrand, None, tol, operations=operations)
 
-    def hot_spots(self, compact: Compact, gauge: Gauge | None = None) -> HotSpots:
+    def hot_spots(
+        self, compact: Compact, gauge: Gauge | None = None, *, with_densities: bool = False
+    ) -> HotSpots:
         """Find where the bands or the gauge change fast, in the axes of ``compact``."""
         probed = [self.survey.boxes, self.survey.minima]
         probed += [gauge.boxes, gauge.minima] if gauge else []
-        spots: HotSpots = join([HotSpots(boxes.centres, boxes.rates) for boxes in probed])
+        kpoints, rates = (np.vstack([getattr(x, y) for x in probed]) for y in ("centres", "rates"))
         # Where the bands are stationary, their curvature sets the rate, which the probes miss.
-        spots = replace(spots, rates=np.maximum(spots.rates, _RATE_PER_RANGE * self.compact.ranges))
+        rates = np.maximum(rates, _RATE_PER_RANGE * self.compact.ranges)
+        sizes = gauge.densities_around(kpoints) if gauge and with_densities else None
         if compact is self.compact:
-            return spots
-        rates = spots.rates @ np.abs(self.compact.basis)
-        return HotSpots(self.compact.user_kpoint(spots.kpoints), rates)
+            return HotSpots(kpoints, rates, sizes)
+        return HotSpots(
+            self.compact.user_kpoint(kpoints), rates @ np.abs(self.compact.basis), sizes
+        )
 
     def _integrate(
         self,
@@ -359,12 +382,11 @@ class Problem:
         gauge: Gauge | None,
         tol: float | None,
         tighter: Tighter | None = None,
+        operations: Operations | None = None,
     ) -> Integral:
-        settings, spots = self.settings, self.hot_spots(self.mesh_compact, gauge)
-        tol = tol or settings.tol
+        settings, is_theta = self.settings, isinstance(integrand, ThetaDensity)
+        spots = self.hot_spots(self.mesh_compact, gauge, with_densities=is_theta)
+        tol, limit = tol or settings.tol, settings.max_points
         if settings.mesh:
             return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
-        # What depends on a gauge has no symmetry.
-        minima = None if gauge else HotSpots(self.survey.minima.centres, self.survey.minima.rates)
-        limit = settings.max_points
-        return integrate_adaptive(self.driver, integrand, spots, tol, limit, tighter, minima)
+        return integrate_adaptive(self.driver, integrand, spots, tol, limit, tighter, operations)

@@ -25,6 +25,8 @@ from w90conn.runs.routes.from_real_space import RealSpaceRoute
 from w90conn.runs.routes.real_space import read_real_space
 from w90conn.runs.run import Run
 
+_WORTH_FREEING = 2**26  # bytes
+
 
 class RunFiles:
     """This reopens a run's files on demand, unless the ``route`` that built it is passed in."""
@@ -33,20 +35,20 @@ class RunFiles:
         self.run, self.rule, self._route = run, ImageRule(tie_tolerance), route
         self._of_other_runs: dict[str, str] = {}
         self._has_let_go = False
+        # Very many overlaps are read in single precision.
+        data = run.mesh_data
+        self.has_rounded_overlaps = (
+            data is not None and data.overlaps.matrices.dtype == np.complex64
+        )
 
     @property
     def mesh_data(self) -> MeshData | None:
         return self._open().ab_initio.mesh_data if self._has_let_go else self.run.mesh_data
 
-    @property
-    def has_rounded_overlaps(self) -> bool:
-        """Tell whether the overlaps were so many that they were read in single precision."""
-        data = self.run.mesh_data
-        return data.overlaps.matrices.dtype == np.complex64 if data else self._has_let_go
-
     def let_go_of_mesh_data(self) -> Run:
         """Drop large overlaps from the run to free memory; they are read again if asked for."""
-        if self.has_rounded_overlaps:
+        data = self.run.mesh_data
+        if data and data.overlaps.matrices.nbytes > _WORTH_FREEING:
             self.run, self._has_let_go = replace(self.run, mesh_data=None), True
         return self.run
 

@@ -15,7 +15,7 @@ from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.parities import find_parities
 from w90conn.units import nearest_quantised
 from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.integration.integrands import Integral, theta_density
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
 
 _ROUGH_TOLERANCE = 0.1  # rad, for an integral that only has to tell 0 from π
 _ERROR_BARS = 3
@@ -41,7 +41,7 @@ def forced_theta(problem: Problem, integral: Integral | None = None) -> ForcedTh
     forced = _without_the_integral(problem, group)
     has_cause = _has_say(problem) and (cause := _cause(group))
     if integral is None and has_cause and not forced:
-        integral = problem.without_mesh().integrate_in_gauge(theta_density, tol=_ROUGH_TOLERANCE)
+        integral = problem.without_mesh().integrate_in_gauge(ThetaDensity, tol=_ROUGH_TOLERANCE)
     if integral is None or _ERROR_BARS * integral.error > np.pi / 2:
         return forced
     name, distance = nearest_quantised(float(integral.value[0]), dimensions)
@@ -101,13 +101,18 @@ def forced_theta_of_any(problem: Problem) -> ForcedTheta | None:
     return forced_theta(problem)
 
 
-def alpha_projector(group: Group) -> Array:
-    """Return the 9 × 9 matrix that averages a magnetoelectric tensor over the group."""
+def on_alpha(group: Group) -> Array:
+    """Return the 9 × 9 matrices with which the members act on a magnetoelectric tensor."""
     terms = []
     for operation in group.operations.values():
         rotation = polar(operation.cartesian(group.misfits.sites.lattice))
         terms.append(np.kron(rotation, rotation) * (-1 if operation.reverses_theta else 1))
-    mean = np.mean(terms, axis=0)
+    return np.array(terms)
+
+
+def alpha_projector(group: Group) -> Array:
+    """Return the 9 × 9 matrix that averages a magnetoelectric tensor over the group."""
+    mean = on_alpha(group).mean(axis=0)
     return np.where(np.abs(mean) < _ALIGNED, 0, mean)
 
 

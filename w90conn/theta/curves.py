@@ -14,7 +14,7 @@ from w90conn.pipeline.paths import band_path, bands_on_path
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import assemble
 from w90conn.theta.result import Curves
-from w90conn.zone.integration.integrands import theta_density
+from w90conn.zone.integration.integrands import ThetaDensity
 
 _SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
 
@@ -37,7 +37,7 @@ def bands_and_slice(problem: Problem) -> Curves:
     count = 2 * int(min(20, 4 + 2.4 * stretch)) + 1  # a smooth density needs few points
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
     axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
-    density = theta_density(compact.model, problem.gauge.trial, precision=np.float32)
+    density = ThetaDensity(compact.model, problem.gauge.trial, precision=np.float32)
     tasks = [
         [rows if mu == in_plane[0] else axis for mu, axis in enumerate(axes)]
         for rows in pieces(axes[in_plane[0]], max(_SLICE_ROWS, task_points(fields.n_wann) // count))

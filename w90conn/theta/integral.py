@@ -10,9 +10,11 @@ import numpy as np
 from w90conn.arrays import Mesh
 from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
+from w90conn.theta.second_gauge import smooth_image
 from w90conn.units import theta_difference
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, theta_density
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.integration.two_gauges import TwoDensities, integrate_in_two_gauges
 from w90conn.zone.integration.uniform import mesh_mean
 
 PART_OF_THETA = 0.02  # no ab initio model is better than this
@@ -30,10 +32,20 @@ def integrate_theta(problem: Problem) -> Integral:
         is_clear = size > _CLEARLY * max(error, rounding)
         return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
-    integral = problem.integrate_in_gauge(
-        partial(theta_density, precision=precision),
-        tighter=tighter if settings.tol_is_default else None,
-    )
+    rule = tighter if settings.tol_is_default else None
+    if not settings.mesh and (image := smooth_image(problem)):
+        compact, gauge, lattice = problem.compact, problem.gauge, problem.run.model.lattice
+        pair = TwoDensities(
+            compact.model, gauge.trial, precision, image, image.translation(lattice)
+        )
+        spots = problem.hot_spots(compact, gauge, with_densities=True)
+        # What is left of a θ that symmetry forces is noise, which needs no further digits.
+        limits = settings.tol, settings.max_points, None if image.holds else rule
+        integral = integrate_in_two_gauges(problem.driver, pair, spots, *limits)
+    else:
+        integral = problem.integrate_in_gauge(
+            partial(ThetaDensity, precision=precision), tighter=rule
+        )
     return replace(integral, error=max(integral.error, rounding))
 
 

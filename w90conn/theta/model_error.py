@@ -19,7 +19,7 @@ from w90conn.theta.gradient import gradient_of_theta
 from w90conn.theta.indicators import Indicators, measure
 from w90conn.theta.result import ModelError
 from w90conn.units import nearest_quantised
-from w90conn.zone.integration.maps import Stretch, fit_stretch
+from w90conn.zone.integration.maps import Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.uniform import mesh_within
 
 # What each indicator is multiplied by, for 85 to 90 % of the true errors of generated crystals to
@@ -111,7 +111,7 @@ def combined(parts: dict[str, float]) -> ModelError:
 
 def small_mesh(problem: Problem, model: Model) -> tuple[Stretch, Mesh]:
     """Choose a mesh that is fine enough for an estimate, and holds −k with every k."""
-    stretch = fit_stretch(problem.hot_spots(problem.compact), symmetric=True)
+    stretch = fit_symmetric_stretch(problem.hot_spots(problem.compact))
     varies = np.asarray(model.rvectors.any(axis=0))
     enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
     n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(problem.survey.boxes)))

@@ -13,7 +13,7 @@ from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.theta.result import Verification
 from w90conn.topology.indices import Topology
 from w90conn.units import principal, theta_difference, wrap
-from w90conn.zone.integration.integrands import Integral, theta_density
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
 
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
 # could not have caught one.
@@ -25,7 +25,7 @@ VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 def verify_theta(problem: Problem, first: Integral) -> Verification:
     """Repeat θ in another gauge and compare it with Z₂. Raise UndefinedError if either fails."""
-    second = problem.integrate_in_gauge(theta_density, problem.independent_gauge())
+    second = problem.integrate_in_gauge(ThetaDensity, problem.independent_gauge())
     dimensions = problem.extent.dimensions.value
     difference = theta_difference(second.value[0], first.value[0], dimensions)
     allowed = _ERROR_BARS * (first.error + second.error)

@@ -108,12 +108,16 @@ def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
 
 
 def test_a_near_miss_keeps_its_points():
-    """The tolerance is lowered to just below what the first mesh reaches."""
+    """The tolerance is lowered to just below what the last mesh reaches."""
     for peaks, spots in map(random_spots, range(8)):
         arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
         plain = integrate_adaptive(*arguments)
-        closer = integrate_adaptive(*arguments, lambda *_, missed=plain.error: 0.9 * missed)
-        assert (len(plain.history), len(closer.history)) == (1, 2)
+
+        def tighter(_, error, missed=plain.error):
+            return 0.9 * missed if error == missed else np.inf
+
+        closer = integrate_adaptive(*arguments, tighter)
+        assert len(closer.history) == len(plain.history) + 1
         assert closer.n_points <= 2 * plain.n_points
         assert abs(closer.value[0] - len(peaks)) <= 3 * closer.error
 

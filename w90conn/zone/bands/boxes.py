@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +51,12 @@ class Boxes(Table):
         """Return the part of the way to a possible zero that each box covers, along each axis."""
         return 2 * np.pi * self.halves * self.rates
 
+    def nearest(self, kpoints: Array, count: int) -> Array:
+        """Find the boxes (k, count) nearest to each k-point, in units of the largest box."""
+        period = 1 / self.halves.max(axis=0)
+        own, given = (x % 1 * period % period for x in (self.centres, kpoints))
+        return KDTree(own, boxsize=period).query(given, np.arange(min(count, len(self))) + 1)[1]
+
     def holding(self, kpoint: Array) -> int:
         distance = np.abs((self.centres - kpoint + 0.5) % 1 - 0.5)
         return int((distance / self.halves).max(axis=1).argmin())
@@ -91,22 +97,23 @@ def widest_axes(shares: Array, reaches: Array) -> Array:
 class Refinement:
     """This refines the zone by branch and bound for one probe, with descents off the mesh.
 
-    ``refuse(kpoint, value, exhausted)`` makes the error for a value below ``floor``, or
-    for a mesh that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone and
-    ``minima`` are the local minima, lowest first.
+    ``read`` gives the probe's readings for groups of boxes, each group an array of centres and
+    half-widths (n, 6). ``refuse(kpoint, value, exhausted)`` makes the error for a value below
+    ``floor``, or for a mesh that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone
+    and ``minima`` are the local minima, lowest first.
     """
 
     def __init__(
         self,
         spectrum: Spectrum,
         probe: Probe,
+        read: Callable[[list[Array]], Iterable[Readings]],
         floor: float,
         refuse: Callable[[Array, float, bool], Exception],
-        label: str,
         max_boxes: int = MAX_BOXES,
     ) -> None:
         self.spectrum, self.probe, self.floor = spectrum, probe, floor
-        self.refuse, self.label, self.max_boxes = refuse, label, max_boxes
+        self.read, self.refuse, self.max_boxes = read, refuse, max_boxes
         self._last_start = np.inf
 
     def run(self, centres: Array, halves: Array) -> None:
@@ -132,8 +139,7 @@ class Refinement:
     def _resolve(self, centres: Array, halves: Array, count: int) -> Boxes:
         leaves = []
         while len(centres):
-            readings = self.spectrum.read(self.probe, centres, halves, self.label)
-            boxes = Boxes(centres, halves, readings)
+            boxes = self._probed(centres, halves)
             count += len(boxes)
             coarse = ~(boxes.readings.reaches <= 1) | (boxes.values < self.floor)
             leaves.append(boxes[~coarse])
@@ -151,6 +157,10 @@ class Refinement:
             centres, halves, _ = bisect(boxes.centres, boxes.halves, axes)
         return join(leaves)
 
+    def _probed(self, centres: Array, halves: Array) -> Boxes:
+        readings = self.spectrum.in_tasks(self.read, np.hstack([centres, halves]))
+        return Boxes(centres, halves, readings)
+
     def _descend(self, starts: Boxes) -> Boxes:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)
         readings = self.spectrum.read(self.probe, kpoints, starts.halves)
@@ -161,12 +171,15 @@ class Refinement:
 
     def _find_minima(self) -> Boxes:
         boxes = self.boxes
-        period = 1 / boxes.halves.max(axis=0)
-        points = boxes.centres % 1 * period % period
-        count = np.arange(min(_NEIGHBOURS, len(boxes))) + 1
-        _, near = KDTree(points, boxsize=period).query(points, count)
+        near = boxes.nearest(boxes.centres, _NEIGHBOURS)
         starts = boxes[boxes.values <= boxes.values[near].min(axis=1)]
         found = self._descend(starts[np.argsort(starts.values, kind="stable")[:_MAX_DESCENTS]])
-        apart = np.abs((found.centres - found.centres[:, None] + 0.5) % 1 - 0.5)
-        repeated = np.tril((apart < found.halves / 2).all(axis=2), -1).any(axis=1)
-        return found[~repeated]
+        return distinct(found)
+
+
+def distinct(minima: Boxes) -> Boxes:
+    """Sort minima from the lowest, and drop those that were found twice."""
+    minima = minima[np.argsort(minima.values, kind="stable")]
+    apart = np.abs((minima.centres - minima.centres[:, None] + 0.5) % 1 - 0.5)
+    repeated = np.tril((apart < minima.halves / 2).all(axis=2), -1).any(axis=1)
+    return minima[~repeated][:_MAX_DESCENTS]

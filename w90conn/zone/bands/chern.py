@@ -53,7 +53,8 @@ def refuse_evident_chern_number(spectrum: Spectrum, survey: Survey) -> None:
     Otherwise no k-point is spent, since a smooth gauge proves that there is none.
     Whoever finds no smooth gauge must call :func:`require_no_chern_number`, for the true cause.
     """
-    if (curvatures := survey.boxes.readings.curvatures) is not None:
+    # Borrowed boxes have no true curvature.
+    if (curvatures := survey.boxes.readings.curvatures) is not None and len(survey.turns) == 1:
         rough = 2 * np.pi * (2 * survey.boxes.halves).prod(axis=1) @ curvatures
         if np.abs(rough).max() > _NEARLY_ZERO:
             require_no_chern_number(spectrum, survey)
@@ -101,7 +102,11 @@ def _chern_number(spectrum: Spectrum, boxes: Boxes, n_occupied: int, normal: int
 def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
     """Return the Berry flux through each plaquette of a patch of k-points (n1, n2, 3)."""
     vectors = eigh(fields.hamiltonian_at(corners.reshape(-1, 3)))[1]
-    states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., :n_occupied]
+    # The empty bands have the opposite flux, and serve if they are fewer.
+    sign, bands = (
+        (1, np.s_[:n_occupied]) if 2 * n_occupied <= fields.n_wann else (-1, np.s_[n_occupied:])
+    )
+    states = vectors.reshape(*corners.shape[:2], *vectors.shape[1:])[..., bands]
 
     def phases(start: tuple[int, slice], end: tuple[int, slice]) -> Array:
         steps = corners[end] - corners[start]
@@ -109,4 +114,4 @@ def _fluxes(fields: PointFields, n_occupied: int, corners: Array) -> Array:
 
     along = np.array([phases(np.s_[i, :-1], np.s_[i, 1:]) for i in range(len(corners))])
     across = np.array([phases(np.s_[i, :], np.s_[i + 1, :]) for i in range(len(corners) - 1)])
-    return -wrap(across[:, :-1] + along[1:] - across[:, 1:] - along[:-1])
+    return -sign * wrap(across[:, :-1] + along[1:] - across[:, 1:] - along[:-1])

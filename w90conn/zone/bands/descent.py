@@ -18,7 +18,7 @@ _LONGEST_STEP = 4.0  # in units of the box in which the descent starts
 _SHORTEST_STEP = 1e-9
 # A descent ends when the last step gained, and the next promises, less than this part of the
 # square. On the way to a zero every step gains nearly all of it.
-_LEVEL = 1e-7
+LEAST_GAIN = 1e-7
 _ZERO = 1e-16  # of the square at the start
 _ENOUGH_GAIN = 1e-4  # Armijo's condition, with its usual constant
 
@@ -28,7 +28,7 @@ class Probe(Protocol):
         """Measure at k-points (n, 3), with rates if half-widths of boxes around them are given."""
 
 
-def descend(probe: Probe, boxes: Array) -> Array:
+def descend(probe: Probe, boxes: Array, least_gain: float = LEAST_GAIN) -> Array:
     """Descend to a local minimum (n, 3) from each box, given as centre and half-widths (n, 6).
 
     What is minimised is the square of the value, which is smooth even at a conical zero.
@@ -59,7 +59,7 @@ def descend(probe: Probe, boxes: Array) -> Array:
         step[stayed] *= shorter[~better, None].clip(0.1, 0.5)
 
         to_come = -np.sum(slope[rows] * step[rows], axis=1)
-        level = np.maximum(np.abs(gain), to_come) < _LEVEL * square[rows]
+        level = np.maximum(np.abs(gain), to_come) < least_gain * square[rows]
         stuck = np.linalg.norm(step[rows], axis=1) < _SHORTEST_STEP
         rows = rows[~(level | stuck | (square[rows] <= zero[rows]))]
         if not len(rows):

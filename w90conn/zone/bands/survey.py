@@ -12,6 +12,7 @@ from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.zone.bands.boxes import Boxes, Refinement, starting_mesh
 from w90conn.zone.bands.spectrum import Spectrum, at_points
+from w90conn.zone.bands.wedge import WedgeRefinement, turns_that_keep_the_bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +25,20 @@ class Survey:
     n_occupied: int
     boxes: Boxes
     minima: Boxes
+    turns: Array  # (g, 3, 3): the M with E(k M) = E(k), if only a wedge was probed
 
 
-def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
-    """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes."""
+def survey_zone(spectrum: Spectrum, n_occupied: int, everywhere: bool = True) -> Survey:
+    """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes.
+
+    A gauge has no symmetry, so it needs the states ``everywhere``. Otherwise a wedge may do.
+    """
+    alone = np.eye(3, dtype=int)[None]
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
         zeros = np.zeros(len(centres))
         flat = Boxes(centres, halves, Readings(zeros, 0 * centres, 0 * centres, zeros))
-        return Survey(n_occupied, flat, flat[:0])
+        return Survey(n_occupied, flat, flat[:0], alone)
 
     def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
         bands = f"the gap between bands {n_occupied} and {n_occupied + 1}"
@@ -44,6 +50,12 @@ def survey_zone(spectrum: Spectrum, n_occupied: int) -> Survey:
         return spectrum.refusal(text + remedy, "gap-closes", kpoint, gap=float(gap))
 
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
-    refinement = Refinement(spectrum, probe, spectrum.closed_gap, refuse, "surveying the gap")
-    refinement.run(centres, halves)
-    return Survey(n_occupied, refinement.boxes, refinement.minima)
+    read = partial(spectrum.store.read_gaps, n_occupied, label="surveying the gap")
+    arguments = spectrum, probe, read, spectrum.closed_gap, refuse
+    turns = alone if everywhere else turns_that_keep_the_bands(spectrum, n_occupied)
+    wedge = WedgeRefinement(*arguments)
+    if len(turns) > 1 and wedge.run_in_wedge(turns, n_occupied, centres, halves):
+        return Survey(n_occupied, wedge.boxes, wedge.minima, turns)
+    whole = Refinement(*arguments)
+    whole.run(centres, halves)
+    return Survey(n_occupied, whole.boxes, whole.minima, alone)

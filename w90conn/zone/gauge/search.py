@@ -19,7 +19,8 @@ from w90conn.notes import log
 from w90conn.zone.bands.chern import refuse_evident_chern_number, require_no_chern_number
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey
-from w90conn.zone.gauge.certificate import BadGauge, Frame, Gauge, certify
+from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
+from w90conn.zone.gauge.frame import Frame
 from w90conn.zone.gauge.objective import Samples, trial_values
 from w90conn.zone.gauge.unwinding import replace_last_orbital
 

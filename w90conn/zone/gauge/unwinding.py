@@ -18,7 +18,7 @@ from w90conn.model.model import Trial
 from w90conn.units import wrap
 from w90conn.zone.bands.boxes import OFFSET
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.gauge.certificate import Frame
+from w90conn.zone.gauge.frame import Frame
 from w90conn.zone.gauge.objective import Samples, cell_phases, trial_values
 
 _POINTS_PER_RANGE = 12

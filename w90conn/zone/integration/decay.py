@@ -20,8 +20,9 @@ from w90conn.arrays import Array, Mesh, product_points
 # The part of the measured decay that is assumed to go on, against slope × rate. A decay that is
 # slower than the hot spots explain has some other cause, and is trusted less.
 _TRUST = (0.8, 1.1), (0.8, 0.92)
-_STEEPEST_SLOPE = 1.4  # per order, times the rate: not much faster than the hot spots allow
-_GENTLEST_RATE = 1.7  # in that limit, since a smooth integrand shows too few orders to judge by
+# The map of the mesh limits the slope times the rate. In that limit the rate is at least this,
+# since a smooth integrand shows too few orders to judge by.
+_GENTLEST_RATE = 1.7
 _DIRECTION_POWER = 1.5  # a direction that is weak half-way is weaker still at the end
 _EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
 _EACH_AXIS = 0.1  # is added in any case, since one coefficient can vanish by accident
@@ -77,7 +78,7 @@ def watched_orders(mesh: Mesh, periods: Array) -> list[Array]:
 
 
 def measure_decay(
-    magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array
+    magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array, steepest: float
 ) -> Decay:
     """Fit the decay of the Fourier coefficients' ``magnitudes``, given on the watched orders.
 
@@ -89,6 +90,7 @@ def measure_decay(
         sizes[axis], slopes[axis] = _fit(
             np.abs(orders[axis]), largest, mesh[axis], periods[axis], rates[axis]
         )
+    slopes = np.minimum(slopes, steepest / np.maximum(rates, _GENTLEST_RATE))
 
     def weights(axis: int, sign: int) -> Array:
         """Return factors that carry the last orders on one side on to n/2, and zero for others."""
@@ -125,7 +127,7 @@ def _fit(
     carried_on = logs - np.log1p(mixed_in) * (mixed_in > 0.3) - slope * (divisions / 2 - outer)
     size = np.exp(carried_on[len(outer) // 2 :].max())
     trusted = np.interp(slope * rate, *_TRUST)
-    return float(size), min(trusted * slope, _STEEPEST_SLOPE / max(rate, _GENTLEST_RATE))
+    return float(size), trusted * slope
 
 
 def _least_in_each_direction(along_axes: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +16,7 @@ from w90conn.geometry.density import chern_simons_density, density_by_empty_band
 from w90conn.geometry.pumping import difference_density
 from w90conn.model.fields import (
     Fields,
+    MeshFields,
     TrialFields,
     TrialSeries,
     is_point_like,
@@ -102,7 +103,10 @@ class InGauge(Integrand):
 
 
 class Invariant(Integrand):
-    """This integrand depends only on models. It needs a survey of the first, but no gauge."""
+    """This integrand depends only on models. It needs a survey of the first, but no gauge.
+
+    ``positions`` (n, 6) are the combinations of 𝔸 and its curl that it takes, if not all six.
+    """
 
     def __init__(
         self,
@@ -110,15 +114,22 @@ class Invariant(Integrand):
         function: Callable[..., Array],
         n_components: int = 1,
         precision: type = float,
+        positions: Array | None = None,
     ) -> None:
         varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
-        inputs = list(models[1:]), function, precision is np.float32
+        inputs = list(models[1:]), function, precision is np.float32, positions
         super().__init__(models[0], n_components, varies, *inputs)
-        self.fields, self.function = [mesh_fields(x, precision) for x in models], function
+        tables = mesh_fields if positions is None else partial(MeshFields, wanted=positions)
+        self.fields, self.function = [tables(x, precision) for x in models], function
 
     def __call__(self, axes: Sequence[Array]) -> Array:
-        batches = map(self.function, *(fields.over(axes) for fields in self.fields))
-        return np.concatenate(list(batches)).reshape(-1, self.n_components)
+        return self._joined(fields.over(axes) for fields in self.fields)
+
+    def at(self, kpoints: Array) -> Array:
+        return self._joined(fields.at(kpoints) for fields in self.fields)
+
+    def _joined(self, fields: Iterable[Iterator[Fields]]) -> Array:
+        return np.concatenate(list(map(self.function, *fields))).reshape(-1, self.n_components)
 
 
 def watched(values: Array) -> Array:
@@ -136,12 +147,14 @@ def handedness(lattice: Array) -> float:
     return float(np.sign(np.linalg.det(lattice)))
 
 
-def theta_density(model: Model, trial: Trial, precision: type = float) -> InGauge:
-    """Return the density whose mean is θ, from the smaller set of bands."""
-    function = chern_simons_density
-    if has_smaller_complement(trial):
-        function, trial = density_by_empty_bands, complement(trial)  # type: ignore[assignment]
-    return InGauge(model, trial, function, factor=handedness(model.lattice), precision=precision)
+class ThetaDensity(InGauge):
+    """This is the density whose mean is θ, from the smaller set of bands."""
+
+    def __init__(self, model: Model, trial: Trial, precision: type = float) -> None:
+        self.orbitals, function = trial, chern_simons_density
+        if has_smaller_complement(trial):
+            self.orbitals, function = complement(trial), density_by_empty_bands
+        super().__init__(model, self.orbitals, function, 1, handedness(model.lattice), precision)
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:

@@ -27,7 +27,7 @@ from w90conn.arrays import Array, Mesh
 from w90conn.tables import Table
 
 # These three lower the error on a mesh of a given size. None affects whether its estimate holds.
-_SLOWEST_RATE = 0.7  # assumed everywhere, since every integrand has some structure
+SLOWEST_RATE = 0.7  # assumed everywhere, since every integrand has some structure
 _SHADOW = 0.7  # a singularity hides those that rise less steeply than this, seen from its foot
 _NARROW_BONUS = 0.1  # narrow features are given this power of their rate as extra resolution
 
@@ -47,6 +47,7 @@ class HotSpots(Table):
 
     kpoints: Array
     rates: Array
+    sizes: Array | None = None  # (n,): of the integrand around them, if that is known
 
     @property
     def fastest(self) -> Array:
@@ -94,16 +95,18 @@ class AxisMap:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
+    # Per order, times the rate: no decay is trusted that is much faster than the hot spots allow.
+    STEEPEST_SLOPE = 1.4
+
     axes: tuple[AxisMap, ...]
     offset: float  # of the first point from the origin, in steps
     # If weak features were given fewer points: the rates of the stretch that gives them all theirs.
     full_rates: Array | None = None
-    mirror: int = 0  # if ±1, the second axis has the points of the first, with this sign
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:
         """Return the uniform mesh through Γ, for an integrand with these largest rates."""
-        nothing, rates = np.zeros(0), np.maximum(rates, _SLOWEST_RATE).round(_DIGITS)
+        nothing, rates = np.zeros(0), np.maximum(rates, SLOWEST_RATE).round(_DIGITS)
         axes = tuple(AxisMap(0.0, float(rate), nothing, nothing, nothing) for rate in rates)
         return cls(axes, 0.0)
 
@@ -118,22 +121,26 @@ class Stretch:
     def nodes(self, mesh: Mesh, shift: Mesh = (0, 0, 0)) -> list[tuple[Array, Array]]:
         """Return k and the weights dk/ds along each axis. ``shift`` is in half steps."""
         each = zip(self.axes, mesh, shift, strict=True)
-        nodes = [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
-        return [nodes[0], ((self.mirror or 1) * nodes[1][0], nodes[1][1]), nodes[2]]
+        return [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
 
 
-def fit_stretch(spots: HotSpots, *, symmetric: bool = False) -> Stretch:
-    """Fit a stretch to hot spots. A ``symmetric`` one has −k with every k, for time reversal."""
-    if symmetric:
-        spots = spots + replace(spots, kpoints=-spots.kpoints)
-    places, distances = 2 * np.pi * spots.kpoints.T, 1 / (spots.rates.T + 1e-9)
-    maps = map(_fit_axis, places, distances)
-    return Stretch(tuple(map(_mirrored, maps)), 0.5) if symmetric else Stretch(tuple(maps), _OFFSET)
+def fit_stretch(spots: HotSpots) -> Stretch:
+    return Stretch(_fit_axes(spots), _OFFSET)
+
+
+def fit_symmetric_stretch(spots: HotSpots) -> Stretch:
+    """Fit a stretch whose meshes have −k with every k."""
+    both = spots + replace(spots, kpoints=-spots.kpoints)
+    return Stretch(tuple(map(_mirrored, _fit_axes(both))), 0.5)
+
+
+def _fit_axes(spots: HotSpots) -> tuple[AxisMap, ...]:
+    return tuple(map(_fit_axis, 2 * np.pi * spots.kpoints.T, 1 / (spots.rates.T + 1e-9)))
 
 
 def _fit_axis(places: Array, distances: Array) -> AxisMap:
     """Find the map with the fewest points that puts every singularity 1 or more off the s axis."""
-    farthest = min(1 / _SLOWEST_RATE, distances.max())
+    farthest = min(1 / SLOWEST_RATE, distances.max())
     places, distances = _nearest_singularities(places, distances, farthest)
     sources, widths = places[:_MOST_TERMS], np.sinh(distances[:_MOST_TERMS] / 2).round(2 * _DIGITS)
     places = np.append(places, np.arange(12) * np.pi / 6)
@@ -145,7 +152,7 @@ def _fit_axis(places: Array, distances: Array) -> AxisMap:
     paths = places[:, None] + 1j * np.outer(distances, np.sin(angles))
     steps = np.outer(distances, np.cos(angles) * node_weights * np.pi / 4)
     heights = np.einsum("pn,pnt->pt", steps, _terms(paths[..., None] - sources, widths).real)
-    wanted, costs = (distances * _SLOWEST_RATE) ** -_NARROW_BONUS, _mean_of_terms(widths)
+    wanted, costs = (distances * SLOWEST_RATE) ** -_NARROW_BONUS, _mean_of_terms(widths)
     prices = np.append(1, _PRICE_OF_A_TERM * costs)
     gains = np.column_stack([distances, heights])
     best = linprog(prices, A_ub=-gains, b_ub=-wanted).x.round(_DIGITS)

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, product_points
-from w90conn.driver.core import Driver, Label, task_points
+from w90conn.arrays import Array, Mesh, as_mesh, product_points
+from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
 from w90conn.zone.integration.maps import Stretch
 from w90conn.zone.integration.uniform import mesh_tasks
+from w90conn.zone.integration.warp import Warp
 
+Map = Stretch | Warp
 NO_CLAIM = 2 * np.pi  # the error of a sum that tells nothing
-_FEWEST_ROWS = 3  # of a strip, which passes once over the whole Fourier table
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,57 +40,71 @@ def sum_on_mesh(
     ``shift`` moves the mesh by half steps.
     """
     job, n_points = _OnBlock(integrand, stretch, mesh, shift), int(np.prod(mesh))
-    tasks = (_triangle if job.is_mirrored else mesh_tasks)(mesh, integrand.n_wann)
-    total = driver.total(job, tasks, label.text) / n_points
-    n_points = int(np.diff(tasks).prod(axis=1).sum())
+    total = driver.total(job.sums, mesh_tasks(mesh, integrand.n_wann), label.text) / n_points
     value, coefficients = np.split(total, [integrand.n_components])
+    return _judged(integrand, stretch, mesh, value.real, coefficients)
+
+
+def values_on_mesh(
+    driver: Driver, integrand: Integrand, stretch: Stretch, mesh: Mesh, label: Label
+) -> Array:
+    """Return the integrand times the weights of the points, with shape (*mesh, components)."""
+    job, tasks = _OnBlock(integrand, stretch, mesh, (0, 0, 0)), mesh_tasks(mesh, integrand.n_wann)
+    return driver.gather(job.values, tasks, label.text).reshape(*mesh, -1)
+
+
+def sum_of_values(integrand: Integrand, stretch: Map, mean: Array, values: Array) -> MeshSum:
+    """Give a mean its error, from the watched values (*mesh, components) with their weights."""
+    mesh = as_mesh(values.shape[:3])
+    sums = _coefficients(integrand, mesh, [np.arange(n) for n in mesh], values)
+    return _judged(integrand, stretch, mesh, mean, sums / np.prod(mesh))
+
+
+def _judged(
+    integrand: Integrand, stretch: Map, mesh: Mesh, mean: Array, coefficients: Array
+) -> MeshSum:
     orders = watched_orders(mesh, integrand.periods)
     magnitudes = np.abs(coefficients).reshape(*map(len, orders), -1).max(axis=3)
-    decay = measure_decay(magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies)
+    decay = measure_decay(
+        magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies, stretch.STEEPEST_SLOPE
+    )
     weak = float(weak_errors(decay, stretch, decay.mesh) @ integrand.varies)
     error = max(decay.error, weak, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
-    return MeshSum(value.real, min(error, NO_CLAIM), n_points, decay)
+    return MeshSum(mean, min(error, NO_CLAIM), int(np.prod(mesh)), decay)
 
 
-def weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
+def weak_errors(decay: Decay, stretch: Map, divisions: Array) -> Array:
     """Estimate each axis's error from the features that the stretch has given fewer points."""
     if stretch.full_rates is None:
         return np.zeros(3)
     return decay.weak_features * np.exp(-divisions / stretch.full_rates)
 
 
-def _triangle(mesh: Mesh, n_wann: int) -> Array:
-    """Cut the lower triangle of a square mesh into strips of rows, the longest first."""
-    rows = int(np.clip(task_points(n_wann) // mesh[0], _FEWEST_ROWS, max(1, mesh[0] // 8)))
-    return np.array([[(max(0, x - rows), x), (0, x), (0, 1)] for x in range(mesh[0], 0, -rows)])
-
-
 class _OnBlock:
-    """This job sums each component over a block, and then the watched Fourier coefficients."""
+    """This evaluates an integrand on one block of a mesh."""
 
     def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh, shift: Mesh) -> None:
         self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh, shift)
         self.key = digest(integrand, stretch, mesh, shift)
-        self.is_mirrored = bool(stretch.mirror) and mesh[0] == mesh[1]
 
-    def __call__(self, block: Array) -> Array:
-        parts = [np.arange(start, stop) for start, stop in block]
+    def values(self, block: Array) -> Array:
+        parts = [slice(start, stop) for start, stop in block]
         axes = [k[part] for (k, _), part in zip(self.nodes, parts, strict=True)]
         weights = [slope[part] for (_, slope), part in zip(self.nodes, parts, strict=True)]
-        values = self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
-        values = values.reshape(*map(len, parts), -1)
-        total = self._sums(parts, values)
-        if self.is_mirrored and (before := block[0, 0]):  # the columns before the diagonal
-            images = [parts[1][:before], parts[0], parts[2]]
-            total += self._sums(images, values[:, :before].swapaxes(0, 1))
-        return total
+        return self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
 
-    def _sums(self, parts: list[Array], values: Array) -> Array:
-        coefficients = watched(values)
-        orders = watched_orders(self.mesh, self.integrand.periods)
-        for axis in (2, 1, 0):
-            waves = np.exp(-2j * np.pi * np.outer(orders[axis], parts[axis]) / self.mesh[axis])
-            coefficients = np.tensordot(waves, coefficients, (1, 2))
-        return np.append(values.reshape(-1, values.shape[3]).sum(axis=0), coefficients)
+    def sums(self, block: Array) -> Array:
+        """Sum each component over the block, and then the watched Fourier coefficients."""
+        values, parts = self.values(block), [np.arange(start, stop) for start, stop in block]
+        seen = watched(values.reshape(*map(len, parts), -1))
+        return np.append(values.sum(axis=0), _coefficients(self.integrand, self.mesh, parts, seen))
+
+
+def _coefficients(integrand: Integrand, mesh: Mesh, parts: list[Array], values: Array) -> Array:
+    orders = watched_orders(mesh, integrand.periods)
+    for axis in (2, 1, 0):
+        waves = np.exp(-2j * np.pi * np.outer(orders[axis], parts[axis]) / mesh[axis])
+        values = np.tensordot(waves, values, (1, 2))
+    return values

@@ -1,0 +1,68 @@
+"""θ from a gauge and its image, against the plain integral."""
+
+import magnetic_crystals
+import models
+import numpy as np
+import pytest
+
+from w90conn import compute_theta
+from w90conn.theta import second_gauge
+from w90conn.units import wrap
+from w90conn.zone.integration import two_gauges
+
+ONES = np.ones(3)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Let small models use two gauges, and collect the sums."""
+    real, found = two_gauges.sum_of_values, []
+    monkeypatch.setattr(second_gauge, "_FEWEST_FUNCTIONS", 0)
+    monkeypatch.setattr(two_gauges, "sum_of_values", lambda *x: found.append(real(*x)) or found[-1])
+    return found
+
+
+@pytest.mark.parametrize("mass", [-0.4, 0.4])
+@pytest.mark.parametrize("magnetic", [1e-4, -3e-3])
+def test_a_weak_breaking_is_measured_and_not_averaged_away(passes, mass, magnetic):
+    model = models.dirac(mass, ONES, ONES, magnetic)
+    plain = compute_theta(models.boost(model, (0.11, 0.23, 0.37)), occupied=2, tol=1e-5)
+    assert not passes
+    paired = compute_theta(model, occupied=2, tol=1e-5)
+    assert passes
+    assert abs(wrap(paired.theta - plain.theta)) <= paired.theta_error + plain.theta_error <= 2e-5
+
+
+def test_a_strong_breaking_gets_one_gauge(passes):
+    result = compute_theta(models.dirac(-0.4, ONES, ONES, 0.3), occupied=2, tol=1e-3)
+    assert not passes
+    assert abs(wrap(result.theta - models.dirac_theta(-0.4, 0.3, ONES, ONES))) <= result.theta_error
+
+
+def test_positions_that_break_the_symmetry_of_the_hoppings_count(passes):
+    model = models.dirac(-0.6, ONES, ONES)
+    noise = np.random.default_rng(0).normal(size=(*model.position.shape, 2)) @ (1, 1j)
+    model = type(model).from_arrays(
+        model.lattice, model.rvectors, model.hamiltonian, position=0.02 * noise
+    )
+    paired = compute_theta(model, occupied=2, tol=1e-4)
+    assert passes
+    plain = compute_theta(model, occupied=2, mesh=36)
+    assert abs(paired.theta - np.pi) > 30 * paired.theta_error
+    assert paired.theta == pytest.approx(plain.theta, abs=paired.theta_error + plain.theta_error)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 11, 18, 23])
+def test_the_two_densities_cancel_at_every_k_in_any_cell_and_origin(passes, seed):
+    """These crystals have their sites in random cells, and operations with translations."""
+    case = magnetic_crystals.gapped_crystal(seed)
+    compute_theta(case.model, occupied=case.n_occupied, tol=0.5)
+    plain, paired = passes[:2]
+    assert paired.error < 1e-3 * plain.error
+
+
+def test_too_few_points_to_choose_give_no_narrow_error_bar(passes):
+    result = compute_theta(models.dirac(-0.03, ONES, ONES), occupied=2, max_points=150)
+    assert passes
+    assert not result.converged
+    assert abs(wrap(result.theta - np.pi)) <= result.theta_error

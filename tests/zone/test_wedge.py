@@ -1,0 +1,66 @@
+"""The survey of a wedge of the zone, against that of the whole."""
+
+import models
+import numpy as np
+import pytest
+
+from w90conn import UndefinedError
+from w90conn.driver.core import Driver
+from w90conn.driver.workers import Threads
+from w90conn.model.compact import make_compact
+from w90conn.zone.bands import store
+from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.bands.survey import survey_zone
+from w90conn.zone.integration.maps import HotSpots, fit_stretch
+
+
+def survey(model, count, *, everywhere):
+    return survey_zone(Spectrum(make_compact(model), Driver(Threads(1))), count, everywhere)
+
+
+def cones(first_mass, second_mass):
+    """A layer with cones at X and Y, whose bands elsewhere hardly tell the two apart."""
+
+    def hamiltonian(k):
+        x, y = np.cos(k[:2])
+        mass = 1 + x * y + (first_mass * (1 - x) + second_mass * (1 - y)) / 2
+        down = np.sin(k[0]) + 1j * np.sin(k[1])
+        return np.array([[mass, down.conjugate()], [down, -mass]])
+
+    return models.from_function(hamiltonian, 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wedge_finds_the_same_gap_and_hard_places_with_fewer_states(monkeypatch, seed):
+    model, real, counts = models.axial_insulator(seed).model, store.gap_and_states, []
+
+    def counted(fields, *arguments, **options):
+        counts[-1] += len(fields.hamiltonian)
+        return real(fields, *arguments, **options)
+
+    monkeypatch.setattr(store, "gap_and_states", counted)
+    found = []
+    for everywhere in (False, True):
+        counts.append(0)
+        found.append(survey(model, 2, everywhere=everywhere))
+    part, whole = found
+    assert len(part.turns) >= 8
+    assert counts[0] < 0.5 * counts[1]
+    assert part.minima.values[0] == pytest.approx(whole.minima.values[0], rel=1e-3)
+    assert (2 * part.boxes.halves).prod(axis=1).sum() == pytest.approx(1)
+    ours, theirs = (fit_stretch(HotSpots(x.boxes.centres, x.boxes.rates)).rates for x in found)
+    assert (ours > 0.75 * theirs).all()
+    assert ours.prod() < 2 * theirs.prod()
+
+
+@pytest.mark.parametrize("masses", [(0.004, 0), (0, 0.004)])
+def test_a_gap_that_closes_only_outside_the_wedge_is_found(masses):
+    with pytest.raises(UndefinedError, match="closes"):
+        survey(cones(*masses), 1, everywhere=False)
+
+
+@pytest.mark.parametrize("masses", [(0.02, 0.0195), (0.0195, 0.02)])
+def test_the_least_of_nearly_equal_minima_is_reported(masses):
+    found = survey(cones(*masses), 1, everywhere=False)
+    assert len(found.turns) == 8
+    assert found.minima.values[0] == pytest.approx(0.039, rel=1e-3)

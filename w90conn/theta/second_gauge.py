@@ -1,0 +1,79 @@
+"""The image of the gauge under inversion or time reversal, if the crystal nearly has either."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.model.compact import Compact
+from w90conn.model.lattice import integer_inverse
+from w90conn.model.model import Trial
+from w90conn.pipeline.problem import Problem
+from w90conn.symmetry.group.operations import Operation
+from w90conn.zone.gauge.objective import trial_values
+
+_FEWEST_FUNCTIONS = 12  # with fewer, the plain integral takes a second or two
+_SAMPLES = 16
+_SAFETY = 4  # the largest misfit anywhere, over that at the samples
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """This applies an operation with its matrix D to trial orbitals in the compact labels."""
+
+    compact: Compact
+    operation: Operation
+    matrix: Array
+    points: Array  # (N, 3): the site of each function, in the user's reduced coordinates
+    holds: bool  # whether the operation is in the crystal's group
+
+    def __call__(self, own: Trial) -> Trial:
+        trial, operation = self.compact.user_trial(own), self.operation
+        rows, columns = np.nonzero(self.matrix)
+        moves = (
+            self.points[columns] @ operation.rotation.T + operation.translation - self.points[rows]
+        )
+        moves, kind = unique_rows(np.rint(moves).astype(int))
+        parts = np.zeros((len(moves), *self.matrix.shape), complex)
+        parts[kind, rows, columns] = self.matrix[rows, columns]
+        before = trial.coefficients.conj() if operation.is_antiunitary else trial.coefficients
+        cells, place = unique_rows(
+            (moves[:, None] + trial.cells @ operation.rotation.T).reshape(-1, 3)
+        )
+        after = np.zeros((len(cells), *before.shape[1:]), complex)
+        np.add.at(after, place, np.concatenate(parts[:, None] @ before))
+        return self.compact.own_trial(Trial(cells, after))
+
+    def translation(self, lattice: Array) -> Array:
+        """Return where the operation takes the origin. ``lattice`` is the user's."""
+        origin, operation = self.compact.origin @ np.linalg.inv(lattice), self.operation
+        moved = operation.translation + operation.rotation @ origin - origin
+        return moved @ integer_inverse(self.compact.basis)
+
+
+def smooth_image(problem: Problem) -> Image | None:
+    """Find the operation that best reverses both θ and k, if it surely keeps the gauge smooth.
+
+    The image is a smooth gauge of the image of H. If that differs from H by δ, the occupied
+    projectors differ by at most about δ over the gap, and σ_min falls by no more than that.
+    """
+    spectrum, minima = problem.spectrum, problem.survey.minima
+    if spectrum.n_wann < _FEWEST_FUNCTIONS or not len(minima) or not (group := problem.group):
+        return None
+    misfits, operations = group.misfits, group.misfits.candidates.operations
+    fitted = [i for i in misfits.matrices if operations[i].reverses_theta]
+    fitted = [i for i in fitted if operations[i].is_inversion_or_identity]
+    best = min(fitted, key=lambda i: (round(misfits.worst[i], 7), i))
+    holds, points = best in group.members, misfits.sites.points
+    image = Image(problem.compact, operations[best], misfits.matrices[best], points, holds)
+
+    kpoints = np.vstack([minima.centres, np.random.default_rng(0).random((_SAMPLES, 3))])
+    here, there = (spectrum.fields.hamiltonian.at(k) for k in (kpoints, -kpoints))
+    d = trial_values(image(Trial.constant(np.eye(spectrum.n_wann))), -kpoints)
+    here = here.conj() if image.operation.is_antiunitary else here
+    misfit = np.abs(np.linalg.eigvalsh(d @ here @ dagger(d) - there)).max()
+    gauge = problem.gauge
+    sigma = gauge.minima.values[0] / np.linalg.norm(gauge.trial.coefficients, 2, axis=(1, 2)).sum()
+    return image if _SAFETY * misfit < sigma * minima.values[0] else None

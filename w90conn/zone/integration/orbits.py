@@ -1,0 +1,135 @@
+"""Evaluate an integrand that needs no gauge at only one point of each orbit under its symmetry.
+
+That point is drawn at random. So an operation that holds only roughly, as in any Wannier model,
+does not bias the sum. It adds noise, which is measured on second points and goes into the error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, paired_pieces, product_points
+from w90conn.driver.core import Driver, Label
+from w90conn.model.fields import points_in_memory
+from w90conn.model.lattice import largest_group
+from w90conn.tables import Table
+from w90conn.zone.integration.integrands import Invariant, watched
+from w90conn.zone.integration.maps import HotSpots
+from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values
+from w90conn.zone.integration.warp import Warp
+
+# An operation is tried at a point with no symmetry, and at one beside the sharpest feature, in
+# units of its width. It is used if it changes the integrand there by less than this part.
+_GENERIC, _BESIDE = np.array([0.1213, 0.2871, 0.3859]), np.array([0.5, 0.2, 0.31]) / (2 * np.pi)
+_ROUGHLY = 0.05
+_SECOND_POINTS = 8  # of the orbits that weigh most, and as many of the others
+_MOST_TASK_POINTS = 256
+_DEVIATIONS = 2  # of the noise, in the error
+
+
+@dataclass(frozen=True, eq=False)
+class Operations(Table):
+    """A group of operations with f(k M) = T f(k). The identity comes first."""
+
+    turns: Array  # (g, 3, 3): M, whole numbers
+    on_values: Array  # (g, components, components): T
+
+    def places_of(self, turns: Array) -> Array:
+        return (turns[:, None] == self.turns).all(axis=(2, 3)).argmax(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitSum(MeshSum):
+    noise: float  # what the operations add to that error
+
+
+def tested(driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots) -> Operations:
+    """Keep the operations that the integrand itself bears out."""
+    sharpest = spots[[spots.rates.sum(axis=1).round(4).argmax()]]
+    beside = sharpest.kpoints[0] + _BESIDE / np.maximum(1, sharpest.rates[0])
+    images = np.array([_GENERIC, beside]) * integrand.varies @ given.turns
+    values = np.array(list(driver.each(integrand.at, list(images))))
+    changes = np.abs(values - values[0] @ given.on_values.swapaxes(1, 2)).max(axis=2)
+    holds = (changes <= _ROUGHLY * np.abs(values[0]).max(axis=1)).all(axis=1)
+    return given[given.places_of(largest_group(given.turns[holds]))]
+
+
+def sum_on_orbits(
+    driver: Driver,
+    integrand: Invariant,
+    operations: Operations,
+    warp: Warp,
+    mesh: Mesh,
+    label: Label,
+) -> OrbitSum:
+    """Compute the mean on one mesh through Γ, with the operations that map it onto itself."""
+    orbits, count = _Orbits(operations, mesh), int(np.prod(mesh))
+
+    def evaluate(points: Array, text: str) -> Array:
+        s = np.column_stack(np.unravel_index(points, mesh)) / mesh
+        size = min(points_in_memory(integrand.n_wann), _MOST_TASK_POINTS)
+        tasks = np.array([(x[0], x[-1] + 1) for x in paired_pieces(np.arange(len(s)), size)])
+        return driver.gather(partial(_weighted, integrand, warp, s), tasks, text)
+
+    values = evaluate(orbits.drawn, label.text)
+    total, seen = np.zeros(integrand.n_components), watched(values)[orbits.of_point]
+    for points, expected in orbits.spread(values, np.arange(count)):
+        total += expected.sum(axis=0)
+        seen[points] = watched(expected)
+    found = sum_of_values(integrand, warp, total / count, seen.reshape(*mesh, -1))
+
+    # The misfit of a second point tells how far the drawn one is from the mean of its orbit.
+    shares, noise = np.bincount(orbits.of_point) / count, 0.0
+    seconds, multiples = orbits.second_points(shares * np.abs(values).max(axis=1))
+    if len(seconds):
+        misfits = evaluate(seconds, "")
+        for rows, expected in orbits.spread(values, seconds):
+            misfits[rows] -= expected
+        squares = multiples @ (shares[orbits.of_point[seconds], None] * misfits) ** 2 / 2
+        noise = _DEVIATIONS * float(np.sqrt(squares.max()))
+    return OrbitSum(found.value, found.error, len(values) + len(seconds), found.decay, noise)
+
+
+def _weighted(integrand: Invariant, warp: Warp, s: Array, part: Array) -> Array:
+    kpoints, weights = warp.nodes(s[slice(*part)])
+    return integrand.at(kpoints) * weights[:, None]
+
+
+class _Orbits:
+    """This sorts the points of a mesh, by their flat index, into orbits with one drawn point."""
+
+    def __init__(self, operations: Operations, mesh: Mesh) -> None:
+        self.operations, self.rng = operations, np.random.default_rng(0)
+        counts, places = np.array(mesh), product_points([np.arange(n) for n in mesh])
+        lots = self.rng.permutation(len(places))
+        # For each point: the drawn one, and the operation that takes it there.
+        drawn, self.way = np.arange(len(places)), np.zeros(len(places), int)
+        for i, turn in enumerate(operations.turns):
+            if not turn[counts != counts[:, None]].any():
+                images = np.ravel_multi_index(tuple((places @ turn).T), mesh, "wrap")
+                wins = lots[images] < lots[drawn]
+                drawn[wins], self.way[wins] = images[wins], i
+        self.drawn, self.of_point = np.unique(drawn, return_inverse=True)
+
+    def spread(self, values: Array, points: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield places in ``points``, with what the values at the drawn points imply there."""
+        for i, matrix in enumerate(self.operations.on_values):
+            rows = np.flatnonzero(self.way[points] == i)
+            yield rows, values[self.of_point[points[rows]]] @ np.linalg.inv(matrix).T
+
+    def second_points(self, importance: Array) -> tuple[Array, Array]:
+        """Choose points that were not drawn, and say for how many orbits each one stands."""
+        others = self.rng.permutation(np.flatnonzero(self.way))
+        orbits, first = np.unique(self.of_point[others], return_index=True)
+        ranked = others[first][np.argsort(-importance[orbits], kind="stable")]
+        heavy, rest = np.split(ranked, [_SECOND_POINTS])
+        # The rest are sampled in ever wider ranges of rank, as they weigh ever less.
+        edges = np.unique(
+            np.geomspace(1, 1 + len(rest), _SECOND_POINTS + 1).round().astype(int) - 1
+        )
+        points = np.append(heavy, rest[(edges[:-1] + edges[1:]) // 2])
+        return points, np.append(np.ones(len(heavy)), np.diff(edges))

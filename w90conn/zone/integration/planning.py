@@ -1,0 +1,195 @@
+"""Plan the meshes of an integral: how they are stretched, and how many divisions they have."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces
+from w90conn.defaults import TOLERANCE
+from w90conn.driver.core import Driver, task_points
+from w90conn.zone.integration.decay import Decay, fewest_divisions
+from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
+from w90conn.zone.integration.maps import HotSpots, Stretch
+from w90conn.zone.integration.trapezoid import Map, weak_errors
+from w90conn.zone.integration.uniform import mesh_within
+
+# These constants decide only how many points are spent, not whether an error estimate holds.
+_USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
+_SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
+_UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
+_PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
+_MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
+_LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
+_AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
+_FIRST_AIM = 0.25  # the same before anything has been measured
+# From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
+_LOOSE, _HOPEFUL_PER_RATE = 3e-3, 4.0
+_LOOSE_ON_A_WARP = 3e-2  # whose error estimate is more cautious
+_WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
+_LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
+# An axis can look converged on a coarse mesh by accident. So each is given the points for at least
+# this part of the worst axis's error.
+_LEAST_PART = 0.2
+LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
+# The pilot mesh, which measures how large the integrand is at each sharp feature.
+PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
+# A feature that is e^−20 times the strongest would get no points at all; but it keeps 30 % of them.
+_E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
+# With gentler features or smaller meshes than these, the pilot costs more than it can save.
+_RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * PILOT_POINTS
+# Another stretch of the mesh is used only if it promises this many times fewer points.
+WORTH_IT = 3.0
+
+
+def usual_divisions(rates: Array, error: float) -> Array:
+    """Return the divisions along each axis with which a typical integrand reaches this error."""
+    return 2 + rates * np.log(_USUAL_SIZE / error)
+
+
+def stretch_gain(integrand: Integrand, plain: Stretch, stretched: Stretch) -> float:
+    """Estimate how many times fewer points ``stretched`` needs than ``plain``."""
+    return float(np.prod(plain.rates / stretched.rates, where=integrand.varies))
+
+
+class Plan:
+    """This holds the mesh that an integral is to try next.
+
+    At a loose tolerance the first is a small one, which a mild integrand may already meet.
+    """
+
+    def __init__(self, integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> None:
+        self.integrand, self.stretch = integrand, stretch
+        self.mesh = self._usual = _first_mesh(integrand, stretch, tol, n_probed)
+        if tol >= (_LOOSE if isinstance(stretch, Stretch) else _LOOSE_ON_A_WARP):
+            self.mesh = smallest_mesh(integrand, stretch, tol, _HOPEFUL_PER_RATE)
+
+    def within(self, n_points: int, linked_axes: Array | None = None) -> Mesh:
+        """Give linked axes equal divisions, and shrink the mesh if it has too many points."""
+        if linked_axes is not None:
+            self.mesh = as_mesh((linked_axes * self.mesh).max(axis=1))
+        if np.prod(self.mesh) > n_points:
+            self.mesh = mesh_within(n_points, np.array(self.mesh) - 1, self.integrand.varies)
+        return self.mesh
+
+    def refine(self, decay: Decay, tol: float) -> None:
+        finer = next_mesh(self.integrand, decay, self.stretch, tol)
+        # The small mesh shows too little of the decay to plan beyond the usual one.
+        is_small = LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual)
+        self.mesh = (
+            as_mesh(np.maximum(self.mesh, np.minimum(finer, self._usual))) if is_small else finer
+        )
+        self._usual = self.mesh
+
+
+def smallest_mesh(integrand: Integrand, stretch: Map, tol: float, per_rate: float) -> Mesh:
+    counts = np.minimum(
+        2 + per_rate * stretch.rates, usual_divisions(stretch.rates, _FIRST_AIM * tol)
+    )
+    return _allowed(integrand, stretch, np.maximum(fewest_divisions(stretch.rates), counts), tol)
+
+
+def _first_mesh(integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> Mesh:
+    """Choose the mesh that the rates suggest, or a much smaller one to measure the decay first.
+
+    That smaller one has at least ``n_probed`` points, as many as the survey and the certificate
+    have visited. Fewer would save no time that a user could notice.
+    """
+    rates = stretch.rates
+    final, sizing = (
+        np.maximum(fewest_divisions(rates), usual_divisions(rates, error).round())
+        for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
+    )
+    shortfall = n_probed / np.prod(sizing, where=integrand.varies)
+    sizing *= max(1, shortfall) ** (1 / max(1, integrand.varies.sum()))
+    worth_it = np.prod(final / sizing, where=integrand.varies) > _WORTH_SIZING
+    return _allowed(integrand, stretch, sizing if worth_it else final, tol)
+
+
+def next_mesh(integrand: Integrand, decay: Decay, stretch: Map, tol: float) -> Mesh:
+    """Give each axis the divisions that bring its part of the error to an equal part of ``tol``."""
+    tol = max(tol - ROUND_OFF, ROUND_OFF)
+    parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
+    parts = np.maximum(parts, _LEAST_PART * parts.max())
+    e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
+    slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
+    most = _LONGEST_STEP * decay.mesh
+    steps = e_folds / slopes
+    steps += np.maximum(_LEAST_MARGIN, _MARGIN_PER_DOUBLING * steps**2 / decay.mesh)
+    counts = np.ceil(decay.mesh + steps).clip(max=most)
+    while (weak := weak_errors(decay, stretch, counts) * integrand.varies).sum() > 0.9 * tol:
+        counts[weak.argmax()] += 1
+    return _allowed(integrand, stretch, np.minimum(counts, most), tol)
+
+
+def _allowed(integrand: Integrand, stretch: Map, counts: Array, tol: float) -> Mesh:
+    """Round divisions up to whole numbers, and to enough that no harmonic can hide."""
+    fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
+    counts = np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1)
+    return as_mesh(counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    sizes: Array  # the magnitude of the integrand on a small mesh
+
+
+def best_stretch(
+    driver: Driver,
+    integrand: Integrand,
+    spots: HotSpots,
+    tol: float,
+    max_points: int,
+    fit: Callable[[HotSpots], Stretch],
+) -> tuple[Stretch, int]:
+    """Choose how to stretch the mesh, and count the k-points that the choice took.
+
+    A sharp feature needs fewer points if the integrand is small there. Its weight is the size of
+    the integrand times its volume. A small pilot mesh measures the sizes, unless they are known.
+    """
+    stretch, sizes, spent = fit(spots), spots.sizes, 0
+    rates = stretch.rates[integrand.varies]
+    expected = min(max_points, np.prod(usual_divisions(rates, min(tol, 1))))
+    if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
+        return stretch, 0
+    if sizes is None:
+        sizes, spent = _sizes_by_a_pilot(driver, integrand, stretch, spots.kpoints)
+    weights = sizes / np.maximum(1, np.pi * spots.rates).prod(axis=1)
+    # A tight tolerance feels weaker features.
+    tightness = np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE)
+    e_folds = _E_FOLDS_OF_WEIGHT * max(1, tightness)
+    weakness = np.log((weights.max() + 1e-300) / (weights + 1e-300))
+    needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
+    weighted = fit(replace(spots, rates=spots.rates * needed[:, None]))
+    weighted = replace(weighted, full_rates=stretch.rates)
+    gain = stretch_gain(integrand, stretch, weighted)
+    return weighted if gain > WORTH_IT else stretch, spent
+
+
+def _sizes_by_a_pilot(
+    driver: Driver, integrand: Integrand, stretch: Stretch, kpoints: Array
+) -> tuple[Array, int]:
+    n_points = min(PILOT_POINTS, _PILOT_DIVISIONS ** int(integrand.varies.sum()))
+    mesh = mesh_within(n_points, 1 + stretch.rates, integrand.varies)
+    axes = [k for k, _ in stretch.nodes(mesh)]
+    sizes = driver.stage(measure_sizes, driver, integrand, axes).sizes
+    after = [
+        np.searchsorted(nodes - nodes[0], (k - nodes[0]) % 1)
+        for nodes, k in zip(axes, kpoints.T, strict=True)
+    ]
+    around = [
+        sizes[tuple((i - step) % n for i, step, n in zip(after, corner, mesh, strict=True))]
+        for corner in product((0, 1), repeat=3)
+    ]
+    return np.linalg.norm(around, axis=0), sizes.size
+
+
+def measure_sizes(driver: Driver, integrand: Integrand, axes: list[Array]) -> Pilot:
+    """Measure the magnitude of the integrand on a small pilot mesh."""
+    planes = max(1, task_points(integrand.n_wann) // (len(axes[1]) * len(axes[2])))
+    tasks = [[part, *axes[1:]] for part in paired_pieces(axes[0], planes)]
+    values = np.concatenate(list(driver.each(integrand, tasks, "placing the mesh")))
+    return Pilot(np.abs(values).max(axis=1).reshape(*map(len, axes)))

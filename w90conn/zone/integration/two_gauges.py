@@ -1,0 +1,129 @@
+"""Integrate θ in two gauges at once, chosen so that the errors of the mesh cancel.
+
+Let the second gauge be the image of the first under inversion or time reversal. If the crystal has
+that symmetry, then f₂(−k) = −f₁(k). If it nearly has it, F(k) = [f₁(k) + f₂(−k)]/2 is small at
+every k, and a coarse mesh gives its mean.
+
+Each density has the mean θ modulo 2π, so the mean of F is θ modulo π. That needs only two smooth
+gauges, and no symmetry: whatever breaks the symmetry is in the result. The plain sum of f₁ chooses
+between the two values, and so it need only be good to a fraction of π.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.driver.core import Driver, Label
+from w90conn.driver.keys import digest
+from w90conn.model.fields import TrialSeries
+from w90conn.model.model import Model, Trial
+from w90conn.zone.integration.adaptive import Tighter
+from w90conn.zone.integration.integrands import ROUND_OFF, Integral, ThetaDensity
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
+from w90conn.zone.integration.planning import LEAST_GROWTH, best_stretch, next_mesh, smallest_mesh
+from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values, values_on_mesh
+from w90conn.zone.integration.uniform import mesh_within
+
+_ERROR_BARS, _TO_CHOOSE = 3, 0.5  # so many errors of this size (rad) are less than π/2
+_CAUTION = 1.5  # on a symmetric mesh the terms of the error tend to have one sign
+_FIRST_PER_RATE, _FIRST_STEP = 3.0, 1.75  # divisions of the first mesh; and their largest growth
+
+
+class TwoDensities(ThetaDensity):
+    """These are f₁ and f₂ at the same k-points, from one diagonalisation.
+
+    The operation also moves the origin, by ``translation``. That is undone in f₂, which adds to it
+    a multiple of the Berry curvature. Its mean is zero, since a smooth gauge exists.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        trial: Trial,
+        precision: type,
+        image: Callable[[Trial], Trial],
+        translation: Array,
+    ) -> None:
+        super().__init__(model, trial, precision)
+        second = image(self.orbitals)
+        self.second = TrialSeries(second, self.fields.centres - translation)
+        self.varies = self.varies | second.cells.any(axis=0)
+        self.n_components, self.key = 2, digest(self.key, second, translation)
+
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        trials = (x.over(axes, self.fields.batch) for x in (self.trial, self.second))
+        return self.factor * np.vstack(list(map(self.function, self.fields.over(axes), *trials)))
+
+
+@dataclass(frozen=True, eq=False)
+class TwoSums:
+    plain: MeshSum  # of f₁
+    paired: MeshSum  # of F
+
+    @property
+    def best(self) -> tuple[Array, float]:
+        """Return θ in the first gauge, and its error."""
+        plain, paired = self.plain, self.paired
+        chosen = paired.value + np.pi * np.rint((plain.value - paired.value) / np.pi)
+        agree = abs(chosen - plain.value)[0] <= _ERROR_BARS * (plain.error + paired.error)
+        if agree and paired.error < plain.error <= _TO_CHOOSE:
+            return chosen, paired.error
+        return plain.value, plain.error
+
+
+def integrate_in_two_gauges(
+    driver: Driver,
+    integrand: TwoDensities,
+    spots: HotSpots,
+    tol: float,
+    max_points: int,
+    tighter: Tighter | None = None,
+) -> Integral:
+    """Refine until the plain sum chooses clearly, and the paired one meets ``tol``."""
+    stretch, spent = best_stretch(driver, integrand, spots, tol, max_points, fit_symmetric_stretch)
+    mesh = smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE)
+    history: list[tuple[int, float, float]] = []
+    while True:
+        if np.prod(mesh) > max_points - spent:
+            mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
+        label = Label(f"integrating, pass {len(history) + 1}")
+        found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, label)
+        (value, error), spent = found.best, spent + found.plain.n_points
+        history.append((spent, value[0], error))
+        tol = min(tol, tighter(value[0], error)) if tighter else tol
+        at_rounding = error < 10 * ROUND_OFF
+        if error <= tol or at_rounding or max_points - spent < LEAST_GROWTH * np.prod(mesh):
+            return Integral(value, error, spent, np.array(history), tol)
+        mesh = _finer(integrand, found, stretch, tol, len(history) == 1)
+
+
+def _finer(
+    integrand: TwoDensities, found: TwoSums, stretch: Stretch, tol: float, is_first: bool
+) -> Mesh:
+    plain, paired = found.plain, found.paired
+    least = as_mesh(plain.decay.mesh + integrand.varies)
+    if plain.error > _TO_CHOOSE:
+        least = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
+    if paired.error <= tol:
+        return least
+    # The first mesh shows too little of the decay to plan far ahead.
+    most = np.ceil(_FIRST_STEP * plain.decay.mesh) if is_first else np.inf
+    return as_mesh(
+        np.maximum(
+            least, np.minimum(most, next_mesh(integrand, paired.decay, stretch, tol / _CAUTION))
+        )
+    )
+
+
+def sum_in_two_gauges(
+    driver: Driver, integrand: TwoDensities, stretch: Stretch, mesh: Mesh, label: Label
+) -> TwoSums:
+    """Sum on a mesh whose points in the opposite order are their own opposites."""
+    first, second = np.split(values_on_mesh(driver, integrand, stretch, mesh, label), 2, axis=3)
+    both = first, (first + second[::-1, ::-1, ::-1]) / 2
+    sums = (sum_of_values(integrand, stretch, x.mean(axis=(0, 1, 2)), x) for x in both)
+    return TwoSums(*(replace(x, error=_CAUTION * x.error) for x in sums))
