@@ -6,13 +6,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.cores import meanwhile
 from w90conn.driver.allowance import release_free_memory
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
@@ -93,6 +94,7 @@ class Problem:
         self.compact = make_compact(flat, gathers=self.may_need_a_gauge)
         self.spectrum = Spectrum(self.compact, driver)
         self.prefers_natural_gauge = False
+        self._coming_group: Callable[[], Group | None] | None = None
 
     @classmethod
     def load(cls, driver: Driver, settings: Settings, subject: Subject) -> Problem:
@@ -153,9 +155,16 @@ class Problem:
     @cached_property
     def group(self) -> Group | None:
         """Find the magnetic space group, unless the model is too large for that."""
-        return group_of(
-            self.run, self.settings, self.given.mesh, is_averaged=self.settings.symmetrise
-        )
+        return (self._coming_group or self._group_finder())()
+
+    def start_on_the_group(self) -> None:
+        """Let the group be found beside other work, since it keeps only one core busy."""
+        if "group" not in vars(self):
+            self._coming_group = self._coming_group or meanwhile(self._group_finder())
+
+    def _group_finder(self) -> Callable[[], Group | None]:
+        run, settings = self.run, self.settings
+        return partial(group_of, run, settings, self.given.mesh, is_averaged=settings.symmetrise)
 
     @cached_property
     def filling(self) -> Fact[int]:
@@ -247,7 +256,7 @@ class Problem:
 
         def survey_again() -> None:
             if len(self.survey.turns) == 1:  # a wedge has other boxes
-                survey_zone(self.spectrum, self.n_occupied)
+                survey_zone(self.spectrum, self.n_occupied, label="finding the states")
 
         with self.spectrum.store.open(survey_again):
             chosen = self._first_gauge()

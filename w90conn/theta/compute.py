@@ -159,6 +159,7 @@ def solve_theta(
 
 def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> ThetaResult:
     problem.make_room()
+    problem.start_on_the_group()
     settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
     problem.gauge  # noqa: B018  (its refusals are the more telling ones)
     require_more_than_centres(problem, problem.n_occupied)

@@ -13,6 +13,7 @@ from w90conn.driver.workers import Threads
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import PointFields, SearchFields
 from w90conn.zone.bands.descent import descend
+from w90conn.zone.integration import planning
 from w90conn.zone.integration.adaptive import integrate_adaptive
 from w90conn.zone.integration.integrands import Integrand
 from w90conn.zone.integration.maps import HotSpots, fit_stretch
@@ -107,19 +108,26 @@ def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
     np.testing.assert_allclose(probe(descend(probe, boxes)).values, mass, rtol=1e-4, atol=1e-7)
 
 
-def test_a_near_miss_keeps_its_points():
-    """The tolerance is lowered to just below what the last mesh reaches."""
+def test_a_near_miss_keeps_its_points(monkeypatch):
+    """The tolerance is lowered to just below what the first mesh reaches."""
+    monkeypatch.setattr(planning, "_LOOSE", np.inf)
     for peaks, spots in map(random_spots, range(8)):
         arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
         plain = integrate_adaptive(*arguments)
-
-        def tighter(_, error, missed=plain.error):
-            return 0.9 * missed if error == missed else np.inf
-
-        closer = integrate_adaptive(*arguments, tighter)
-        assert len(closer.history) == len(plain.history) + 1
+        closer = integrate_adaptive(*arguments, lambda *_, missed=plain.error: 0.9 * missed)
+        assert (len(plain.history), len(closer.history)) == (1, 2)
         assert closer.n_points <= 2 * plain.n_points
         assert abs(closer.value[0] - len(peaks)) <= 3 * closer.error
+
+
+def test_a_loose_tolerance_buys_a_smaller_first_mesh_with_an_error_that_holds():
+    for peaks, spots in map(random_spots, range(8)):
+        loose, tight = (
+            integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, x, 10**7)
+            for x in (1e-2, 1e-3)
+        )
+        assert loose.history[0, 0] < 0.5 * tight.history[0, 0]
+        assert (np.abs(loose.history[:, 1] - len(peaks)) <= 3 * loose.history[:, 2]).all()
 
 
 def test_four_narrow_minima():

@@ -98,9 +98,9 @@ class Misfits:
         H(k) cannot see a reflection along them. Only r(R) can, so there it joins the fit.
         """
         model, points = self.model, self.sites.points
-        strengths = np.abs(model.hamiltonian) ** 2
+        strengths = model.hamiltonian.real**2 + model.hamiltonian.imag**2
         bonds, cells = (points - points[:, None]).reshape(-1, 3), model.rvectors
-        mixed = cells.T @ strengths.reshape(len(cells), -1) @ bonds
+        mixed = cells.T.astype(float) @ strengths.reshape(len(cells), -1) @ bonds
         spread = (cells.T * strengths.sum(axis=(1, 2))) @ cells + mixed + mixed.T
         spread += (bonds.T * strengths.sum(axis=0).ravel()) @ bonds
         sizes, axes = np.linalg.eigh(model.lattice.T @ spread @ model.lattice)

@@ -31,23 +31,25 @@ class Store:
         self.fields, self.driver = fields, driver
         self.is_open = False
         self._held: dict[bytes, Entry] = {}
-        self._fill: Callable[[], object] | None = None
+        self._survey_again: Callable[[], object] | None = None
 
     @contextmanager
-    def open(self, fill: Callable[[], object]) -> Iterator[None]:
-        """Keep the states of the next survey. If they are wanted before one, ``fill`` makes it.
-
-        That happens after a restart, whose results are then the same to the last bit.
-        """
-        self.is_open, self._fill = True, fill
+    def open(self, survey_again: Callable[[], object]) -> Iterator[None]:
+        """Keep the states of the next survey. If none is taken, :meth:`fill` repeats an old one."""
+        self.is_open, self._survey_again = True, survey_again
         try:
             yield
         finally:
-            self.is_open, self._fill, self._held = False, None, {}
+            self.is_open, self._survey_again, self._held = False, None, {}
+
+    def fill(self) -> None:
+        """Make sure of the survey's states, so that a restart gives the same to the last bit."""
+        if self._survey_again:
+            self._survey_again()
 
     def read_gaps(self, n_occupied: int, groups: Sequence[Array], label: str) -> Iterator[Readings]:
         """Probe the gap in groups of boxes (n, 6), and keep the states of those that are final."""
-        n, self._fill = self.fields.n_wann, None
+        n, self._survey_again = self.fields.n_wann, None
         size = 8 * (n**2 + 3 * n_occupied * (n - n_occupied)) + _BYTES_OF_AN_ENTRY
         room = self.is_open * (_MOST_BYTES // size - len(self._held))
         tasks = list(zip(groups, np.cumsum([len(x) for x in groups]) <= room, strict=True))
@@ -58,8 +60,6 @@ class Store:
             yield readings
 
     def find(self, kpoints: Array) -> list[Entry | None]:
-        if self._fill:
-            self._fill()
         return [self._held.get(k.tobytes()) for k in kpoints]
 
     def apply(

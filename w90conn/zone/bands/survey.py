@@ -28,7 +28,9 @@ class Survey:
     turns: Array  # (g, 3, 3): the M with E(k M) = E(k), if only a wedge was probed
 
 
-def survey_zone(spectrum: Spectrum, n_occupied: int, everywhere: bool = True) -> Survey:
+def survey_zone(
+    spectrum: Spectrum, n_occupied: int, everywhere: bool = True, label: str = "surveying the gap"
+) -> Survey:
     """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes.
 
     A gauge has no symmetry, so it needs the states ``everywhere``. Otherwise a wedge may do.
@@ -50,7 +52,7 @@ def survey_zone(spectrum: Spectrum, n_occupied: int, everywhere: bool = True) ->
         return spectrum.refusal(text + remedy, "gap-closes", kpoint, gap=float(gap))
 
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
-    read = partial(spectrum.store.read_gaps, n_occupied, label="surveying the gap")
+    read = partial(spectrum.store.read_gaps, n_occupied, label=label)
     arguments = spectrum, probe, read, spectrum.closed_gap, refuse
     turns = alone if everywhere else turns_that_keep_the_bands(spectrum, n_occupied)
     wedge = WedgeRefinement(*arguments)

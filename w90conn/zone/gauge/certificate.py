@@ -64,6 +64,7 @@ class Gauge:
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
     """Gather the evidence that ``trial`` gives a smooth gauge, or raise BadGauge."""
     refuse_evident_chern_number(spectrum, survey)
+    spectrum.store.fill()
     frame = Frame(spectrum.fields, trial)
 
     def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:

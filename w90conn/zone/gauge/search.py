@@ -49,6 +49,7 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
     """Find and certify trial orbitals. Another ``seed`` gives independent ones."""
     refuse_evident_chern_number(spectrum, survey)
+    spectrum.store.fill()
     if survey.n_occupied == spectrum.n_wann and not seed:
         return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
     may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
