@@ -44,7 +44,8 @@ from w90conn.model.fields import MeshFields
 from w90conn.zone.integration.integrands import ThetaDensity
 from w90conn.zone.integration.uniform import block_axes, mesh_tasks
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = ROOT / "examples"
 AFM, INSB = str(EXAMPLES / "afm_plus/afm_plus"), str(EXAMPLES / "insb_ti/insb_ti")
 PROGRAM = [sys.executable, "-m", "w90conn"]
 Runs = argparse.Namespace
@@ -61,18 +62,22 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def command(
-    *words: object, launcher: tuple[str, ...] = (), output: str = "result.h5"
+    *words: object, launcher: tuple[str, ...] = (), output: str = "result.h5", source: Path = ROOT
 ) -> tuple[float, float, dict]:
-    """Wall time, peak memory in MB, and JSON of one whole command."""
-    Path(output).unlink(missing_ok=True)  # or its survey and gauge would be used again
-    line = [*launcher, *PROGRAM, *map(str, words), "--json", "-o", output]
+    """Wall time, peak memory in MB, and JSON of one whole command of the package in ``source``."""
+    line = [*launcher, *PROGRAM, *map(str, words), "--json", "--fresh", "-o", output]
     # A child inherits its parent's peak memory, so a small process stands in between.
     meter = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
     start = time.perf_counter()
-    lines = subprocess.check_output([sys.executable, "-c", meter, *line], text=True).splitlines()
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    del environment["OMP_NUM_THREADS"]  # which would allow only one thread
+    printed = subprocess.check_output(
+        [sys.executable, "-c", meter, *line], env=environment, text=True
+    )
+    lines = printed.splitlines()
     return time.perf_counter() - start, float(lines[1]), json.loads(lines[0])
 
 
@@ -132,6 +137,59 @@ def mnbi2te4(runs: Runs) -> None:
         job_cost("MnBi2Te4", runs.mnbi2te4, tol, repeats=1)
 
 
+def earlier_source(runs: Runs) -> Path:
+    """Unpack and compile the package as it was at the commit ``--against``."""
+    if not (folder := Path("earlier").resolve()).exists():
+        archive = subprocess.check_output(["git", "archive", runs.against, "w90conn"], cwd=ROOT)
+        folder.mkdir()
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        compileall.compile_dir(folder, quiet=1)
+    return folder
+
+
+def beside_earlier(runs: Runs, name: str, rounds: int, *words: object) -> None:
+    """The two versions take turns, since the machine's speed drifts."""
+    sources = earlier_source(runs), ROOT
+    found = np.array([[command(*words, source=x)[:2] for x in sources] for _ in range(rounds)])
+    (before, old_peak), (now, peak) = found.mean(axis=0)
+    print(
+        f"{name}: {now:.1f} s and {peak:.0f} MB; {runs.against} took {before:.1f} s and "
+        f"{old_peak:.0f} MB: {now / before:.2f} of its time",
+        flush=True,
+    )
+
+
+def against(runs: Runs) -> None:
+    """Whole commands on one core."""
+    unpacked("_tb.dat", "_wsvec.dat", seed=INSB)
+    shutil.copy(f"{INSB}.win", ".")
+    w90conn.export_tb(
+        models.boost(w90conn.load_model(INSB), (0.11, 0.23, 0.37)),
+        "moved_tb.dat",
+        functions="all",
+        occupied=8,
+    )
+    for name, seed, rounds in (
+        ("insb_ti", "insb_ti", 3),
+        ("Bi2Se3", runs.bi2se3, 3),
+        ("MnBi2Te4", runs.mnbi2te4, 1),
+        ("insb_ti moved in k, which leaves it no symmetry", "moved", 2),
+        ("Cr2O3", runs.cr2o3, 1),
+    ):
+        for tol in ((), ("--tol", 1e-2)) if seed else ():
+            title = " ".join(map(str, (name, *tol)))
+            beside_earlier(runs, title, rounds, seed, "--threads", 1, *tol)
+
+
+def film_against(runs: Runs) -> None:
+    """Six layers of MnBi₂Te₄ on all cores."""
+    if runs.mnbi2te4:
+        words = "film", runs.mnbi2te4, "--layers", 6
+        beside_earlier(runs, "six layers of MnBi2Te4 --tol 0.01", 1, *words, "--tol", 1e-2)
+        wall, peak, _ = command(*words)
+        print(f"the same with no --tol: {wall:.1f} s and {peak:.0f} MB")
+
+
 def summary(result: dict) -> str:
     return (
         f"θ = {result['theta']:.7f} ± {result['theta_error']:.1e}, {result['n_kpoints']} k-points"
@@ -157,11 +215,10 @@ def kernel(runs: Runs) -> None:
         )
 
 
-def unpacked(*suffixes: str) -> None:
+def unpacked(*suffixes: str, seed: str = AFM) -> None:
     for suffix in suffixes:
-        Path(f"afm_plus{suffix}").write_bytes(
-            lzma.decompress(Path(f"{AFM}{suffix}.xz").read_bytes())
-        )
+        packed = Path(f"{seed}{suffix}.xz")
+        Path(packed.stem).write_bytes(lzma.decompress(packed.read_bytes()))
 
 
 def marginal(run: Callable[[int], object], small: int, large: int) -> float:
@@ -207,6 +264,15 @@ def rivals(runs: Runs) -> None:
             continue
         theirs, cost = marginal(rival, 8, 24), marginal(ours, 16, 48)
         print(f"{name}: {1e6 * theirs:.0f} µs against {1e6 * cost:.0f}: {theirs / cost:.1f} ×")
+
+
+def reduced(runs: Runs) -> None:
+    """WannierBerri at equal accuracy, each program with its own use of symmetry."""
+    import berri
+
+    berri.compare_hall()
+    if runs.cr2o3:
+        berri.compare_kubo(runs.cr2o3)
 
 
 def readers(runs: Runs) -> None:
@@ -392,7 +458,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(jobs, mnbi2te4, film, topology, antiferromagnet, supercell),
-        *(kernel, rivals, readers),
+        *(against, film_against, kernel, rivals, reduced, readers),
         *(scaling, serial, production, largest, memory, start),
     )
 }
@@ -409,6 +475,9 @@ if __name__ == "__main__":
         "--cr2o3", type=os.path.abspath, help="a run of the recipe in examples/cr2o3"
     )
     parser.add_argument("--mnbi2te4", type=os.path.abspath, help="likewise, of examples/mnbi2te4")
+    parser.add_argument(
+        "--against", default="25cebd2", help="a commit to compare with; that one needs f90nml"
+    )
     parser.add_argument("--rounds", type=int, default=8, help="of each comparison of cores")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

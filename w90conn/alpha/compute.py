@@ -24,7 +24,7 @@ from w90conn.runs.load import Subject
 from w90conn.symmetry.forced import alpha_form, alpha_projector, on_alpha
 from w90conn.theta.compute import solve_theta
 from w90conn.units import PS_PER_M
-from w90conn.zone.integration.integrands import Invariant
+from w90conn.zone.integration.integrands import Integral, Invariant
 from w90conn.zone.integration.orbits import Operations
 
 EXACT, ZERO, ESTIMATE, ROUGH = "exact", "zero", "estimate", "order of magnitude"
@@ -128,16 +128,11 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
     if angle.theta_by_symmetry is not None and set(angle.alpha_form) == {"0"}:
         return _with_no_kubo_part(angle)
     projector = alpha_projector(problem.group) if problem.group else np.eye(9)
-    model, (precision, rounding) = problem.mesh_compact.model, cheapest_precision(problem)
-    density = Invariant(
-        [model], partial(kubo_density, model.lattice, problem.n_occupied), 18, precision
-    )
     is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
     # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
-    tol = angle.settings["tol"] if is_exact else None
-    integral = problem.integrate_invariant(density, tol, _operations(problem))
+    integral = kubo_integral(problem, angle.settings["tol"] if is_exact else None)
     local, itinerant = (integral.value.reshape(2, 9) @ projector).reshape(2, 3, 3) + 0.0
-    kubo, error = local + itinerant, max(integral.error, rounding)
+    kubo, error = local + itinerant, integral.error
     found = replace(
         angle,
         converged=angle.converged and error <= problem.settings.tol,
@@ -166,6 +161,16 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
         kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector).reshape(-1, 3, 3),
         frozen_window_top=problem.run.filling_clues.frozen_max,
     )
+
+
+def kubo_integral(problem: Problem, tol: float | None) -> Integral:
+    """Average the local and the itinerant part over the zone, in radians as 4π² α."""
+    model, (precision, rounding) = problem.mesh_compact.model, cheapest_precision(problem, tol)
+    density = Invariant(
+        [model], partial(kubo_density, model.lattice, problem.n_occupied), 18, precision
+    )
+    integral = problem.integrate_invariant(density, tol, _operations(problem))
+    return replace(integral, error=max(integral.error, rounding))
 
 
 def _operations(problem: Problem) -> Operations | None:

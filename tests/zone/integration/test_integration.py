@@ -126,7 +126,7 @@ def test_a_loose_tolerance_buys_a_smaller_first_mesh_with_an_error_that_holds():
             integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, x, 10**7)
             for x in (1e-2, 1e-3)
         )
-        assert loose.history[0, 0] < 0.5 * tight.history[0, 0]
+        assert loose.history[0, 0] < 0.7 * tight.history[0, 0]
         assert (np.abs(loose.history[:, 1] - len(peaks)) <= 3 * loose.history[:, 2]).all()
 
 

@@ -28,7 +28,8 @@ _AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss double
 _FIRST_AIM = 0.25  # the same before anything has been measured
 # From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
 _LOOSE, _HOPEFUL_PER_RATE = 3e-3, 4.0
-_LOOSE_ON_A_WARP = 3e-2  # whose error estimate is more cautious
+# The error estimate on a warp is more cautious, and a long step from it would overshoot.
+_LOOSE_ON_A_WARP, _MOST_GROWTH_ON_A_WARP = 3e-2, 3.5
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
@@ -77,6 +78,9 @@ class Plan:
 
     def refine(self, decay: Decay, tol: float) -> None:
         finer = next_mesh(self.integrand, decay, self.stretch, tol)
+        if not isinstance(self.stretch, Stretch):
+            step = _MOST_GROWTH_ON_A_WARP ** (1 / self.integrand.varies.sum())
+            finer = as_mesh(np.minimum(finer, np.ceil(step * decay.mesh)))
         # The small mesh shows too little of the decay to plan beyond the usual one.
         is_small = LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual)
         self.mesh = (
