@@ -6,9 +6,10 @@ other ranks would cost what it saves. The k-points go through the driver instead
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -63,3 +64,9 @@ def on_rows(function: Callable[..., Array], *arrays: Array) -> Array:
 def meanwhile(function: Callable[[], R]) -> Callable[[], R]:
     """Start a function on another core, if there is one, and return a call that waits for it."""
     return pool.submit(function).result if (pool := _pool.get()) else function
+
+
+def release_free_memory() -> None:
+    """Ask glibc to return the freed work arrays that it holds for each thread."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,5 +1,6 @@
 """A scan of a field, against single runs and a transition that is known."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import models
@@ -56,3 +57,25 @@ def test_reversing_one_face_changes_the_chern_number(cli):
 )
 def test_a_scan_needs_a_field_its_values_and_one_thickness(cli, words):
     assert cli("sweep", save_model(STRONG, "x"), *words).status == 2
+
+
+def test_a_refusal_that_is_not_about_the_gap_shows_no_closed_gap(monkeypatch):
+    def refuse(*_, **__):
+        raise w90conn.UndefinedError("for another cause", "no-gauge")
+
+    monkeypatch.setattr("w90conn.field_sweep.compute.solve_theta", refuse)
+    scan = compute_field_sweep(STRONG, parameter=[0, 0.1], potential=["all=x"])
+    assert np.isnan(scan.gap).all()
+    assert not len(scan.gap_closings)
+
+
+def test_theta_of_a_layer_is_not_put_on_a_branch(monkeypatch):
+    real = w90conn.compute_theta(STRONG, tol=0.1)
+    values = iter([0.0, 4.0, 8.0])
+
+    def solve(*_, **__):
+        return replace(real, theta=next(values), dimensions=2, theta_by_symmetry=None)
+
+    monkeypatch.setattr("w90conn.field_sweep.compute.solve_theta", solve)
+    scan = compute_field_sweep(STRONG, parameter=[0, 0.1, 0.2], potential=["all=x"])
+    assert scan.theta.tolist() == [0, 4, 8]

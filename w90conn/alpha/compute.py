@@ -180,7 +180,7 @@ def _operations(problem: Problem) -> Operations | None:
     basis, members = problem.compact.basis.T, group.operations.values()
     turns = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
     on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group)])
-    return Operations(turns, on_both)[np.sort(np.unique(turns, axis=0, return_index=True)[1])]
+    return Operations(turns, on_both)
 
 
 def _with_no_kubo_part(angle: AlphaResult) -> AlphaResult:

@@ -5,7 +5,6 @@ This module imports nothing heavy, because the command line uses it before BLAS 
 
 from __future__ import annotations
 
-import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -75,12 +74,6 @@ def allowed_memory() -> float:
                 taken = 1024 * int(status[status.index(entry) + 1]) if entry in status else 0
                 limits.append(max(0, limit - taken))
     return min(limits)
-
-
-def release_free_memory() -> None:
-    """Ask glibc to return the freed work arrays that it holds, before a large table is built."""
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

@@ -25,7 +25,7 @@ from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run
 from w90conn.theta.compute import solve_theta
-from w90conn.units import continuous, wrap
+from w90conn.units import wrap
 from w90conn.zone.bands.chern import user_chern_numbers
 
 _FIELDS = "exchange", "potential", "electric_field"
@@ -69,6 +69,7 @@ class _Row(NamedTuple):
     reason: str = ""
     is_closed: bool = False
     converged: bool = True
+    is_angle: bool = False  # as θ of a crystal is, and that of a layer is not
 
 
 @shows_options
@@ -192,6 +193,7 @@ def _theta_row(problem: Problem, model_error: bool) -> _Row:
         error=found.theta_error,
         model_error=found.theta_model_error,
         converged=found.converged,
+        is_angle=found.dimensions == 3,
     )
 
 
@@ -205,13 +207,14 @@ def _film_row(films: Films, film: Problem) -> _Row:
 
 
 def _undefined_row(problem: Problem, error: UndefinedError) -> _Row:
-    gaps = _gaps(problem) if "survey" in vars(problem) else (0.0, np.nan)
+    is_closed = error.code == "gap-closes"
+    gaps = _gaps(problem) if "survey" in vars(problem) else (0.0 if is_closed else np.nan, np.nan)
     chern = error.details.get("chern_numbers")
     return _Row(
         *gaps,
         invariant=chern and tuple(chern),
         reason=str(error),
-        is_closed=error.code == "gap-closes",
+        is_closed=is_closed,
     )
 
 
@@ -231,16 +234,15 @@ def _collected(values: Array, rows: list[_Row], *, is_film: bool) -> dict[str, A
         elif i and not rows[i - 1].is_closed and _closes_between(rows[i - 1], row):
             closings.append([values[i - 1], values[i]])
     found = np.array([row.value for row in rows])
-    if not is_film:
-        for i, (before, row) in enumerate(pairwise(rows), 1):
-            if np.isfinite(before.value + row.value) and not _closes_between(before, row):
-                step = row.value - before.value
-                found[i] = continuous([found[i - 1], row.value], 3)[1]
-                if abs(wrap(step)) > np.pi / 2:
-                    warn(
-                        f"θ jumps by {wrap(step):.2f} rad before x = {values[i]:g}, so its branch "
-                        "is a guess, and the gap may close there; add values"
-                    )
+    for i, (before, row) in enumerate(pairwise(rows), 1):
+        if before.is_angle and row.is_angle and not _closes_between(before, row):
+            step = wrap(row.value - before.value)
+            found[i] = found[i - 1] + step
+            if abs(step) > np.pi / 2:
+                warn(
+                    f"θ jumps by {step:.2f} rad before x = {values[i]:g}, so its branch is a "
+                    "guess, and the gap may close there; add values"
+                )
     estimates = np.array([row.model_error for row in rows], float)
     own = {"chern_number": found}
     if not is_film:

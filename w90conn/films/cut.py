@@ -34,7 +34,7 @@ _RELAXED = 1.5  # the ratio of the bonds across the like cuts of a slab, whose l
 _FILLING_MESH = 4  # divisions, on which the electrons of a part of a cell are counted
 _NEARLY_WHOLE = 0.2  # electrons
 # Complex N × N matrices: held for each lattice vector in the plane, and by each thread.
-_MATRICES_PER_VECTOR, _MATRICES_PER_THREAD = 16, 400
+_MATRICES_PER_VECTOR, _MATRICES_PER_THREAD = 10, 200
 _LARGEST_MILLER = 20
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
-from w90conn.driver.allowance import release_free_memory
 from w90conn.films.cut import Films
 from w90conn.geometry.markers import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
@@ -67,7 +66,6 @@ def integrate_markers(
     is_rough |= judged is not None and not film.settings.mesh
     part = PART_OF_THETA if judged is None else _PART_OF_A_STEP
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
-    release_free_memory()
     integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
     turns = film.survey.turns  # of which those serve that leave each layer and its marker as it is
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))

@@ -33,12 +33,15 @@ from w90conn.results.base import assemble
 from w90conn.theta.integral import PART_OF_THETA
 from w90conn.units import PS_PER_M
 from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.bands.wedge import turns_that_keep_the_bands
 
 _FIRST_CELLS = 2
 _NO_INSULATOR = "gap-closes", "occupation"  # the errors that a film of one thickness alone can meet
 _CLEARLY_WHOLE = 0.25
 _CAUTION = 2  # the approach is an exponential times a power of the thickness
-_USUAL_WORK, _LONG = 12_000, 45  # diagonalisations' worth for one film; and seconds
+# The diagonalisations that one film is worth: a fixed part, and one that its symmetry divides.
+_FIXED_WORK, _USUAL_WORK = 1000, 9000
+_LONG = 45  # seconds
 _NO_CLAIM = 0.5  # of a surface's Chern number, since θ is an angle
 
 
@@ -236,7 +239,10 @@ def _foretell(film: Problem, n_layers: int) -> None:
     hamiltonian = film.spectrum.fields.hamiltonian_at(np.full((1, 3), 0.1)).astype(np.complex64)
     start = time.perf_counter()
     eigh(hamiltonian)
-    seconds = _USUAL_WORK * (time.perf_counter() - start) / film.driver.workers.count
-    if seconds > _LONG and not film.settings.mesh:
+    each = (time.perf_counter() - start) / film.driver.workers.count
+    if film.settings.mesh or _USUAL_WORK * each < _LONG:
+        return
+    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied)
+    if (seconds := (_FIXED_WORK + _USUAL_WORK / len(turns)) * each) > _LONG:
         tighter = "" if film.settings.tol_is_default else ", and longer at a --tol below 1e-2"
         log.info("%d layers should take about %.0f min%s", n_layers, seconds / 60, tighter)

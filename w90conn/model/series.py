@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from w90conn.arrays import Array, pieces, unique_rows
-from w90conn.cores import in_slices
+from w90conn.cores import in_slices, release_free_memory
 
 # Planes and lines are summed in advance up to these sizes, so that one pass over the larger
 # array before them serves many points. Lines may always take twice as much as their planes.
@@ -143,6 +143,7 @@ class MeshSeries:
         # The terms fill only a third of their box. A large table leaves out its empty rows.
         self.rows = np.arange(np.prod(sizes))
         if len(self.rows) * self.storage.width > _LARGEST_FULL_TABLE:
+            release_free_memory()
             self.rows = np.unique([row for r in rvectors.tolist() for row, _ in entries(r)])
         self.table: Array = np.zeros((len(self.rows), self.storage.width), precision)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class GapError:
     part_at_minimum: float  # the error over the gap, where the gap is smallest
 
 
+_MEASURED: WeakKeyDictionary[Survey, GapError] = WeakKeyDictionary()
+
+
 def _measured(problem: Problem) -> GapError | None:
     run = problem.run
     if run.mesh is None or run.kind.value != AB_INITIO or problem.has_singular_gauge:
@@ -51,7 +55,9 @@ def _measured(problem: Problem) -> GapError | None:
     if not len(problem.survey.minima):
         return None
     inputs = problem.compact.model, problem.survey, np.diag(run.mesh) @ run.model.lattice
-    return problem.driver.stage(gap_error, problem.driver, *inputs)
+    if problem.survey not in _MEASURED:  # the key of a stage takes a pass over the whole model
+        _MEASURED[problem.survey] = problem.driver.stage(gap_error, problem.driver, *inputs)
+    return _MEASURED[problem.survey]
 
 
 def relative_gap_error(problem: Problem) -> float:

@@ -122,7 +122,8 @@ class Refinement:
             self.minima = self._find_minima()
             # A box must also be small by the rates at any minimum that it holds.
             shares = np.zeros((len(self.boxes), 3))
-            for kpoint, rates in zip(self.minima.centres, self.minima.rates, strict=True):
+            held = self._minima_in_boxes()
+            for kpoint, rates in zip(held.centres, held.rates, strict=True):
                 i = self.boxes.holding(kpoint)
                 shares[i] = np.maximum(shares[i], np.pi * self.boxes.halves[i] * rates)
             if not (coarse := shares.sum(axis=1) > 1).any():
@@ -156,6 +157,9 @@ class Refinement:
             axes = widest_axes(boxes.shares, boxes.readings.reaches)
             centres, halves, _ = bisect(boxes.centres, boxes.halves, axes)
         return join(leaves)
+
+    def _minima_in_boxes(self) -> Boxes:
+        return self.minima
 
     def _probed(self, centres: Array, halves: Array) -> Boxes:
         readings = self.spectrum.in_tasks(self.read, np.hstack([centres, halves]))

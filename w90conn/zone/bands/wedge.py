@@ -90,12 +90,20 @@ class WedgeRefinement(Refinement):
         nearest = np.argsort(lengths.round(9), kind="stable")[1 : _WALLS + 1]
         self.normals, self.distances = steps[nearest] @ metric, lengths[nearest] / 2
 
-    def _probed(self, centres: Array, halves: Array) -> Boxes:
+    def _touches(self, centres: Array, halves: Array) -> Array:
         offsets = (centres - self.seat + 0.5) % 1 - 0.5
         lowest = offsets @ self.normals.T - halves @ np.abs(self.normals.T) - self.distances
         touches = np.zeros(len(centres), bool)
         for shift in NEIGHBOUR_CELLS @ self.normals.T:
             touches |= (lowest + shift <= 1e-9).all(axis=1)
+        return touches
+
+    def _minima_in_boxes(self) -> Boxes:
+        images = self._images(self.minima)
+        return images[self._touches(images.centres, 0 * images.halves)]
+
+    def _probed(self, centres: Array, halves: Array) -> Boxes:
+        touches = self._touches(centres, halves)
         touches[0] |= not touches.any()  # the walls let in a few boxes whose parts are all outside
         self.outside.append((centres[~touches], halves[~touches]))
         return super()._probed(centres[touches], halves[touches])

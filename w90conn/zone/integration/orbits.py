@@ -33,10 +33,16 @@ _DEVIATIONS = 2  # of the noise, in the error
 
 @dataclass(frozen=True, eq=False)
 class Operations(Table):
-    """A group of operations with f(k M) = T f(k). The identity comes first."""
+    """Operations with f(k M) = T f(k). The identity comes first."""
 
     turns: Array  # (g, 3, 3): M, whole numbers
     on_values: Array  # (g, components, components): T
+
+    def within(self, axes: Array) -> Operations:
+        """Keep one operation for each way of turning the marked axes, and turn no other axis."""
+        turns = np.where(np.outer(axes, axes), self.turns, np.eye(3, dtype=int))
+        first = np.sort(np.unique(turns, axis=0, return_index=True)[1])
+        return Operations(turns, self.on_values)[first[np.abs(np.linalg.det(turns[first])) > 0.5]]
 
     def places_of(self, turns: Array) -> Array:
         return (turns[:, None] == self.turns).all(axis=(2, 3)).argmax(axis=1)
@@ -49,6 +55,7 @@ class OrbitSum(MeshSum):
 
 def tested(driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots) -> Operations:
     """Keep the operations that the integrand itself bears out."""
+    given = given.within(integrand.varies)
     sharpest = spots[[spots.rates.sum(axis=1).round(4).argmax()]]
     beside = sharpest.kpoints[0] + _BESIDE / np.maximum(1, sharpest.rates[0])
     images = np.array([_GENERIC, beside]) * integrand.varies @ given.turns

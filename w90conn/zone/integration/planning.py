@@ -16,6 +16,7 @@ from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch
 from w90conn.zone.integration.trapezoid import Map, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.integration.warp import Warp
 
 # These constants decide only how many points are spent, not whether an error estimate holds.
 _USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
@@ -28,8 +29,8 @@ _AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss double
 _FIRST_AIM = 0.25  # the same before anything has been measured
 # From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
 _LOOSE, _HOPEFUL_PER_RATE = 3e-3, 4.0
-# The error estimate on a warp is more cautious, and a long step from it would overshoot.
-_LOOSE_ON_A_WARP, _MOST_GROWTH_ON_A_WARP = 3e-2, 3.5
+# The error estimate on a warp is more cautious, and in three dimensions a long step overshoots.
+_LOOSE_ON_A_WARP, _LONGEST_STEP_ON_A_WARP = 3e-2, 1.5
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
@@ -65,7 +66,7 @@ class Plan:
     def __init__(self, integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> None:
         self.integrand, self.stretch = integrand, stretch
         self.mesh = self._usual = _first_mesh(integrand, stretch, tol, n_probed)
-        if tol >= (_LOOSE if isinstance(stretch, Stretch) else _LOOSE_ON_A_WARP):
+        if tol >= (_LOOSE_ON_A_WARP if isinstance(stretch, Warp) else _LOOSE):
             self.mesh = smallest_mesh(integrand, stretch, tol, _HOPEFUL_PER_RATE)
 
     def within(self, n_points: int, linked_axes: Array | None = None) -> Mesh:
@@ -78,9 +79,8 @@ class Plan:
 
     def refine(self, decay: Decay, tol: float) -> None:
         finer = next_mesh(self.integrand, decay, self.stretch, tol)
-        if not isinstance(self.stretch, Stretch):
-            step = _MOST_GROWTH_ON_A_WARP ** (1 / self.integrand.varies.sum())
-            finer = as_mesh(np.minimum(finer, np.ceil(step * decay.mesh)))
+        if isinstance(self.stretch, Warp) and self.integrand.varies.all():
+            finer = as_mesh(np.minimum(finer, np.ceil(_LONGEST_STEP_ON_A_WARP * decay.mesh)))
         # The small mesh shows too little of the decay to plan beyond the usual one.
         is_small = LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual)
         self.mesh = (
