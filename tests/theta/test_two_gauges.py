@@ -5,7 +5,7 @@ import models
 import numpy as np
 import pytest
 
-from w90conn import compute_theta
+from w90conn import Trial, compute_theta
 from w90conn.theta import second_gauge
 from w90conn.units import wrap
 from w90conn.zone.integration import two_gauges
@@ -66,3 +66,34 @@ def test_too_few_points_to_choose_give_no_narrow_error_bar(passes):
     assert passes
     assert not result.converged
     assert abs(wrap(result.theta - np.pi)) <= result.theta_error
+
+
+def test_a_layer_far_from_the_origin_keeps_its_unwrapped_theta_and_its_one_plane_of_points(passes):
+    model = models.dirac(-0.5, ONES, ONES, 2e-4)
+    layer = models.supercell(model, (1, 1, 2))
+    flat = layer.rvectors[:, 2] == 0
+    layer = type(model).from_arrays(
+        np.diag([1, 1, 30]),
+        layer.rvectors[flat],
+        layer.hamiltonian[flat],
+        centres=layer.centres + (0.3, 0, 71),
+    )
+    plain = compute_theta(models.boost(layer, (0.11, 0.23, 0)), occupied=4, tol=1e-7)
+    paired = compute_theta(layer, occupied=4, tol=1e-7)
+    assert passes[-1].decay.mesh[2] == 1
+    assert abs(plain.theta) > 1e-5
+    assert paired.theta == pytest.approx(plain.theta, abs=paired.theta_error + plain.theta_error)
+
+
+def test_trial_orbitals_of_the_user_may_span_cells_and_need_no_norm(passes):
+    model = models.dirac(-0.5, ONES, ONES, 1e-3)
+    found = compute_theta(model, occupied=2, tol=1e-5)
+    own = found.trial
+    wide = Trial(
+        np.array([(2, 0, 0), (2, 1, 0)]),
+        np.concatenate([3 * own.coefficients, 0.6 * own.coefficients]),
+    )
+    passes.clear()
+    given = compute_theta(model, occupied=2, tol=1e-5, trial=wide)
+    assert passes
+    assert given.theta == pytest.approx(found.theta, abs=given.theta_error + found.theta_error)

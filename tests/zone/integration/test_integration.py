@@ -110,7 +110,7 @@ def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
 
 def test_a_near_miss_keeps_its_points(monkeypatch):
     """The tolerance is lowered to just below what the first mesh reaches."""
-    monkeypatch.setattr(planning, "_LOOSE", np.inf)
+    monkeypatch.setattr(planning, "_HOPEFUL", (np.inf, 0))
     for peaks, spots in map(random_spots, range(8)):
         arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
         plain = integrate_adaptive(*arguments)

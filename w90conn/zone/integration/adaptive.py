@@ -90,7 +90,7 @@ def _on_orbits(
 
     history: list[tuple[int, float, float]] = []
     if len(operations) > 1:
-        operations = driver.stage(tested, driver, integrand, operations, spots)
+        operations = driver.stage(tested, driver, integrand, operations, spots, tol)
     if len(operations) == 1 or not saves_points(
         warp := fit_warp(spots, operations.turns, integrand.varies)
     ):

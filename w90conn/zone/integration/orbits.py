@@ -23,7 +23,8 @@ from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values
 from w90conn.zone.integration.warp import Warp
 
 # An operation is tried at a point with no symmetry, and at one beside the sharpest feature, in
-# units of its width. It is used if it changes the integrand there by less than this part.
+# units of its width. It is used if it changes the integrand there by less than this part, give
+# or take the tolerance.
 _GENERIC, _BESIDE = np.array([0.1213, 0.2871, 0.3859]), np.array([0.5, 0.2, 0.31]) / (2 * np.pi)
 _ROUGHLY = 0.05
 _SECOND_POINTS = 8  # of the orbits that weigh most, and as many of the others
@@ -53,7 +54,9 @@ class OrbitSum(MeshSum):
     noise: float  # what the operations add to that error
 
 
-def tested(driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots) -> Operations:
+def tested(
+    driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots, tol: float
+) -> Operations:
     """Keep the operations that the integrand itself bears out."""
     given = given.within(integrand.varies)
     sharpest = spots[[spots.rates.sum(axis=1).round(4).argmax()]]
@@ -61,7 +64,7 @@ def tested(driver: Driver, integrand: Invariant, given: Operations, spots: HotSp
     images = np.array([_GENERIC, beside]) * integrand.varies @ given.turns
     values = np.array(list(driver.each(integrand.at, list(images))))
     changes = np.abs(values - values[0] @ given.on_values.swapaxes(1, 2)).max(axis=2)
-    holds = (changes <= _ROUGHLY * np.abs(values[0]).max(axis=1)).all(axis=1)
+    holds = (changes <= _ROUGHLY * np.abs(values[0]).max(axis=1) + tol).all(axis=1)
     return given[given.places_of(largest_group(given.turns[holds]))]
 
 

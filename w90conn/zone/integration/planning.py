@@ -28,9 +28,9 @@ _LEAST_MARGIN = 1  # division; over a short step, the error scatters more than i
 _AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
 _FIRST_AIM = 0.25  # the same before anything has been measured
 # From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
-_LOOSE, _HOPEFUL_PER_RATE = 3e-3, 4.0
+_HOPEFUL = 3e-3, 4.0
 # The error estimate on a warp is more cautious, and in three dimensions a long step overshoots.
-_LOOSE_ON_A_WARP, _LONGEST_STEP_ON_A_WARP = 3e-2, 1.5
+_HOPEFUL_ON_A_WARP, _LONGEST_STEP_ON_A_WARP = (3e-2, 5.0), 1.5
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 _LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
@@ -66,8 +66,9 @@ class Plan:
     def __init__(self, integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> None:
         self.integrand, self.stretch = integrand, stretch
         self.mesh = self._usual = _first_mesh(integrand, stretch, tol, n_probed)
-        if tol >= (_LOOSE_ON_A_WARP if isinstance(stretch, Warp) else _LOOSE):
-            self.mesh = smallest_mesh(integrand, stretch, tol, _HOPEFUL_PER_RATE)
+        loose, per_rate = _HOPEFUL_ON_A_WARP if isinstance(stretch, Warp) else _HOPEFUL
+        if tol >= loose:
+            self.mesh = smallest_mesh(integrand, stretch, tol, per_rate)
 
     def within(self, n_points: int, linked_axes: Array | None = None) -> Mesh:
         """Give linked axes equal divisions, and shrink the mesh if it has too many points."""

@@ -50,6 +50,9 @@ class TwoDensities(ThetaDensity):
     ) -> None:
         super().__init__(model, trial, precision)
         second = image(self.orbitals)
+        # The image is moved back towards the home cell, above all along an axis of vacuum.
+        home = second.cells[np.linalg.norm(second.coefficients, axis=(1, 2)).round(6).argmax()]
+        second, translation = replace(second, cells=second.cells - home), translation - home
         self.second = TrialSeries(second, self.fields.centres - translation)
         self.varies = self.varies | second.cells.any(axis=0)
         self.n_components, self.key = 2, digest(self.key, second, translation)
