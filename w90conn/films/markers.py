@@ -45,20 +45,19 @@ def integrate_markers(
     x = film.run.model.lattice[0] / np.linalg.norm(film.run.model.lattice[0])
     lattice = model.lattice @ np.array([x, np.cross(normal, x), normal]).T
     axes = FilmAxes(lattice, split_centres(model) @ lattice[:, 2])
-    # The compact model counts z from its own origin, and the stack from its bottom cut.
-    origin, level = film.mesh_compact.origin @ normal, stack.members(n_layers)[1]
+    level, thickness = stack.members(n_layers)[1], stack.thickness(n_layers)
     layer = np.searchsorted(stack.first_level(np.arange(n_layers)), level, "right") - 1
     weights = [(layer == i, 0 * level) for i in range(n_layers)]
     for start, count in _ramps(films, n_layers):
         first, last, next_one = stack.height_of(start + np.array([0, count - 1, count]))
         period = stack.levels.period if not films.is_slab else next_one - first
         slope = ((start <= level) & (level < start + count)) / period
-        foot = (first + last - period) / 2 - origin
+        foot = (first + last - period) / 2
         weights.append(((level >= start + count) - foot * slope, slope))
-    weights.append((0 * level, np.full(len(level), 1 / stack.thickness(n_layers))))
+    weights.append((np.full(len(level), -0.5), np.full(len(level), 1 / thickness)))
     area = np.linalg.norm(np.cross(*film.run.model.lattice[:2]))
     by_function = np.array(weights, float).reshape(len(weights), -1)
-    matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / stack.thickness(n_layers))
+    matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / thickness)
 
     density, tol = partial(_weighted, axes, film.n_occupied, matrix), film.settings.tol
     # The faces of a Wannier model are not known to better than a small part of their θ.

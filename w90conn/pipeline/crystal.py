@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 from w90conn.arrays import Array
@@ -122,7 +122,7 @@ class Crystal:
     def start_on_the_group(self) -> None:
         """Let the group be found beside other work, since it keeps only one core busy."""
         if "group" not in vars(self):
-            self._coming_group = self._coming_group or meanwhile(self._group_finder())
+            self._coming_group = self._coming_group or meanwhile(cache(self._group_finder()))
 
     def _group_finder(self) -> Callable[[], Group | None]:
         run, settings = self.run, self.settings

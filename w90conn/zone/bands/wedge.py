@@ -73,14 +73,16 @@ class WedgeRefinement(Refinement):
         if not self._keeps_small_gaps(n_occupied):
             return False
         outside = map(np.vstack, zip(*self.outside, strict=True))
-        rest = _borrowed(self._images(self.boxes + self.minima), *outside)
-        self.boxes, self.minima = self.boxes + rest, distinct(self._images(self.minima))
+        minima = self._images(self.minima)
+        rest = _borrowed(self._images(self.boxes) + minima, minima, *outside)
+        self.boxes, self.minima = self.boxes + rest, distinct(minima)
         gaps = np.diff(self.spectrum.energies(self.minima.centres))[:, n_occupied - 1]
         if not np.allclose(gaps, self.minima.values, _AS_PRINTED, 0):
             self.minima = distinct(self._descend(self.minima))
         return True
 
     def _build_walls(self) -> None:
+        """Put a wall half-way from the seat to each near image, in a metric that the turns keep."""
         metric = (self.turns @ self.turns.swapaxes(1, 2)).mean(axis=0)
         self.seat = seat = _GENERIC[0]
         images = seat @ self.turns
@@ -118,7 +120,7 @@ class WedgeRefinement(Refinement):
         return bool((np.abs(gaps - tested.values) <= _SAME_GAP * tested.values).all())
 
     def _images(self, boxes: Boxes) -> Boxes:
-        """Turn the centres and the rates. The half-widths stay, as a measure of the size."""
+        """Turn the centres and the rates. The half-widths are then only a measure of size."""
         own, images = boxes.readings, []
         assert own.cosines is not None
         squares = own.cosines * own.rates[:, None] * own.rates[..., None]
@@ -133,19 +135,19 @@ class WedgeRefinement(Refinement):
         return join(images)  # type: ignore[no-any-return]
 
 
-def _borrowed(known: Boxes, centres: Array, halves: Array) -> Boxes:
+def _borrowed(known: Boxes, minima: Boxes, centres: Array, halves: Array) -> Boxes:
     """Refine boxes by the readings of the nearest known point, and the largest rates in them."""
     near = known.nearest(centres, _NEAREST)
     apart = np.abs((known.centres[near] - centres[:, None] + 0.5) % 1 - 0.5)
     counts = (apart <= halves[:, None]).all(axis=2) | (near == near[:, :1])
     nearest, rates = known.readings[near[:, 0]], (known.rates[near] * counts[..., None]).max(axis=1)
+    for kpoint, own in zip(minima.centres, minima.rates, strict=True):
+        holds = (np.abs((centres - kpoint + 0.5) % 1 - 0.5) <= halves).all(axis=1)
+        rates[holds] = np.maximum(rates[holds], own)
     corners = CORNERS * (2 * np.pi * halves * rates)[:, None]
     reaches = np.sqrt((corners @ nearest.cosines * corners).sum(axis=2).max(axis=1, initial=0))
-    boxes, coarse = (
-        Boxes(centres, halves, replace(nearest, rates=rates, reaches=reaches)),
-        reaches > 1,
-    )
-    if not coarse.any():
+    boxes = Boxes(centres, halves, replace(nearest, rates=rates, reaches=reaches))
+    if not (coarse := reaches > 1).any():
         return boxes
-    axes = widest_axes(boxes.shares[coarse], reaches[coarse])
-    return boxes[~coarse] + _borrowed(known, *bisect(centres[coarse], halves[coarse], axes)[:2])
+    parts = bisect(centres[coarse], halves[coarse], widest_axes(boxes.shares, reaches)[coarse])
+    return boxes[~coarse] + _borrowed(known, minima, *parts[:2])

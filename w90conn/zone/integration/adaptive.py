@@ -22,13 +22,14 @@ from w90conn.zone.integration.planning import (
     usual_divisions,
 )
 from w90conn.zone.integration.trapezoid import MeshSum, sum_on_mesh
-from w90conn.zone.integration.warp import Warp, fit_warp
+from w90conn.zone.integration.warp import fit_warp
 
 _SCATTERED = 1.5  # the cost of a point off a product mesh, over that of one on it
 _MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are given up
 
 # From a mean and its error, the tolerance that such a mean calls for.
 Tighter = Callable[[float, float], float]
+History = list[tuple[int, float, float]]  # after each pass: points so far, first value, error
 
 
 def integrate_adaptive(
@@ -45,7 +46,7 @@ def integrate_adaptive(
     After a near miss the mesh is kept, and the centres of its cells are added. The ``operations``
     of an invariant integrand are used if they hold well enough, and save points.
     """
-    history: list[tuple[int, float, float]] = []
+    history: History = []
     if operations and isinstance(integrand, Invariant):
         history, found = _on_orbits(driver, integrand, operations, spots, tol, max_points)
         if found:
@@ -54,10 +55,7 @@ def integrate_adaptive(
     spent += history[-1][0] if history else 0
     plan, copies = Plan(integrand, stretch, tol, len(spots)), list[MeshSum]()
     while True:
-        mesh, label = (
-            plan.within(max_points - spent),
-            Label(f"integrating, pass {len(history) + 1}"),
-        )
+        mesh, label = plan.within(max_points - spent), pass_label(history)
         shift = as_mesh(integrand.varies * len(copies))
         copies.append(driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label, shift))
         size, centred = copies[0].n_points, centred_error(copies, integrand, stretch)
@@ -81,24 +79,20 @@ def _on_orbits(
     spots: HotSpots,
     tol: float,
     max_points: int,
-) -> tuple[list[tuple[int, float, float]], Integral | None]:
+) -> tuple[History, Integral | None]:
     """Integrate with the operations, or give only the history of an attempt that was given up."""
-
-    def saves_points(warp: Warp) -> bool:
-        plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
-        return bool(np.prod(own / plain, where=integrand.varies) * _SCATTERED < len(warp.turns))
-
-    history: list[tuple[int, float, float]] = []
+    history: History = []
     if len(operations) > 1:
         operations = driver.stage(tested, driver, integrand, operations, spots, tol)
-    if len(operations) == 1 or not saves_points(
-        warp := fit_warp(spots, operations.turns, integrand.varies)
-    ):
+    if len(operations) == 1:
+        return history, None
+    warp = fit_warp(spots, operations.turns, integrand.varies)
+    plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
+    if _SCATTERED * np.prod(own / plain, where=integrand.varies) >= len(operations):
         return history, None
     plan, spent = Plan(integrand, warp, tol, len(spots)), 0
     while True:
-        mesh = plan.within(max_points - spent, warp.linked_axes)
-        label = Label(f"integrating, pass {len(history) + 1}")
+        mesh, label = plan.within(max_points - spent, warp.linked_axes), pass_label(history)
         found = driver.stage(sum_on_orbits, driver, integrand, operations, warp, mesh, label)
         spent, error = spent + found.n_points, found.error + found.noise
         history.append((spent, found.value[0], error))
@@ -111,7 +105,11 @@ def _on_orbits(
             return history, None
 
 
-def _is_at_rounding(history: list[tuple[int, float, float]]) -> bool:
+def pass_label(history: History) -> Label:
+    return Label(f"integrating, pass {len(history) + 1}")
+
+
+def _is_at_rounding(history: History) -> bool:
     errors = [error for _, _, error in history]
     return len(errors) > 1 and errors[-2] / 2 < errors[-1] < 10 * ROUND_OFF
 

@@ -83,18 +83,16 @@ class Plan:
         if isinstance(self.stretch, Warp) and self.integrand.varies.all():
             finer = as_mesh(np.minimum(finer, np.ceil(_LONGEST_STEP_ON_A_WARP * decay.mesh)))
         # The small mesh shows too little of the decay to plan beyond the usual one.
-        is_small = LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual)
-        self.mesh = (
-            as_mesh(np.maximum(self.mesh, np.minimum(finer, self._usual))) if is_small else finer
-        )
-        self._usual = self.mesh
+        if LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual):
+            finer = as_mesh(np.maximum(self.mesh, np.minimum(finer, self._usual)))
+        self.mesh = self._usual = finer
 
 
 def smallest_mesh(integrand: Integrand, stretch: Map, tol: float, per_rate: float) -> Mesh:
-    counts = np.minimum(
-        2 + per_rate * stretch.rates, usual_divisions(stretch.rates, _FIRST_AIM * tol)
-    )
-    return _allowed(integrand, stretch, np.maximum(fewest_divisions(stretch.rates), counts), tol)
+    """Choose so many divisions for each unit of the rate, unless fewer usually meet ``tol``."""
+    rates = stretch.rates
+    counts = np.minimum(2 + per_rate * rates, usual_divisions(rates, _FIRST_AIM * tol))
+    return _allowed(integrand, stretch, np.maximum(fewest_divisions(rates), counts), tol)
 
 
 def _first_mesh(integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> Mesh:

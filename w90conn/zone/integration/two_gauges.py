@@ -21,7 +21,7 @@ from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Model, Trial
-from w90conn.zone.integration.adaptive import Tighter
+from w90conn.zone.integration.adaptive import History, Tighter, pass_label
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, ThetaDensity
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.planning import LEAST_GROWTH, best_stretch, next_mesh, smallest_mesh
@@ -89,11 +89,11 @@ def integrate_in_two_gauges(
     """Refine until the plain sum chooses clearly, and the paired one meets ``tol``."""
     stretch, spent = best_stretch(driver, integrand, spots, tol, max_points, fit_symmetric_stretch)
     mesh = smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE)
-    history: list[tuple[int, float, float]] = []
+    history: History = []
     while True:
         if np.prod(mesh) > max_points - spent:
             mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
-        label = Label(f"integrating, pass {len(history) + 1}")
+        label = pass_label(history)
         found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, label)
         (value, error), spent = found.best, spent + found.plain.n_points
         history.append((spent, value[0], error))

@@ -27,7 +27,6 @@ _LEAST_GAIN = 1.2  # in points, for a further feature
 _LEAST_SLOPE = 0.2  # of s by k, in any direction; at zero the map would fold
 _CHECKED_POINTS = 1000  # for that slope, besides the hot spots
 _STEP = 1e-20  # an imaginary step gives derivatives with no rounding
-_DIGITS = 7  # of a map's numbers, so that its key does not depend on the processor
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +60,9 @@ class Warp:
             new_moves, new_slopes = self.moves(tried)
             new_misses = np.linalg.norm(tried + new_moves - s[rows], axis=1)
             better = new_misses < np.linalg.norm(wanted[:, 0], axis=1) * (1 - lengths[rows] / 4)
-            for old, new in (
-                (k, tried),
-                (moves, new_moves),
-                (slopes, new_slopes),
-                (misses, new_misses),
-            ):
-                old[rows[better]] = new[better]
+            won = rows[better]
+            k[won], misses[won] = tried[better], new_misses[better]
+            moves[won], slopes[won] = new_moves[better], new_slopes[better]
             lengths[rows] = np.where(better, np.minimum(1, 2 * lengths[rows]), lengths[rows] / 4)
         assert misses.max() < 1e-9, "the map of the zone folds"
         return k, 1 / np.linalg.det(np.eye(3) + slopes)
@@ -83,17 +78,16 @@ class Warp:
     def _away_from(self, place: Array, sharpness: Array, kpoints: Array) -> Array:
         # Q is a sum over the images of the three axes, so it has the symmetry of the group.
         vectors, kind = np.unique(np.hstack(list(self.turns)).T, axis=0, return_inverse=True)
-        strengths = np.bincount(kind.ravel(), np.tile(sharpness**2, len(self.turns))) / len(
-            self.turns
-        )
+        count = len(self.turns)
+        strengths = np.bincount(kind.ravel(), np.tile(sharpness**2, count)) / count
         metric = (vectors.T * strengths) @ vectors
         towards = (strengths[:, None] * vectors) @ np.linalg.pinv(metric) * sharpness
-        images = np.unique((place @ self.turns).round(_DIGITS + 2) % 1, axis=0)
+        images = np.unique((place @ self.turns % 1).round(9) % 1, axis=0)
         moves = np.zeros_like(kpoints)
         for image in images:
             angles = np.pi * (kpoints - image) @ vectors.T
             sines = np.sin(angles)
-            root = np.sqrt(4 * sines**2 @ strengths + 1e-4)[..., None]
+            root = np.sqrt(4 * sines**2 @ strengths + 1e-4)[..., None]  # which is never zero
             moves += 2 * sines * np.cos(angles) @ towards * np.arcsinh(root) / root
         return moves / (2 * np.pi * len(images))
 
@@ -117,6 +111,7 @@ def fit_warp(spots: HotSpots, turns: Array, varies: Array) -> Warp:
 
     for _ in range(_MOST_FEATURES):
         worst = in_s(slopes).prod(axis=1, where=varies).round(4).argmax()
+        # The rounding gives the same map on every processor.
         place, own = kpoints[worst].round(4), (linked * rates[worst]).max(axis=1).round(3)
         shapes = [
             replace(warp, places=place[None], sharpness=own[None] / x, weights=np.ones(1))
