@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from w90conn.arrays import Array, dagger, eigh, inverse, polar
+from w90conn.arrays import Array, dagger, polar
 from w90conn.model.fields import PointFields
 from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.zone.bands.spectrum import Spectrum
@@ -19,16 +19,19 @@ _TASK_FLOPS = 2**19
 
 
 def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
-    return dagger(eigh(fields.hamiltonian_at(kpoints))[1])
+    return dagger(np.linalg.eigh(fields.hamiltonian_at(kpoints).astype(complex))[1])
 
 
 class Samples:
-    """This holds k-points with their eigenvectors, in single precision."""
+    """This holds k-points with their eigenvectors, which are the survey's where it has them.
+
+    The search is in double precision, or rounding would change the gauge that it ends in.
+    """
 
     def __init__(self, spectrum: Spectrum, n_occupied: int, kpoints: Array) -> None:
         self.spectrum, self.n_occupied = spectrum, n_occupied
         self.kpoints = np.zeros((0, 3))
-        nothing = np.zeros((0, spectrum.n_wann, spectrum.n_wann), np.complex64)
+        nothing = np.zeros((0, spectrum.n_wann, spectrum.n_wann), complex)
         self.bras, self.empty_bras = np.split(nothing, [n_occupied], axis=1)
         self.add(kpoints)
 
@@ -44,7 +47,7 @@ class Samples:
 
     def _all_bras(self, kpoints: Array) -> Array:
         spectrum, known = self.spectrum, self.spectrum.store.find(kpoints)
-        bras = np.empty((len(kpoints), spectrum.n_wann, spectrum.n_wann), np.complex64)
+        bras = np.empty((len(kpoints), spectrum.n_wann, spectrum.n_wann), complex)
         for i, entry in enumerate(known):
             if entry:
                 bras[i] = dagger(entry[0])
@@ -111,13 +114,12 @@ def cell_phases(trial: Trial, kpoints: Array) -> Array:
 
 def _overlaps(bras: Array, kpoints: Array, trial: Trial) -> Array:
     if trial.cells.any():
-        return bras @ trial_values(trial, kpoints).astype(bras.dtype)
-    orbitals = trial.coefficients[0].astype(bras.dtype)
-    return (bras.reshape(-1, bras.shape[2]) @ orbitals).reshape(*bras.shape[:2], -1)
+        return bras @ trial_values(trial, kpoints)
+    return (bras.reshape(-1, bras.shape[2]) @ trial.coefficients[0]).reshape(*bras.shape[:2], -1)
 
 
 def _smallest(bras: Array, kpoints: Array, trial: Trial, part: slice) -> Array:
-    s = _overlaps(bras[part], kpoints[part], trial).astype(complex)
+    s = _overlaps(bras[part], kpoints[part], trial)
     return np.sqrt(np.abs(np.linalg.eigvalsh(dagger(s) @ s)[:, 0]))
 
 
@@ -127,7 +129,7 @@ def _cost(
     """Return Σ_k Tr W^p with W = (S†S + softness)⁻¹, and −1/p times its derivative by conj(g)."""
     bras, kpoints = bras[part], kpoints[part]
     s = _overlaps(bras, kpoints, trial)
-    w = inverse(dagger(s) @ s + softness * np.eye(s.shape[2], dtype=np.float32))
+    w = np.linalg.inv(dagger(s) @ s + softness * np.eye(s.shape[2]))
     raised = np.linalg.matrix_power(w, power)
     force = s @ (raised @ w)
     if trial.cells.any():
@@ -135,4 +137,4 @@ def _cost(
     else:
         flat = bras.reshape(-1, bras.shape[2])
         pull = (flat.T @ force.reshape(-1, s.shape[2]).conj()).conj()[None]
-    return float(np.einsum("knn->kn", raised).real.sum(dtype=float)), pull.astype(complex)
+    return float(np.einsum("knn->", raised).real), pull

@@ -31,6 +31,7 @@ from w90conn.zone.integration.uniform import mesh_within
 _ERROR_BARS, _TO_CHOOSE = 3, 0.5  # so many errors of this size (rad) are less than π/2
 _CAUTION = 1.5  # on a symmetric mesh the terms of the error tend to have one sign
 _FIRST_PER_RATE, _FIRST_STEP = 3.0, 1.75  # divisions of the first mesh; and their largest growth
+_STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
 
 
 class TwoDensities(ThetaDensity):
@@ -110,7 +111,8 @@ def _finer(
     plain, paired = found.plain, found.paired
     least = as_mesh(plain.decay.mesh + integrand.varies)
     if plain.error > _TO_CHOOSE:
-        least = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
+        wanted = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
+        least = as_mesh(np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * plain.decay.mesh)))
     if paired.error <= tol:
         return least
     # The first mesh shows too little of the decay to plan far ahead.
