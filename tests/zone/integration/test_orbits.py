@@ -12,7 +12,7 @@ from w90conn.alpha import compute as alpha
 from w90conn.arrays import mesh_axes, product_points
 from w90conn.zone.bands import wedge
 from w90conn.zone.integration.maps import HotSpots
-from w90conn.zone.integration.warp import fit_warp
+from w90conn.zone.integration.warp import Warp, fit_warp
 
 ONES = np.ones(3)
 SQUARE = models.dirac(-0.5, ONES, ONES)
@@ -55,6 +55,16 @@ def test_a_warp_keeps_the_group_and_the_volume(seed):
     np.testing.assert_allclose(turned_weights, weights, rtol=1e-6)
     k, weights = warp.nodes(product_points(mesh_axes((30, 30, 1))))
     assert weights @ (1 + np.cos(2 * np.pi * k[:, 0])) / len(k) == pytest.approx(1, abs=0.02)
+
+
+def test_the_points_of_a_very_sharp_warp_are_found_in_spite_of_rounding():
+    turns = np.array([np.diag([x, y, 1]) for x in (1, -1) for y in (1, -1)])
+    sharpness, weights = np.array([[1188.575, 674.234, 0]]), np.array([0.17466523])
+    warp = Warp(turns, np.array([[1.0, 1, 0]]), sharpness, weights, ONES, ONES)
+    s = product_points(mesh_axes((68, 51, 1)))
+    k, weights = warp.nodes(s)
+    np.testing.assert_allclose(k + warp.moves(k)[0], s, atol=1e-11)
+    assert weights.mean() == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", [2, 23])

@@ -52,14 +52,14 @@ class Warp:
         """Return k and the weight |dk/ds| for each of the points s (n, 3), by Newton's method."""
         k, lengths = s.copy(), np.ones(len(s))
         moves, slopes = self.moves(k)
-        misses = np.abs(moves).max(axis=1)
+        misses = np.linalg.norm(moves, axis=1)
         while len(rows := np.flatnonzero((misses > 1e-14) & (lengths > 1e-9))):
             wanted = (s - k - moves)[rows, None]
             steps = (wanted @ np.linalg.inv(np.eye(3) + slopes[rows]))[:, 0]
             tried = k[rows] + lengths[rows, None] * steps
             new_moves, new_slopes = self.moves(tried)
             new_misses = np.linalg.norm(tried + new_moves - s[rows], axis=1)
-            better = new_misses < np.linalg.norm(wanted[:, 0], axis=1) * (1 - lengths[rows] / 4)
+            better = new_misses < misses[rows] * (1 - lengths[rows] / 4)
             won = rows[better]
             k[won], misses[won] = tried[better], new_misses[better]
             moves[won], slopes[won] = new_moves[better], new_slopes[better]
