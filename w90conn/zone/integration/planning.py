@@ -43,6 +43,7 @@ PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
 _E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
 # With gentler features or smaller meshes than these, the pilot costs more than it can save.
 _RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * PILOT_POINTS
+_POINTS_WORTH_A_SECOND_LOOK = 30 * PILOT_POINTS  # if the spots already have sizes
 # Another stretch of the mesh is used only if it promises this many times fewer points.
 WORTH_IT = 3.0
 
@@ -67,7 +68,8 @@ class Plan:
         self.integrand, self.stretch = integrand, stretch
         self.mesh = self._usual = _first_mesh(integrand, stretch, tol, n_probed)
         loose, per_rate = _HOPEFUL_ON_A_WARP if isinstance(stretch, Warp) else _HOPEFUL
-        if tol >= loose:
+        # Where weak features were given fewer points, the rates have no slack left.
+        if tol >= loose and stretch.full_rates is None:
             self.mesh = smallest_mesh(integrand, stretch, tol, per_rate)
 
     def within(self, n_points: int, linked_axes: Array | None = None) -> Mesh:
@@ -147,18 +149,21 @@ def best_stretch(
     tol: float,
     max_points: int,
     fit: Callable[[HotSpots], Stretch],
+    *,
+    may_pilot: bool = True,
 ) -> tuple[Stretch, int]:
     """Choose how to stretch the mesh, and count the k-points that the choice took.
 
     A sharp feature needs fewer points if the integrand is small there. Its weight is the size of
-    the integrand times its volume. A small pilot mesh measures the sizes, unless they are known.
+    the integrand times its volume. A small pilot mesh measures the sizes. Those that the spots
+    already have give a slightly poorer stretch, and serve unless the integral is large.
     """
     stretch, sizes, spent = fit(spots), spots.sizes, 0
     rates = stretch.rates[integrand.varies]
     expected = min(max_points, np.prod(usual_divisions(rates, min(tol, 1))))
     if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
-    if sizes is None:
+    if sizes is None or (may_pilot and expected > _POINTS_WORTH_A_SECOND_LOOK):
         sizes, spent = _sizes_by_a_pilot(driver, integrand, stretch, spots.kpoints)
     weights = sizes / np.maximum(1, np.pi * spots.rates).prod(axis=1)
     # A tight tolerance feels weaker features.

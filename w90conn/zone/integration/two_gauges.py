@@ -88,7 +88,9 @@ def integrate_in_two_gauges(
     tighter: Tighter | None = None,
 ) -> Integral:
     """Refine until the plain sum chooses clearly, and the paired one meets ``tol``."""
-    stretch, spent = best_stretch(driver, integrand, spots, tol, max_points, fit_symmetric_stretch)
+    stretch, spent = best_stretch(
+        driver, integrand, spots, tol, max_points, fit_symmetric_stretch, may_pilot=False
+    )
     mesh = smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE)
     history: History = []
     while True:
