@@ -415,14 +415,11 @@ def report(name: str, *words: object) -> None:
 
 
 def film(runs: Runs) -> None:
-    """The growth with the thickness, on a fixed mesh; and six layers of MnBi₂Te₄ on all cores."""
+    """The growth with the thickness, on a fixed mesh."""
     w90conn.export_tb(models.random_model(0, 16, 8), "random_tb.dat", functions="all", occupied=8)
-    for cells in (6, 12, 24, 48):
+    for cells in (6, 12, 24):
         wall, peak, _ = command("film", "random", "--cells", cells, "--mesh", 10, "--threads", 1)
         print(f"a film of {16 * cells} functions: {wall:.1f} s, {peak:.0f} MB")
-    if runs.mnbi2te4:
-        wall, peak, result = command("film", runs.mnbi2te4, "--layers", 6, "--tol", 1e-2)
-        print(f"MnBi2Te4, six layers: {result['surface_chern']}, {wall:.0f} s, {peak:.0f} MB")
 
 
 def topology(runs: Runs) -> None:
