@@ -61,10 +61,10 @@ def _in_its_own_precision(public: Callable[[Array], Any], name: str, x: Array) -
 def product_points(axes: Sequence[Any]) -> Array:
     """Return all points of a tensor-product mesh, shape (n, len(axes)), last axis fastest."""
     # np.meshgrid takes several times as long on small meshes.
-    columns = np.ix_(*axes)
+    columns = [np.asarray(axis) for axis in axes]
     points = np.empty((*map(len, axes), len(axes)), np.result_type(*columns))
     for i, column in enumerate(columns):
-        points[..., i] = column
+        points[..., i].swapaxes(i, -1)[...] = column
     return points.reshape(-1, len(axes))
 
 

@@ -147,6 +147,10 @@ def test_fortran_numbers(text, numbers):
     assert fortran_floats(text) == numbers
 
 
+def as_bytes(lines):
+    return np.frombuffer("".join(lines).encode(), np.uint8)[None]
+
+
 @settings(max_examples=300)
 @given(
     st.integers(0, 10_000),
@@ -160,11 +164,11 @@ def test_the_fixed_width_parser_agrees_with_python_or_declines(seed, layout, jun
         for row in rng.normal(size=(5, len(layout))) * 10.0 ** rng.integers(-4, 3, (5, 1))
     ]
     np.testing.assert_array_equal(
-        fixed_width_table("".join(lines).encode(), 5, len(layout)), np.loadtxt(lines, ndmin=2)
+        fixed_width_table(as_bytes(lines), 5, len(layout)), np.loadtxt(lines, ndmin=2)
     )
     row, place = rng.integers(5), rng.integers(len(lines[0]) - 1)
     lines[row] = lines[row][:place] + junk + lines[row][place + 1 :]
-    if (values := fixed_width_table("".join(lines).encode(), 5, len(layout))) is not None:
+    if (values := fixed_width_table(as_bytes(lines), 5, len(layout))) is not None:
         np.testing.assert_allclose(values, [fortran_floats(line) for line in lines], rtol=1e-15)
 
 
@@ -322,14 +326,18 @@ def test_a_boastful_header_allocates_nothing(suffix, header, pack):
 
 
 def test_overlaps_are_streamed():
-    overlaps = np.full((72, 6, 40, 40), 0.01 + 0j)
-    shifts = np.broadcast_to(np.arange(6)[:, None] * (1, 0, 0), (72, 6, 3))
-    write_mmn("x.mmn", np.zeros((72, 6), int), shifts, overlaps)
-    tracemalloc.start()
-    formats.read_mmn("x.mmn", gauge=np.ones((72, 40, 2), complex))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < overlaps.nbytes / 3
+    """The work arrays have a fixed size, so a longer file takes no more memory."""
+    peaks = []
+    for n_kpts in (24, 72):
+        overlaps = np.full((n_kpts, 6, 40, 40), 0.01 + 0j)
+        shifts = np.broadcast_to(np.arange(6)[:, None] * (1, 0, 0), (n_kpts, 6, 3))
+        write_mmn("x.mmn", np.zeros((n_kpts, 6), int), shifts, overlaps)
+        tracemalloc.start()
+        formats.read_mmn("x.mmn", gauge=np.ones((n_kpts, 40, 2), complex))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < overlaps.nbytes / 20
+    assert peaks[1] < 2**24
 
 
 def test_wrong_kinds_of_file_are_named():

@@ -397,7 +397,7 @@ def main() -> NoReturn:
     # BLAS would start a thread for every core on import, on every rank, and never use them.
     keep_blas_to_one_thread()
     # Collecting garbage during the imports and at exit takes a quarter of a second.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     _share_one_heap()
     prepare_streams()

@@ -3,6 +3,8 @@
 Rank 0 runs the calculation, computes like any other rank, and hands each task to
 whichever rank is free. The others only serve. Large arrays that a job refers to are
 put in memory that the ranks of a node share, once, and travel by number from then on.
+That takes time too. So a job with a very large array starts on threads of rank 0, which borrow the
+cores of its node, and the ranks take over only if the job lasts.
 
 ``mpi4py.futures`` would do the handing out, but it leaves rank 0 idle, which halves the speed of
 two ranks, and it sends the whole model again with every task.
@@ -21,7 +23,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -31,9 +34,12 @@ from mpi4py.util import pkl5
 from w90conn.arrays import Array
 from w90conn.driver.allowance import allotted_cores, allowed_cores
 from w90conn.driver.launch import end_soon
-from w90conn.driver.workers import LOOKAHEAD, Job, Threads
+from w90conn.driver.workers import LOOKAHEAD, Job, Threads, move_to
 
 _SHARED_BYTES = 2**18
+# Sharing more bytes than this must wait, for so many seconds each. One core copies them in a
+# tenth of that time, while all the others are idle.
+_BYTES_SHARED_AT_ONCE, _WAIT_PER_BYTE = 2**24, 2e-8
 _PIECE_BYTES = 2**28  # MPI counts are 32-bit
 _SHORTEST_NAP, _LONGEST_NAP = 5e-5, 1e-2  # seconds; waiting ranks sleep, and free their core
 
@@ -60,6 +66,10 @@ def _held_signals() -> Iterator[list[int]]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if caught:
             signal.raise_signal(caught[0])
+
+
+def _is_large(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.nbytes >= _SHARED_BYTES and item.flags.c_contiguous
 
 
 class _Pickler(pickle.Pickler):
@@ -169,13 +179,27 @@ class Team:
     def _loads(self, pickled: bytes) -> Any:
         return _Unpickler(io.BytesIO(pickled), lambda key: self._windows[key][1]).load()
 
+    def bytes_to_share(self, job: Job) -> int:
+        """Count the bytes of the job's large arrays that the other ranks do not have yet."""
+        sizes: dict[int, int] = {}
+
+        def note(item: Any) -> int | None:
+            if not _is_large(item):
+                return None
+            sizes[id(item)] = item.nbytes * (self._known_key(item) is None)
+            return 0
+
+        _Pickler(io.BytesIO(), note).dump(job)
+        return sum(sizes.values())
+
+    def _known_key(self, item: Array) -> int | None:
+        return next((key for key, original in self._originals.items() if original() is item), None)
+
     def _key_of(self, item: Any) -> int | None:
-        is_large = isinstance(item, np.ndarray) and item.nbytes >= _SHARED_BYTES
-        if not (is_large and item.flags.c_contiguous):
+        if not _is_large(item):
             return None
-        for key, original in self._originals.items():
-            if original() is item:
-                return key
+        if (key := self._known_key(item)) is not None:
+            return key
         self._shared += 1
         self._originals[self._shared] = weakref.ref(item)
         self._announce("share", self._shared, item.shape, item.dtype)
@@ -235,8 +259,19 @@ class Ranks:
     def __init__(self, team: Team, threads: int | None) -> None:
         self.team, self.threads = team, threads or team.default_threads
         self.local, self.count = Threads(self.threads), team.node.size * self.threads
+        self.borrowing = Threads(self.count, partial(move_to, team.node_cores))
 
     def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
+        done = 0
+        if len(tasks) > 1 and (size := self.team.bytes_to_share(job)) > _BYTES_SHARED_AT_ONCE:
+            end = time.monotonic() + _WAIT_PER_BYTE * size
+            in_time = takewhile(lambda _: time.monotonic() < end, tasks)
+            for result in self.borrowing.in_order(job, in_time):
+                done += 1
+                yield result
+        yield from self._on_ranks(job, tasks[done:])
+
+    def _on_ranks(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
         if len(tasks) <= 1:
             yield from map(job, tasks)
             return
@@ -285,6 +320,7 @@ class Ranks:
 
     def close(self) -> None:
         self.local.close()
+        self.borrowing.close()
 
 
 def portable_error(error: BaseException, rank: int) -> BaseException:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, Protocol
@@ -33,14 +33,17 @@ def move_to(cores: frozenset[int]) -> None:
 class Threads:
     """These workers are threads, which suffice since NumPy releases the interpreter's lock."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, on_start: Callable[[], object] | None = None) -> None:
         self.count = count
-        self.pool = ThreadPoolExecutor(count, "w90conn")
+        self.pool = ThreadPoolExecutor(count, "w90conn", on_start)
 
     def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
         if self.count == 1 or len(tasks) == 1:
-            yield from map(job, tasks)
-            return
+            return map(job, tasks)
+        return self.in_order(job, tasks)
+
+    def in_order(self, job: Job, tasks: Iterable[Any]) -> Iterator[Any]:
+        """Yield the results from the pool, and take each task only when there is room for it."""
         running: deque[Future[Any]] = deque()
         for task in tasks:
             running.append(self.pool.submit(job, task))

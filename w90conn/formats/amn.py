@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.cores import each
 from w90conn.formats.eig import INTERFACE_REMEDY
 from w90conn.formats.text import PathName, TextFile, complex_columns, open_text
 
@@ -27,12 +28,15 @@ def read_amn(path: PathName) -> Array:
             return place, complex_columns(table[:, 3:])[:, 0], file.row_lines
 
         places, values, lines = zip(*file.records(read_part, n_kpts), strict=True)
-        place = np.concatenate(places)
-        if (counts := np.bincount(place)).max() > 1:
-            line = np.concatenate(lines)[(counts[place] > 1).argmax()]
+        projections, is_listed = np.empty(size, complex), np.zeros(size, bool)
+
+        def fill(i: int) -> None:
+            projections[places[i]], is_listed[places[i]] = values[i], True
+
+        list(each(fill, range(n_kpts)))
+        if not is_listed.all():  # then another has taken its line
+            place = np.concatenate(places)
+            line = np.concatenate(lines)[(np.bincount(place)[place] > 1).argmax()]
             raise file.error("this projection is listed twice", int(line))
         file.end()
-    projections = np.empty(size, complex)
-    for place, part in zip(places, values, strict=True):
-        projections[place] = part
     return projections.reshape(shape)

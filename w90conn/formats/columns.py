@@ -29,6 +29,7 @@ _FIELD = re.compile(rb"(\x00*\x01?\x02+)(?:\x03(\x02+)(\x04\x01\x02{2,3})?)?")
 _EXACT = 1e15  # whole numbers below this are exact in double precision
 _POWERS = np.array([float(f"1e{n}") for n in range(300)])
 _GROUP = 7  # digits, whose value is exact in single precision
+_LINES_IN_CACHE = 2**13
 
 
 class _Layout(NamedTuple):
@@ -42,12 +43,16 @@ class _Layout(NamedTuple):
     decimals: Array
 
 
-def fixed_width_table(data: bytes | memoryview, n_rows: int, n_columns: int) -> Array | None:
-    """Return the numbers, or None unless every line has the layout of the first."""
-    if len(data) % n_rows:
+def fixed_width_table(texts: Array, n_rows: int, n_columns: int) -> Array | None:
+    """Return the numbers, or None unless every line has the layout of the first.
+
+    Each row of ``texts`` holds the bytes of ``n_rows`` lines, and they are joined to one table.
+    """
+    if texts.shape[1] % n_rows:
         return None
     # One row for each place in a line, so that every operation runs along all lines.
-    text = np.frombuffer(data, np.uint8).reshape(n_rows, -1).T.copy()
+    by_place = np.moveaxis(texts.reshape(len(texts), n_rows, -1), 2, 0).copy()
+    text = by_place.reshape(len(by_place), -1)
     if (layout := _layout(_KINDS[text[:, 0]].tobytes(), n_columns)) is None:
         return None
     least, most = text.min(axis=1), text.max(axis=1)
@@ -66,7 +71,10 @@ def fixed_width_table(data: bytes | memoryview, n_rows: int, n_columns: int) -> 
         return None
     text &= 15
     text[layout.varying] *= kind == _DIGIT
-    groups = layout.places @ text.astype(np.float32)
+    groups = np.empty((*layout.places.shape[:2], text.shape[1]), np.float32)
+    for start in range(0, text.shape[1], _LINES_IN_CACHE):
+        lines = np.s_[..., start : start + _LINES_IN_CACHE]
+        np.matmul(layout.places, text[lines].astype(np.float32), out=groups[lines])
     # NumPy 1 would keep single precision in a product with one number of double precision.
     parts = sum(group.astype(float) * _POWERS[_GROUP * i] for i, group in enumerate(groups))
     assert isinstance(parts, np.ndarray)

@@ -263,7 +263,7 @@ class TextFile:
 
         def task(number: int) -> list[T]:
             found, last = [], min(count, number + per_task)
-            lines = ByteLines(self.path, end + number * size, (last - number) * size)
+            lines = ByteLines(self.path, end + number * size, size, last - number)
             file = TextFile(self.path, lines, self.remedy)
             file.line_number = first + number * n_lines
             with suppress(InputError):
@@ -397,7 +397,8 @@ def _plain_table(lines: list[str], n_columns: int) -> Array | None:
     try:
         values = None
         if len(lines) >= _WORTH_ALIGNING:
-            values = fixed_width_table("".join(lines).encode(), len(lines), n_columns)
+            text = np.frombuffer("".join(lines).encode(), np.uint8)
+            values = fixed_width_table(text[None], len(lines), n_columns)
         if values is None:
             values = np.loadtxt(lines, comments=None, ndmin=2)
     except ValueError:

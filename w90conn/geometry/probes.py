@@ -3,16 +3,18 @@
 A probe gives a positive value: the gap, or σ_min. It also builds three matrices V_μ such that,
 to first order in δ = 2πΔk, the value cannot reach zero while the norm of Σ_μ δ_μ V_μ is below 1.
 The norm of V_μ is called the *rate* along axis μ, and 1/rate is a local length scale in k. The
-*reach* of a box around the k-point is the largest norm of that sum in the box.
+*reach* of a box around the k-point is the largest norm of that sum in the box, or of those parts
+of it that matter.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh, vecdot
 from w90conn.geometry.connection import kubo
 from w90conn.geometry.density import point_like_density
 from w90conn.model.fields import Fields, TrialFields
@@ -37,7 +39,7 @@ class Readings(Table):
     curvatures: Array | None = None  # (k, 3): Tr Ω of the occupied bands, with the rates
     cosines: Array | None = None  # (k, 3, 3): between the V_μ, with the rates
     # Only from the probe of the gauge, with the rates.
-    densities: Array | None = None  # (k,): the size of the Chern–Simons density
+    densities: Array | None = None  # (k,): the Chern–Simons density of point-like orbitals
 
     @property
     def band_edges(self) -> Array:
@@ -76,7 +78,11 @@ def gap_and_states(
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
-    bands do not mix. Of a large model, only the columns of the bands near the gap are formed, and
+    bands do not mix. It is enough that H − μ stays negative on the occupied states and positive on
+    the empty ones, so these two blocks of V set the reach. So does 2D, which keeps the states from
+    turning by more than half a radian in a box.
+
+    Of a large model, only the columns of the bands near the gap are formed, and
     the diagonal. That leaves out how far bands mix with each other, but not how they approach.
     """
     energies, u = eigh(fields.hamiltonian)
@@ -95,21 +101,25 @@ def gap_and_states(
     tilt = (top + bottom)[..., None] / 2 * scale[:, None] ** 2  # of the mid-gap energy
     np.einsum("kcnn->kcn", v[:, :, first:last])[:] -= tilt[..., first:last]
     v = np.ascontiguousarray(v)
-    rates, reaches = _rates_and_reach(v, halves)
+    near_occupied, near_empty = np.split(v, [j - first], axis=3)
+
+    def interband(across: Array, start: int = 0, end: int | None = None) -> Array:
+        above, below = scale[:, None, j:end], scale[:, start:j, None]
+        return across * _single(1j * above * below / (above**2 + below**2))[:, None]
+
+    d = interband(near_empty[:, :, :j], end=last)
+    parts = [near_occupied[:, :, :j], near_empty[:, :, j:], 2 * d]
+    if is_large:
+        parts.append(2 * interband(dagger(near_occupied[:, :, j:]), start=first))
+    rates, reaches = _rates_and_reach(v, halves, parts)
     if is_large:
         slopes = np.abs((scaled.conj() * pushed).real.sum(axis=2) - tilt)
         rates = np.maximum(rates, slopes.max(axis=2))
         reaches = np.maximum(reaches, (2 * np.pi * halves[:, None] @ slopes).max(axis=(1, 2)))
-
-    def interband(across: Array, end: int | None) -> Array:
-        above, below = scale[:, None, j:end], scale[:, :j, None]
-        return across * _single(1j * above * below / (above**2 + below**2))[:, None]
-
-    d = interband(v[..., :j, j - first :], last)
     curvatures = -2 * np.einsum("kcmn,kcmn->kc", d[:, NEXT], d[:, LAST].conj()).imag
     readings = Readings(gap, bottom - top, rates, reaches, midgap, curvatures, _cosines(v))
     if with_states and is_large:
-        d = interband(dagger(scaled[..., :j]) @ pushed[..., j:], None)
+        d = interband(dagger(scaled[..., :j]) @ pushed[..., j:])
     return readings, States(u, d) if with_states else None
 
 
@@ -147,8 +157,9 @@ def probe_gauge(
     change = (_single(y) - s[:, None] @ _single(drift)) @ whiten[:, None]
     b = _single(y) @ (whiten @ dagger(s @ whiten))[:, None]
     with np.errstate(over="ignore", invalid="ignore"):  # only in a gauge that will be refused
-        sizes = np.abs(point_like_density(b, _single(d)))
-    return Readings(sigma[:, 0], slope, *_rates_and_reach(change, halves), densities=sizes)
+        densities = point_like_density(b, _single(d))
+    rates, reaches = _rates_and_reach(change, halves, [change])
+    return Readings(sigma[:, 0], slope, rates, reaches, densities=densities)
 
 
 def _slope(fields: Fields, state: Array) -> Array:
@@ -165,31 +176,36 @@ def _single(x: Array) -> Array:
 def _cosines(v: Array) -> Array:
     flat = v.reshape(len(v), 3, -1).view(np.float32)
     with np.errstate(over="ignore"):  # only where the gap closes
-        products = np.nan_to_num(flat @ flat.swapaxes(1, 2)).astype(float)
+        products = np.nan_to_num(vecdot(flat[:, None], flat[:, :, None])).astype(float)
     sizes = np.sqrt(np.einsum("kcc->kc", products)) + 1e-30
     return products / sizes[:, None] / sizes[..., None]
 
 
-def _rates_and_reach(v: Array, halves: Array) -> tuple[Array, Array]:
+def _rates_and_reach(v: Array, halves: Array, parts: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the rates of V (k, 3, m, n), and the largest reach of any of its ``parts``."""
     rates, steps = _norm_bound(v), 2 * np.pi * halves
     shares = rates * steps
     reaches = shares.sum(axis=1)
     # That sum is a bound. The corners give a closer one, which can matter only in these boxes.
     doubtful = (reaches > 1) & (shares.max(axis=1) < 1)
     corners = (CORNERS * steps[doubtful, None]).astype(np.float32)
-    at_corners = corners @ v[doubtful].reshape(-1, 3, v[0, 0].size).view(np.float32)
-    matrices = at_corners.view(np.complex64).reshape(-1, 4, *v.shape[2:])
-    reaches[doubtful] = _norm_bound(matrices).max(axis=1)
+
+    def at_corners(part: Array) -> Array:
+        flat = np.ascontiguousarray(part[doubtful]).reshape(-1, 3, part[0, 0].size)
+        return (corners @ flat.view(np.float32)).view(np.complex64).reshape(-1, 4, *part.shape[2:])
+
+    reaches[doubtful] = np.max([_norm_bound(at_corners(x)) for x in parts], axis=(0, 2))
     return rates, reaches
 
 
 def _norm_bound(x: Array) -> Array:
     """Bound the spectral norm tightly by the Schatten 16-norm, which takes three products."""
-    size = np.abs(x.view(np.float32)).max(axis=(-1, -2), keepdims=True) + np.float32(1e-30)
-    power = x * (0.1 / size)  # so that the eighth power stays within single precision
-    power = dagger(power) @ power
+    flat = x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]).view(np.float32)
+    size = np.maximum(flat.max(axis=-1), -flat.min(axis=-1)) + np.float32(1e-30)
+    power = x * (0.1 / size[..., None, None])  # so that its eighth power fits single precision
+    power = dagger(power) @ power if x.shape[-1] <= x.shape[-2] else power @ dagger(power)
     for _ in range(2):
         power = power @ power
     parts = power.view(np.float32)
     squares = np.einsum("...mn,...mn->...", parts, parts).astype(float)
-    return 10 * size[..., 0, 0] * squares ** (1 / 16)
+    return 10 * size * squares ** (1 / 16)

@@ -131,7 +131,7 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
     """Move each function n by s_n cells, so that H and r become X'_mn(R) = X_mn(R + s_n − s_m)."""
     precision = thrifty_type(model.position.size)
     if not shifts.any():
-        return model.rvectors, model.hamiltonian, model.position.astype(precision)
+        return model.rvectors, model.hamiltonian, _sparing_copy(model.position, precision)
     used = on_rows(lambda h, r: (h != 0) | r.any(axis=1), model.hamiltonian, model.position)
     used[home_index(model.rvectors)] |= np.eye(model.n_wann, dtype=bool)
     # The pairs of functions fall into a few classes, by how far their terms move.
@@ -150,6 +150,19 @@ def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
 
     in_slices(fill, len(rvectors), position.nbytes)
     return rvectors, hamiltonian, position
+
+
+def _sparing_copy(terms: Array, precision: type) -> Array:
+    """Copy only the terms that are not zero, since memory that is never written takes no room."""
+    copy: Array = np.zeros(terms.shape, precision)
+
+    def fill(part: slice) -> None:
+        for source, target in zip(terms[part], copy[part], strict=True):
+            if source.any():
+                target[...] = source
+
+    in_slices(fill, len(terms), terms.nbytes)
+    return copy
 
 
 def _ranges(model: Model, points: Array) -> Array:

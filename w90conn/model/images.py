@@ -9,7 +9,7 @@ import numpy as np
 from scipy.fft import fftn
 
 from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
-from w90conn.cores import each
+from w90conn.cores import each, in_slices, on_rows
 from w90conn.formats.wsvec import Wsvec
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
 from w90conn.model.places import ON_ONE_ATOM, shell_sites
@@ -26,9 +26,8 @@ class Images:
 
     def unfold(self, transform: Array) -> Array:
         """Spread a transform (*mesh, ..., N, N) over the images, as terms (R, ..., N, N)."""
-        terms = transform[tuple((self.rvectors % self.mesh).T)]
-        terms *= np.expand_dims(self.weights, tuple(range(1, terms.ndim - 2)))
-        return terms
+        weights = np.expand_dims(self.weights, tuple(range(1, transform.ndim - 4)))
+        return on_rows(lambda r, w: transform[tuple(r.T)] * w, self.rvectors % self.mesh, weights)
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,12 @@ def likely_mesh(rvectors: Array) -> Mesh:
 def mesh_transform(values: Array, indices: Array, mesh: Mesh) -> Array:
     """Return (1/N_k) Σ_k exp(−2πi k·R) X(k) for k = indices / mesh; shape (*mesh, ...)."""
     ordered = np.empty((*mesh, *values.shape[1:]), complex)
-    ordered[tuple((indices % mesh).T)] = values
+    places = tuple((indices % mesh).T)
+
+    def fill(rows: slice) -> None:
+        ordered[tuple(x[rows] for x in places)] = values[rows]
+
+    in_slices(fill, len(values), ordered.nbytes)
     return fftn(ordered, axes=(0, 1, 2), norm="forward", overwrite_x=True)  # type: ignore[no-any-return]
 
 
@@ -119,7 +123,8 @@ def nearest_images(
     rvectors, weights = _shortest(
         lattice, mesh, bonds, lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11
     )
-    return Images(mesh, rvectors, weights[:, row.reshape(-1, 1), column.ravel()], centres)
+    of_functions = on_rows(lambda x: x[:, row.reshape(-1, 1), column.ravel()], weights)
+    return Images(mesh, rvectors, of_functions, centres)
 
 
 def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:

@@ -20,7 +20,7 @@ from w90conn.arrays import Array, pieces, unique_rows
 from w90conn.cores import in_slices, release_free_memory
 
 # Planes and lines are summed in advance up to these sizes, so that one pass over the larger
-# array before them serves many points. Lines may always take twice as much as their planes.
+# array before them serves many points. Lines may always take as much as their planes.
 _PLANE_BYTES, _LINE_BYTES = 2**25, 2**22
 _LARGEST_FULL_TABLE = 2**24  # numbers
 
@@ -166,8 +166,11 @@ class MeshSeries:
         n_lines = max(1, batch // len(axes[2]))
         n_planes = max(1, n_lines // len(axes[1]))
         for planes in self._planes(first, n_planes):
-            for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, 2 * planes.nbytes)):
-                # A line has fewer terms than points, so this is the cheaper place to go complex.
+            for lines in _contract(second, planes, n_lines, max(_LINE_BYTES, planes.nbytes)):
+                # Real rows become complex matrices where they are fewest: as terms or as points.
+                if len(axes[2]) < third.shape[2]:
+                    yield from map(storage.values, _contract(third, lines, batch, 0))
+                    continue
                 terms = storage.values(lines.reshape(*lines.shape[:2], -1, storage.width))
                 for points in _contract(third, terms.view(storage.precision), batch, 0):
                     yield points.view(storage.complex).reshape(*points.shape[:2], *storage.shape)

@@ -125,7 +125,7 @@ class Crystal:
             self._coming_group = self._coming_group or meanwhile(cache(self._group_finder()))
 
     def _group_finder(self) -> Callable[[], Group | None]:
-        run, settings = self.run, self.settings
+        run, settings = replace(self.run, mesh_data=None), self.settings  # which make_room frees
         return partial(group_of, run, settings, self.given.mesh, is_averaged=settings.symmetrise)
 
     @cached_property

@@ -158,8 +158,8 @@ def solve_theta(
 
 
 def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> ThetaResult:
-    problem.make_room()
     problem.start_on_the_group()
+    problem.make_room()
     settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
     problem.gauge  # noqa: B018  (its refusals are the more telling ones)
     require_more_than_centres(problem, problem.n_occupied)
@@ -189,7 +189,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     angle = _angle(theta, error, estimate, dimensions, height, forced)
     return assemble(
         ThetaResult,
-        [evidence, verification, estimate, angle, bands_and_slice(problem)],
+        [evidence, verification, estimate, angle, bands_and_slice(problem, integral.n_points)],
         converged=error <= settings.tol,
         n_kpoints=n_points,
         method=method,

@@ -17,10 +17,15 @@ from w90conn.theta.result import Curves
 from w90conn.zone.integration.integrands import ThetaDensity
 
 _SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
+_FEWEST_STEPS = 8  # from the centre of the slice to its edge
+_SLICE_SHARE = 1 / 8  # of the integral's points
 
 
-def bands_and_slice(problem: Problem) -> Curves:
-    """Sample the bands and σ_min on a path, and the density on a plane through the hardest k."""
+def bands_and_slice(problem: Problem, n_integrated: int) -> Curves:
+    """Sample the bands and σ_min on a path, and the density on a plane through the hardest k.
+
+    The plane has far fewer points than the ``n_integrated`` of θ itself.
+    """
     compact, boxes, fields = problem.compact, problem.gauge.boxes, problem.spectrum.fields
     rates = boxes.rates
     hardest = boxes.centres[rates.sum(axis=1).argmax()]
@@ -34,7 +39,8 @@ def bands_and_slice(problem: Problem) -> Curves:
     # The plane of the two axes of fastest change, with points crowded at its centre.
     in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
     stretch = np.arcsinh(np.pi * rates.max() + 1e-3)
-    count = 2 * int(min(20, 4 + 2.4 * stretch)) + 1  # a smooth density needs few points
+    affordable = max(_FEWEST_STEPS, np.sqrt(_SLICE_SHARE * n_integrated) / 2)
+    count = 2 * int(min(20, 4 + 2.4 * stretch, affordable)) + 1  # a smooth density needs few
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
     axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
     density = ThetaDensity(compact.model, problem.gauge.trial, precision=np.float32)

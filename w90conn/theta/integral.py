@@ -13,7 +13,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.theta.second_gauge import smooth_image
 from w90conn.units import theta_difference
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.integration.integrands import Integral, ThetaDensity, handedness
 from w90conn.zone.integration.two_gauges import TwoDensities, integrate_in_two_gauges
 from w90conn.zone.integration.uniform import mesh_mean
 
@@ -41,7 +41,8 @@ def integrate_theta(problem: Problem) -> Integral:
         spots = problem.hot_spots(compact, gauge, with_densities=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
         limits = settings.tol, settings.max_points, None if image.holds else rule
-        integral = integrate_in_two_gauges(problem.driver, pair, spots, *limits)
+        in_boxes = handedness(compact.model.lattice) * gauge.mean_density
+        integral = integrate_in_two_gauges(problem.driver, pair, spots, in_boxes, *limits)
     else:
         integral = problem.integrate_in_gauge(
             partial(ThetaDensity, precision=precision), tighter=rule

@@ -216,7 +216,7 @@ class AbInitio:
         if len(chosen) != n_wann or chosen.max() >= n_proj:
             what = f"the projections ({n_proj} for num_wann = {n_wann}; see select_projections)"
             raise inputs.mismatch("amn", "win", what)
-        return self.projections[:, :, chosen]
+        return on_rows(lambda x: x[:, :, chosen], self.projections)
 
     def _windows(self, n_wann: int) -> Windows:
         kpoints = self._kpoint_lists[0] / self.mesh

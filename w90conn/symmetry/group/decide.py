@@ -86,7 +86,9 @@ def find_group(model: Model, evidence: Evidence) -> Group | None:
 
     def decided(of: Model, candidates: Candidates) -> Group:
         misfits = Misfits(of, candidates, evidence.mesh, evidence.frozen_max)
-        return _Decision(misfits, evidence).group()
+        group = _Decision(misfits, evidence).group()
+        misfits.free_memory()
+        return group
 
     best: Group | None = None
     for candidates in sorted(ways, key=len, reverse=True):

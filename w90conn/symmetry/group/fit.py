@@ -25,6 +25,11 @@ _INVERSE_STEPS, _POLISHING_STEPS = 4, 3
 def with_site_phases(rvectors: Array, terms: Array, sites: Sites, kpoints: Array) -> Array:
     """Sum terms (R, ..., N, N) at the k-points, each with the phase of its bond between sites."""
     sums = np.tensordot(np.exp(2j * np.pi * kpoints @ rvectors.T), terms, 1)
+    return rephased(sums, sites, kpoints)
+
+
+def rephased(sums: Array, sites: Sites, kpoints: Array) -> Array:
+    """Turn Fourier sums (k, ..., N, N) from the phases of the cells to those of the sites."""
     phases = np.exp(2j * np.pi * kpoints @ sites.points.T)
     phases = phases.conj()[:, :, None] * phases[:, None]
     return sums * np.expand_dims(phases, tuple(range(1, sums.ndim - 2)))

@@ -8,11 +8,13 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.model.model import Model
+from w90conn.model.series import Series
 from w90conn.symmetry.group.fit import (
     fit_matrix,
     misfit,
     offsets_from_sites,
     product,
+    rephased,
     transformed,
     with_site_phases,
 )
@@ -39,7 +41,7 @@ class Misfits:
         self.model, self.candidates, self.sites = model, candidates, candidates.sites
         self.mesh, self.frozen_max = mesh, frozen_max
         self.kpoints = np.random.default_rng(0).random((_FIT_POINTS, 3)) - 0.5
-        self._at_images: dict[bytes, Array] = {}
+        self._series: Series | None = None
         self._energies: dict[bytes, float] = {}
         self.here = self.hamiltonian_at_images(0)
         self.on_site = self._on_site_terms()
@@ -98,11 +100,10 @@ class Misfits:
         H(k) cannot see a reflection along them. Only r(R) can, so there it joins the fit.
         """
         model, points = self.model, self.sites.points
-        strengths = model.hamiltonian.real**2 + model.hamiltonian.imag**2
-        bonds, cells = (points - points[:, None]).reshape(-1, 3), model.rvectors
-        mixed = cells.T.astype(float) @ strengths.reshape(len(cells), -1) @ bonds
-        spread = (cells.T * strengths.sum(axis=(1, 2))) @ cells + mixed + mixed.T
-        spread += (bonds.T * strengths.sum(axis=0).ravel()) @ bonds
+        bonds, spread = (points - points[:, None]).reshape(-1, 3).T, np.zeros((3, 3))
+        for cell, hoppings in zip(model.rvectors, model.hamiltonian, strict=True):
+            weighted = (bonds + cell[:, None]) * np.abs(hoppings).ravel()
+            spread += weighted @ weighted.T
         sizes, axes = np.linalg.eigh(model.lattice.T @ spread @ model.lattice)
         return axes.T[sizes <= _FLAT * sizes[-1]]
 
@@ -159,13 +160,16 @@ class Misfits:
         return np.linalg.eigvalsh(self._hamiltonian(kpoints))
 
     def _hamiltonian(self, kpoints: Array) -> Array:
-        return with_site_phases(self.model.rvectors, self.model.hamiltonian, self.sites, kpoints)
+        if self._series is None:
+            self._series = Series(self.model.rvectors, self.model.hamiltonian, hermitian=True)
+        return rephased(self._series.at(kpoints), self.sites, kpoints)
 
     def hamiltonian_at_images(self, index: int) -> Array:
-        turn = self.candidates.operations[index].on_kpoints
-        if (key := turn.tobytes()) not in self._at_images:
-            self._at_images[key] = self._hamiltonian(self.kpoints @ turn)
-        return self._at_images[key]
+        return self._hamiltonian(self.kpoints @ self.candidates.operations[index].on_kpoints)
+
+    def free_memory(self) -> None:
+        """Drop the Fourier table, which is made again if another fit needs it."""
+        self._series = None
 
     def _on_site_terms(self) -> Array:
         site, cells = self.sites.of_function, self.sites.cells

@@ -53,6 +53,11 @@ class Gauge:
     minima: Boxes  # of σ_min, lowest first
     max_link_phase: float
 
+    @property
+    def mean_density(self) -> float:
+        """Sum the density over the boxes. That is roughly θ, if the cell is right-handed."""
+        return float((2 * self.boxes.halves).prod(axis=1) @ self.boxes.readings.densities)
+
     def densities_around(self, kpoints: Array) -> Array:
         """Return the size of the Chern–Simons density in the boxes around each k-point."""
         known = self.boxes + self.minima

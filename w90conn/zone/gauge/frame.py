@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,7 +52,10 @@ class Frame:
 
     def read(self, states: States, kpoints: Array, halves: Array | None) -> Readings:
         states = states if self.sign > 0 else states.upside_down()
-        return probe_gauge(states, self.trial.at(kpoints), self.drift, halves)
+        found = probe_gauge(states, self.trial.at(kpoints), self.drift, halves)
+        if found.densities is None:
+            return found
+        return replace(found, densities=self.sign * found.densities)
 
     def phases(self, kpoints: Array, links: Array) -> Array:
         """Return arg[det S(k)* det⟨u_k|u_k′⟩ det S(k′)] for pairs of indices, less the drift."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -16,6 +17,15 @@ from w90conn.zone.bands.spectrum import Spectrum
 # multi-cell trial orbitals from varying between the sampled points.
 _STIFFNESS = 1.0
 _TASK_FLOPS = 2**19
+_STEPS = 40  # of L-BFGS in one round
+
+
+class Round(NamedTuple):
+    """A round of optimisation ends when a step lowers the cost by less than ``least_gain``."""
+
+    softness: float
+    power: int
+    least_gain: float = 2e-6
 
 
 def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
@@ -59,22 +69,21 @@ class Samples:
         job = partial(_smallest, self.bras, self.kpoints, trial)
         return np.concatenate(list(self.spectrum.driver.each(job, _tasks(self.bras))))
 
-    def optimise(self, trial: Trial, softness: float, power: int, steps: int) -> Trial:
+    def optimise(self, trial: Trial, plan: Round) -> Trial:
         """Lower log Σ_k Tr (S†S + softness)^−power over orthonormal trial orbitals.
 
         With a softness the cost of a vortex line is its length, so lines shrink and
         slide past the sampled points; without, they are pinned between them.
         """
         if trial.coefficients.shape[2] < self.n_occupied or not has_smaller_complement(trial):
-            return self._optimise(self.bras, trial, softness, power, steps)
-        best = self._optimise(self.empty_bras, complement(trial), softness, power, steps)
+            return self._optimise(self.bras, trial, plan)
+        best = self._optimise(self.empty_bras, complement(trial), plan)
         # Of all the bases of the space that this leaves, take the nearest to the start.
         space = complement(best).coefficients
         return Trial(trial.cells, space @ polar(dagger(space) @ trial.coefficients))
 
-    def _optimise(
-        self, bras: Array, trial: Trial, softness: float, power: int, steps: int
-    ) -> Trial:
+    def _optimise(self, bras: Array, trial: Trial, plan: Round) -> Trial:
+        softness, power, least_gain = plan
         weight = np.sqrt(1 + _STIFFNESS * (trial.cells**2).sum(axis=1))[:, None, None]
         shape, tasks = trial.coefficients.shape, _tasks(bras)
 
@@ -90,7 +99,7 @@ class Samples:
             return np.log(total) / power, gradient.ravel().view(float)
 
         start = polar((trial.coefficients * weight).reshape(-1, shape[-1]))
-        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 2e-6, "gtol": 1e-6}
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": least_gain, "gtol": 1e-6}
         first = start.ravel().view(float)
         best = minimize(cost, first, jac=True, method="L-BFGS-B", options=options).x.view(complex)
         return Trial(trial.cells, polar(best.reshape(start.shape)).reshape(shape) / weight)

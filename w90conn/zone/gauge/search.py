@@ -8,6 +8,7 @@ its symmetry, and annealing lets the optimiser find a way to break it.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -21,11 +22,12 @@ from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey
 from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.frame import Frame
-from w90conn.zone.gauge.objective import Samples, trial_values
+from w90conn.zone.gauge.objective import Round, Samples, trial_values
 from w90conn.zone.gauge.unwinding import replace_last_orbital
 
-# Softness, power and L-BFGS steps of each round of optimisation.
-_ANNEALING = ((0.1, 1, 40), (0.03, 2, 40), (0.003, 4, 40))
+_ANNEALING = Round(0.1, 1), Round(0.03, 2), Round(0.003, 4)
+# The first attempt stops early, since the last steps improve a good gauge by little.
+_QUICK_ANNEALING = tuple(x._replace(least_gain=2e-4) for x in _ANNEALING)
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
 _SAMPLES = 600  # k-points on which the orbitals are optimised
@@ -126,9 +128,9 @@ class _Search:
             trial = _widen(trial, reach, spectrum.dispersive)
             samples.add(rng.random((_POINTS_PER_TRIAL_CELL * len(trial.cells), 3)))
         if reach and number % 3:  # every third attempt carries on from the last
-            trial = _anneal(samples, _rebuild(samples, trial, rng), first=1)
+            trial = _anneal(samples, _rebuild(samples, trial, rng), _ANNEALING[1:])
         else:
-            trial = _anneal(samples, trial)
+            trial = _anneal(samples, trial, _ANNEALING if number else _QUICK_ANNEALING)
         shape = trial.coefficients.shape
         columns = polar(trial.coefficients.reshape(-1, shape[2]))
         sigma = samples.smallest_singular_values(Trial(trial.cells, columns.reshape(shape)))
@@ -171,10 +173,10 @@ def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
 
 
-def _anneal(samples: Samples, trial: Trial, first: int = 0) -> Trial:
-    for done, (softness, power, steps) in enumerate(_ANNEALING[first:], first + 1):
-        trial = samples.optimise(trial, softness, power, steps)
-        samples.spectrum.driver.progress("finding trial orbitals", done, len(_ANNEALING))
+def _anneal(samples: Samples, trial: Trial, rounds: Sequence[Round] = _ANNEALING) -> Trial:
+    for done, plan in enumerate(rounds, 1):
+        trial = samples.optimise(trial, plan)
+        samples.spectrum.driver.progress("finding trial orbitals", done, len(rounds))
     return trial
 
 

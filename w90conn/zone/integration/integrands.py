@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
-from w90conn.cores import in_slices
+from w90conn.cores import on_rows
 from w90conn.driver.keys import digest
 from w90conn.geometry.density import chern_simons_density, density_by_empty_bands
 from w90conn.geometry.pumping import difference_density
@@ -31,6 +32,8 @@ ROUND_OFF = 1e-13
 _MIXTURES = 4
 _STANDS_OUT = 5  # hoppings rise by less than this at the edge of an ab initio supercell
 _DENSITY_SIZE = 10.0  # rad; a hopping changes the density by this times its share in the velocity
+# What every integrand needs of its model. Each of these takes a pass over all its terms.
+_OF_MODELS: WeakKeyDictionary[Model, tuple[str, list[Array], list[Array]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +53,10 @@ class Integrand(ABC):
     def __init__(self, model: Model, n_components: int, varies: Array, *inputs: object) -> None:
         self.n_wann, self.n_components = model.n_wann, n_components
         self.varies = varies  # (3,): false along an axis on which it is constant
-        self.key = digest(type(self).__name__, model, inputs)
-        self._aliasing, strengths = _position_aliasing(model), _hopping_strengths(model)
+        if model not in _OF_MODELS:
+            _OF_MODELS[model] = digest(model), _position_aliasing(model), _hopping_strengths(model)
+        model_key, self._aliasing, strengths = _OF_MODELS[model]
+        self.key = digest(type(self).__name__, model_key, inputs)
         self._far_hoppings = [_lone_hoppings(x) for x in strengths]
         # Hoppings that all span p cells leave only every p-th harmonic.
         self.periods = np.array([max(1, (np.arange(len(x)) * x).argmax()) for x in strengths])
@@ -174,8 +179,8 @@ def _position_aliasing(model: Model) -> list[Array]:
         return [np.zeros(0)] * 3
     inverse = np.linalg.inv(model.lattice)
     flat = model.position.reshape(len(model.rvectors), 3, -1).view(model.position.real.dtype)
-    grams = in_slices(lambda part: flat[part] @ flat[part].swapaxes(1, 2), len(flat), flat.nbytes)
-    squares = np.einsum("rab,ab->r", np.concatenate(grams), inverse @ inverse.T).clip(0)
+    grams = on_rows(lambda x: np.einsum("ran,rbn->rab", x, x), flat)
+    squares = np.einsum("rab,ab->r", grams, inverse @ inverse.T).clip(0)
     squares[home_index(model.rvectors)] = 0
     curls = squares * (model.rvectors**2).sum(axis=1)
 

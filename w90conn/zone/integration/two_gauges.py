@@ -6,7 +6,8 @@ every k, and a coarse mesh gives its mean.
 
 Each density has the mean θ modulo 2π, so the mean of F is θ modulo π. That needs only two smooth
 gauges, and no symmetry: whatever breaks the symmetry is in the result. The plain sum of f₁ chooses
-between the two values, and so it need only be good to a fraction of π.
+between the two values, and so it need only be good to a fraction of π. It may be rougher still if
+the sum over the certificate's boxes, which shares no point with it, makes the same choice.
 """
 
 from __future__ import annotations
@@ -69,25 +70,33 @@ class TwoSums:
     paired: MeshSum  # of F
 
     @property
-    def best(self) -> tuple[Array, float]:
-        """Return θ in the first gauge, and its error."""
-        plain, paired = self.plain, self.paired
-        chosen = paired.value + np.pi * np.rint((plain.value - paired.value) / np.pi)
-        agree = abs(chosen - plain.value)[0] <= _ERROR_BARS * (plain.error + paired.error)
-        if agree and paired.error < plain.error <= _TO_CHOOSE:
-            return chosen, paired.error
-        return plain.value, plain.error
+    def chosen(self) -> Array:
+        """Return the value that the paired sum allows and that is nearest to the plain one."""
+        return self.paired.value + np.pi * np.rint((self.plain.value - self.paired.value) / np.pi)
+
+    def is_clear(self, in_boxes: float) -> bool:
+        """Tell whether the plain sum chooses, alone or with the sum ``in_boxes``."""
+        plain, chosen = self.plain, self.chosen[0]
+        if abs(plain.value[0] - chosen) > _ERROR_BARS * (plain.error + self.paired.error):
+            return False
+        both_agree = all(abs(x - chosen) <= _TO_CHOOSE for x in (plain.value[0], in_boxes))
+        # With a second witness, it is enough that the other value lies outside the error bar.
+        return plain.error <= (np.pi - _TO_CHOOSE if both_agree else _TO_CHOOSE)
 
 
 def integrate_in_two_gauges(
     driver: Driver,
     integrand: TwoDensities,
     spots: HotSpots,
+    in_boxes: float,
     tol: float,
     max_points: int,
     tighter: Tighter | None = None,
 ) -> Integral:
-    """Refine until the plain sum chooses clearly, and the paired one meets ``tol``."""
+    """Refine until the plain sum chooses clearly, and the paired one meets ``tol``.
+
+    ``in_boxes`` is the rough θ in the first gauge that its certificate has found.
+    """
     stretch, spent = best_stretch(
         driver, integrand, spots, tol, max_points, fit_symmetric_stretch, may_pilot=False
     )
@@ -98,21 +107,29 @@ def integrate_in_two_gauges(
             mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
         label = pass_label(history)
         found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, label)
-        (value, error), spent = found.best, spent + found.plain.n_points
+        is_clear, spent = found.is_clear(in_boxes), spent + found.plain.n_points
+        value, error = found.plain.value, found.plain.error
+        if is_clear and found.paired.error < error:
+            value, error = found.chosen, found.paired.error
         history.append((spent, value[0], error))
         tol = min(tol, tighter(value[0], error)) if tighter else tol
         at_rounding = error < 10 * ROUND_OFF
         if error <= tol or at_rounding or max_points - spent < LEAST_GROWTH * np.prod(mesh):
             return Integral(value, error, spent, np.array(history), tol)
-        mesh = _finer(integrand, found, stretch, tol, len(history) == 1)
+        mesh = _finer(integrand, found, stretch, tol, is_clear, len(history) == 1)
 
 
 def _finer(
-    integrand: TwoDensities, found: TwoSums, stretch: Stretch, tol: float, is_first: bool
+    integrand: TwoDensities,
+    found: TwoSums,
+    stretch: Stretch,
+    tol: float,
+    is_clear: bool,
+    is_first: bool,
 ) -> Mesh:
     plain, paired = found.plain, found.paired
     least = as_mesh(plain.decay.mesh + integrand.varies)
-    if plain.error > _TO_CHOOSE:
+    if not is_clear:
         wanted = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
         least = as_mesh(np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * plain.decay.mesh)))
     if paired.error <= tol:
