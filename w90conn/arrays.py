@@ -120,3 +120,5 @@ def format_ranges(marked: Array) -> str:
 # The reduced k-points that equal −k: of a crystal, and of a film in its first two axes.
 INVARIANT_POINTS = product_points([(0, 0.5)] * 3)
 INVARIANT_POINTS_IN_PLANE = product_points([(0, 0.5), (0, 0.5), (0,)])
+# Two reduced k-points that no symmetry of any crystal leaves in place.
+GENERIC_POINTS = np.array([[0.1213, 0.2871, 0.3859], [-0.3319, 0.0793, 0.2143]])

@@ -22,9 +22,9 @@ from w90conn.runs.reopen import RunFiles
 
 @pytest.fixture
 def overlaps(monkeypatch):
-    """A file of many tasks."""
-    monkeypatch.setattr(text, "_TASK_BYTES", 5000)
-    values = np.random.default_rng(0).uniform(-0.2, 0.2, (12, 6, 4, 4, 2)).round(6) @ (1, 1j)
+    """A file of many tasks, each of several records that are long enough to be aligned."""
+    monkeypatch.setattr(text, "_TASK_BYTES", 10_000)
+    values = np.random.default_rng(0).uniform(-0.2, 0.2, (12, 6, 8, 8, 2)).round(6) @ (1, 1j)
     shifts = np.broadcast_to(np.arange(6)[:, None] * (1, 0, 0), (12, 6, 3))
     write_mmn("x.mmn", np.zeros((12, 6), int), shifts, values)
     return values
@@ -42,8 +42,10 @@ def rewrite(change):
         lambda i, line: f"{line}\r\n",
         lambda i, line: f"{' ' * (i == 700)}{line}\n",
         lambda i, line: f"{' '.join(line.split())}\n",
+        lambda i, line: f"{line[1:]} \n" if 654 <= i <= 717 else f"{line}\n",
+        lambda i, line: f"{line[1:]} \n" if i == 700 else f"{line}\n",
     ],
-    ids=["clean", "crlf", "one longer line", "free format"],
+    ids=["clean", "crlf", "one longer line", "free format", "a shifted record", "a shifted line"],
 )
 def test_records_side_by_side_are_those_of_the_file(overlaps, change):
     rewrite(change)

@@ -121,6 +121,19 @@ def work(job):
 seen = on_root(world, lambda: work(partial(inspect, np.arange(1e5))))
 assert [value for _, _, value in seen] == list(range(40))
 assert {(rank, own) for rank, own, _ in seen} == {(0, True), (1, False), (2, False)}
+# A job with a very large array starts on rank 0, and goes to the others only if it lasts.
+from w90conn.driver import ranks
+ranks._BYTES_SHARED_AT_ONCE = 0
+for wait, takers in ((1, {0}), (0, {0, 1, 2})):
+    ranks._WAIT_PER_BYTE = wait
+    seen = on_root(world, lambda: work(partial(inspect, np.arange(1e5))))
+    assert [value for _, _, value in seen] == list(range(40))
+    assert {rank for rank, _, _ in seen} == takers
+ticks = iter(range(100))
+ranks._WAIT_PER_BYTE, ranks.monotonic = 10 / 8e5, lambda: next(ticks)
+seen = on_root(world, lambda: work(partial(inspect, np.arange(1e5))))
+assert [value for _, _, value in seen] == list(range(40))
+assert {rank for rank, _, _ in seen[:9]} == {0} and {rank for rank, _, _ in seen} == {0, 1, 2}
 try:
     on_root(world, lambda: work(fail))
 except ZeroDivisionError:

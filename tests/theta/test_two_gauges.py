@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from w90conn import Trial, compute_theta
-from w90conn.theta import second_gauge
+from w90conn.theta import integral, second_gauge
 from w90conn.units import wrap
 from w90conn.zone.integration import two_gauges
+from w90conn.zone.integration.trapezoid import MeshSum
 
 ONES = np.ones(3)
 
@@ -97,3 +98,38 @@ def test_trial_orbitals_of_the_user_may_span_cells_and_need_no_norm(passes):
     given = compute_theta(model, occupied=2, tol=1e-5, trial=wide)
     assert passes
     assert given.theta == pytest.approx(found.theta, abs=given.theta_error + found.theta_error)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_boxes_of_the_certificate_give_theta_roughly(monkeypatch, passes, seed):
+    """The cells are of either hand, and the gauge that of either set of bands."""
+    seen, real = [], integral.integrate_in_two_gauges
+    monkeypatch.setattr(
+        integral, "integrate_in_two_gauges", lambda *x: seen.append((x[3], real(*x))) or seen[-1][1]
+    )
+    model = models.dirac(-0.4, ONES, ONES)
+    if seed % 2:
+        model = models.relabel_axes(model, np.eye(3, dtype=int)[[1, 0, 2]])
+    levels = np.diag([-9.0, -9.0] * (seed // 2) + [9.0, 9.0])
+    model = models.direct_sum(model, models.from_terms([(np.zeros(3, int), levels)]))
+    compute_theta(model, occupied=2 + seed // 2 * 2, tol=1e-2)
+    ((in_boxes, found),) = seen
+    assert abs(found.value[0]) == pytest.approx(np.pi, abs=1e-2)
+    assert in_boxes == pytest.approx(found.value[0], abs=0.6)
+
+
+@pytest.mark.parametrize(
+    ("plain", "error", "in_boxes", "is_clear"),
+    [
+        (3.0, 0.4, 0.1, True),
+        (3.0, 1.5, 2.8, True),
+        (3.0, 1.5, 0.1, False),
+        (3.0, 1.5, np.nan, False),
+        (2.0, 1.5, 2.8, False),
+        (3.0, 3.0, 2.8, False),
+        (2.0, 0.1, 2.8, False),
+    ],
+)
+def test_a_rough_sum_chooses_only_with_a_second_witness(plain, error, in_boxes, is_clear):
+    sums = (MeshSum(np.array([x]), e, 1, None) for x, e in ((plain, error), (0.0, 1e-4)))
+    assert two_gauges.TwoSums(*sums).is_clear(in_boxes) == is_clear

@@ -16,7 +16,6 @@ import io
 import pickle
 import signal
 import threading
-import time
 import traceback
 import weakref
 from collections import deque
@@ -25,6 +24,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import takewhile
+from time import monotonic, sleep
 from typing import Any
 
 import numpy as np
@@ -240,7 +240,7 @@ class Team:
     def _wait_for_message(self, source: int) -> Any:
         nap = _SHORTEST_NAP
         while not self._has_message(source=source):
-            time.sleep(nap)
+            sleep(nap)
             nap = min(1.1 * nap, _LONGEST_NAP)
         return self.comm.recv(source=source)
 
@@ -264,8 +264,8 @@ class Ranks:
     def results(self, job: Job, tasks: Sequence[Any]) -> Iterator[Any]:
         done = 0
         if len(tasks) > 1 and (size := self.team.bytes_to_share(job)) > _BYTES_SHARED_AT_ONCE:
-            end = time.monotonic() + _WAIT_PER_BYTE * size
-            in_time = takewhile(lambda _: time.monotonic() < end, tasks)
+            end = monotonic() + _WAIT_PER_BYTE * size
+            in_time = takewhile(lambda _: monotonic() < end, tasks)
             for result in self.borrowing.in_order(job, in_time):
                 done += 1
                 yield result
@@ -314,7 +314,7 @@ class Ranks:
                                 briefed.add(rank)
                                 loads[rank] += 1
                 if wanted not in finished:
-                    wait(running, nap, FIRST_COMPLETED) if running else time.sleep(nap)
+                    wait(running, nap, FIRST_COMPLETED) if running else sleep(nap)
                     nap = min(1.25 * nap, _LONGEST_NAP)
             yield finished.pop(wanted)
 

@@ -20,6 +20,7 @@ from w90conn.pipeline.problem import Problem
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
+_NUDGE = 1e-3, 7e-4, 0  # off a symmetric point, where the gap has no slope
 _LEAST_GAIN = 1e-3  # of a step in that search, since the gap is only told to three digits
 
 
@@ -47,11 +48,7 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
     for weights in ((1 - side) / 2, (1 + side) / 2):
         probe = partial(_probe, spectrum.fields, weights, float(np.median(occupations @ weights)))
         sampled = spectrum.evaluate(probe, points)
-        starts = points[np.argsort(sampled.values.round(5), kind="stable")[:_STARTS]] + (
-            1e-3,
-            7e-4,
-            0,
-        )
+        starts = points[np.argsort(sampled.values.round(5), kind="stable")[:_STARTS]] + _NUDGE
         lowest = spectrum.minimise(probe, starts, 0 * starts + (0.02, 0.02, 0), _LEAST_GAIN)
         found = sampled + spectrum.evaluate(probe, lowest)
         low, high = found.band_edges.T

@@ -80,14 +80,21 @@ def plane_basis(lattice: Array, miller: Array) -> Array:
     return basis if np.linalg.det(basis @ lattice) > 0 else basis[[1, 0, 2]]
 
 
+def closed_under(products: Array, members: Array) -> Array:
+    """Add all products to sorted members that hold the identity. A −1 among them ends that."""
+    while not np.array_equal(more := np.unique(products[np.ix_(members, members)]), members):
+        if more[0] < 0:
+            return more
+        members = more
+    return members
+
+
 def largest_group(matrices: Array) -> Array:
     """Grow a group from whole matrices, identity first, by each whose products are all there."""
     places = {matrix.tobytes(): i for i, matrix in enumerate(matrices)}
     table = np.array([[places.get((a @ b).tobytes(), -1) for b in matrices] for a in matrices])
     group = np.zeros(1, int)
     for i in range(len(matrices)):
-        grown = np.union1d(group, [i])
-        while grown[0] >= 0 and len(more := np.unique(table[np.ix_(grown, grown)])) > len(grown):
-            grown = more
-        group = grown if grown[0] >= 0 and table[np.ix_(grown, grown)].min() >= 0 else group
+        if (grown := closed_under(table, np.union1d(group, [i])))[0] >= 0:
+            group = grown
     return matrices[group]

@@ -7,16 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import w90conn
-from w90conn.arrays import product_points
+from w90conn.arrays import dagger, product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
-from w90conn.geometry.probes import Readings, probe_gap
-from w90conn.model.fields import PointFields, SearchFields
+from w90conn.geometry.probes import Readings, probe_gap, solve_states
+from w90conn.model.fields import Fields, PointFields, SearchFields
 from w90conn.zone.bands.descent import descend
-from w90conn.zone.integration import planning
 from w90conn.zone.integration.adaptive import integrate_adaptive
 from w90conn.zone.integration.integrands import Integrand
-from w90conn.zone.integration.maps import HotSpots, fit_stretch
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
 
 SEEDS = st.integers(0, 10**6)
 
@@ -93,6 +92,26 @@ def test_the_reach_of_a_box_is_one_where_a_linear_gap_closes_at_its_corner(seed)
     assert probe_gap(fields, 2, offset).reaches[0] == pytest.approx(1.05, abs=0.05)
 
 
+@given(SEEDS, st.integers(2, 9))
+def test_a_linear_gap_is_open_and_the_states_turn_little_in_a_box_within_reach(seed, n_wann):
+    """The box is grown until its reach is all but 1, and H is taken as linear in it."""
+    rng = np.random.default_rng(seed)
+    j, x = rng.integers(1, n_wann), rng.normal(size=(1, 4, n_wann, n_wann, 2)) @ (1, 1j)
+    x = (x + dagger(x)) * rng.lognormal(size=(4, 1, 1))
+    fields, halves = Fields(x[:, 0], x[:, 1:]), rng.uniform(1, 3, (1, 3))
+    while (found := probe_gap(fields, j, halves)).reaches[0] > 1:
+        halves *= 0.97
+    steps = 2 * np.pi * halves * product_points([np.linspace(-1, 1, 5)] * 3)
+    energies = np.linalg.eigvalsh(x[0, 0] + np.tensordot(steps, x[0, 1:], 1))
+    u = np.linalg.eigh(x[0, 0])[1]
+    slopes = np.einsum("mn,cml,ln->cn", u.conj(), x[0, 1:], u).real
+    midgap = found.midgap + steps @ slopes[:, j - 1 : j + 1].mean(axis=1)
+    assert (energies[:, j - 1] < midgap).all()
+    assert (energies[:, j] > midgap).all()
+    turns = np.tensordot(steps, solve_states(fields, j).interband[0], 1)
+    assert np.linalg.norm(turns, 2, axis=(1, 2)).max() <= 0.5
+
+
 @given(SEEDS, st.sampled_from([0, 0.01, 1]))
 def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
     rng = np.random.default_rng(seed)
@@ -110,7 +129,7 @@ def test_descents_find_the_bottom_of_a_skewed_cone(seed, mass):
 
 def test_a_near_miss_keeps_its_points(monkeypatch):
     """The tolerance is lowered to just below what the first mesh reaches."""
-    monkeypatch.setattr(planning, "_HOPEFUL", (np.inf, 0))
+    monkeypatch.setattr(Stretch, "HOPEFUL", (np.inf, 0))
     for peaks, spots in map(random_spots, range(8)):
         arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
         plain = integrate_adaptive(*arguments)

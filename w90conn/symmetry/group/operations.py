@@ -12,7 +12,7 @@ import numpy as np
 import spglib
 
 from w90conn.arrays import Array, unique_rows
-from w90conn.model.lattice import integer_inverse, reducing_matrix
+from w90conn.model.lattice import closed_under, integer_inverse, reducing_matrix
 from w90conn.symmetry.group.sites import Sites
 
 
@@ -119,10 +119,7 @@ class Candidates:
 
     def generated_by(self, members: Iterable[int]) -> Array:
         """Return the smallest group that holds these operations."""
-        group = np.union1d([0], list(members)).astype(int)
-        while len(larger := np.unique(self.products[np.ix_(group, group)])) > len(group):
-            group = larger
-        return group
+        return closed_under(self.products, np.union1d([0], list(members)).astype(int))
 
 
 def call_spglib(name: str, *arguments: Any) -> Any:

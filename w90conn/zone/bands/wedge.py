@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import Array, product_points
+from w90conn.arrays import GENERIC_POINTS, Array, product_points
 from w90conn.geometry.probes import CORNERS
 from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group
 from w90conn.tables import join
@@ -21,9 +21,7 @@ from w90conn.zone.bands.spectrum import Spectrum
 
 _FEWEST_FUNCTIONS = 24  # with fewer, the whole survey takes no longer than the search for a wedge
 _SAME_LENGTH = 5e-3  # in the metric of the cell
-# Two points with no symmetry. A turn is taken if it moves no band there by more than this part of
-# the gap.
-_GENERIC = np.array([[0.1213, 0.2871, 0.3859], [-0.3319, 0.0793, 0.2143]])
+# A turn is taken if it moves no band at two generic points by more than this part of the gap.
 _SAME_BANDS = 0.01
 _TESTED_BOXES, _SAME_GAP = 8, 0.1
 _AS_PRINTED = 1e-4  # of a minimum of the gap; images that differ by more are found anew
@@ -38,7 +36,7 @@ def is_worth_a_wedge(spectrum: Spectrum) -> bool:
 def turns_that_keep_the_bands(spectrum: Spectrum, n_occupied: int) -> Array:
     """Return a group of whole matrices M (g, 3, 3), identity first, with E(k M) = E(k)."""
     turns = _turns_of_the_cell(spectrum.compact.model.lattice, spectrum.dispersive)
-    energies = spectrum.energies((_GENERIC @ turns).reshape(-1, 3)).reshape(len(turns), 2, -1)
+    energies = spectrum.energies((GENERIC_POINTS @ turns).reshape(-1, 3)).reshape(len(turns), 2, -1)
     gap = np.diff(energies[0])[:, n_occupied - 1].min()
     changes = np.abs(energies - energies[0]).max(axis=(1, 2))
     return largest_group(turns[changes <= _SAME_BANDS * gap])
@@ -84,7 +82,7 @@ class WedgeRefinement(Refinement):
     def _build_walls(self) -> None:
         """Put a wall half-way from the seat to each near image, in a metric that the turns keep."""
         metric = (self.turns @ self.turns.swapaxes(1, 2)).mean(axis=0)
-        self.seat = seat = _GENERIC[0]
+        self.seat = seat = GENERIC_POINTS[0]
         images = seat @ self.turns
         steps = ((images - seat + 0.5) % 1 - 0.5)[:, None] + NEIGHBOUR_CELLS
         steps = steps.reshape(-1, 3)

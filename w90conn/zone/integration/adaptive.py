@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from w90conn.arrays import Mesh, as_mesh
+from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver, Label
 from w90conn.zone.integration.centring import centred_error
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand, Invariant
@@ -29,7 +29,32 @@ _MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are
 
 # From a mean and its error, the tolerance that such a mean calls for.
 Tighter = Callable[[float, float], float]
-History = list[tuple[int, float, float]]  # after each pass: points so far, first value, error
+
+
+class Passes:
+    """This keeps the passes of one integral, and tells when they are enough."""
+
+    def __init__(self, tol: float, max_points: int, tighter: Tighter | None = None) -> None:
+        self.tol, self.points_left, self._tighter = tol, max_points, tighter
+        self._max_points = max_points
+        self._history: list[tuple[int, float, float]] = []  # points so far, first value, error
+
+    @property
+    def label(self) -> Label:
+        return Label(f"integrating, pass {len(self._history) + 1}")
+
+    def add(self, value: Array, error: float, n_points: int) -> Integral:
+        """Note a pass, which may tighten the tolerance, and return the integral as it stands."""
+        self.points_left -= n_points
+        self._history.append((spent := self._max_points - self.points_left, value[0], error))
+        self.tol = min(self.tol, self._tighter(value[0], error)) if self._tighter else self.tol
+        return Integral(value, error, spent, np.array(self._history), self.tol)
+
+    def are_enough(self, next_points: float) -> bool:
+        """Tell whether the tolerance or rounding is reached, or the next pass is too dear."""
+        *earlier, error = (error for _, _, error in self._history)
+        is_at_rounding = bool(earlier) and earlier[-1] / 2 < error < 10 * ROUND_OFF
+        return bool(error <= self.tol or is_at_rounding or next_points > self.points_left)
 
 
 def integrate_adaptive(
@@ -46,72 +71,53 @@ def integrate_adaptive(
     After a near miss the mesh is kept, and the centres of its cells are added. The ``operations``
     of an invariant integrand are used if they hold well enough, and save points.
     """
-    history: History = []
-    if operations and isinstance(integrand, Invariant):
-        history, found = _on_orbits(driver, integrand, operations, spots, tol, max_points)
-        if found:
-            return found
+    passes = Passes(tol, max_points, tighter)
+    if operations and (found := _on_orbits(driver, integrand, operations, spots, passes)):
+        return found
     stretch, spent = best_stretch(driver, integrand, spots, tol, max_points, fit_stretch)
-    spent += history[-1][0] if history else 0
+    passes.points_left -= spent
     plan, copies = Plan(integrand, stretch, tol, len(spots)), list[MeshSum]()
     while True:
-        mesh, label = plan.within(max_points - spent), pass_label(history)
-        shift = as_mesh(integrand.varies * len(copies))
-        copies.append(driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, label, shift))
+        mesh, shift = plan.within(passes.points_left), as_mesh(integrand.varies * len(copies))
+        copies.append(
+            driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, passes.label, shift)
+        )
         size, centred = copies[0].n_points, centred_error(copies, integrand, stretch)
         value = np.mean([x.value for x in copies], axis=0)
-        spent, error = spent + size, centred if any(shift) else copies[0].error
-        history.append((spent, value[0], error))
-        tol = min(tol, tighter(value[0], error)) if tighter else tol
-        can_centre = len(copies) == 1 and centred <= tol and max_points - spent >= size
-        can_grow = max_points - spent >= LEAST_GROWTH * len(copies) * size
-        if error <= tol or _is_at_rounding(history) or not (can_centre or can_grow):
-            return Integral(value, error, spent, np.array(history), tol)
+        integral = passes.add(value, centred if any(shift) else copies[0].error, size)
+        can_centre = len(copies) == 1 and centred <= passes.tol
+        if passes.are_enough(size if can_centre else LEAST_GROWTH * len(copies) * size):
+            return integral
         if not can_centre:
-            plan.refine(max(copies, key=lambda x: x.error).decay, tol)
+            plan.refine(max(copies, key=lambda x: x.error).decay, passes.tol)
             copies = []
 
 
 def _on_orbits(
-    driver: Driver,
-    integrand: Invariant,
-    operations: Operations,
-    spots: HotSpots,
-    tol: float,
-    max_points: int,
-) -> tuple[History, Integral | None]:
-    """Integrate with the operations, or give only the history of an attempt that was given up."""
-    history: History = []
+    driver: Driver, integrand: Integrand, operations: Operations, spots: HotSpots, passes: Passes
+) -> Integral | None:
+    """Integrate with the operations, or give up if they save nothing or add too much noise."""
+    assert isinstance(integrand, Invariant)
+    tol = passes.tol
     if len(operations) > 1:
         operations = driver.stage(tested, driver, integrand, operations, spots, tol)
     if len(operations) == 1:
-        return history, None
+        return None
     warp = fit_warp(spots, operations.turns, integrand.varies)
     plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
     if _SCATTERED * np.prod(own / plain, where=integrand.varies) >= len(operations):
-        return history, None
-    plan, spent = Plan(integrand, warp, tol, len(spots)), 0
+        return None
+    plan = Plan(integrand, warp, tol, len(spots))
     while True:
-        mesh, label = plan.within(max_points - spent, warp.linked_axes), pass_label(history)
-        found = driver.stage(sum_on_orbits, driver, integrand, operations, warp, mesh, label)
-        spent, error = spent + found.n_points, found.error + found.noise
-        history.append((spent, found.value[0], error))
-        can_grow = max_points - spent >= LEAST_GROWTH * np.prod(mesh)
-        if error <= tol or _is_at_rounding(history) or not can_grow:
-            return history, Integral(found.value, error, spent, np.array(history), tol)
+        mesh = plan.within(passes.points_left, warp.linked_axes)
+        found = driver.stage(sum_on_orbits, driver, integrand, operations, warp, mesh, passes.label)
+        integral = passes.add(found.value, found.error + found.noise, found.n_points)
+        if passes.are_enough(LEAST_GROWTH * float(np.prod(mesh))):
+            return integral
         plan.refine(found.decay, tol)
         # The noise falls as the root of the number of points.
         if found.noise * np.sqrt(np.prod(np.divide(mesh, plan.mesh))) > _MOST_NOISE * tol:
-            return history, None
-
-
-def pass_label(history: History) -> Label:
-    return Label(f"integrating, pass {len(history) + 1}")
-
-
-def _is_at_rounding(history: History) -> bool:
-    errors = [error for _, _, error in history]
-    return len(errors) > 1 and errors[-2] / 2 < errors[-1] < 10 * ROUND_OFF
+            return None
 
 
 def integrate_uniform(

@@ -97,6 +97,9 @@ class AxisMap:
 class Stretch:
     # Per order, times the rate: no decay is trusted that is much faster than the hot spots allow.
     STEEPEST_SLOPE = 1.4
+    # From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
+    HOPEFUL = 3e-3, 4.0
+    LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
 
     axes: tuple[AxisMap, ...]
     offset: float  # of the first point from the origin, in steps

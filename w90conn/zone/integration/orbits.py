@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, paired_pieces, product_points
+from w90conn.arrays import GENERIC_POINTS, Array, Mesh, paired_pieces, product_points
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import points_in_memory
 from w90conn.model.lattice import largest_group
@@ -25,7 +25,7 @@ from w90conn.zone.integration.warp import Warp
 # An operation is tried at a point with no symmetry, and at one beside the sharpest feature, in
 # units of its width. It is used if it changes the integrand there by less than this part, give
 # or take the tolerance.
-_GENERIC, _BESIDE = np.array([0.1213, 0.2871, 0.3859]), np.array([0.5, 0.2, 0.31]) / (2 * np.pi)
+_BESIDE = np.array([0.5, 0.2, 0.31]) / (2 * np.pi)
 _ROUGHLY = 0.05
 _SECOND_POINTS = 8  # of the orbits that weigh most, and as many of the others
 _MOST_TASK_POINTS = 256
@@ -61,7 +61,7 @@ def tested(
     given = given.within(integrand.varies)
     sharpest = spots[[spots.rates.sum(axis=1).round(4).argmax()]]
     beside = sharpest.kpoints[0] + _BESIDE / np.maximum(1, sharpest.rates[0])
-    images = np.array([_GENERIC, beside]) * integrand.varies @ given.turns
+    images = np.array([GENERIC_POINTS[0], beside]) * integrand.varies @ given.turns
     values = np.array(list(driver.each(integrand.at, list(images))))
     changes = np.abs(values - values[0] @ given.on_values.swapaxes(1, 2)).max(axis=2)
     holds = (changes <= _ROUGHLY * np.abs(values[0]).max(axis=1) + tol).all(axis=1)

@@ -16,7 +16,6 @@ from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch
 from w90conn.zone.integration.trapezoid import Map, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
-from w90conn.zone.integration.warp import Warp
 
 # These constants decide only how many points are spent, not whether an error estimate holds.
 _USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
@@ -27,12 +26,7 @@ _MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it t
 _LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
 _AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
 _FIRST_AIM = 0.25  # the same before anything has been measured
-# From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
-_HOPEFUL = 3e-3, 4.0
-# The error estimate on a warp is more cautious, and in three dimensions a long step overshoots.
-_HOPEFUL_ON_A_WARP, _LONGEST_STEP_ON_A_WARP = (3e-2, 5.0), 1.5
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
-_LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
 # this part of the worst axis's error.
 _LEAST_PART = 0.2
@@ -67,7 +61,7 @@ class Plan:
     def __init__(self, integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> None:
         self.integrand, self.stretch = integrand, stretch
         self.mesh = self._usual = _first_mesh(integrand, stretch, tol, n_probed)
-        loose, per_rate = _HOPEFUL_ON_A_WARP if isinstance(stretch, Warp) else _HOPEFUL
+        loose, per_rate = stretch.HOPEFUL
         # Where weak features were given fewer points, the rates have no slack left.
         if tol >= loose and stretch.full_rates is None:
             self.mesh = smallest_mesh(integrand, stretch, tol, per_rate)
@@ -76,18 +70,20 @@ class Plan:
         """Give linked axes equal divisions, and shrink the mesh if it has too many points."""
         if linked_axes is not None:
             self.mesh = as_mesh((linked_axes * self.mesh).max(axis=1))
-        if np.prod(self.mesh) > n_points:
-            self.mesh = mesh_within(n_points, np.array(self.mesh) - 1, self.integrand.varies)
+        self.mesh = shrunk(self.mesh, n_points, self.integrand.varies)
         return self.mesh
 
     def refine(self, decay: Decay, tol: float) -> None:
         finer = next_mesh(self.integrand, decay, self.stretch, tol)
-        if isinstance(self.stretch, Warp) and self.integrand.varies.all():
-            finer = as_mesh(np.minimum(finer, np.ceil(_LONGEST_STEP_ON_A_WARP * decay.mesh)))
         # The small mesh shows too little of the decay to plan beyond the usual one.
         if LEAST_GROWTH * np.prod(self.mesh) < np.prod(self._usual):
             finer = as_mesh(np.maximum(self.mesh, np.minimum(finer, self._usual)))
         self.mesh = self._usual = finer
+
+
+def shrunk(mesh: Mesh, n_points: int, varies: Array) -> Mesh:
+    """Return a mesh of this shape with no more than so many points."""
+    return mesh if np.prod(mesh) <= n_points else mesh_within(n_points, np.array(mesh) - 1, varies)
 
 
 def smallest_mesh(integrand: Integrand, stretch: Map, tol: float, per_rate: float) -> Mesh:
@@ -121,7 +117,7 @@ def next_mesh(integrand: Integrand, decay: Decay, stretch: Map, tol: float) -> M
     parts = np.maximum(parts, _LEAST_PART * parts.max())
     e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
     slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
-    most = _LONGEST_STEP * decay.mesh
+    most = (stretch if integrand.varies.all() else Stretch).LONGEST_STEP * decay.mesh
     steps = e_folds / slopes
     steps += np.maximum(_LEAST_MARGIN, _MARGIN_PER_DOUBLING * steps**2 / decay.mesh)
     counts = np.ceil(decay.mesh + steps).clip(max=most)

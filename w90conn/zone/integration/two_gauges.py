@@ -22,12 +22,17 @@ from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Model, Trial
-from w90conn.zone.integration.adaptive import History, Tighter, pass_label
-from w90conn.zone.integration.integrands import ROUND_OFF, Integral, ThetaDensity
+from w90conn.zone.integration.adaptive import Passes, Tighter
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
-from w90conn.zone.integration.planning import LEAST_GROWTH, best_stretch, next_mesh, smallest_mesh
+from w90conn.zone.integration.planning import (
+    LEAST_GROWTH,
+    best_stretch,
+    next_mesh,
+    shrunk,
+    smallest_mesh,
+)
 from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values, values_on_mesh
-from w90conn.zone.integration.uniform import mesh_within
 
 _ERROR_BARS, _TO_CHOOSE = 3, 0.5  # so many errors of this size (rad) are less than π/2
 _CAUTION = 1.5  # on a symmetric mesh the terms of the error tend to have one sign
@@ -100,47 +105,32 @@ def integrate_in_two_gauges(
     stretch, spent = best_stretch(
         driver, integrand, spots, tol, max_points, fit_symmetric_stretch, may_pilot=False
     )
-    mesh = smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE)
-    history: History = []
-    while True:
-        if np.prod(mesh) > max_points - spent:
-            mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
-        label = pass_label(history)
-        found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, label)
-        is_clear, spent = found.is_clear(in_boxes), spent + found.plain.n_points
-        value, error = found.plain.value, found.plain.error
-        if is_clear and found.paired.error < error:
-            value, error = found.chosen, found.paired.error
-        history.append((spent, value[0], error))
-        tol = min(tol, tighter(value[0], error)) if tighter else tol
-        at_rounding = error < 10 * ROUND_OFF
-        if error <= tol or at_rounding or max_points - spent < LEAST_GROWTH * np.prod(mesh):
-            return Integral(value, error, spent, np.array(history), tol)
-        mesh = _finer(integrand, found, stretch, tol, is_clear, len(history) == 1)
-
-
-def _finer(
-    integrand: TwoDensities,
-    found: TwoSums,
-    stretch: Stretch,
-    tol: float,
-    is_clear: bool,
-    is_first: bool,
-) -> Mesh:
-    plain, paired = found.plain, found.paired
-    least = as_mesh(plain.decay.mesh + integrand.varies)
-    if not is_clear:
-        wanted = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
-        least = as_mesh(np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * plain.decay.mesh)))
-    if paired.error <= tol:
-        return least
-    # The first mesh shows too little of the decay to plan far ahead.
-    most = np.ceil(_FIRST_STEP * plain.decay.mesh) if is_first else np.inf
-    return as_mesh(
-        np.maximum(
-            least, np.minimum(most, next_mesh(integrand, paired.decay, stretch, tol / _CAUTION))
-        )
+    passes, mesh = (
+        Passes(tol, max_points, tighter),
+        smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE),
     )
+    passes.points_left -= spent
+    while True:
+        mesh = shrunk(mesh, passes.points_left, integrand.varies)
+        found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, passes.label)
+        plain, paired, is_clear = found.plain, found.paired, found.is_clear(in_boxes)
+        if is_clear and paired.error < plain.error:
+            integral = passes.add(found.chosen, paired.error, plain.n_points)
+        else:
+            integral = passes.add(plain.value, plain.error, plain.n_points)
+        if passes.are_enough(LEAST_GROWTH * plain.n_points):
+            return integral
+        coarse = plain.decay.mesh
+        finer = coarse + integrand.varies
+        if not is_clear:
+            wanted = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
+            finer = np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * coarse))
+        if paired.error > passes.tol:
+            # The first mesh shows too little of the decay to plan far ahead.
+            most = np.ceil(_FIRST_STEP * coarse) if len(integral.history) == 1 else np.inf
+            wanted = next_mesh(integrand, paired.decay, stretch, passes.tol / _CAUTION)
+            finer = np.maximum(finer, np.minimum(most, wanted))
+        mesh = as_mesh(np.maximum(finer, coarse + integrand.varies))
 
 
 def sum_in_two_gauges(

@@ -33,6 +33,8 @@ _STEP = 1e-20  # an imaginary step gives derivatives with no rounding
 class Warp:
     # Less than for a stretch, since aliasing can here fake a fast decay on all axes at once.
     STEEPEST_SLOPE = 1.0
+    # So the error estimate is more cautious, and in three dimensions a long step overshoots.
+    HOPEFUL, LONGEST_STEP = (3e-2, 5.0), 1.5
 
     turns: Array  # (g, 3, 3): the group, as it acts on rows k
     places: Array  # (features, 3): one of each set of images
