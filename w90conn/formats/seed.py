@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -153,8 +154,8 @@ def _named_by(path: Path) -> tuple[str, str] | None:
 
 
 def _plain_files(stem: str) -> dict[str, Path]:
-    found = ((kind, Path(stem + ending)) for ending, kind in reversed(_ENDINGS.items()))
-    return {kind: path for kind, path in found if path.is_file()}
+    found = ((kind, stem + ending) for ending, kind in reversed(_ENDINGS.items()))
+    return {kind: Path(name) for kind, name in found if os.path.isfile(name)}
 
 
 def _complete(stem: str, named: dict[str, Path]) -> Seed:

@@ -37,6 +37,7 @@ from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values, values_on
 _ERROR_BARS, _TO_CHOOSE = 3, 0.5  # so many errors of this size (rad) are less than π/2
 _CAUTION = 1.5  # on a symmetric mesh the terms of the error tend to have one sign
 _FIRST_PER_RATE, _FIRST_STEP = 3.0, 1.75  # divisions of the first mesh; and their largest growth
+_AIM_BELOW = 3.0  # times the tolerance, where the fall of the error is carried on
 _STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
 
 
@@ -110,6 +111,7 @@ def integrate_in_two_gauges(
         smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE),
     )
     passes.points_left -= spent
+    before: MeshSum | None = None
     while True:
         mesh = shrunk(mesh, passes.points_left, integrand.varies)
         found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, passes.label)
@@ -126,11 +128,21 @@ def integrate_in_two_gauges(
             wanted = next_mesh(integrand, plain.decay, stretch, _TO_CHOOSE / _CAUTION)
             finer = np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * coarse))
         if paired.error > passes.tol:
-            # The first mesh shows too little of the decay to plan far ahead.
-            most = np.ceil(_FIRST_STEP * coarse) if len(integral.history) == 1 else np.inf
+            most = np.ceil(coarse * _largest_step(before, paired, passes.tol))
             wanted = next_mesh(integrand, paired.decay, stretch, passes.tol / _CAUTION)
             finer = np.maximum(finer, np.minimum(most, wanted))
-        mesh = as_mesh(np.maximum(finer, coarse + integrand.varies))
+        mesh, before = as_mesh(np.maximum(finer, coarse + integrand.varies)), paired
+
+
+def _largest_step(before: MeshSum | None, last: MeshSum, tol: float) -> float:
+    """Limit the growth of the divisions, since one mesh's own spectrum tends to ask for too many.
+
+    Two meshes show how fast the error really falls.
+    """
+    if before is None or before.error <= last.error:
+        return _FIRST_STEP
+    still_to_fall = np.log(_AIM_BELOW * last.error / tol) / np.log(before.error / last.error)
+    return 1 + float(still_to_fall * (1 - before.decay.mesh / last.decay.mesh).max())
 
 
 def sum_in_two_gauges(
