@@ -6,7 +6,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.cores import in_slices, on_rows
-from w90conn.model.model import Model
+from w90conn.model.model import Model, once_for_each
 
 _BINS = 8
 
@@ -37,6 +37,11 @@ class Envelope:
         """Return its logarithm, which never rises, and goes on decaying past the last hopping."""
         inside = np.interp(lengths, self.lengths, np.maximum.accumulate(self.logs[::-1])[::-1])
         return inside - self.decay * np.maximum(0, lengths - self.lengths[-1])
+
+
+@once_for_each
+def envelope_of(model: Model) -> Envelope:
+    return Envelope(model)
 
 
 def distances(vectors: Array, moves: Array) -> Array:

@@ -16,12 +16,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.model import Model, Trial, home_index
+from w90conn.model.model import Model, Trial, home_index, once_for_each
 from w90conn.model.series import MeshSeries, Series, Terms
 
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
@@ -31,7 +30,6 @@ _BATCH_ELEMENTS, _HELD_ELEMENTS = 2**16, 2**20
 _POINTS_PER_PLANE = 5
 # Levels up to this many hoppings from zero are rounded by a tenth of the smallest open gap.
 _LEVELS_PER_HOPPING = 30
-_TABLES: WeakKeyDictionary[Model, dict[type, MeshFields]] = WeakKeyDictionary()
 
 
 class Fields(NamedTuple):
@@ -195,12 +193,10 @@ class MeshFields:
                 yield Fields(h[:, 0], h[:, 1:])
 
 
-def mesh_fields(model: Model, precision: type = float) -> MeshFields:
+@once_for_each
+def mesh_fields(model: Model, precision: type) -> MeshFields:
     """Return a model's Fourier tables, which all integrands share since they are large."""
-    tables = _TABLES.setdefault(model, {})
-    if precision not in tables:
-        tables[precision] = MeshFields(model, precision)
-    return tables[precision]
+    return MeshFields(model, precision)
 
 
 class TrialSeries:

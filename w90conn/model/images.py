@@ -21,8 +21,16 @@ class Images:
 
     mesh: Mesh
     rvectors: Array  # (R, 3)
-    weights: Array  # (R, N, N)
+    of_sites: Array  # (R, sites, sites): the weights, which functions on one site share
     centres: Array  # (N, 3), Å: the centres for which the images were chosen
+    sites: tuple[Array, Array] | None = None  # of the rows and the columns, unless each has its own
+
+    @property
+    def weights(self) -> Array:
+        """Return the weight of each element, with shape (R, N, N)."""
+        if (sites := self.sites) is None:
+            return self.of_sites
+        return on_rows(lambda x: x[:, sites[0][:, None], sites[1]], self.of_sites)
 
     def unfold(self, transform: Array) -> Array:
         """Spread a transform (*mesh, ..., N, N) over the images, as terms (R, ..., N, N)."""
@@ -123,8 +131,7 @@ def nearest_images(
     rvectors, weights = _shortest(
         lattice, mesh, bonds, lambda least: (np.sqrt(least) + tolerance) ** 2 + 1e-11
     )
-    of_functions = on_rows(lambda x: x[:, row.reshape(-1, 1), column.ravel()], weights)
-    return Images(mesh, rvectors, of_functions, centres)
+    return Images(mesh, rvectors, weights, centres, (row.ravel(), column.ravel()))
 
 
 def wigner_seitz_images(lattice: Array, mesh: Mesh, centres: Array, tolerance: float) -> Images:

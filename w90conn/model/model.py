@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from w90conn.arrays import Array, dagger, unique_rows
 from w90conn.cores import in_slices, on_rows
 from w90conn.errors import InputError
 
+T = TypeVar("T")
 # Largest |H(R) − H(−R)†| accepted, in eV: far above the six decimals of _hr.dat.
 HERMITICITY_TOLERANCE = 1e-3
 
@@ -221,6 +225,19 @@ def completed_terms(
     if not used.all():
         closed, h, r = closed[used], h[used], r[used]
     return lattice, closed, h, r
+
+
+def once_for_each(function: Callable[..., T]) -> Callable[..., T]:
+    """Keep what a function finds of a model for as long as that lives. It must not be changed."""
+    found: WeakKeyDictionary[Model, dict[tuple[object, ...], T]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def kept(model: Model, *arguments: object) -> T:
+        if arguments not in (own := found.setdefault(model, {})):
+            own[arguments] = function(model, *arguments)
+        return own[arguments]
+
+    return kept
 
 
 def plain_model(model: Model) -> Model:

@@ -17,7 +17,7 @@ import numpy as np
 from w90conn.arrays import Array, format_mesh, format_vector
 from w90conn.cores import each
 from w90conn.driver.core import Driver
-from w90conn.model.envelope import Envelope, distances
+from w90conn.model.envelope import distances, envelope_of
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
 from w90conn.notes import warn
@@ -117,7 +117,7 @@ def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) ->
 
 def _shares(model: Model, steps: Array) -> tuple[Array, Array]:
     """Return by sites the part of each hopping that belongs at R + T, and each function's site."""
-    envelope = Envelope(model)
+    envelope = envelope_of(model)
     places, site = np.unique(model.centres.round(1), axis=0, return_inverse=True)
     cells, bonds = model.rvectors @ model.lattice, (places - places[:, None]).reshape(-1, 3)
 

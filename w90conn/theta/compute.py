@@ -11,6 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn import defaults
+from w90conn.cores import meanwhile
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.notes import warn
@@ -37,7 +38,7 @@ from w90conn.theta.result import Angle, ModelError, ThetaResult
 from w90conn.theta.verification import check_time_reversal, verify_theta
 from w90conn.topology.indices import Topology
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
-from w90conn.zone.integration.integrands import varying_axes
+from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
 from w90conn.zone.integration.uniform import mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
@@ -158,8 +159,10 @@ def solve_theta(
 
 
 def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> ThetaResult:
+    # The search for a gauge leaves cores idle, so what does not need it goes on beside it.
     problem.start_on_the_group()
     problem.make_room()
+    tables = meanwhile(partial(prepare_integrands, problem.compact.model))
     settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
     problem.gauge  # noqa: B018  (its refusals are the more telling ones)
     require_more_than_centres(problem, problem.n_occupied)
@@ -167,6 +170,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     evidence, wrapped = certificate(problem), partial(principal, dimensions=dimensions)
     # Finite differences on a mesh are judged against the converged value.
     exact = problem if method == "exact" else problem.without_mesh()
+    tables()
     integral = integrate_theta(exact)
     verification = verify_theta(exact, integral) if verify else None
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points

@@ -21,7 +21,7 @@ def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Ar
     are then orthonormalised in it.
     """
     n_wann = projections.shape[2]
-    gauge = np.zeros_like(projections)
+    gauge = np.zeros(projections.shape, complex)
 
     def at_point(k: int) -> None:
         a, window, fixed = (x[k] for x in (projections, *windows))

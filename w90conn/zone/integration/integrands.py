@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,7 +23,14 @@ from w90conn.model.fields import (
     mesh_fields,
     split_centres,
 )
-from w90conn.model.model import Model, Trial, complement, has_smaller_complement, home_index
+from w90conn.model.model import (
+    Model,
+    Trial,
+    complement,
+    has_smaller_complement,
+    home_index,
+    once_for_each,
+)
 
 # What double precision leaves in a mean over the zone; part of every error estimate.
 ROUND_OFF = 1e-13
@@ -32,8 +38,6 @@ ROUND_OFF = 1e-13
 _MIXTURES = 4
 _STANDS_OUT = 5  # hoppings rise by less than this at the edge of an ab initio supercell
 _DENSITY_SIZE = 10.0  # rad; a hopping changes the density by this times its share in the velocity
-# What every integrand needs of its model. Each of these takes a pass over all its terms.
-_OF_MODELS: WeakKeyDictionary[Model, tuple[str, list[Array], list[Array]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +57,7 @@ class Integrand(ABC):
     def __init__(self, model: Model, n_components: int, varies: Array, *inputs: object) -> None:
         self.n_wann, self.n_components = model.n_wann, n_components
         self.varies = varies  # (3,): false along an axis on which it is constant
-        if model not in _OF_MODELS:
-            _OF_MODELS[model] = digest(model), _position_aliasing(model), _hopping_strengths(model)
-        model_key, self._aliasing, strengths = _OF_MODELS[model]
+        model_key, self._aliasing, strengths = _summary(model)
         self.key = digest(type(self).__name__, model_key, inputs)
         self._far_hoppings = [_lone_hoppings(x) for x in strengths]
         # Hoppings that all span p cells leave only every p-th harmonic.
@@ -167,6 +169,17 @@ def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invaria
     before, after = (split_centres(model) for model in models[1:])
     factor = handedness(models[0].lattice) / (2 * step)
     return Invariant(models, partial(difference_density, after - before, n_occupied, factor))
+
+
+def prepare_integrands(model: Model) -> None:
+    """Do in advance what every integrand in single precision needs of this model."""
+    _summary(model)
+    mesh_fields(model, np.float32)
+
+
+@once_for_each
+def _summary(model: Model) -> tuple[str, list[Array], list[Array]]:
+    return digest(model), _position_aliasing(model), _hopping_strengths(model)
 
 
 def _position_aliasing(model: Model) -> list[Array]:
