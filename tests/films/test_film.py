@@ -13,6 +13,7 @@ from support import CASES, EXAMPLES, angle_between, save_model
 
 import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_film, compute_theta
+from w90conn.films import series
 from w90conn.model.builtin import PAULI
 from w90conn.model.lattice import plane_basis
 from w90conn.model.model import as_points
@@ -296,3 +297,15 @@ def test_the_side_of_a_chern_stack_has_chiral_states(cells):
     with pytest.raises(UndefinedError, match="chiral states") as caught:
         compute_film(crystal.model, cells=cells, miller=np.roll(np.abs(crystal.chern), 1))
     assert "magnetic" not in str(caught.value)
+
+
+def test_a_thinner_film_is_integrated_no_better_than_the_one_that_it_judges(monkeypatch):
+    """The step between two thick films is tiny, and a digit of it would cost most of the time."""
+    found, real = [], series.integrate_markers
+    monkeypatch.setattr(series, "integrate_markers", lambda *x: found.append(real(*x)) or found[-1])
+    options = {"miller": (0, 0, 1), "occupied": 2, "model_kind": "ab-initio"}
+    result = compute_film(pcn(), layers=18, **options)
+    thick, thin = found
+    assert abs(thick.top[0] - thin.top[0]) < thick.error
+    assert thin.tol == thick.tol > 1e-2
+    assert angle_between(result.theta_surface, np.pi) <= both_errors(result)

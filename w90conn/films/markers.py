@@ -34,12 +34,12 @@ class Markers(NamedTuple):
 
 
 def integrate_markers(
-    films: Films, film: Problem, n_layers: int, judged: float | None = None
+    films: Films, film: Problem, n_layers: int, judged: Markers | None = None
 ) -> Markers:
     """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ.
 
-    If the film only serves to judge the top face of a thicker one, the step from that ``judged``
-    value is all that is wanted, and to a digit.
+    If the film only serves to judge the top face of a thicker one, the step from those ``judged``
+    markers is all that is wanted: to a digit, and never better than they themselves are known.
     """
     stack, model, normal = films.stack, film.mesh_compact.model, films.stack.levels.normal
     x = film.run.model.lattice[0] / np.linalg.norm(film.run.model.lattice[0])
@@ -63,7 +63,9 @@ def integrate_markers(
     # The faces of a Wannier model are not known to better than a small part of their θ.
     is_rough = film.settings.tol_is_default and not (films.bulk.run.is_exact or film.settings.mesh)
     is_rough |= judged is not None and not film.settings.mesh
-    part = PART_OF_THETA if judged is None else _PART_OF_A_STEP
+    part, origin, least = PART_OF_THETA, 0.0, tol
+    if judged:
+        part, origin, least = _PART_OF_A_STEP, judged.top[0], judged.tol
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
     integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
     turns = film.survey.turns  # of which those serve that leave each layer and its marker as it is
@@ -73,11 +75,10 @@ def integrate_markers(
         found = film.integrate_invariant(integrand(precision), tol, operations)
         layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
         error = max(found.error, rounding)
-        size = 2 * np.pi * abs(np.append(top, layers)[0] - (judged or 0))
-        wanted = max(film.settings.tol, part * size)
-        if not is_rough or error <= wanted or tol == film.settings.tol or error > tol:
+        size = 2 * np.pi * abs(np.append(top, layers)[0] - origin)
+        if not is_rough or error <= max(least, part * size) or tol <= least or error > tol:
             break
-        tol = max(film.settings.tol, min(tol / 2, part * (size - error)))
+        tol = max(least, min(tol / 2, part * (size - error)))
     error /= 2 * np.pi
     return Markers(layers, top, float(moment), float(kubo), error, found.n_points, tol)
 

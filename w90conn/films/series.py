@@ -140,21 +140,20 @@ class FilmSeries:
             return (1 - math.sqrt(1 - self.found[n_layers].mixing ** 2)) / 2
         if (fewer := thinner(self.stack, n_layers)) <= self.stack.layers_per_cell:
             return _NO_CLAIM
+        own = self.found[n_layers].markers
         try:
-            other = self._solve(
-                fewer, judged=None if fewer in self.films.thicknesses else top
-            ).markers
+            other = self._solve(fewer, None if fewer in self.films.thicknesses else own).markers
         except W90ConnError as error:
             if error.code not in _NO_INSULATOR:
                 raise
             return _NO_CLAIM
-        is_rougher = other.tol > self.found[n_layers].markers.tol
+        is_rougher = other.tol > own.tol
         step = math.hypot(other.top[0] - top, other.error * is_rougher)
         periods = (n_layers - fewer) / self.stack.layers_per_cell
         left = np.exp(-periods / (self.decay_length + 1e-9))
         return step * max(1.0, _CAUTION * float(left / (1 - left)))
 
-    def _solve(self, n_layers: int, judged: float | None = None) -> _Found:
+    def _solve(self, n_layers: int, judged: Markers | None = None) -> _Found:
         if n_layers not in self.found:
             films, film = self.films, self.films.problem(n_layers)
             _foretell(film, n_layers)
