@@ -69,14 +69,16 @@ def four_minima(seed: int = 0, n_wann: int = 16) -> Model:
     return rotate_basis(direct_sum(model, *extra), mixing)
 
 
-def dirac_theta(mass: float, magnetic: float, hops: Array, velocities: Array, n: int = 96) -> float:
+def dirac_theta(
+    mass: float, magnetic: float, hops: Array, velocities: Array, n: int = 96, crowding: float = 0.9
+) -> float:
     """θ of :func:`dirac` by the closed form of Li, Wang, Qi and Zhang (2010).
 
     An independent route, with no gauge in it. It needs mass > 0, and converges on its
-    mesh for a mass above about 0.05.
+    mesh for a mass above about 0.05; a ``crowding`` nearer to 1 serves a smaller one.
     """
     s = (np.arange(n) + 0.5) * 2 * np.pi / n
-    k, weight = s - 0.9 * np.sin(s), (1 - 0.9 * np.cos(s)) * 2 * np.pi / n
+    k, weight = s - crowding * np.sin(s), (1 - crowding * np.cos(s)) * 2 * np.pi / n
     axes = np.meshgrid(k, k, k, indexing="ij", sparse=True)
     d4 = mass + sum(t * (1 - np.cos(x)) for t, x in zip(hops, axes, strict=True))
     d = np.sqrt(

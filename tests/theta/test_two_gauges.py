@@ -121,15 +121,41 @@ def test_the_boxes_of_the_certificate_give_theta_roughly(monkeypatch, passes, se
 @pytest.mark.parametrize(
     ("plain", "error", "in_boxes", "is_clear"),
     [
-        (3.0, 0.4, 0.1, True),
+        (3.0, 0.4, 2.0, True),
+        (3.0, 0.4, 0.1, False),
+        (3.0, 0.05, 0.1, True),
         (3.0, 1.5, 2.8, True),
         (3.0, 1.5, 0.1, False),
         (3.0, 1.5, np.nan, False),
         (2.0, 1.5, 2.8, False),
         (3.0, 3.0, 2.8, False),
-        (2.0, 0.1, 2.8, False),
     ],
 )
 def test_a_rough_sum_chooses_only_with_a_second_witness(plain, error, in_boxes, is_clear):
     sums = (MeshSum(np.array([x]), e, 1, None) for x, e in ((plain, error), (0.0, 1e-4)))
     assert two_gauges.TwoSums(*sums).is_clear(in_boxes) == is_clear
+
+
+def narrow_trivial_gap(seed):
+    rng = np.random.default_rng(seed)
+    mass = rng.choice([-1, -1, 1]) * 10 ** rng.uniform(-3, 0)
+    return models.dirac(mass, 10 ** rng.uniform(-0.7, 0.2, 3), 10 ** rng.uniform(-1, 0.2, 3))
+
+
+@pytest.mark.parametrize("seed", [161, 392, 9233])
+def test_a_plain_sum_that_the_paired_one_refutes_is_not_given(passes, seed):
+    result = compute_theta(narrow_trivial_gap(seed), occupied=2, tol=3e-2)
+    assert abs(result.theta) <= result.theta_error
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("fewest_functions", [0, 99])
+def test_a_narrow_gap_that_holds_most_of_a_small_theta_keeps_its_points(
+    monkeypatch, fewest_functions, tol
+):
+    monkeypatch.setattr(second_gauge, "_FEWEST_FUNCTIONS", fewest_functions)
+    shape = np.array([0.5, 1.2, 0.8]), np.array([0.9, 1.5, 0.35])
+    result = compute_theta(models.dirac(4e-3, *shape, 3e-5), occupied=2, tol=tol)
+    truth = models.dirac_theta(4e-3, 3e-5, *shape, crowding=0.99)
+    assert abs(truth) > 1e-3
+    assert abs(result.theta - truth) <= result.theta_error

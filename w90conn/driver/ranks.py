@@ -37,8 +37,8 @@ from w90conn.driver.launch import end_soon
 from w90conn.driver.workers import LOOKAHEAD, Job, Threads, move_to
 
 _SHARED_BYTES = 2**18
-# Sharing more bytes than this must wait, for so many seconds each. One core copies them in a
-# tenth of that time, while all the others are idle.
+# A job that needs more bytes than this goes to the ranks only after so many seconds for each byte.
+# Sharing them takes about a tenth of that time, during which all cores but one are idle.
 _BYTES_SHARED_AT_ONCE, _WAIT_PER_BYTE = 2**24, 2e-8
 _PIECE_BYTES = 2**28  # MPI counts are 32-bit
 _SHORTEST_NAP, _LONGEST_NAP = 5e-5, 1e-2  # seconds; waiting ranks sleep, and free their core

@@ -183,7 +183,7 @@ class Problem(Crystal):
         return self._integrate(integrand, None, tol, operations=operations)
 
     def hot_spots(
-        self, compact: Compact, gauge: Gauge | None = None, *, with_densities: bool = False
+        self, compact: Compact, gauge: Gauge | None = None, *, with_weights: bool = False
     ) -> HotSpots:
         """Find where the bands or the gauge change fast, in the axes of ``compact``."""
         probed = [self.survey.boxes, self.survey.minima]
@@ -191,11 +191,11 @@ class Problem(Crystal):
         kpoints, rates = (np.vstack([getattr(x, y) for x in probed]) for y in ("centres", "rates"))
         # Where the bands are stationary, their curvature sets the rate, which the probes miss.
         rates = np.maximum(rates, _RATE_PER_RANGE * self.compact.ranges)
-        sizes = gauge.densities_around(kpoints) if gauge and with_densities else None
+        weights = gauge.weights_around(kpoints) if gauge and with_weights else None
         if compact is self.compact:
-            return HotSpots(kpoints, rates, sizes)
+            return HotSpots(kpoints, rates, weights)
         return HotSpots(
-            self.compact.user_kpoint(kpoints), rates @ np.abs(self.compact.basis), sizes
+            self.compact.user_kpoint(kpoints), rates @ np.abs(self.compact.basis), weights
         )
 
     def _integrate(
@@ -207,7 +207,7 @@ class Problem(Crystal):
         operations: Operations | None = None,
     ) -> Integral:
         settings, is_theta = self.settings, isinstance(integrand, ThetaDensity)
-        spots = self.hot_spots(self.mesh_compact, gauge, with_densities=is_theta)
+        spots = self.hot_spots(self.mesh_compact, gauge, with_weights=is_theta)
         tol, limit = tol or settings.tol, settings.max_points
         if settings.mesh:
             return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)

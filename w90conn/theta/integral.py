@@ -38,11 +38,13 @@ def integrate_theta(problem: Problem) -> Integral:
         pair = TwoDensities(
             compact.model, gauge.trial, precision, image, image.translation(lattice)
         )
-        spots = problem.hot_spots(compact, gauge, with_densities=True)
+        spots = problem.hot_spots(compact, gauge, with_weights=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
         limits = settings.tol, settings.max_points, None if image.holds else rule
-        in_boxes = handedness(compact.model.lattice) * gauge.mean_density
-        integral = integrate_in_two_gauges(problem.driver, pair, spots, in_boxes, *limits)
+        in_boxes = handedness(compact.model.lattice) * gauge.parts_of_theta.sum()
+        integral = integrate_in_two_gauges(
+            problem.driver, pair, spots, in_boxes, image.breaking, *limits
+        )
     else:
         integral = problem.integrate_in_gauge(
             partial(ThetaDensity, precision=precision), tighter=rule

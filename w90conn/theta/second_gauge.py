@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Image:
     matrix: Array
     points: Array  # (N, 3): the site of each function, in the user's reduced coordinates
     holds: bool  # whether the operation is in the crystal's group
+    breaking: float = 0.0  # how far the operation changes H(k), over the smallest gap
 
     def __call__(self, own: Trial) -> Trial:
         trial, operation = self.compact.user_trial(own), self.operation
@@ -76,4 +77,5 @@ def smooth_image(problem: Problem) -> Image | None:
     misfit = np.abs(np.linalg.eigvalsh(d @ here @ dagger(d) - there)).max()
     gauge = problem.gauge
     sigma = gauge.minima.values[0] / np.linalg.norm(gauge.trial.coefficients, 2, axis=(1, 2)).sum()
-    return image if _SAFETY * misfit < sigma * minima.values[0] else None
+    breaking = float(misfit / minima.values[0])
+    return replace(image, breaking=breaking) if _SAFETY * breaking < sigma else None

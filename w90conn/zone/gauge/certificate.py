@@ -54,16 +54,14 @@ class Gauge:
     max_link_phase: float
 
     @property
-    def mean_density(self) -> float:
-        """Sum the density over the boxes. That is roughly θ, if the cell is right-handed."""
-        return float((2 * self.boxes.halves).prod(axis=1) @ self.boxes.readings.densities)
+    def parts_of_theta(self) -> Array:
+        """Return what each box adds to a rough θ, if the cell is right-handed."""
+        return np.asarray((2 * self.boxes.halves).prod(axis=1) * self.boxes.readings.densities)
 
-    def densities_around(self, kpoints: Array) -> Array:
-        """Return the size of the Chern–Simons density in the boxes around each k-point."""
-        known = self.boxes + self.minima
-        assert known.readings.densities is not None
-        near = known.nearest(kpoints, _BOXES_AROUND)
-        return np.linalg.norm(known.readings.densities[near], axis=1)
+    def weights_around(self, kpoints: Array) -> Array:
+        """Return the size of what the boxes around each k-point add to θ."""
+        near = self.boxes.nearest(kpoints, _BOXES_AROUND)
+        return np.linalg.norm(self.parts_of_theta[near], axis=1)
 
 
 def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:

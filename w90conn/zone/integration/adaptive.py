@@ -74,7 +74,7 @@ def integrate_adaptive(
     passes = Passes(tol, max_points, tighter)
     if operations and (found := _on_orbits(driver, integrand, operations, spots, passes)):
         return found
-    stretch, spent = best_stretch(driver, integrand, spots, tol, max_points, fit_stretch)
+    stretch, spent = best_stretch(driver, integrand, spots, tol, max_points)
     passes.points_left -= spent
     plan, copies = Plan(integrand, stretch, tol, len(spots)), list[MeshSum]()
     while True:

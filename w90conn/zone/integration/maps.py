@@ -47,7 +47,7 @@ class HotSpots(Table):
 
     kpoints: Array
     rates: Array
-    sizes: Array | None = None  # (n,): of the integrand around them, if that is known
+    weights: Array | None = None  # (n,): what their surroundings add to the integral, if known
 
     @property
     def fastest(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,7 +12,7 @@ from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
-from w90conn.zone.integration.maps import HotSpots, Stretch
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
 from w90conn.zone.integration.trapezoid import Map, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
@@ -36,8 +35,8 @@ PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
 # A feature that is e^−20 times the strongest would get no points at all; but it keeps 30 % of them.
 _E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
 # With gentler features or smaller meshes than these, the pilot costs more than it can save.
-_RATE_WORTH_A_PILOT, _POINTS_WORTH_A_PILOT = 2.5, 3 * PILOT_POINTS
-_POINTS_WORTH_A_SECOND_LOOK = 30 * PILOT_POINTS  # if the spots already have sizes
+RATE_WORTH_THINNING, _POINTS_WORTH_A_PILOT = 2.5, 3 * PILOT_POINTS
+_POINTS_WORTH_A_SECOND_LOOK = 30 * PILOT_POINTS  # if the spots already have weights
 # Another stretch of the mesh is used only if it promises this many times fewer points.
 WORTH_IT = 3.0
 
@@ -139,38 +138,36 @@ class Pilot:
 
 
 def best_stretch(
-    driver: Driver,
-    integrand: Integrand,
-    spots: HotSpots,
-    tol: float,
-    max_points: int,
-    fit: Callable[[HotSpots], Stretch],
-    *,
-    may_pilot: bool = True,
+    driver: Driver, integrand: Integrand, spots: HotSpots, tol: float, max_points: int
 ) -> tuple[Stretch, int]:
     """Choose how to stretch the mesh, and count the k-points that the choice took.
 
-    A sharp feature needs fewer points if the integrand is small there. Its weight is the size of
-    the integrand times its volume. A small pilot mesh measures the sizes. Those that the spots
-    already have give a slightly poorer stretch, and serve unless the integral is large.
+    The weight of a feature is the size of the integrand times its volume. A small pilot mesh
+    measures the sizes. Weights that the spots already have serve unless the integral is large.
     """
-    stretch, sizes, spent = fit(spots), spots.sizes, 0
+    stretch, spent = fit_stretch(spots), 0
     rates = stretch.rates[integrand.varies]
     expected = min(max_points, np.prod(usual_divisions(rates, min(tol, 1))))
-    if rates.max(initial=0) < _RATE_WORTH_A_PILOT or expected < _POINTS_WORTH_A_PILOT:
+    if rates.max(initial=0) < RATE_WORTH_THINNING or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
-    if sizes is None or (may_pilot and expected > _POINTS_WORTH_A_SECOND_LOOK):
+    if spots.weights is None or expected > _POINTS_WORTH_A_SECOND_LOOK:
         sizes, spent = _sizes_by_a_pilot(driver, integrand, stretch, spots.kpoints)
-    weights = sizes / np.maximum(1, np.pi * spots.rates).prod(axis=1)
-    # A tight tolerance feels weaker features.
-    tightness = np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE)
-    e_folds = _E_FOLDS_OF_WEIGHT * max(1, tightness)
-    weakness = np.log((weights.max() + 1e-300) / (weights + 1e-300))
+        spots = replace(spots, weights=sizes / np.maximum(1, np.pi * spots.rates).prod(axis=1))
+    weighted = replace(fit_stretch(thinned(spots, e_folds_felt(tol))), full_rates=stretch.rates)
+    return weighted if stretch_gain(integrand, stretch, weighted) > WORTH_IT else stretch, spent
+
+
+def e_folds_felt(tol: float) -> float:
+    """Return the logarithm of how much weaker a feature may be and still matter."""
+    return _E_FOLDS_OF_WEIGHT * max(1, np.log(_USUAL_SIZE / tol) / np.log(_USUAL_SIZE / TOLERANCE))
+
+
+def thinned(spots: HotSpots, e_folds: float) -> HotSpots:
+    """Lower the rates of the features that weigh little, so that they get fewer points."""
+    assert spots.weights is not None
+    weakness = np.log((spots.weights.max() + 1e-300) / (spots.weights + 1e-300))
     needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
-    weighted = fit(replace(spots, rates=spots.rates * needed[:, None]))
-    weighted = replace(weighted, full_rates=stretch.rates)
-    gain = stretch_gain(integrand, stretch, weighted)
-    return weighted if gain > WORTH_IT else stretch, spent
+    return replace(spots, rates=spots.rates * needed[:, None])
 
 
 def _sizes_by_a_pilot(
