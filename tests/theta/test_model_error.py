@@ -97,9 +97,9 @@ def test_the_default_tolerance_follows_a_small_theta_but_a_given_one_does_not():
 
 def test_wide_errors_do_not_make_a_magnetoelectric_trivial(cli, example):
     seed = example("afm_plus", *TB_FILES)
-    for coarse in (("--mesh", 8), ("--tol", 0.1)):
+    for coarse in (("--mesh", 8), ("--max-points", 300)):
         assert cli(seed, *coarse, "--json").json["theta_quantised"] is None
-    assert "too wide to tell" in cli(seed, "--tol", 0.1).out
+    assert "too wide to tell" in cli(seed, "--max-points", 300).out
 
 
 @pytest.mark.parametrize("options", [{}, {"model_error": False, "verify": True}])
