@@ -133,7 +133,7 @@ def test_the_empty_bands_shortcut_changes_nothing():
 @pytest.mark.slow
 def test_real_crystals_from_three_files(example, name, theta):
     """Time reversal gives the zero and the opposite signs. The size is stored output."""
-    result = compute_theta(example(name, *TB_FILES), tol=1e-5 if theta else 1e-4)
+    result = compute_theta(example(name, *TB_FILES), tol=1e-5)
     assert (result.source, result.positions, result.converged) == ("tb", "wannier90", True)
     assert result.n_occupied == result.n_wann // 2
     assert result.theta == pytest.approx(theta, abs=1e-5)
