@@ -51,7 +51,7 @@ _CAUTION = 2.0  # on a symmetric mesh the terms of the error tend to have one si
 # whose weak features then count over fewer e-folds.
 _IN_A_NARROW_GAP, _E_FOLDS_TO_CHOOSE = 0.5, 8.0
 _WORTH_THINNING = 2.0  # times fewer points
-_FIRST_PER_RATE, _FIRST_STEP = 3.0, 1.75  # divisions of the first mesh; and their largest growth
+_FIRST_PER_RATE, _FIRST_STEP = 2.7, 1.75  # divisions of the first mesh; and their largest growth
 _AIM_BELOW = 2.0  # a later mesh aims at an error this many times below the tolerance
 _STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
 
