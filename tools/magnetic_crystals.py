@@ -14,12 +14,14 @@ import argparse
 import logging
 import sys
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise, product
 
+import models
 import numpy as np
-from models import Case
+from models import AXES, GAMMA, Case
 from scipy.linalg import block_diag, expm
+from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 from scipy.stats import unitary_group
 
@@ -34,6 +36,7 @@ from w90conn.symmetry.group.operations import call_spglib
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 MOST_FUNCTIONS, MOST_SITES = 48, 8
 FLAWS = ("none", "noise", "breaking", "both")
+NARROW_KINDS = ("Dirac", "tilted axes", "conserved spin", "Dirac", "uncoupled layers")
 Terms = dict[tuple[int, ...], Array]
 
 
@@ -100,7 +103,10 @@ def generated(generators: list[Symmetry]) -> list[Symmetry]:
 class Frame:
     """Sites with orbitals, on which the operations of a group act in the way of the textbooks."""
 
-    def __init__(self, group: list[Symmetry], rng: np.random.Generator) -> None:
+    def __init__(
+        self, group: list[Symmetry], rng: np.random.Generator, tilt: float | None = None
+    ) -> None:
+        """The cell is turned at random; or by ``tilt`` radians from its usual axes."""
         self.rng, sites, self.shells = rng, list[Array](), list[str]()
         noise = np.eye(3) + 0.25 * rng.normal(size=(3, 3))
         metric = np.mean([x.rotation.T @ noise @ noise.T @ x.rotation for x in group], axis=0)
@@ -118,7 +124,10 @@ class Frame:
                 if rng.random() < 0.5:
                     break
         self.sites = np.array(sites).reshape(-1, 3)
-        lattice = np.linalg.cholesky(metric) @ Rotation.random(random_state=rng).as_matrix()
+        turn = Rotation.random(random_state=rng)
+        if tilt is not None:
+            turn = Rotation.from_rotvec(tilt * turn.as_rotvec() / turn.magnitude())
+        lattice = np.linalg.cholesky(metric) @ turn.as_matrix()
         self.lattice = lattice * (30 * len(sites) / np.linalg.det(lattice)) ** (1 / 3)
         ends = np.cumsum([0, *map(_size, self.shells)])
         self.slices = [slice(a, b) for a, b in pairwise(ends)]
@@ -190,7 +199,7 @@ def _sum(*parts: tuple[float, Terms]) -> Terms:
 
 
 def crystal(seed: int) -> Crystal:
-    """Make a crystal with terms of 1 eV, noise of 0.02 to 1 meV, and a breaking of 2 to 50 meV."""
+    """Make a crystal with terms of 1 eV, noise of 0.02 to 1 meV, and a breaking of 0.05 to 50 meV."""
     rng, flaw = np.random.default_rng(seed), FLAWS[seed % len(FLAWS)]
     while True:
         uni_number = int(rng.integers(1, 1652))
@@ -210,7 +219,7 @@ def crystal(seed: int) -> Crystal:
         term = frame.averaged(frame.random_terms(on_sites=on_sites), kept)
         term = _normalised(_sum((1, term), (-1, frame.averaged(term, group))))
         if term:
-            size = max(10 ** rng.uniform(-2.7, -1.3), 10 * parts[-1][0] * (flaw == "both"))
+            size = max(10 ** rng.uniform(-4.3, -1.3), 10 * parts[-1][0] * (flaw == "both"))
             parts.append((size, term))
             label += (
                 f", a breaking of {1e3 * size:.2g} meV on the {'sites' if on_sites else 'bonds'}"
@@ -251,6 +260,129 @@ def gapped_crystal(seed: int, most_functions: int = 16) -> Case:
         frame.random_terms(on_sites=rng.random() < 0.3),
     )
     return Case("gapped", frame.disguised(_sum((1.0, hoppings), (apart, levels), flaw)), count)
+
+
+@dataclass(frozen=True)
+class Narrow:
+    """An insulator with a narrow gap and a weak breaking, and what is true of it."""
+
+    model: Model
+    n_occupied: int
+    label: str
+    is_forced: bool  # whether an operation that reverses θ holds exactly
+    has_time_reversal: bool
+    theta: float | None = None  # without the breaking, if that is known
+    may_vanish: Array | None = None  # (3, 3): the elements of α that symmetry makes zero
+    core: Model | None = None  # a smaller model with the same θ, and half of its bands filled
+
+
+def narrow_crystal(seed: int) -> Narrow:
+    """Make a crystal with a gap of 5 to 50 meV. Most have a breaking of 0.05 to 5 meV."""
+    rng = np.random.default_rng([15, seed])
+    gap, breaking = 10 ** rng.uniform(-2.3, -1.3), 10 ** rng.uniform(-4.3, -2.3)
+    breaking *= rng.random() < 0.8
+    kind = NARROW_KINDS[seed % len(NARROW_KINDS)]
+    made = (_in_a_group if kind == "tilted axes" else _of_dirac_kind)(rng, kind, gap, breaking)
+    return replace(
+        made, label=f"{kind}, {1e3 * gap:.0f} and {1e3 * breaking:.2f} meV, {made.label}"
+    )
+
+
+def _in_a_group(rng: np.random.Generator, kind: str, gap: float, breaking: float) -> Narrow:
+    """Fill the s shells of a crystal in a random group, and lower its p shells towards them."""
+    while True:
+        group = primitive_group(int(rng.integers(1, 1652)))
+        if 0 < len((frame := Frame(group, rng, 10 ** rng.uniform(-4, -2))).owner) <= 16:
+            break
+    signs = np.concatenate([[-1] * 2 * ("s" in x) + [1] * 6 * ("p" in x) for x in frame.shells])
+    count, levels = int((signs < 0).sum()), {(0, 0, 0): np.diag(signs).astype(complex)}
+    hoppings = _sum((0.4, _normalised(frame.averaged(frame.random_terms(), group))))
+    cells, stack = np.array(list(hoppings)), np.array(list(hoppings.values()))
+
+    def gaps(kpoints: Array, apart: float) -> Array:
+        h = np.tensordot(np.exp(2j * np.pi * kpoints @ cells.T), stack, 1)
+        return np.diff(np.linalg.eigvalsh(h + apart * levels[0, 0, 0]))[..., count - 1]
+
+    mesh, apart = np.array(list(product(np.arange(6) / 6, repeat=3))), 3.0
+    for _ in range(40):  # no gap falls faster than twice the distance of the levels
+        least = minimize(gaps, mesh[gaps(mesh, apart).argmin()] + 1e-3, apart).fun
+        apart -= (least - gap) / 2
+        if least < 1.1 * gap or apart < 0:
+            break
+    kept = generated([group[i] for i in rng.choice(len(group), rng.integers(3))])
+    term = frame.averaged(frame.random_terms(on_sites=rng.random() < 0.5), kept)
+    term = _normalised(_sum((1, term), (-1, frame.averaged(term, group)))) if breaking else {}
+    group = [x for x in group if not (term and _changes(frame, term, x))]
+    signs = [np.linalg.det(x.rotation) * (-1) ** x.reverses_time for x in group]
+    turns = [frame.lattice.T @ x.rotation @ np.linalg.inv(frame.lattice.T) for x in group]
+    mean = np.mean([sign * np.kron(x, x) for sign, x in zip(signs, turns, strict=True)], axis=0)
+    return Narrow(
+        frame.disguised(_sum((1.0, hoppings), (apart, levels), (breaking, term))),
+        count,
+        f"{len(group)} operations",
+        min(signs) < 0,
+        any(x.key == Symmetry(np.eye(3, dtype=int), np.zeros(3), True).key for x in group),
+        may_vanish=np.abs(mean).max(axis=1).reshape(3, 3) < 1e-6,
+    )
+
+
+def _of_dirac_kind(rng: np.random.Generator, kind: str, gap: float, breaking: float) -> Narrow:
+    """Make a Dirac model or a stack of layers, with enough further bands for two gauges."""
+    mass, (hops, speeds) = rng.choice([-1, 1]) * gap / 2, rng.uniform(0.25, 0.5, (2, 3))
+    spin, theta = np.kron(np.eye(2), PAULI[2]), np.pi * (mass < 0)
+    if kind == "conserved spin":  # Γ_3 and Γ_5 are the velocities that commute with σ_z
+        terms = [
+            (0 * AXES[0], (mass + hops[:2].sum() + 0.05) * GAMMA[3]),
+            (AXES[2], -0.05 * GAMMA[3]),
+        ]
+        terms += [
+            (AXES[i], -1j * speeds[i] * GAMMA[2 + 2 * i] - hops[i] * GAMMA[3]) for i in (0, 1)
+        ]
+        # The mass must keep its sign along z, or the gap would close.
+        terms[0], theta = (0 * AXES[0], terms[0][1] - 0.1 * (mass < 0) * GAMMA[3]), 0.0
+        core = models.from_terms(terms)
+    elif kind == "uncoupled layers":  # with the Chern numbers +1 and −1, or both 0
+        terms = [(0 * AXES[0], (mass + hops[:2].sum()) * PAULI[2])]
+        terms += [(AXES[i], -1j * speeds[i] * PAULI[i] - hops[i] * PAULI[2]) for i in (0, 1)]
+        layer = models.from_terms(terms)
+        core = models.direct_sum(layer, models.time_reverse(layer))
+    else:
+        core = models.dirac(mass, hops, speeds)
+    noise = rng.normal(size=(4, 4, 4, 2)) @ (1, 1j) / 4
+    allowed = {"conserved spin": spin, "uncoupled layers": np.diag([1, 1, -1, -1])}.get(kind)
+    noise = noise if allowed is None else (noise + allowed @ noise @ allowed) / 2
+    parity = np.kron(np.eye(2), PAULI[2]) if kind == "uncoupled layers" else GAMMA[3]
+    flaws = {
+        "on the sites": [(0 * AXES[0], noise[0] - parity @ noise[0] @ parity + noise[1])],
+        "on the bonds": list(zip([0 * AXES[0], *AXES], noise, strict=True)),
+        "a field": [(0 * AXES[0], spin)],  # it keeps inversion
+    } | ({"an axion mass": [(0 * AXES[0], GAMMA[4])]} if allowed is None else {})
+    flaw = str(rng.choice(list(flaws))) if breaking else "none"
+    added = [(r, breaking * x) for r, x in flaws.get(flaw, ())]
+    core = models.from_terms([*zip(core.rvectors, core.hamiltonian, strict=True), *added])
+    # Bands far from the gap, with Kramers pairs of one parity, have every symmetry.
+    far = [
+        models.from_terms([(0 * AXES[0], x * np.eye(2)), *((r, 0.1 * np.eye(2)) for r in AXES[:2])])
+        for x in rng.uniform(3, 5, 4) * (-1, -1, 1, 1)
+    ]
+    lattice = np.diag(rng.uniform(3.5, 4.5, 3))
+    centres = np.zeros((12, 3))
+    if kind == "uncoupled layers":
+        lattice[2, 2] = rng.uniform(8, 30)
+        centres[[2, 3, 6, 7, 10, 11], 2] = lattice[2, 2] / 2
+        far = [far[0], far[0], far[2], far[2]]
+    whole = models.direct_sum(core, *far)
+    mix = np.zeros((12, 12), complex)
+    for height in np.unique(centres[:, 2]):
+        own = np.flatnonzero(centres[:, 2] == height)
+        mix[np.ix_(own, own)] = unitary_group.rvs(len(own), random_state=rng)
+    terms = dagger(mix) @ whole.hamiltonian @ mix
+    model = Model.from_arrays(lattice, whole.rvectors, terms, centres=centres)
+    core = Model.from_arrays(lattice, core.rvectors, core.hamiltonian, centres=centres[:4])
+    # A layer is its own mirror image, whatever breaks its other symmetries.
+    is_forced = flaw in ("none", "a field") or kind == "uncoupled layers"
+    has_reversal = flaw == "none" and kind != "uncoupled layers"
+    return Narrow(model, 6, flaw, is_forced, has_reversal, theta, core=core)
 
 
 def _changes(frame: Frame, term: Terms, symmetry: Symmetry) -> bool:

@@ -4,6 +4,7 @@
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
     python tools/stress.py --film [--insulators 120] [--first N]
     python tools/stress.py --symmetry [--insulators 120] [--first N] [--tol T]
+    python tools/stress.py --verdicts [--insulators 120] [--first N] [--tol T]
 
 Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
 shortcuts that are meant for large models.
@@ -19,6 +20,7 @@ import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import chain
+from unittest.mock import patch
 
 import magnetic_crystals
 import models
@@ -29,11 +31,12 @@ from w90conn import arrays
 from w90conn.arrays import Array
 from w90conn.geometry import probes
 from w90conn.model import series
+from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import group_of
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_projector
-from w90conn.theta import second_gauge
+from w90conn.theta import integral, second_gauge
 from w90conn.units import PS_PER_M, wrap
 from w90conn.zone.bands import store, wedge
 
@@ -169,7 +172,7 @@ def check_symmetry(seed: int, tol: float) -> dict[str, Outcome]:
             theta = w90conn.compute_theta(of, **options)
             return np.array([theta.theta]), theta.theta_error, theta.n_kpoints
         alpha = w90conn.compute_alpha(of, **options)
-        kubo = alpha.alpha_kubo.ravel() @ alpha_projector(group)  # which takes noise away
+        kubo = alpha.alpha_kubo.ravel() @ alpha_projector(group, group.binding).T
         return kubo / PS_PER_M, alpha.kubo_error / PS_PER_M, alpha.n_kpoints
 
     def compare(name: str) -> Outcome:
@@ -206,6 +209,59 @@ def stress_symmetry(seeds: range, tol: float) -> int:
     return int(any(x["WRONG"] for x in counts.values()))
 
 
+def check_verdicts(seed: int, tol: float) -> tuple[list[str], list[str]]:
+    """List the false claims about a narrow gap with a weak breaking, and what else happened."""
+    made, false, seen = magnetic_crystals.narrow_crystal(seed), [], []
+    options = {"occupied": made.n_occupied, "tol": tol, "max_points": 300_000}
+    with patch.object(
+        integral, "integrate_in_two_gauges", wraps=integral.integrate_in_two_gauges
+    ) as paired:
+        try:
+            indices = w90conn.compute_topology(made.model, occupied=made.n_occupied)
+        except w90conn.InputError:
+            indices = w90conn.compute_symmetry(made.model, occupied=made.n_occupied)
+            seen.append("asked about time reversal")
+        except w90conn.UndefinedError as error:
+            return [str(error)] * (error.code != "gap-closes" or bool(made.core)), ["no gap"]
+        compute = w90conn.compute_theta if made.may_vanish is None else w90conn.compute_alpha
+        try:
+            angle = compute(made.model, **options)
+        except w90conn.UndefinedError as error:
+            return [str(error)] * (error.code != "chern-number"), [error.code]
+    seen += ["two gauges"] * paired.called + ["forced"] * made.is_forced
+    verdicts = {indices.theta_by_symmetry, angle.theta_by_symmetry} - {None}
+    seen += ["verdict"] * bool(verdicts) + ["verdict missed"] * (made.is_forced > bool(verdicts))
+    false += ["a forced θ"] * (bool(verdicts) > made.is_forced)
+    false += ["the forced value"] * (made.theta is not None and bool(verdicts - {made.theta}))
+    off = abs(wrap(angle.theta - np.pi * np.rint(angle.theta / np.pi)))
+    if getattr(indices, "z2", None) is not None and not made.has_time_reversal:
+        seen.append("Z₂ within noise")
+        false += ["a Z₂ index"] * bool(off > 3 * angle.theta_error + SYMMETRY_NOISE)
+    if made.may_vanish is not None and (~made.may_vanish & (angle.alpha_tensor == 0)).any():
+        false.append("a zero of α")
+    truth, slack = next(iter(verdicts), None), 0.0
+    if made.core and not verdicts:
+        plain = w90conn.compute_theta(made.core, **options | {"occupied": 2})
+        truth, slack = plain.theta, plain.theta_error
+    if truth is not None:
+        ratio = abs(wrap(angle.theta - truth)) / (angle.theta_error + slack)
+        seen += ["compared"] + ["within the estimate"] * bool(ratio <= 1)
+        false += [f"θ, by {ratio:.1f} error bars"] * bool(ratio > 3)
+    return false, seen
+
+
+def stress_verdicts(seeds: range, tol: float) -> int:
+    counts: Counter[str] = Counter()
+    for seed in seeds:
+        start, (false, seen) = time.perf_counter(), check_verdicts(seed, tol)
+        counts.update([*seen, *["FALSE"] * bool(false)])
+        label = magnetic_crystals.narrow_crystal(seed).label
+        words = ", ".join([*(f"FALSE: {x}" for x in false), *seen])
+        print(f"{seed:4d} {label}: {words}; {time.perf_counter() - start:.1f} s", flush=True)
+    print(f"\n{len(seeds)} crystals: {dict(counts)}")
+    return int(counts["FALSE"] > 0 or counts["two gauges"] < len(seeds) / 2)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -221,12 +277,16 @@ def main() -> int:
     parser.add_argument("--topology", action="store_true", help="test the indices in place of θ")
     parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
     parser.add_argument("--symmetry", action="store_true", help="test all uses of symmetry")
+    parser.add_argument("--verdicts", action="store_true", help="test weakly broken symmetries")
     parser.add_argument("--shortcuts", action="store_true", help="treat every model as large")
     arguments = parser.parse_args()
     for module, name, value in SHORTCUTS * arguments.shortcuts:
         assert hasattr(module, name), name
         setattr(module, name, value)
     logging.disable(logging.WARNING)
+    if arguments.verdicts:
+        seeds = range(arguments.first, arguments.first + arguments.insulators)
+        return stress_verdicts(seeds, arguments.tol)
     if arguments.symmetry:
         return stress_symmetry(
             range(arguments.first, arguments.first + arguments.insulators), arguments.tol

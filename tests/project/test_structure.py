@@ -17,8 +17,9 @@ PACKAGE = ROOT / "w90conn"
 # A module may import from those before it. Of two entries that match it, the longer counts.
 LAYERS = """
     errors arrays tables cores notes facts defaults options units formats model
+    symmetry.group model.changes.pairing model.changes.record
     runs.files runs.facts runs.centres runs.run runs.routes runs
-    geometry driver zone filling results symmetry.group pipeline
+    geometry driver zone filling results pipeline
     symmetry topology theta polarization connection alpha films bands field_sweep export info
     plots api cli __init__ __main__
 """.split()  # noqa: SIM905
@@ -35,7 +36,8 @@ def imports():
         own = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         tree = ast.parse(path.read_text(encoding="utf-8"))
         # The options name types of every layer, but only for the type checker.
-        for node in tree.body if own == "options" else ast.walk(tree):
+        # A model's methods add fields, which they import when they are called.
+        for node in tree.body if own in ("options", "model.model") else ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for name in (prefix + alias.name for alias in node.names):

@@ -16,7 +16,7 @@ from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.model.images import fold
-from w90conn.theta.gradient import gradient_of_theta
+from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
 
 

@@ -29,7 +29,6 @@ from w90conn.zone.integration.orbits import Operations
 
 EXACT, ZERO, ESTIMATE, ROUGH = "exact", "zero", "estimate", "order of magnitude"
 _ROUGH_PART = 0.5  # of the largest element: with such an error, no digit survives
-_NOISE = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of a response that is zero
 
 
 @record
@@ -100,7 +99,7 @@ def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
             AlphaResult,
             [CertifiedResult(**{f.name: getattr(angle, f.name) for f in fields(CertifiedResult)})],
             alpha_chern_simons=PS_PER_M * theta * np.eye(3),
-            alpha_form=alpha_form(problem.group) if problem.group else (),
+            alpha_form=alpha_form(_projector(problem)),
             theta_by_symmetry=angle.theta_by_symmetry,
             theta=angle.theta,
             theta_error=angle.theta_error,
@@ -113,9 +112,14 @@ def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
     return run_task(work, options, [subject])
 
 
+def _projector(problem: Problem) -> Array:
+    """Return the average over those operations whose misfit is within the model's own error."""
+    return alpha_projector(group, group.binding) if (group := problem.group) else np.eye(9)
+
+
 def _with_errors_of_elements(result: AlphaResult) -> AlphaResult:
     """Give θ's error to the diagonal, and the Kubo part's to the elements that symmetry allows."""
-    allowed = np.reshape([x != "0" for x in result.alpha_form or "1" * 9], (3, 3))
+    allowed = np.reshape([x != "0" for x in result.alpha_form], (3, 3))
     diagonal = PS_PER_M * np.eye(3) * (result.theta_by_symmetry is None)
     integrals = allowed * (result.kubo_error or 0) + diagonal * result.theta_error
     model = np.hypot(
@@ -127,11 +131,11 @@ def _with_errors_of_elements(result: AlphaResult) -> AlphaResult:
 def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
     if angle.theta_by_symmetry is not None and set(angle.alpha_form) == {"0"}:
         return _with_no_kubo_part(angle)
-    projector = alpha_projector(problem.group) if problem.group else np.eye(9)
+    projector = _projector(problem)
     is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
     # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
     integral = kubo_integral(problem, angle.settings["tol"] if is_exact else None)
-    local, itinerant = (integral.value.reshape(2, 9) @ projector).reshape(2, 3, 3) + 0.0
+    local, itinerant = (integral.value.reshape(2, 9) @ projector.T).reshape(2, 3, 3) + 0.0
     kubo, error = local + itinerant, integral.error
     found = replace(
         angle,
@@ -150,15 +154,14 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
         return found
     drift, size = measure_drift(problem, kubo), np.abs(kubo).max()
     both = float(np.linalg.norm(list(drift.error_parts.values())))
-    is_zero = size <= error + both and both <= _NOISE
     return replace(
         found,
         alpha_model_error=PS_PER_M * float(np.hypot(both, angle.theta_model_error or 0)),
         kubo_model_error=PS_PER_M * both,
         kubo_model_error_parts={name: PS_PER_M * x for name, x in drift.error_parts.items()},
-        kubo_quality=ZERO if is_zero else ROUGH if both + error > _ROUGH_PART * size else ESTIMATE,
+        kubo_quality=ROUGH if both + error > _ROUGH_PART * size else ESTIMATE,
         kubo_cutoffs=drift.cutoffs,
-        kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector).reshape(-1, 3, 3),
+        kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector.T).reshape(-1, 3, 3),
         frozen_window_top=problem.run.filling_clues.frozen_max,
     )
 
@@ -177,9 +180,9 @@ def _operations(problem: Problem) -> Operations | None:
     """Say how the group acts on k, in the compact axes, and on both parts of the Kubo density."""
     if not (group := problem.group):
         return None
-    basis, members = problem.compact.basis.T, group.operations.values()
+    basis, members = problem.compact.basis.T, [group.operations[i] for i in group.binding.tolist()]
     turns = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
-    on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group)])
+    on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group, group.binding)])
     return Operations(turns, on_both)
 
 

@@ -21,7 +21,6 @@ from w90conn.model.model import Model
 from w90conn.model.places import shell_sites
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES
-from w90conn.theta.model_error import small_mesh
 from w90conn.zone.integration.integrands import Invariant
 from w90conn.zone.integration.trapezoid import sum_on_mesh
 
@@ -51,7 +50,7 @@ def measure_drift(problem: Problem, kubo: Array) -> KuboDrift:
     cutoffs = np.linspace(bottom, samples.max() + 0.01, _CUTOFFS + 1).round(2)
     width, cutoffs = max(0.01, float(cutoffs[1] - cutoffs[0])) / 2, cutoffs[1:]
     beyond_all = cutoffs[-1] + 100 * width
-    stretch, mesh = small_mesh(problem, model)
+    stretch, mesh = problem.small_mesh()
 
     def mean(of: Model, below: Array) -> Array:
         density = Invariant([of], partial(kubo_below, of.lattice, j, below, width), 9 * len(below))

@@ -27,6 +27,7 @@ from w90conn.pipeline.settings import whole
 from w90conn.results.base import Result
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_smooth
+from w90conn.symmetry.group.decide import turns_in_axes
 from w90conn.zone.bands.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
@@ -54,6 +55,14 @@ class Cut:
 
 class FilmProblem(Problem):
     may_need_a_gauge = False
+    films: Films
+
+    @cached_property
+    def turns(self) -> Array:
+        """List the turns of the crystal's group, of which the film may keep some."""
+        return turns_in_axes(
+            self.films.bulk.fitted_group, self.compact.basis @ self.films.stack.basis
+        )
 
 
 class Films:
@@ -211,6 +220,7 @@ class Films:
         own = replace(settings.without_changes(), occupied=None, fermi=None, trial="auto")
         own = replace(own, dimensions=2, mesh=mesh)
         film = FilmProblem(bulk.driver, own, replace(run, spin=bulk.run.spin))
+        film.films = self
         film.filling = Fact.known(FILLING, *self._filling(n_layers, film.spectrum))
         film.settings = replace(own, occupied=film.n_occupied)
         return film

@@ -241,7 +241,7 @@ def _foretell(film: Problem, n_layers: int) -> None:
     each = (time.perf_counter() - start) / film.driver.workers.count
     if film.settings.mesh or _USUAL_WORK * each < _LONG:
         return
-    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied)
+    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied, film.turns)
     if (seconds := (_FIXED_WORK + _USUAL_WORK / len(turns)) * each) > _LONG:
         tighter = "" if film.settings.tol_is_default else ", and longer at a --tol below 1e-2"
         log.info("%d layers should take about %.0f min%s", n_layers, seconds / 60, tighter)

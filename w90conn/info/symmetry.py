@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from w90conn.arrays import Array, mesh_axes, product_points, unique_rows
@@ -27,9 +29,9 @@ class Breaking:
 def symmetry_breaking(problem: Problem, n_occupied: int | None) -> Breaking | None:
     """Measure how far interpolation breaks the symmetry, if the ab initio mesh is known."""
     model, mesh, rng = problem.run.model, problem.run.mesh, np.random.default_rng(0)
-    if mesh is None or problem.group is None:
+    if mesh is None or problem.fitted_group is None:
         return None
-    rotations = np.unique([x.on_kpoints for x in problem.group.operations.values()], axis=0)
+    rotations = replace(problem.fitted_group, doubtful=np.zeros(0, int)).turns
 
     def changes(kpoints: Array) -> Array:
         """Return the largest change of each band under each operation."""

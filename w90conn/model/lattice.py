@@ -98,3 +98,11 @@ def largest_group(matrices: Array) -> Array:
         if (grown := closed_under(table, np.union1d(group, [i])))[0] >= 0:
             group = grown
     return matrices[group]
+
+
+def within_axes(turns: Array, axes: Array) -> tuple[Array, Array]:
+    """List each way in which some matrices turn the marked axes alone, and its first matrix."""
+    turns = np.where(np.outer(axes, axes), turns, np.eye(3, dtype=int))
+    first = np.sort(np.unique(turns, axis=0, return_index=True)[1])
+    first = first[np.abs(np.linalg.det(turns[first])).round() == 1]
+    return turns[first], first

@@ -8,7 +8,9 @@ from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
 
-from w90conn.arrays import Array
+import numpy as np
+
+from w90conn.arrays import GENERIC_POINTS, Array, Mesh
 from w90conn.cores import meanwhile
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
@@ -16,26 +18,40 @@ from w90conn.facts import FILLING, Fact
 from w90conn.filling.count import find_filling
 from w90conn.formats.wt_fields import WtFields
 from w90conn.model.changes.record import Z_AXIS
-from w90conn.model.compact import make_compact
+from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, plain_model
 from w90conn.model.vacuum import Extent, find_extent, without_vacuum_images
 from w90conn.notes import hold_warnings, warn
+from w90conn.pipeline.asymmetry import best_reversing, judged, measure_asymmetry, split_by
 from w90conn.pipeline.settings import Settings
-from w90conn.pipeline.symmetry import averaged_over_its_group, group_of
+from w90conn.pipeline.symmetry import averaged_over, group_of, require_group
 from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_unsplit_gap
-from w90conn.symmetry.group.decide import Group
+from w90conn.symmetry.group.decide import Asymmetry, Group, turns_in_axes
+from w90conn.symmetry.group.misfits import EXACT
 from w90conn.zone.bands.gaps import gap_edges
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.bands.survey import Survey, survey_zone
 from w90conn.zone.bands.wedge import is_worth_a_wedge
+from w90conn.zone.gauge.certificate import Gauge
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
+from w90conn.zone.integration.uniform import mesh_within
 
 # Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
 _UNSEEN_GAP = 0.5  # eV
+_RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
+# The mesh of an estimate depends on the run alone, and leaves it good to about a third.
+# A point costs as much as four of the survey's boxes, so there are at most half as many.
+_FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
+_FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
+_FIRST_POINTS, _FAR_BELOW = 100, 3
+# A mesh that is too coarse for the longest hoppings mistakes the gradient at short bonds for
+# theirs, so a finer run would get a larger error. This is avoided while the gradient is small.
+_DIVISIONS_PER_REACH, _CHEAP_ELEMENTS = 3.5, 2**20
 
 
 class Crystal:
@@ -50,11 +66,9 @@ class Crystal:
         self.unsymmetrised: tuple[Model, Group] | None = None
         if settings.symmetrise:
             driver.progress("averaging over the group", 0, 1)
-            before, (run, group) = (
-                run.model,
-                averaged_over_its_group(run, settings, self.given.mesh),
-            )
-            self.unsymmetrised = before, group
+            plain = Crystal(driver, replace(settings, symmetrise=False), self.given, axis)
+            group = require_group(run, plain.group)
+            self.unsymmetrised, run = (run.model, group), averaged_over(group, run, settings)
         self.driver, self.settings, self.run = driver, settings, run
         self.files = RunFiles(run, settings.tie_tolerance)
         flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
@@ -115,18 +129,39 @@ class Crystal:
         return False
 
     @cached_property
-    def group(self) -> Group | None:
-        """Find the magnetic space group, unless the model is too large for that."""
+    def fitted_group(self) -> Group | None:
+        """Find the group that the hoppings and the energies allow; None for too large a model."""
         return (self._coming_group or self._group_finder())()
 
+    @cached_property
+    def group(self) -> Group | None:
+        """Judge that group by what its misfit does to θ, as far as there is a gap to show it."""
+        if (group := self.fitted_group) is None or (best := best_reversing(group)) is None:
+            return group
+        split, found = split_by(self.run.model, group, best), None
+        if np.abs(split.at(GENERIC_POINTS)[0]).max() < EXACT:
+            return judged(group, Asymmetry())
+        with suppress(W90ConnError):
+            inputs = self.driver, self.compact, self.n_occupied, split
+            found = self.driver.stage(measure_asymmetry, *inputs, *self.small_mesh(_FIRST_POINTS))
+            # A few points are enough to show an effect that is far below the model's error.
+            if best not in group.members or _FAR_BELOW * found.at_most > found.model_error:
+                found = self.driver.stage(measure_asymmetry, *inputs, *self.small_mesh())
+        return judged(group, found)
+
+    @cached_property
+    def turns(self) -> Array:
+        """List the matrices that may keep the bands, in the compact axes."""
+        return turns_in_axes(self.fitted_group, self.compact.basis)
+
     def start_on_the_group(self) -> None:
-        """Let the group be found beside other work, since it keeps only one core busy."""
-        if "group" not in vars(self):
+        """Let the group be fitted beside other work, since it keeps only one core busy."""
+        if "fitted_group" not in vars(self):
             self._coming_group = self._coming_group or meanwhile(cache(self._group_finder()))
 
     def _group_finder(self) -> Callable[[], Group | None]:
-        run, settings = replace(self.run, mesh_data=None), self.settings  # which make_room frees
-        return partial(group_of, run, settings, self.given.mesh, is_averaged=settings.symmetrise)
+        run, given = (replace(x, mesh_data=None) for x in (self.run, self.given))  # see make_room
+        return partial(group_of, run, self.settings, given)
 
     @cached_property
     def filling(self) -> Fact[int]:
@@ -197,7 +232,8 @@ class Crystal:
         spectrum, count = self.spectrum, self.n_occupied
         # The states are stored for a gauge, which needs them everywhere.
         everywhere = spectrum.store.is_open or not is_worth_a_wedge(spectrum)
-        survey: Survey = self.driver.stage(survey_zone, spectrum, count, everywhere)
+        turns = None if everywhere else self.turns
+        survey: Survey = self.driver.stage(survey_zone, spectrum, count, turns)
         if self.run.stated_fields.zeeman and len(survey.minima):
             bottom, top = gap_edges(self.spectrum, survey)
             require_unsplit_gap(self.run, top - bottom)
@@ -206,3 +242,29 @@ class Crystal:
     @cached_property
     def gap_edges(self) -> tuple[float, float]:
         return gap_edges(self.spectrum, self.survey)
+
+    def hot_spots(
+        self, compact: Compact, gauge: Gauge | None = None, *, with_weights: bool = False
+    ) -> HotSpots:
+        """Find where the bands or the gauge change fast, in the axes of ``compact``."""
+        probed = [self.survey.boxes, self.survey.minima]
+        probed += [gauge.boxes, gauge.minima] if gauge else []
+        kpoints, rates = (np.vstack([getattr(x, y) for x in probed]) for y in ("centres", "rates"))
+        # Where the bands are stationary, their curvature sets the rate, which the probes miss.
+        rates = np.maximum(rates, _RATE_PER_RANGE * self.compact.ranges)
+        weights = gauge.weights_around(kpoints) if gauge and with_weights else None
+        if compact is self.compact:
+            return HotSpots(kpoints, rates, weights)
+        return HotSpots(
+            self.compact.user_kpoint(kpoints), rates @ np.abs(self.compact.basis), weights
+        )
+
+    def small_mesh(self, most_points: float = np.inf) -> tuple[Stretch, Mesh]:
+        """Choose a mesh that is fine enough for an estimate, and holds −k with every k."""
+        stretch, model = fit_symmetric_stretch(self.hot_spots(self.compact)), self.compact.model
+        varies, reach = np.asarray(model.rvectors.any(axis=0)), np.abs(model.rvectors).max(axis=0)
+        enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
+        n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(self.survey.boxes)))
+        for_hoppings = np.prod(_DIVISIONS_PER_REACH * reach, where=varies)
+        n_points = max(n_points, min(float(for_hoppings), _CHEAP_ELEMENTS / model.n_wann**2))
+        return stretch, mesh_within(min(n_points, most_points), stretch.rates, varies)

@@ -27,13 +27,11 @@ from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
 from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
 from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
 from w90conn.zone.integration.integrands import Integral, Integrand, ThetaDensity
-from w90conn.zone.integration.maps import HotSpots
 from w90conn.zone.integration.orbits import Operations
 
 SEARCHED = "found by a search"
 _BOXES_PER_SURVEY_BOX = 20
 _OLDER_TRIALS = 3  # that are tried; more would take longer than a search
-_RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 
 
 class Gauged(NamedTuple):
@@ -181,22 +179,6 @@ class Problem(Crystal):
     ) -> Integral:
         """Average an integrand that needs no gauge, in the axes of ``mesh_compact``."""
         return self._integrate(integrand, None, tol, operations=operations)
-
-    def hot_spots(
-        self, compact: Compact, gauge: Gauge | None = None, *, with_weights: bool = False
-    ) -> HotSpots:
-        """Find where the bands or the gauge change fast, in the axes of ``compact``."""
-        probed = [self.survey.boxes, self.survey.minima]
-        probed += [gauge.boxes, gauge.minima] if gauge else []
-        kpoints, rates = (np.vstack([getattr(x, y) for x in probed]) for y in ("centres", "rates"))
-        # Where the bands are stationary, their curvature sets the rate, which the probes miss.
-        rates = np.maximum(rates, _RATE_PER_RANGE * self.compact.ranges)
-        weights = gauge.weights_around(kpoints) if gauge and with_weights else None
-        if compact is self.compact:
-            return HotSpots(kpoints, rates, weights)
-        return HotSpots(
-            self.compact.user_kpoint(kpoints), rates @ np.abs(self.compact.basis), weights
-        )
 
     def _integrate(
         self,

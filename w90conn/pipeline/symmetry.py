@@ -6,33 +6,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import INVARIANT_POINTS, Mesh, as_mesh
+from w90conn.arrays import INVARIANT_POINTS, as_mesh, mesh_axes, polar, product_points
 from w90conn.errors import InputError
 from w90conn.facts import SYMMETRY, Fact, Reading
+from w90conn.model.changes.record import Changes
+from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
-from w90conn.model.series import Series
 from w90conn.pipeline.settings import Settings
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.average import symmetrised
-from w90conn.symmetry.group.decide import LARGEST_FIT, Evidence, Group, find_group
-from w90conn.symmetry.group.fields import kept_by_fields
+from w90conn.symmetry.group.decide import ALIKE, LARGEST_FIT, MOST_GAUGE, Group, find_group
+from w90conn.symmetry.group.fit import transformed, with_site_phases
+from w90conn.symmetry.group.misfits import EXACT, Evidence
 from w90conn.units import in_mev
 
+_OUTER_BONDS = 0.4  # of the shortest vector of the mesh's supercell; at 0.5 the bonds fold back
+_SAME_DIRECTION = 2e-4  # rad; what the typed digits of a cell leave of a rotation
 
-def group_of(
-    run: Run, settings: Settings, mesh: Mesh | None = None, *, is_averaged: bool = False
-) -> Group | None:
-    """Find the magnetic space group of a run. Give None if the model is too large for that.
 
-    ``mesh`` is the ab initio one of the run's first cell. It speaks of the crystal without fields,
-    so that is judged first; then the fields, which are known exactly, take their share away.
+def group_of(run: Run, settings: Settings, given: Run | None = None) -> Group | None:
+    """Fit the magnetic space group of a run. Give None if the model is too large for that.
+
+    ``given`` is the run before any supercell and fields. Its mesh speaks of the crystal without
+    fields, so that is judged first; then the fields, which are known exactly, take their share.
     """
     is_ab_initio, tolerance = run.kind.value == AB_INITIO, settings.symmetry_tolerance
-    model, changes, has_fields = run.model, run.changes, True
-    if changes and run.kind.may_be(AB_INITIO) and not is_averaged:
-        model, has_fields = changes.without_fields, False
+    model, changes, given = run.model, run.changes, given or run
+    if changes and run.kind.may_be(AB_INITIO) and not settings.symmetrise:
+        model = changes.without_fields
+    mesh = given.mesh if is_ab_initio else None
     for matrix in changes.matrices if changes else ():
         repeats = np.diag(matrix)
         fits = mesh and (matrix == np.diag(repeats)).all() and not (mesh % repeats).any()
@@ -40,15 +44,15 @@ def group_of(
     if not run.has_listed_centres:  # then the atoms have another origin than the functions
         model = replace(model, symbols=(), atoms_cart=np.zeros((0, 3)))
     # Arrays that come with no files may be those of a Wannier model too.
-    is_unmarked = run.seed is None and not settings.model_kind
+    is_unmarked = run.kind.value != TYPED or (run.seed is None and not settings.model_kind)
     evidence = Evidence(
         has_cell=run.cell_from is not None,
-        is_typed=run.kind.value == TYPED and run.has_listed_centres,
-        may_be_ab_initio=run.kind.value != TYPED
-        or run.kind.may_be(AB_INITIO)
+        has_true_centres=run.has_listed_centres,
+        may_be_ab_initio=run.kind.may_be(AB_INITIO)
         or (is_unmarked and len(model.rvectors) > MOST_TYPED_CELLS),
-        mesh=mesh if is_ab_initio else None,
+        mesh=mesh,
         frozen_max=run.filling_clues.frozen_max,
+        reach=_reach(given) if is_ab_initio else np.inf,
         has_spinors=run.spin.value == SPINORS,
         is_spinless=is_ab_initio and run.spin.value in (DEGENERATE, ONE_CHANNEL),
         tolerance=None if tolerance is None else tolerance / 1e3,
@@ -56,8 +60,47 @@ def group_of(
     )
     group = find_group(model, evidence)
     if group and changes and changes.has_fields:
-        return kept_by_fields(group, changes, has_them=has_fields)
+        return group.without(i for i in group.possible if not _keeps_fields(group, i, changes))
     return group
+
+
+def _reach(run: Run) -> float:
+    """Return the length in Å beyond which the bonds of an ab initio run are its outermost."""
+    model = run.changes.origin if run.changes else run.model
+    mesh = np.array(run.mesh or 2 * np.abs(model.rvectors).max(axis=0).clip(1))
+    # An axis with one k-point has no bonds that fold, so it is made the longest.
+    supercell = reduce_cell(np.where(mesh > 1, mesh, mesh.prod())[:, None] * model.lattice)
+    return _OUTER_BONDS * float(np.linalg.norm(supercell, axis=1).min())
+
+
+def _keeps_fields(group: Group, index: int, changes: Changes) -> bool:
+    """Tell whether an operation leaves the added fields as they are, however weak they are."""
+    misfits, sites = group.misfits, group.misfits.sites
+    operation = misfits.candidates.operations[index]
+    # If the fit has seen the fields, an exact one is proof enough.
+    if misfits.worst[index] <= EXACT and not misfits.evidence.may_be_ab_initio:
+        return True
+    potentials, vectors = (
+        np.array([x[own].mean(axis=0) for own in sites.members])
+        for x in (changes.potentials, changes.exchange)
+    )
+    targets, sizes = operation.targets[: len(potentials)], np.linalg.norm(vectors, axis=1)
+    # A field turns like a spin: inversion leaves it alone, and time reversal reverses it.
+    turn = polar(operation.cartesian(sites.lattice)) * (-1 if operation.reverses_theta else 1)
+    if not (
+        np.allclose([potentials[targets], sizes[targets]], [potentials, sizes], 1e-6, 1e-9)
+        and (_SAME_DIRECTION * sizes >= np.abs(vectors[targets] - vectors @ turn.T).T).all()
+    ):
+        return False
+    if not sizes.any():
+        return True
+    # Without spin-orbit coupling, the fitted matrix may turn the spins in any way.
+    here, there = (
+        with_site_phases(*changes.exchange_terms, sites, misfits.kpoints[:2] @ x)
+        for x in (np.eye(3), operation.on_kpoints)
+    )
+    missed = transformed(operation, misfits.matrices[index], here) - there
+    return bool(np.linalg.norm(missed) <= MOST_GAUGE * np.linalg.norm(here))
 
 
 def require_group(run: Run, group: Group | None) -> Group:
@@ -86,24 +129,34 @@ def symmetry_fact(group: Group, settings: Settings) -> Fact[int]:
     return Fact(SYMMETRY._replace(flags=flags), Reading(count, source, words), (rival,))
 
 
-def averaged_over_its_group(run: Run, settings: Settings, mesh: Mesh | None) -> tuple[Run, Group]:
-    """Return the run with a symmetric model, and the group of the model as it was."""
-    group = require_group(run, group_of(run, settings, mesh))
+def averaged_over(group: Group, run: Run, settings: Settings) -> Run:
+    """Return the run with a symmetric model, whose energies on the mesh are as they were."""
     symmetry_fact(group, settings).settled(
         run.name, context="A real breaking must not be averaged."
     )
-    atoms = group.misfits.model
+    atoms, misfits = group.misfits.model, group.misfits
     model = replace(run.model, symbols=atoms.symbols, atoms_cart=atoms.atoms_cart)
-    return replace(run, model=symmetrised(model, group)), group
+    average = symmetrised(model, group)
+    if mesh := misfits.evidence.mesh:
+        points = product_points(mesh_axes(mesh))
+        before = model.bands(points)
+        moved = np.abs(average.bands(points) - before).max()
+        # No energy may move by more than the mesh itself shows the symmetry to be broken.
+        broken = max(np.abs(model.bands(points[:64] @ x) - before[:64]).max() for x in group.turns)
+        if moved > ALIKE * max(broken, misfits.rounding):
+            raise InputError(
+                f"{run.name}: its Wannier functions are so far from symmetric that their average "
+                f"would move exact energies on the ab initio mesh by {in_mev(moved)} meV; leave "
+                "out --symmetrise, or run Wannier90 on atomic projections with num_iter = 0",
+                "unsupported-run",
+            )
+    return replace(run, model=average)
 
 
 def band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str, float | None]:
     """Measure in eV how far any band has moved, and the two on each side of the gap."""
     kpoints = np.vstack([INVARIANT_POINTS, np.random.default_rng(0).random((120, 3))])
-    old, new = (
-        np.linalg.eigvalsh(Series(x.rvectors, x.hamiltonian).at(kpoints)) for x in (before, after)
-    )
-    moves = np.abs(new - old).max(axis=0)
+    moves = np.abs(after.bands(kpoints) - before.bands(kpoints)).max(axis=0)
     near = (
         None if n_occupied is None else float(moves[max(0, n_occupied - 2) : n_occupied + 2].max())
     )

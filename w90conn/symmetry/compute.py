@@ -12,6 +12,7 @@ from w90conn.errors import W90ConnError
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.fitness import require_more_than_centres
+from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
@@ -19,11 +20,12 @@ from w90conn.pipeline.symmetry import require_group, symmetry_fact
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
-from w90conn.symmetry.forced import ForcedTheta, alpha_form, forced_theta_of_any
+from w90conn.symmetry.forced import alpha_form, alpha_projector, forced_theta, require_agreement
 from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.names import names_of
 from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
 from w90conn.symmetry.parities import find_parities
+from w90conn.zone.bands.chern import user_chern_numbers
 
 
 class ListedOperation(TypedDict):
@@ -43,6 +45,8 @@ class Indicators:
 
     theta_by_symmetry: float | None = quantity("rad")  # 0 or π, if a symmetry forces that
     theta_fixed_by: str | None = None
+    # To first order, by the misfit of the best operation that reverses θ.
+    theta_moved_by: float | None = quantity("rad")
     parities: Array | None = quantity()  # the number of odd occupied states at each k-point
     parity_kpoints: Array | None = quantity("reduced")
     inversion_centre: Array | None = quantity("reduced")
@@ -65,6 +69,7 @@ class SymmetryResult(Indicators, Result):
     space_group: str | None = None  # of the operations, with time reversal taken out of them
     magnetic_group: str | None = None  # in the setting of Belov, Neronova and Smirnova
     bns_number: str | None = None
+    no_name: str | None = None  # why the magnetic group has none
     n_operations: int = 1
     operations: list[ListedOperation] = quantity()
     doubtful_operations: list[ListedOperation] = quantity()
@@ -104,6 +109,7 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
             [origin, found],
             space_group=names.space_group,
             magnetic_group=names.magnetic_group,
+            no_name=names.reason,
             bns_number=names.bns_number,
             n_operations=len(group.members),
             operations=_listed(group, group.members),
@@ -112,31 +118,46 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
             has_inversion=group.first(lambda x: x.is_inversion) is not None,
             has_time_reversal=group.has_time_reversal,
             reverses_theta=group.first(lambda x: x.reverses_theta) is not None,
-            alpha_form=alpha_form(group) if run.cell_from else (),
+            alpha_form=alpha_form(alpha_projector(group, group.members)) if run.cell_from else (),
             no_indicators=reason,
         )
 
     return run_task(work, options, [subject])
 
 
-def find_indicators(problem: Problem, forced: ForcedTheta | None) -> Indicators:
-    """Collect the parities and the mirror Chern numbers, beside the θ that is forced."""
-    group = problem.group
+def find_indicators(
+    problem: Problem, z2: Array | None = None, *, has_gap: bool = True
+) -> Indicators:
+    """Collect the parities, the mirror Chern numbers and the forced θ, if all of them agree.
+
+    ``z2`` holds the indices of the Wilson loops, if there are any.
+    """
+    group, routes = problem.group, {}
     # With no empty bands, H says nothing of the topology.
-    if group is None or problem.n_occupied == problem.run.model.n_wann:
-        group = None
+    group = group if problem.n_occupied < problem.run.model.n_wann else None
     parities = group and find_parities(problem, group)
+    mirrors = mirror_chern_numbers(problem, group) if group else []
+    if z2 is not None and len(z2) > 1:
+        routes[f"the Wilson loops, with ν₀ = {z2[0]}"] = bool(z2[0])
+        if parities and group and group.has_kramers_pairs:
+            weak = {"the Wilson loops": z2[1:], "the parities": parities.weak_indices}
+            require_agreement("(ν₁ν₂ν₃)", {x: "".join(map(str, y)) for x, y in weak.items()})
+    for planes in mirrors:
+        if len(numbers := [x["chern"] for x in planes if x["chern"] is not None]) == len(planes):
+            name = f"the mirror Chern numbers {numbers} on {planes[0]['plane']}"
+            routes[name] = bool(sum(numbers) % 2)
+    has_theta = has_gap and not user_chern_numbers(problem.spectrum, problem.survey).any()
+    forced = forced_theta(problem, others=routes) if has_theta else None
     return Indicators(
         theta_by_symmetry=forced.value if forced else None,
         theta_fixed_by=forced.cause if forced else None,
+        theta_moved_by=group.asymmetry.whole if group and has_theta else None,
         parities=parities.n_odd if parities else None,
         parity_kpoints=INVARIANT_POINTS if parities else None,
         inversion_centre=parities.centre if parities else None,
         z4=parities.z4 if parities else None,
-        weak_indices=parities.weak_indices(in_kramers_pairs=group.has_kramers_pairs)
-        if group and parities
-        else None,
-        mirror_chern=mirror_chern_numbers(problem, group) if group else None,
+        weak_indices=parities.weak_indices if parities else None,
+        mirror_chern=[x for planes in mirrors for x in planes] if group else None,
     )
 
 
@@ -150,11 +171,13 @@ def _indicators_if_any(problem: Problem) -> tuple[Indicators | None, str | None]
             raise
         return None, str(error)
     try:
-        return find_indicators(problem, forced_theta_of_any(problem)), None
+        if gap_is_in_doubt(problem):
+            return None, "the ab initio mesh is too coarse to show the order of the bands"
+        return find_indicators(problem), None
     except W90ConnError as error:
         if error.code != "gap-closes":
             raise
-        return find_indicators(problem, None), str(error)
+        return find_indicators(problem, has_gap=False), str(error)
 
 
 def _listed(group: Group, indices: Array) -> list[ListedOperation]:

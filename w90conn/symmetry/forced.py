@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, polar
+from w90conn.arrays import Array
 from w90conn.errors import UndefinedError
 from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
-from w90conn.symmetry.group.decide import Group
+from w90conn.symmetry.group.decide import ALIKE, Group
+from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.symmetry.parities import find_parities
 from w90conn.units import nearest_quantised
-from w90conn.zone.bands.chern import user_chern_numbers
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
 
 _ROUGH_TOLERANCE = 0.1  # rad, for an integral that only has to tell 0 from π
-_ERROR_BARS = 3
-_FAR = 0.5  # rad; no noise moves θ this far from 0 or π
-_ALIGNED = 2e-3  # what the typed digits of a cell leave of a zero in a rotation
+ERROR_BARS = 3  # the stress test requires every true error to be within this many
 _ELEMENTS = [i + j for i in "xyz" for j in "xyz"]
 
 
@@ -29,110 +28,97 @@ class ForcedTheta(NamedTuple):
     cause: str
 
 
-def forced_theta(problem: Problem, integral: Integral | None = None) -> ForcedTheta | None:
+def require_agreement(quantity: str, routes: Mapping[str, object]) -> None:
+    """Raise UndefinedError, and name two routes, unless all give this quantity the same value."""
+    for name, value in routes.items():
+        if value != routes[first := next(iter(routes))]:
+            raise UndefinedError(
+                f"{quantity} is {routes[first]} by {first}, but {value} by {name}, so neither is "
+                "given; if a symmetry is really broken, give a smaller --symmetry-tolerance, and "
+                "else report this model",
+                "verify-failed",
+            )
+
+
+def forced_theta(
+    problem: Problem, integral: Integral | None = None, others: Mapping[str, bool] | None = None
+) -> ForcedTheta | None:
     """Return the θ that symmetry forces on an insulator with no Chern number, if it forces one.
 
-    Parities tell 0 from π. Without them ``integral`` does, and a rough one is made if none is
-    given. Raises UndefinedError if the parities and the integral disagree.
+    Every route that is at hand says whether θ is π, and all must agree: the parities, ``integral``
+    and the ``others``. If there is none, a rough integral is made.
     """
-    if (group := problem.group) is None:
+    group, routes = problem.group, dict(others or {})
+    # With no empty bands only r(R) decides θ, and the group knows nothing of that.
+    has_say = problem.n_occupied < problem.run.model.n_wann and not gap_is_in_doubt(problem)
+    if group is None or not (has_say or is_spinless(problem)):
         return None
-    dimensions = problem.extent.dimensions.value
-    forced = _without_the_integral(problem, group)
-    has_cause = _has_say(problem) and (cause := _cause(group))
-    if integral is None and has_cause and not forced:
-        integral = problem.without_mesh().integrate_in_gauge(ThetaDensity, tol=_ROUGH_TOLERANCE)
-    if integral is None or _ERROR_BARS * integral.error > np.pi / 2:
-        return forced
-    name, distance = nearest_quantised(float(integral.value[0]), dimensions)
-    nearest = np.pi * (name == "pi")
-    if forced and forced.value != nearest and "Z₄" in forced.cause:
-        raise UndefinedError(
-            f"θ must be {'π' if forced.value else 0} by {forced.cause}, but the integral gives "
-            f"{integral.value[0]:.3f} rad, so neither is given; if that symmetry is really broken, "
-            "give a smaller --symmetry-tolerance, and else report this model",
-            "verify-failed",
-        )
-    if distance > _ERROR_BARS * integral.error + _what_noise_can_do(problem, group):
-        return None  # r(R) has less symmetry than H(R)
-    if forced:
-        return forced if forced.value == nearest else None
-    return ForcedTheta(nearest, str(cause)) if has_cause else None
-
-
-def _has_say(problem: Problem) -> bool:
-    """Tell whether the bands of the model decide θ. With none empty, only r(R) does."""
-    return problem.n_occupied < problem.run.model.n_wann and not gap_is_in_doubt(problem)
-
-
-def _without_the_integral(problem: Problem, group: Group) -> ForcedTheta | None:
+    is_layer, cause = problem.extent.dimensions.value < 3, _cause(group)
+    if has_say and (parities := find_parities(problem, group)) and parities.z4 % 2 == 0:
+        routes[f"the parities, with Z₄ = {parities.z4}"] = parities.z4 == 2
+        cause = f"inversion, with Z₄ = {parities.z4}" if cause == "inversion" else cause
     if is_spinless(problem):
-        return ForcedTheta(0.0, "time reversal without spin")
-    if not (_has_say(problem) and (cause := _cause(group))):
-        return None
-    if problem.extent.dimensions.value < 3:  # then θ is not defined only modulo 2π
-        return ForcedTheta(0.0, cause)
-    parities = find_parities(problem, group)
-    if parities is None or parities.z4 % 2:
-        return None
-    return ForcedTheta(np.pi * parities.z4 / 2, f"inversion, with Z₄ = {parities.z4}")
+        routes[cause := "time reversal without spin"] = False
+    elif is_layer and group.has_time_reversal:
+        routes["time reversal in a layer"] = False
+    # Without centres, time reversal in a slab cannot be told from one that swaps its faces.
+    is_placed = problem.run.has_listed_centres or not is_layer or group.has_stated_time_reversal
+    is_forced = bool(group.reversing(group.binding)) and is_placed
+    if is_forced and integral is None and not routes:
+        integral = problem.without_mesh().integrate_in_gauge(ThetaDensity, tol=_ROUGH_TOLERANCE)
+    if is_forced and integral and ERROR_BARS * integral.error < np.pi / 2:
+        name, distance = nearest_quantised(theta := float(integral.value[0]), 3)
+        routes[f"the integral, which gives {theta:.3f} rad"] = name == "pi"
+        allowed = min(group.asymmetry.model_error, ERROR_BARS * group.asymmetry.error_bar)
+        is_forced = distance <= ERROR_BARS * integral.error + allowed + PRINTED
+    require_agreement("θ", {name: "π" if x else "0" for name, x in routes.items()})
+    return ForcedTheta(np.pi * any(routes.values()), str(cause)) if is_forced and routes else None
 
 
 def _cause(group: Group) -> str | None:
-    """Name the plainest operation that reverses θ."""
-    reversing = [x for x in group.operations.values() if x.reverses_theta]
+    """Name the plainest operation that forces θ."""
+    reversing = [group.operations[i] for i in group.reversing(group.binding)]
     plainest = min(
         reversing, key=lambda x: (not x.is_inversion, not x.is_time_reversal), default=None
     )
     return plainest.name if plainest else None
 
 
-def _what_noise_can_do(problem: Problem, group: Group) -> float:
-    """Bound how far the model's own asymmetry moves θ, which is about its misfit over the gap."""
-    if not problem.run.is_exact or not len(gaps := problem.survey.minima.values):
-        return _FAR
-    return min(_FAR, 1e-3 + 10 * float(group.misfits.worst[group.members].max() / gaps[0]))
+def on_alpha(group: Group, indices: Array) -> Array:
+    """Return the 9 × 9 matrices with which these operations act on a magnetoelectric tensor."""
+    operations = [group.operations[i] for i in indices.tolist()]
+    rotations = [x.cartesian(group.misfits.sites.lattice) for x in operations]
+    signs = [-1 if x.reverses_theta else 1 for x in operations]
+    return np.array(
+        [s * np.kron(x, np.linalg.inv(x).T) for s, x in zip(signs, rotations, strict=True)]
+    )
 
 
-def forced_theta_of_any(problem: Problem) -> ForcedTheta | None:
-    """Return the forced θ of a crystal that may have a Chern number, and then has none."""
-    if problem.has_singular_gauge or user_chern_numbers(problem.spectrum, problem.survey).any():
-        return None
-    return forced_theta(problem)
+def alpha_projector(group: Group, indices: Array) -> Array:
+    """Return the 9 × 9 matrix that averages a magnetoelectric tensor over these operations.
+
+    An entry is zero if the typed digits of the cell explain it. Those also keep the rotations from
+    being quite orthogonal, which measures them.
+    """
+    matrices = on_alpha(group, indices)
+    mean, skew = matrices.mean(axis=0), np.abs(matrices @ matrices.swapaxes(1, 2) - np.eye(9)).max()
+    return np.where(np.abs(mean) < max(PRINTED, ALIKE * skew), 0, mean)
 
 
-def on_alpha(group: Group) -> Array:
-    """Return the 9 × 9 matrices with which the members act on a magnetoelectric tensor."""
-    terms = []
-    for operation in group.operations.values():
-        rotation = polar(operation.cartesian(group.misfits.sites.lattice))
-        terms.append(np.kron(rotation, rotation) * (-1 if operation.reverses_theta else 1))
-    return np.array(terms)
-
-
-def alpha_projector(group: Group) -> Array:
-    """Return the 9 × 9 matrix that averages a magnetoelectric tensor over the group."""
-    mean = on_alpha(group).mean(axis=0)
-    return np.where(np.abs(mean) < _ALIGNED, 0, mean)
-
-
-def alpha_form(group: Group) -> tuple[str, ...]:
+def alpha_form(projector: Array) -> tuple[str, ...]:
     """Write each element of α, row by row, in terms of the first ones that are free."""
-    projector, free = alpha_projector(group), list[int]()
+    free = list[int]()
     for i in range(9):
-        free += [i] * bool(np.linalg.matrix_rank(projector[[*free, i]], 10 * _ALIGNED) > len(free))
+        free += [i] * bool(np.linalg.matrix_rank(projector[[*free, i]], 0.1) > len(free))
     weights = projector @ np.linalg.pinv(projector[free]) if free else np.zeros((9, 0))
 
     def written(row: Array) -> str:
         terms = [
-            f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else f'{abs(x):g} '}{_ELEMENTS[i]}"
-            for x, i in zip(row.round(2), free, strict=True)
-            if x
+            f"{'-' if x < 0 else '+'} {f'{abs(x):.2g} '.removeprefix('1 ')}{_ELEMENTS[i]}"
+            for x, i in zip(row, free, strict=True)
+            if abs(x) > 1e-3 * np.abs(row).max()
         ]
-        return (
-            " ".join(terms).removeprefix("+ ").replace("- ", "-", terms[0][0] == "-")
-            if terms
-            else "0"
-        )
+        text = " ".join(terms).removeprefix("+ ") or "0"
+        return text.replace("- ", "-", text[0] == "-")
 
     return tuple(map(written, weights))

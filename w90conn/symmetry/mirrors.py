@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
@@ -15,12 +14,10 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.decide import Group
-from w90conn.symmetry.group.fit import fit_matrix, with_site_phases
+from w90conn.symmetry.group.fit import with_site_phases
 from w90conn.symmetry.group.names import conventional_miller
-from w90conn.symmetry.parities import as_involution
+from w90conn.symmetry.parities import involutions
 from w90conn.zone.bands.chern import user_chern_numbers
-
-_DRAWS = 4  # of a mirror's matrix, where an inner symmetry leaves it open
 
 
 class MirrorChern(TypedDict):
@@ -34,9 +31,9 @@ class MirrorChern(TypedDict):
     chern: float | None
 
 
-def mirror_chern_numbers(problem: Problem, group: Group) -> list[MirrorChern]:
-    """Compute them for one mirror of each class. Glide planes have none."""
-    lattice, found = group.misfits.sites.lattice, []
+def mirror_chern_numbers(problem: Problem, group: Group) -> list[list[MirrorChern]]:
+    """Compute them on the planes of one mirror of each class. Glide planes have none."""
+    lattice, found = group.misfits.sites.lattice, list[list[MirrorChern]]()
     for mirrors in _classes_of_mirrors(group):
         covectors = {i: _normal(group.operations[i].rotation.T) for i in mirrors}
         labels = {i: conventional_miller(group, x) for i, x in covectors.items()}
@@ -47,13 +44,15 @@ def mirror_chern_numbers(problem: Problem, group: Group) -> list[MirrorChern]:
         if np.abs(slides - np.rint(slides)).max() > 0.05:
             continue
         normal = np.linalg.solve(lattice, wave)
+        found.append([])
         # The boundary of the zone is a mirror plane only if the lattice is not centred across it.
         for height in (0.0, 0.5)[: 1 + (abs(wave @ _normal(mirror.rotation)) == 1)]:
+            phases = np.exp(-4j * np.pi * height * group.misfits.sites.points @ wave)[:, None]
             numbers = {
-                _chern_number(problem, group, in_plane, height * wave, sectors)
-                for sectors in _sectors(group, index, height * wave)
+                _chern_number(problem, group, in_plane, height * wave, matrix)
+                for matrix in involutions(group, index, phases, -1)
             }
-            found.append(
+            found[-1].append(
                 MirrorChern(
                     plane=labels[index],
                     normal=((normal / np.linalg.norm(normal)).round(6) + 0).tolist(),
@@ -61,7 +60,7 @@ def mirror_chern_numbers(problem: Problem, group: Group) -> list[MirrorChern]:
                     chern=numbers.pop() if len(numbers) == 1 else None,
                 )
             )
-    return sorted(found, key=lambda x: (x["plane"], x["height"]))
+    return sorted(found, key=lambda planes: planes[0]["plane"])
 
 
 def _classes_of_mirrors(group: Group) -> list[list[int]]:
@@ -82,26 +81,8 @@ def _normal(reflection: Array) -> Array:
     return vector // np.gcd.reduce(vector)
 
 
-def _sectors(group: Group, index: int, origin: Array) -> Iterator[list[Array]]:
-    """Yield the bases of the two sectors on the plane through ``origin``; several if in doubt."""
-    misfits, mirror = group.misfits, group.operations[index]
-    phases = np.exp(-4j * np.pi * misfits.sites.points @ origin)[:, None]
-    matrices = [misfits.matrices[index]]
-    if abs(np.trace(matrices[0] @ matrices[0])) < 0.999 * len(phases):
-        starts = np.random.default_rng(1).normal(size=(_DRAWS, *matrices[0].shape, 2)) @ (1, 1j)
-        there = misfits.hamiltonian_at_images(index)
-        matrices = [fit_matrix(misfits.sites, mirror, misfits.here, there, x) for x in starts]
-    for matrix in matrices:
-        operator = as_involution(phases * matrix)
-        if group.has_kramers_pairs:  # time reversal then exchanges the sectors
-            reversal = phases * misfits.matrices[group.misfits.candidates.TIME_REVERSAL]
-            operator -= reversal @ operator.conj() @ dagger(reversal)
-        values, vectors = np.linalg.eigh(operator)
-        yield [vectors[:, values > 0], vectors[:, values <= 0]]
-
-
 def _chern_number(
-    problem: Problem, group: Group, in_plane: Array, origin: Array, sectors: list[Array]
+    problem: Problem, group: Group, in_plane: Array, origin: Array, mirror: Array
 ) -> float | None:
     model, sites = problem.run.model, group.misfits.sites
     cells, terms = _on_the_plane(model, sites.points, in_plane, origin)
@@ -109,8 +90,8 @@ def _chern_number(
     states = np.linalg.eigh(
         with_site_phases(model.rvectors, model.hamiltonian, sites, kpoint[None])
     )[1]
-    numbers = []
-    for basis in sectors:
+    numbers, (values, vectors) = [], np.linalg.eigh(mirror)
+    for basis in (vectors[:, values > 0], vectors[:, values < 0]):
         count = round(
             float(np.linalg.norm(dagger(basis) @ states[0, :, : problem.n_occupied]) ** 2)
         )

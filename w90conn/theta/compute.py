@@ -16,6 +16,7 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.evidence import certificate
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
@@ -30,13 +31,11 @@ from w90conn.theta.curves import bands_and_slice
 from w90conn.theta.integral import finite_difference_theta, integrate_theta
 from w90conn.theta.model_error import (
     BAND_ORDER,
-    SYMMETRY_NOISE,
     combined,
     estimate_model_error,
 )
 from w90conn.theta.result import Angle, ModelError, ThetaResult
-from w90conn.theta.verification import check_time_reversal, verify_theta
-from w90conn.topology.indices import Topology
+from w90conn.theta.verification import verify_theta
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
 from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
 from w90conn.zone.integration.uniform import mesh_within
@@ -45,7 +44,6 @@ _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # With wider errors than these (rad), it would mean little to say that θ is 0 or π within them. The
 # first must rule out the θ of an ordinary magnetoelectric, about 1e-3.
 _WIDEST_TELLING_ERROR = {"0": 3e-4, "pi": 0.5}
-_UNMOVED = 3e-4  # rad; what the asymmetry of a good Wannier model leaves of θ = 0 or π
 
 
 @shows_options
@@ -142,7 +140,10 @@ def solve_theta(
         if distance > result.theta_error + SYMMETRY_NOISE:
             return False
         # The hoppings draw a slab or a molecule into one point, which makes any θ vanish.
-        return name == "pi" or Topology(problem).has_time_reversal
+        group = problem.group
+        if name == "pi" or group is None:
+            return name == "pi"
+        return group.has_time_reversal if result.dimensions == 3 else group.has_stated_time_reversal
 
     solve = partial(_solve, method=method, verify=verify, model_error=model_error)
     result = for_all_centres(problem, solve, agree, is_fixed_by_symmetry)
@@ -152,7 +153,10 @@ def solve_theta(
             result, theta_quantised=nearest_quantised(result.theta, result.dimensions)[0]
         )
     # Poor positions do not move a θ that symmetry fixes.
-    if nearest_quantised(result.theta, result.dimensions)[1] > result.theta_error + _UNMOVED:
+    if (
+        nearest_quantised(result.theta, result.dimensions)[1]
+        > result.theta_error + _WIDEST_TELLING_ERROR["0"]
+    ):
         for caution in problem.run.cautions if problem.run.has_listed_centres else ():
             warn(caution)
     return result
@@ -187,9 +191,10 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     estimate = estimate_model_error(
         problem, integral.value[0], wanted=model_error, is_forced=bool(forced)
     )
-    check_time_reversal(problem, wrapped(theta), error)
     evidence.settings["tol"] = integral.tol
     height = problem.extent.height if run.cell_from else None
+    if forced and forced.value:  # no layer has θ = π, so the symmetry is that of a stack of them
+        dimensions, height = 3, None
     angle = _angle(theta, error, estimate, dimensions, height, forced)
     return assemble(
         ThetaResult,

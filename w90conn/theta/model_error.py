@@ -12,15 +12,15 @@ from w90conn.driver.core import Driver
 from w90conn.model.fields import is_point_like
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings
+from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.gap_error import gap_is_in_doubt, relative_gap_error
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
-from w90conn.theta.gradient import gradient_of_theta
 from w90conn.theta.indicators import Indicators, measure
 from w90conn.theta.result import ModelError
 from w90conn.units import nearest_quantised
-from w90conn.zone.integration.maps import Stretch, fit_symmetric_stretch
-from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.gradient import gradient_of_theta
+from w90conn.zone.integration.maps import Stretch
 
 # What each indicator is multiplied by, for 85 to 90 % of the true errors of generated crystals to
 # lie within the estimate. tools/calibrate.py measures that.
@@ -34,21 +34,11 @@ _CENTRES_ALONE = 0.5
 # With no empty bands, θ comes from r(R) alone, whose tails are long. The true errors are then two
 # to five times the indicators.
 _NO_EMPTY_BANDS = 4.0
-# How far from 0 or π (rad) an unsymmetrised model with positions from its hoppings can be.
-SYMMETRY_NOISE = 3e-3
-
-# The mesh of the gradient depends on the run alone, and leaves the estimate good to about a third.
-# A point costs as much as four of the survey's boxes, so there are at most half as many.
-_FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
-_FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
-# A mesh that is too coarse for the longest hoppings mistakes the gradient at short bonds for
-# theirs, so a finer run would get a larger error. This is avoided while the gradient is small.
-_DIVISIONS_PER_REACH, _CHEAP_ELEMENTS = 3.5, 2**20
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
-BROKEN_SYMMETRY = "distance from the forced value"
+BROKEN_SYMMETRY = "asymmetry of the model"
 REMEDIES = {
-    BROKEN_SYMMETRY: "if a smaller --tol leaves it, use a finer ab initio mesh, or --symmetrise",
+    BROKEN_SYMMETRY: "use a finer ab initio mesh, or --symmetrise",
     STEPS: "add a run on a finer ab initio mesh",
     BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
     "interpolation": "use a finer ab initio mesh, or better localised Wannier functions",
@@ -65,12 +55,15 @@ def estimate_model_error(
     run = problem.run
     if gap_is_in_doubt(problem):
         return combined({BAND_ORDER: np.pi})
+    if is_forced and run.has_listed_centres and problem.group and wanted:
+        # Of all that is wrong with the model, only what breaks the symmetry can move this θ.
+        bar = problem.group.asymmetry.error_bar
+        is_exact = run.is_exact and np.isfinite(problem.group.asymmetry.model_error)
+        return ModelError() if is_exact else combined({BROKEN_SYMMETRY: bar})
     if run.seed is None or run.is_exact or not wanted:
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
     free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
-    if is_forced and run.has_listed_centres:  # then the error is known
-        return combined({BROKEN_SYMMETRY: free})
     found = _indicators(problem)
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
@@ -109,17 +102,6 @@ def combined(parts: dict[str, float]) -> ModelError:
     )
 
 
-def small_mesh(problem: Problem, model: Model) -> tuple[Stretch, Mesh]:
-    """Choose a mesh that is fine enough for an estimate, and holds −k with every k."""
-    stretch = fit_symmetric_stretch(problem.hot_spots(problem.compact))
-    varies = np.asarray(model.rvectors.any(axis=0))
-    enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
-    n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(problem.survey.boxes)))
-    for_hoppings = np.prod(_DIVISIONS_PER_REACH * np.abs(model.rvectors).max(axis=0), where=varies)
-    n_points = max(n_points, min(float(for_hoppings), _CHEAP_ELEMENTS / model.n_wann**2))
-    return stretch, mesh_within(n_points, stretch.rates, varies)
-
-
 def _indicators(problem: Problem) -> Indicators:
     run, compact = problem.run, problem.compact
     if run.position_defect == LEFT_OUT:
@@ -127,7 +109,7 @@ def _indicators(problem: Problem) -> Indicators:
             compact = problem.variant(problem.files.with_positions(None)).compact
     model = compact.model
     own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
-    stretch, mesh = small_mesh(problem, model)
+    stretch, mesh = problem.small_mesh()
     # Where no mesh is known, the reach of the hoppings stands in for it.
     first = problem.bare.run
     ab_initio = first.mesh or as_mesh(np.maximum(1, 2 * np.abs(first.model.rvectors).max(axis=0)))

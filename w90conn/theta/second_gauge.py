@@ -27,7 +27,7 @@ class Image:
     operation: Operation
     matrix: Array
     points: Array  # (N, 3): the site of each function, in the user's reduced coordinates
-    holds: bool  # whether the operation is in the crystal's group
+    holds: bool  # whether the crystal's group forces θ
     breaking: float = 0.0  # how far the operation changes H(k), over the smallest gap
 
     def __call__(self, own: Trial) -> Trial:
@@ -64,10 +64,11 @@ def smooth_image(problem: Problem) -> Image | None:
     if spectrum.n_wann < _FEWEST_FUNCTIONS or not len(minima) or not (group := problem.group):
         return None
     misfits, operations = group.misfits, group.misfits.candidates.operations
-    fitted = [i for i in misfits.matrices if operations[i].reverses_theta]
-    fitted = [i for i in fitted if operations[i].is_inversion_or_identity]
+    fitted = [
+        i for i in group.reversing(misfits.matrices) if operations[i].is_inversion_or_identity
+    ]
     best = min(fitted, key=lambda i: (round(misfits.worst[i], 7), i))
-    holds, points = best in group.members, misfits.sites.points
+    holds, points = bool(group.reversing(group.binding)), misfits.sites.points
     image = Image(problem.compact, operations[best], misfits.matrices[best], points, holds)
 
     kpoints = np.vstack([minima.centres, np.random.default_rng(0).random((_SAMPLES, 3))])

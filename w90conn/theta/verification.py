@@ -9,17 +9,15 @@ from w90conn.errors import UndefinedError
 from w90conn.notes import warn
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.symmetry.forced import ERROR_BARS, require_agreement
 from w90conn.theta.result import Verification
 from w90conn.topology.indices import Topology
-from w90conn.units import principal, theta_difference, wrap
+from w90conn.units import nearest_quantised, principal, theta_difference
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
 
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
 # could not have caught one.
 _SMALLEST_FAULT = 0.5
-_ERROR_BARS = 3  # the stress test requires every true error to be within this many
-_ROUNDED_ZERO = 1e-6  # rad; what the rounding in Wannier90's files can leave of θ = 0
 VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 
@@ -28,7 +26,7 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
     second = problem.integrate_in_gauge(ThetaDensity, problem.independent_gauge())
     dimensions = problem.extent.dimensions.value
     difference = theta_difference(second.value[0], first.value[0], dimensions)
-    allowed = _ERROR_BARS * (first.error + second.error)
+    allowed = ERROR_BARS * (first.error + second.error)
     if abs(difference) > allowed:
         raise UndefinedError(
             f"θ differs by {difference:.1e} rad between two gauges, far more than the error "
@@ -56,27 +54,12 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
 
 
 def _agreeing_z2(problem: Problem, theta: Integral) -> Array | None:
-    """Return Z₂ if there is one, and raise if θ is further from πν₀ than noise would put it."""
+    """Return Z₂ if there is one, and raise if θ is nearer to the other value than to πν₀."""
     topology = Topology(problem)
     if topology.dimensions < 3 or (z2 := topology.z2.indices) is None:
         return None
-    distance = float(wrap(theta.value - np.pi * z2[0])[0])
-    if abs(distance) > max(_SMALLEST_FAULT, _ERROR_BARS * theta.error):
-        raise UndefinedError(
-            f"the Wilson loops give ν₀ = {z2[0]}, but θ is {distance:.2f} rad from πν₀, so neither "
-            "is given; try a smaller --tol, and report this model",
-            "verify-failed",
-            {"verify_difference": distance, "z2": z2.tolist()},
-        )
+    name = nearest_quantised(value := float(theta.value[0]), 3)[0].replace("pi", "π")
+    if ERROR_BARS * theta.error < np.pi / 2:
+        loops = {f"the Wilson loops, with ν₀ = {z2[0]}": "0π"[z2[0]]}
+        require_agreement("θ", loops | {f"the integral, which gives {value:.3f} rad": name})
     return z2
-
-
-def check_time_reversal(problem: Problem, theta: float, error: float) -> None:
-    spin = problem.run.spin.value
-    if spin in (DEGENERATE, ONE_CHANNEL) and abs(theta) > max(error, _ROUNDED_ZERO):
-        kind = "a spin-degenerate run" if spin == DEGENERATE else "one collinear spin channel"
-        warn(
-            f"{kind} has time reversal, which forces θ = 0, so the {theta:.2g} rad found here is "
-            "the model's error and not a property of the crystal. Use a finer ab initio mesh; or, "
-            "if the run does have spinors, give --spin spinors"
-        )

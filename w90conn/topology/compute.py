@@ -12,7 +12,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError, UndefinedError, W90ConnError
+from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import gap_evidence, provenance
@@ -26,7 +26,6 @@ from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.symmetry.compute import Indicators, find_indicators
-from w90conn.symmetry.forced import ForcedTheta, forced_theta_of_any
 from w90conn.topology.indices import Z2, Topology, model_sheet
 from w90conn.topology.loops import Sheet
 from w90conn.zone.planes import Plane
@@ -131,7 +130,7 @@ def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
     if fact := z2.time_reversal:
         fact.settled(name, lambda _: chosen is None)
         origin.facts[fact.question.key] = fact.plain()
-    found = None if chosen or in_doubt or topology.on_mesh else _indicators(problem, z2)
+    found = None if chosen or in_doubt or topology.on_mesh else find_indicators(problem, z2.indices)
     return assemble(
         TopologyResult,
         [
@@ -150,21 +149,6 @@ def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
         plane_z2=None if chosen else z2.of_planes,
         loops_from="overlaps" if topology.on_mesh else "model",
     )
-
-
-def _indicators(problem: Problem, z2: Z2) -> Indicators:
-    """Add what the group says. Raise if the parities contradict the Wilson loops."""
-    if z2.indices is None:
-        return find_indicators(problem, forced_theta_of_any(problem))
-    is_strong = len(z2.indices) > 1 and z2.indices[0]
-    found = find_indicators(problem, ForcedTheta(np.pi * bool(is_strong), "time reversal"))
-    if len(z2.indices) > 1 and found.z4 is not None and found.z4 != 2 * is_strong:
-        raise UndefinedError(
-            f"the Wilson loops give ν₀ = {is_strong:d}, but the parities give Z₄ = {found.z4}, so "
-            "neither is given; try a --mesh, and report this model",
-            "verify-failed",
-        )
-    return found
 
 
 def _phase(chern: Array, z2: Array | None, found: Indicators | None) -> str | None:

@@ -94,10 +94,6 @@ class Topology:
             )
         return sheet
 
-    @property
-    def has_time_reversal(self) -> bool:
-        return is_spinless(self.problem) or self.z2.indices is not None
-
     @cached_property
     def z2(self) -> Z2:
         """Find the Z₂ indices. There are none while time reversal is in doubt."""
@@ -118,8 +114,8 @@ class Topology:
             found = self._from_loops(holds=group.has_time_reversal and not is_blind)
         else:
             evidence = f"it changes the terms of H by {in_mev(group.misfits.worst[own])} meV"
-            if group.misfits.worst[own] < _SAME_ENERGY and group.misfits.square(own) > 0:
-                evidence = "it holds only with a turn of all spins, as in a collinear magnet"
+            if moved := group.asymmetry.whole:
+                evidence += f", and the model's asymmetry moves θ by about {moved:.1g} rad"
             found = _broken("the hoppings", f"time reversal is broken: {evidence}")
         return found._replace(energy_mismatch=change)
 

@@ -16,7 +16,7 @@ from w90conn.symmetry.compute import Indicators, ListedOperation
 def _symmetry(result: SymmetryResult) -> Iterator[str]:
     yield ""
     number = f" (BNS {result.bns_number})" * bool(result.bns_number)
-    yield f"  magnetic group {result.magnetic_group or 'unnamed'}{number}"
+    yield f"  magnetic group {result.magnetic_group or f'unnamed: {result.no_name}'}{number}"
     yield f"  space group {result.space_group or 'unnamed'}"
     yield f"  operations in this cell: {result.n_operations}"
     yield from _operations("operations that hold", result.operations)
@@ -29,7 +29,12 @@ def _symmetry(result: SymmetryResult) -> Iterator[str]:
         yield from table("the form of α", rows)
     yield from indicator_tables(result)
     yield ""
-    if not result.reverses_theta:
+    if result.theta_by_symmetry is None and result.theta_moved_by:
+        yield from note(
+            f"Symmetry does not fix θ: what breaks it moves θ by about {result.theta_moved_by:.1g} "
+            "rad, which is more than the model's own error."
+        )
+    elif not result.reverses_theta:
         yield "  Symmetry does not fix θ."
     elif result.theta_by_symmetry is None:
         yield "  Symmetry allows only θ = 0 or π, and no other part of α."
@@ -44,12 +49,12 @@ def _symmetry(result: SymmetryResult) -> Iterator[str]:
 def indicator_tables(result: Indicators) -> Iterator[str]:
     if result.parities is not None:
         assert result.parity_kpoints is not None
-        assert result.weak_indices is not None
         names = ["".join("½" if x else "0" for x in k) for k in result.parity_kpoints]
         yield from table(
             f"odd occupied states, for inversion about {format_vector(result.inversion_centre, 3)}",
             ["".join(f"{x:>6}" for x in row) for row in (names, result.parities)],
         )
+    if result.weak_indices is not None:
         yield f"  Z₄ = {result.z4}; weak indices {''.join(map(str, result.weak_indices))}"
     if result.mirror_chern:
         rows = [

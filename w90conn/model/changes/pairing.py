@@ -1,13 +1,15 @@
 """Find the Pauli matrices of a model whose functions are pairs, with spin up and down along z.
 
 Partners share a centre. Spin–orbit coupling and exchange act mostly within an atom, so the true σ
-nearly commutes with the hoppings between sites. That tells the orders apart, and shows if
-localisation has turned or mixed the spins. It cannot show a turn of all spins together.
+nearly commutes with the hoppings between sites. An orbital index can do so too, but time reversal
+reverses only a spin. That tells the orders apart, and shows if localisation has turned or mixed
+the spins. It cannot show a turn of all spins together.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from w90conn.model.builtin import PAULI
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.model import Model
 from w90conn.notes import warn
+from w90conn.symmetry.group.decide import spin_reversal
 
 ORDERS = {"interleaved": "up and down in turn", "blocks": "all up and then all down"}
 WRITE_SPN = "keep a .spn file beside the run ('write_spn = .true.' in pw2wannier90.x)"
@@ -90,7 +93,9 @@ def stated_pairing(model: Model, order: str, source: str, *, is_typed: bool = Fa
     """Return the pairing that ``source`` states, unless the model shows that it is wrong."""
     hops, stated = _Hops(model), Pairing.named(order, model.n_wann)
     found = hops.best_pairing(list(hops.usual_pairings()))
-    if not isinstance(found, str) and not np.array_equal(found.pairs, stated.pairs):
+    is_other = not isinstance(found, str) and not np.array_equal(found.pairs, stated.pairs)
+    # The hoppings of a typed model may depend on spin as much as they like.
+    if not isinstance(found, str) and is_other and not (is_typed and hops.is_spin(stated)):
         problem = f"the hoppings show them to be {found.words}"
     elif not hops.shares_sites(stated):
         problem = "such partners do not share their centres"
@@ -122,6 +127,7 @@ class _Hops:
     """This holds the hoppings between sites as one sparse matrix, with a block for each cell."""
 
     def __init__(self, model: Model) -> None:
+        self.model = model
         self.size = size = model.n_wann
         if size % 2:
             raise InputError(
@@ -161,12 +167,24 @@ class _Hops:
     def shares_sites(self, pairing: Pairing) -> bool:
         return bool(self.local[tuple(pairing.pairs.T)].all())
 
+    def is_spin(self, pairing: Pairing) -> bool:
+        """Tell whether time reversal turns this σ over, as far as the hoppings show how it acts."""
+        sigma = paired_sigma(self.model, pairing).terms.sum(axis=0)
+        return not self._reversal or bool(np.vdot(sigma, self._reversal(sigma)).real < -self.size)
+
+    @cached_property
+    def _reversal(self) -> Callable[[Array], Array] | None:
+        return spin_reversal(self.model)
+
     def best_pairing(self, pairings: list[Pairing]) -> Pairing | str:
         """Return the pairing that the hoppings single out, or say why there is none."""
         distinct = {x.pairs.tobytes(): x for x in reversed(pairings) if self.shares_sites(x)}
         if not distinct:
             return "they do not come in pairs with one centre"
-        shares = [(self._shares(x.pairs), x) for x in distinct.values()]
+        if not (
+            shares := [(self._shares(x.pairs), x) for x in distinct.values() if self.is_spin(x)]
+        ):
+            return "in no usual order does time reversal turn the spins over"
         (share, best), *others = sorted(shares, key=lambda x: x[0].max())
         if share.max() > _MOST_SHARE:
             names = " and ".join(map(str, best.pairs[share.argmax()] + 1))

@@ -8,11 +8,18 @@ from itertools import product
 
 import numpy as np
 
-from w90conn.arrays import Array, unique_rows
+from w90conn.arrays import Array, Mesh, dagger, unique_rows
+from w90conn.model.changes.terms import Terms
+from w90conn.model.images import fold, nearest_images, on_mesh_points
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
 from w90conn.symmetry.group.decide import Group
-from w90conn.symmetry.group.fit import fit_matrix, offsets_from_sites, with_site_phases
+from w90conn.symmetry.group.fit import (
+    fit_matrices,
+    offsets_from_sites,
+    transformed,
+    with_site_phases,
+)
 from w90conn.symmetry.group.operations import Operation
 from w90conn.symmetry.group.sites import Sites
 
@@ -30,18 +37,22 @@ def symmetrised(model: Model, group: Group) -> Model:
     matrices = [group.misfits.matrices[i] for i in group.operations]
     rvectors, terms, kpoints = model.rvectors, model.hamiltonian[:, None], group.misfits.kpoints
     for _ in range(_MOST_ROUNDS):
-        before = with_site_phases(rvectors, terms[:, 0], sites, kpoints)
         rvectors, terms = _average(sites, operations, matrices, rvectors, terms)
-        here = with_site_phases(rvectors, terms[:, 0], sites, kpoints)
-        if np.abs(here - before).max() < _SETTLED:
-            break
+        here, worst = with_site_phases(rvectors, terms[:, 0], sites, kpoints), 0.0
         for i, operation in enumerate(operations[1:], 1):
             there = with_site_phases(rvectors, terms[:, 0], sites, kpoints @ operation.on_kpoints)
-            matrices[i] = fit_matrix(sites, operation, here, there, start=matrices[i])
-    reduced = np.einsum(
-        "ca,rcmn->ramn", np.linalg.inv(model.lattice), offsets_from_sites(model, sites)
-    )
-    cells, offsets = _average(sites, operations, matrices, model.rvectors, reduced)
+            worst = max(worst, np.abs(transformed(operation, matrices[i], here) - there).max())
+            (matrices[i],) = fit_matrices(sites, operation, here, there, [matrices[i]])
+        if worst < _SETTLED:
+            break
+    if mesh := group.misfits.evidence.mesh:
+        # The average of unsymmetric functions has other energies, and those on the mesh were exact.
+        restoring = _restoring_terms(model, Terms(rvectors, terms[:, 0]), sites, mesh)
+        rvectors, values = Terms(rvectors, terms[:, 0]).plus(restoring)
+        rvectors, terms = _average(sites, operations, matrices, rvectors, values[:, None])
+    cells, offsets = offsets_from_sites(model, sites)
+    reduced = np.einsum("ca,rcmn->ramn", np.linalg.inv(model.lattice), offsets)
+    cells, offsets = _average(sites, operations, matrices, cells, reduced)
     every, place = unique_rows(np.vstack([rvectors, cells, [(0, 0, 0)]]))
     both = np.zeros((len(every), 4, model.n_wann, model.n_wann), complex)
     both[place[: len(rvectors)], :1], both[place[len(rvectors) : -1], 1:] = terms, offsets
@@ -49,11 +60,21 @@ def symmetrised(model: Model, group: Group) -> Model:
     np.einsum("cnn->nc", both[home_index(every), 1:])[:] += sites.points
     # A cube that only stands in for an unknown cell stays as it is.
     is_true = np.array_equal(sites.lattice, model.lattice)
-    lattice = _symmetric_cell(model.lattice, operations) if is_true else model.lattice
+    lattice = symmetric_cell(model.lattice, operations) if is_true else model.lattice
     position = np.einsum("ac,ramn->rcmn", lattice, both[:, 1:])
     new = Model.from_arrays(lattice, every, both[:, 0], position=position)
     atoms = _symmetric_atoms(model, operations) @ lattice
     return replace(new, symbols=model.symbols, atoms_cart=atoms)
+
+
+def _restoring_terms(model: Model, average: Terms, sites: Sites, mesh: Mesh) -> Terms:
+    """Find the terms that give the states of the average the model's energies on the mesh."""
+    wanted = np.linalg.eigvalsh(on_mesh_points(fold(model.rvectors, model.hamiltonian, mesh)))
+    energies, states = np.linalg.eigh(on_mesh_points(fold(*average, mesh)))
+    changes = states * (wanted - energies)[..., None, :] @ dagger(states)
+    images = nearest_images(sites.lattice, mesh, sites.points @ sites.lattice, sites.tolerance)
+    transform = np.fft.fftn(changes, axes=(0, 1, 2), norm="forward")
+    return Terms(images.rvectors, images.unfold(transform))
 
 
 def _average(
@@ -111,7 +132,7 @@ def _in_own_cells(
     return rvectors[used], terms[used]
 
 
-def _symmetric_cell(lattice: Array, operations: list[Operation]) -> Array:
+def symmetric_cell(lattice: Array, operations: list[Operation]) -> Array:
     """Strain the cell, without turning it, until its lengths and angles have the symmetry."""
     metric = np.mean([x.rotation.T @ lattice @ lattice.T @ x.rotation for x in operations], axis=0)
     inverse = np.linalg.inv(lattice)

@@ -3,61 +3,71 @@
 A misfit alone cannot decide, since it also measures how unsymmetric the Wannier functions are. So
 an operation is taken if one of two things shows it:
 
-- The hoppings. Its misfit is rounding; or it is small and looks like noise, which breaks all
-  operations alike and is spread over all terms. A real term spares a subgroup, or sits on sites.
+- The hoppings. Its misfit is rounding, or is like that of the operations already taken. Noise
+  breaks all operations alike and lies on the bonds; a real term spares some, or sits on the sites.
 - The energies on the ab initio mesh, which no choice of Wannier functions changes. They count if
   the operation says something of them that those already taken do not.
+
+Neither knows the gap. What the misfit does to θ is measured in ``pipeline/asymmetry.py``, which
+has the last word on the operations that reverse θ.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh
+from w90conn.arrays import Array
+from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.symmetry.group.misfits import ROUNDING, Misfits
+from w90conn.symmetry.group.fit import transformed
+from w90conn.symmetry.group.misfits import PRINTED, Evidence, Misfits
 from w90conn.symmetry.group.operations import Candidates, Operation
 from w90conn.symmetry.group.sites import ways_to_group, within_its_range
 
-# Misfits, as parts of the size of the hoppings.
-_HARMLESS, _MOST_NOISE, _MOST_DOUBT = 5e-4, 5e-3, 0.3
-# Noise leaves each group worse than a subgroup by about 1 in this measure; see _is_as_good.
-_REAL_STEP = 30
-# A field shows as an on-site misfit of this many times that of the hoppings, and this many eV more.
-_REAL_ON_SITE, _ON_SITE_NOISE = 3.0, 1.5e-3
+ALIKE = 2.0  # the largest ratio of two misfits that the same noise has caused
+# As parts of the size of the hoppings: what four typed digits leave of a symmetry, what noise can,
+# and what the choice of Wannier functions can.
+_TYPED_DIGITS, MOST_NOISE, MOST_GAUGE = 5e-5, 5e-3, 0.3
 # How far r(R) may be from symmetric, in Å: in a typed model, and along the normal of a flat layer.
 _TYPED_POSITIONS, _INTERPOLATED_POSITIONS = 5e-3, 0.1
-# Energies in eV: what a DFT code leaves of a symmetry on its mesh, and what interpolation does.
+# Energies in eV: what a DFT code can leave of a symmetry on its mesh, and interpolation off it.
 _ON_THE_MESH, _OFF_THE_MESH = 5e-4, 1e-2
-_UNSEEN = 0.2  # a real term changes some energy by more than this part of its misfit
 LARGEST_FIT = 8000  # entries of D; the quadratic form then takes 1 GB
+TIME_REVERSAL = Candidates.TIME_REVERSAL
 
 
-@dataclass(frozen=True, kw_only=True)
-class Evidence:
-    """What is known of a model besides its arrays."""
+@dataclass(frozen=True, eq=False)
+class Asymmetry:
+    """What the part of a model that breaks its symmetry does to θ, to first order, in radians."""
 
-    has_cell: bool = True
-    is_typed: bool = True
-    may_be_ab_initio: bool = False
-    mesh: Mesh | None = None
-    frozen_max: float | None = None
-    has_spinors: bool = False
-    is_spinless: bool = False  # an ab initio run without spinors, which has time reversal
-    tolerance: float | None = None  # eV; if given, it alone decides
-    time_reversal: bool | None = None
+    of_hoppings: float = 0.0
+    whole: float = 0.0  # with the part of r(R)
+    at_most: float = 0.0  # if the k-points did not cancel each other
+    model_error: float = 0.0  # what the errors that the model has anyway can do
+
+    @property
+    def error_bar(self) -> float:
+        """Return how far from a forced value the model's θ may lie."""
+        return min(self.model_error, max(self.at_most, ALIKE * self.whole))
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The operations that hold and those in doubt, as places in the list of the candidates."""
+    """The judge of symmetry, which names each operation by its place among the candidates.
+
+    ``members`` hold within the noise. Only those that are ``binding`` force an exact value, since
+    their misfit is within the model's own error. Nothing is claimed from the ``doubtful`` ones.
+    """
 
     misfits: Misfits
     members: Array
+    binding: Array
     doubtful: Array
+    asymmetry: Asymmetry = Asymmetry()
 
     @property
     def operations(self) -> dict[int, Operation]:
@@ -65,201 +75,244 @@ class Group:
 
     @property
     def has_time_reversal(self) -> bool:
-        return Candidates.TIME_REVERSAL in self.members
+        return TIME_REVERSAL in self.members
 
     @property
     def has_kramers_pairs(self) -> bool:
-        return self.has_time_reversal and self.misfits.square(Candidates.TIME_REVERSAL) < 0
+        return self.has_time_reversal and self.misfits.square(TIME_REVERSAL) < 0
+
+    @property
+    def has_stated_time_reversal(self) -> bool:
+        """Tell whether the user says so, or the run has no spinors and bears that out."""
+        evidence = self.misfits.evidence
+        is_spinless = evidence.is_spinless and self.has_time_reversal > self.has_kramers_pairs
+        return bool(evidence.time_reversal or is_spinless)
+
+    @property
+    def turns(self) -> Array:
+        """List the matrices M that may have E(k M) = E(k), with the identity first."""
+        operations = self.misfits.candidates.operations
+        turns = np.unique([operations[i].on_kpoints for i in self.possible], axis=0)
+        return turns[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]
+
+    @property
+    def possible(self) -> list[int]:
+        return [*self.members.tolist(), *self.doubtful.tolist()]
 
     def first(self, condition: Callable[[Operation], bool]) -> int | None:
         """Return the place of the first member of this kind, if there is one."""
         return next((i for i, x in self.operations.items() if condition(x)), None)
 
+    def reversing(self, among: Iterable[int]) -> list[int]:
+        """Select the operations that reverse θ."""
+        return [int(i) for i in among if self.misfits.candidates.operations[i].reverses_theta]
+
+    def without(self, broken: Iterable[int]) -> Group:
+        """Return the largest subgroup that is found without these operations."""
+        candidates, broken = self.misfits.candidates, list(broken)
+        members, binding = (
+            candidates.subgroup(np.setdiff1d(x, broken)) for x in (self.members, self.binding)
+        )
+        binding, doubtful = np.intersect1d(binding, members), np.setdiff1d(self.doubtful, broken)
+        return replace(self, members=members, binding=binding, doubtful=doubtful)
+
+
+def turns_in_axes(group: Group | None, basis: Array) -> Array:
+    """Return the group's turns of k for the lattice vectors ``basis @ lattice``."""
+    turns = group.turns if group else np.eye(3, dtype=int)[None]
+    return integer_inverse(basis.T) @ turns @ basis.T
+
 
 def find_group(model: Model, evidence: Evidence) -> Group | None:
     """Find the largest group that any way to form sites gives. None if the model is too large."""
-    ways = [
-        Candidates(sites)
-        for sites in ways_to_group(model, has_cell=evidence.has_cell)
-        if sum(len(x) ** 2 for x in sites.members) <= LARGEST_FIT
-    ]
-
-    def decided(of: Model, candidates: Candidates) -> Group:
-        misfits = Misfits(of, candidates, evidence.mesh, evidence.frozen_max)
-        group = _Decision(misfits, evidence).group()
-        misfits.free_memory()
-        return group
-
     best: Group | None = None
-    for candidates in sorted(ways, key=len, reverse=True):
-        if best and len(best.members) + len(best.doubtful) >= len(candidates):
+    for candidates in _ways_to_fit(model, evidence):
+        if best and len(best.possible) >= len(candidates):
             break
-        group = decided(model, candidates)
-        # Noise on very many terms adds up, though most lie where there is no hopping to judge.
-        is_lost = len(group.members) == 1 or len(group.doubtful) > 0
-        is_lost &= not evidence.mesh and evidence.tolerance is None
-        if is_lost and (shorter := within_its_range(model, candidates.sites)):
-            group = max(group, decided(shorter, candidates), key=lambda x: len(x.members))
+        is_whole = not evidence.is_typed or evidence.tolerance is not None
+        judged = model if is_whole else within_its_range(model, candidates.sites)
+        group = _Decision(Misfits(judged, candidates, evidence)).group()
         best = group if best is None or len(group.members) > len(best.members) else best
     return best
 
 
+def spin_reversal(model: Model) -> Callable[[Array], Array] | None:
+    """Return how time reversal acts on on-site operators, if the hoppings of spinors show that.
+
+    It may come with inversion or a translation. Order on the sites, as in a magnet, is no obstacle.
+    """
+    evidence = Evidence(has_spinors=True, may_be_ab_initio=True)
+    for candidates in _ways_to_fit(model, evidence)[:1]:
+        misfits = Misfits(model, candidates, evidence)
+        for i in (found := [i for i in range(len(candidates)) if candidates.can_pair_spins(i)]):
+            misfits.fit(i)
+        best = min(found, key=lambda i: max(misfits.rounding, misfits.of_hoppings[i]))
+        if misfits.of_hoppings[best] <= MOST_GAUGE * misfits.size:
+            return partial(transformed, candidates.operations[best], misfits.matrices[best])
+    return None
+
+
+def _ways_to_fit(model: Model, evidence: Evidence) -> list[Candidates]:
+    """List the candidates of each way to form sites that is not too large, the most first."""
+    ways = ways_to_group(model, has_cell=evidence.has_cell)
+    small = [x for x in ways if sum(len(own) ** 2 for own in x.members) <= LARGEST_FIT]
+    found = [Candidates(x) for x in small][::-1]
+    distinct = {(len(x), *sorted(tuple(own) for own in x.sites.members)): x for x in found}
+    return sorted([x for x in found[::-1] if x in distinct.values()], key=len, reverse=True)
+
+
 class _Decision:
-    def __init__(self, misfits: Misfits, evidence: Evidence) -> None:
-        self.misfits, self.evidence, self.size = misfits, evidence, misfits.size
+    def __init__(self, misfits: Misfits) -> None:
+        self.misfits, self.evidence, self.size = misfits, misfits.evidence, misfits.size
         self.candidates, self.operations = misfits.candidates, misfits.candidates.operations
-        hopeless = max(_OFF_THE_MESH, 10 * _MOST_NOISE * self.size, 2 * (evidence.tolerance or 0))
-        for i in range(1, len(self.operations)):
-            if i == Candidates.TIME_REVERSAL or misfits.energy_change(i) <= hopeless:
-                misfits.fit(i)
+        hopeless = max(
+            _OFF_THE_MESH, 10 * MOST_NOISE * self.size, 2 * (self.evidence.tolerance or 0)
+        )
+        self.energy = np.array([misfits.energy_change(i) for i in range(len(self.operations))])
+        for i in np.union1d(np.flatnonzero(self.energy <= hopeless), TIME_REVERSAL).tolist():
+            misfits.fit(i)
+        self.splittings = {
+            i: x for i in misfits.matrices if (x := misfits.splitting(i)) is not None
+        }
+        for i, splitting in self.splittings.items():
+            self.energy[i] = max(self.energy[i], splitting)
+        self.same_energy = min(_ON_THE_MESH, misfits.model_error)
+        self.in_r = np.full(len(self.operations), np.inf)
+        self.in_r[list(misfits.matrices)] = list(map(misfits.position_misfit, misfits.matrices))
         self.refuted = np.array([self._is_refuted(i) for i in range(len(self.operations))])
-        rounded = np.maximum(misfits.typical, ROUNDING * self.size / 10).round(9)
-        ranked = np.lexsort(([x.is_antiunitary for x in self.operations], rounded))
+        # The operations that keep θ go first, since they show the noise whatever θ is.
+        keys = [
+            (x.is_antiunitary, not x.is_time_reversal, x.reverses_theta) for x in self.operations
+        ]
+        antiunitary, is_other, reverses = np.transpose(keys)
+        rounded = np.maximum(misfits.typical, misfits.rounding).round(9)
+        ranked = np.lexsort((antiunitary, rounded, is_other, reverses))
         self.ranked: list[int] = ranked[~self.refuted[ranked]].tolist()
 
     def group(self) -> Group:
-        misfits, evidence = self.misfits, self.evidence
+        misfits, evidence, members = self.misfits, self.evidence, np.zeros(1, int)
         if evidence.tolerance is not None:
-            self.refuted |= misfits.worst > evidence.tolerance
-            members = self._grown(np.zeros(1, int), lambda *_: True)
+            members = self._grown(members, lambda *_: True)
         else:
-            members = self._grown(np.zeros(1, int), self._shown_by_hoppings)
-        if self._has_stated_time_reversal():
-            members = self.candidates.generated_by([*members, Candidates.TIME_REVERSAL])
-        if evidence.tolerance is None and evidence.mesh:
-            # Once an operation that reverses θ is taken, others can be; so there are two rounds.
-            for _ in range(2):
-                members = self._grown(members, self._shown_by_energies)
+            members = self._grown(members, self._is_rounding)
+            for _ in range(2):  # each operation that is taken shows more of the noise
+                members = self._grown(members, self._is_noise)
+                members = self._grown(members, self._is_shown_by_energies)
+        if self._has_stated_time_reversal(members):
+            members = self.candidates.generated_by([*members, TIME_REVERSAL])
         for i in members.tolist():
             misfits.fit(i)
+        is_exact = (misfits.typical <= misfits.rounding) & (self.in_r <= ALIKE * PRINTED)
+        is_exact |= not evidence.is_typed or evidence.tolerance is not None
+        is_exact[TIME_REVERSAL] |= bool(evidence.time_reversal)
         doubtful = [i for i in self.ranked if i not in members and self._may_hold(i, members)]
-        return Group(misfits, members, np.array(doubtful, int))
+        binding = self.candidates.subgroup(members[is_exact[members]])
+        return Group(misfits, members, binding, np.array(doubtful, int))
 
     def _grown(self, members: Array, accepts: Callable[[int, Array, Array], bool]) -> Array:
         """Add the best operations one by one, each with all its products."""
         for i in self.ranked:
-            if i not in members and not self.refuted[i]:
+            if i not in members:
                 larger = self.candidates.generated_by([*members, i])
-                if not self.refuted[larger].any() and accepts(i, members, larger):
+                new = np.setdiff1d(larger, members)
+                if not self.refuted[new].any() and accepts(i, new, members):
                     members = larger
         return members
 
-    def _has_stated_time_reversal(self) -> bool:
+    def _is_refuted(self, index: int) -> bool:
+        stated, tolerance = self.evidence.time_reversal, self.evidence.tolerance
+        if index == TIME_REVERSAL and stated is not None:
+            return not stated
+        turns = not self.operations[index].is_multiple_of_identity(1)
+        is_turned_over = turns and self.in_r[index] > _INTERPOLATED_POSITIONS
+        return is_turned_over or not self.misfits.worst[index] < (tolerance or np.inf)
+
+    def _is_rounding(self, index: int, new: Array, members: Array) -> bool:
+        """Tell whether the printed digits explain the misfit, or fewer ones if θ is kept."""
+        typed = _TYPED_DIGITS * self.size * (not self.operations[index].reverses_theta)
+        limit = max(self.misfits.rounding, typed)
+        return self._rms(new) <= limit and self._keeps_positions(index)
+
+    def _is_noise(self, index: int, new: Array, members: Array) -> bool:
+        misfits, misfit = self.misfits, self._rms(new)
+        # A mesh shows the energies exactly, so there the noise in them must be alike too.
+        alike = self.same_energy + ALIKE * self.energy[members].max()
+        if noisy := self._noisy(members):
+            is_alike = misfit <= ALIKE * self._rms(noisy)
+            is_alike &= not self.evidence.mesh or self.energy[new].max() <= alike
+        else:  # then no other operation may fit much better
+            is_alike = misfit <= ALIKE * misfits.typical[self._noisy(self.ranked)].min(
+                initial=np.inf
+            )
+        on_the_bonds = misfits.typical[index] <= 2 * ALIKE * misfits.of_hoppings[index]
+        is_small = misfit <= MOST_NOISE * self.size
+        return bool(is_alike and on_the_bonds and is_small and self._keeps_positions(index))
+
+    def _is_shown_by_energies(self, index: int, new: Array, members: Array) -> bool:
+        typical, operation = self.misfits.typical, self.operations[index]
+        if not self.evidence.mesh or self.energy[new].max() > self.same_energy:
+            return False
+        # The energies do not tell operations apart that differ by a translation.
+        twins = [
+            i
+            for i, x in enumerate(self.operations)
+            if np.array_equal(x.rotation, operation.rotation)
+            and x.is_antiunitary == operation.is_antiunitary
+        ]
+        limit = min(MOST_GAUGE * self.size, ALIKE * typical[twins].min())
+        is_new = self._says_something_new(index, members)
+        # An axion mass breaks just the operations that reverse θ, and need change no energy.
+        is_first = operation.reverses_theta > any(
+            self.operations[i].reverses_theta for i in members
+        )
+        if is_first or not is_new:
+            limit = min(limit, ALIKE * typical[members].max())
+        return bool((is_new or self.evidence.is_spinless) and typical[index] <= limit)
+
+    def _has_stated_time_reversal(self, members: Array) -> bool:
         if self.evidence.time_reversal is not None:
             return self.evidence.time_reversal
         # That a run has no spinors rests on a keyword that is absent, so H must bear it out.
-        misfits, own = self.misfits, Candidates.TIME_REVERSAL
-        others = np.delete(misfits.typical, [0, own]).min(initial=np.inf)
-        limit = min(max(_HARMLESS * self.size, 4 * others), _MOST_DOUBT * self.size)
-        fits = misfits.typical[own] <= limit and misfits.energy_change(own) <= _ON_THE_MESH
-        return bool(self.evidence.is_spinless and fits and misfits.square(own) > 0)
-
-    def _is_refuted(self, index: int) -> bool:
-        operation, misfits = self.operations[index], self.misfits
-        if not np.isfinite(misfits.worst[index]):
-            return True
-        if index == Candidates.TIME_REVERSAL and self.evidence.time_reversal is not None:
-            return not self.evidence.time_reversal
-        turns = not operation.is_multiple_of_identity(1)
-        if turns and misfits.position_misfit(index, misfits.unseen_axes) > _INTERPOLATED_POSITIONS:
-            return True
-        # Time reversal with a turn of all spins holds in a collinear magnet, but squares to 1.
-        twice = self.candidates.products[index, index]
-        if operation.is_antiunitary and operation.is_inversion_or_identity and not twice:
-            return self.evidence.has_spinors and misfits.square(index) > 0
-        return False
-
-    def _shown_by_hoppings(self, index: int, members: Array, larger: Array) -> bool:
         misfits = self.misfits
-        is_exact = misfits.worst[larger].max() <= ROUNDING * self.size
-        has_true_positions = self.evidence.is_typed and (
-            is_exact or not self.evidence.may_be_ab_initio
-        )
-        if has_true_positions and misfits.position_misfit(index, np.eye(3)) > _TYPED_POSITIONS:
-            return False
-        return is_exact or (
-            self._mean_square(larger[1:]) <= (_MOST_NOISE * self.size) ** 2
-            and self._is_as_good(members, larger)
-            and self._is_spread_out(index)
-        )
-
-    def _is_spread_out(self, index: int) -> bool:
-        """Tell whether the on-site terms fit about as well as the hoppings, or nearly exactly."""
-        on_site, hoppings = self.misfits.split_misfit(index)
-        return on_site <= _REAL_ON_SITE * hoppings + min(_ON_SITE_NOISE, _MOST_NOISE * self.size)
-
-    def _is_as_good(self, members: Array, larger: Array) -> bool:
-        """Tell whether the new operations fit no worse than noise would make them.
-
-        Averaging over n operations leaves 1/n of the square of the noise, and all of a real term
-        that they keep. That rest is what the new operations have in excess.
-        """
-        noise = self._mean_square(members) + (ROUNDING * self.size / 10) ** 2
-        excess = self._mean_square(np.setdiff1d(larger, members)) - noise
-        return excess * (self._order(members) - 1) <= _REAL_STEP * noise
-
-    def _order(self, members: Array) -> float:
-        """Count the members, but not the reflection of a flat layer, which even noise obeys."""
-        matrices = [
-            self.misfits.matrices[i] for i in members if not self.operations[i].is_antiunitary
-        ]
-        return len(members) / sum(abs(np.trace(x)) > (1 - 1e-9) * len(x) for x in matrices)
-
-    def _mean_square(self, indices: Array) -> float:
-        return float(np.mean(self.misfits.typical[indices] ** 2))
-
-    def _shown_by_energies(self, index: int, members: Array, larger: Array) -> bool:
-        misfits, typical = self.misfits, self.misfits.typical[index]
-        new = np.setdiff1d(larger, members).tolist()
-        # A DFT code leaves more noise within a degenerate pair than between k-points.
-        limit = min(_ON_THE_MESH, _UNSEEN * typical)
-        limits = [_ON_THE_MESH if self._pairs_the_bands(i) else limit for i in new]
-        if (
-            typical > _MOST_DOUBT * self.size
-            or np.greater([*map(self._energy_change, new)], limits).any()
-        ):
-            return False
-        if self._says_nothing_new(index, members):
-            return self.evidence.is_spinless and typical <= 2 * misfits.typical[members].max()
-        # An axion mass breaks just the operations that reverse θ, and need change no energy.
-        was, becomes = (
-            any(self.operations[i].reverses_theta for i in x) for x in (members, larger)
-        )
-        like_others = 2 * misfits.typical[members[1:]].min() if len(members) > 1 else 0
-        return was or not becomes or typical <= max(_HARMLESS * self.size, like_others)
-
-    def _pairs_the_bands(self, index: int) -> bool:
-        operation = self.operations[index]
-        keeps_k = operation.is_antiunitary and operation.is_multiple_of_identity(-1)
-        return keeps_k and self.misfits.square(index) < 0
-
-    def _energy_change(self, index: int) -> float:
-        misfits = self.misfits
-        return misfits.splitting if self._pairs_the_bands(index) else misfits.energy_change(index)
-
-    def _says_nothing_new(self, index: int, members: Array) -> bool:
-        """Tell whether the members already make equal all the energies that this one would."""
-        if self._pairs_the_bands(index):
-            return any(map(self._pairs_the_bands, members.tolist()))
-        turn = self.operations[index].on_kpoints
-        return any(np.array_equal(self.operations[i].on_kpoints, turn) for i in members)
+        fits = misfits.typical[TIME_REVERSAL] <= min(misfits.model_error, MOST_NOISE * self.size)
+        fits &= self.energy[TIME_REVERSAL] <= self.same_energy
+        return bool(self.evidence.is_spinless and fits and misfits.square(TIME_REVERSAL) > 0)
 
     def _may_hold(self, index: int, members: Array) -> bool:
         misfits, evidence, typical = self.misfits, self.evidence, self.misfits.typical[index]
-        larger = self.candidates.generated_by([*members, index])
-        if evidence.tolerance is not None or self.refuted[larger].any():
+        new = np.setdiff1d(self.candidates.generated_by([*members, index]), members)
+        if evidence.tolerance is not None or self.refuted[new].any():
             return False
         if not evidence.may_be_ab_initio:  # then only noise can hide a symmetry
-            is_noise = self._order(members) == 1 and self._is_spread_out(index)
-            return is_noise and ROUNDING * self.size < typical <= 4 * _MOST_NOISE * self.size
+            is_small = misfits.rounding < typical <= 2 * ALIKE * MOST_NOISE * self.size
+            return is_small and not self._noisy(members)
         allowed = _OFF_THE_MESH
-        if evidence.mesh and len(members) > 1:
-            known = max(map(misfits.energy_change, members.tolist()))
-            allowed = min(allowed, max(2 * _ON_THE_MESH, 10 * known))
-        if max(map(misfits.energy_change, larger.tolist())) > allowed:
-            return False
-        if max(map(self._energy_change, larger.tolist())) > _OFF_THE_MESH:
-            return False
-        if not evidence.is_spinless and all(self._says_nothing_new(i, members) for i in larger):
-            return bool(typical <= 10 * misfits.typical[members].max())
-        return bool(index == Candidates.TIME_REVERSAL or typical <= _MOST_DOUBT * self.size)
+        if evidence.mesh and self._noisy(members):
+            allowed = min(allowed, max(ALIKE * self.same_energy, 10 * self.energy[members].max()))
+        is_new = evidence.is_spinless or any(self._says_something_new(i, members) for i in new)
+        limit = MOST_GAUGE * self.size if is_new else 10 * misfits.typical[members].max()
+        return bool(self.energy[new].max() <= allowed and typical <= limit)
+
+    def _says_something_new(self, index: int, members: Array) -> bool:
+        """Tell whether the operation makes energies equal that the members do not."""
+        turn = self.operations[index].on_kpoints
+        if index in self.splittings and self.splittings.keys().isdisjoint(members.tolist()):
+            return True
+        return not any(np.array_equal(self.operations[i].on_kpoints, turn) for i in members)
+
+    def _keeps_positions(self, index: int) -> bool:
+        return self.evidence.may_be_ab_initio or bool(self.in_r[index] <= _TYPED_POSITIONS)
+
+    def _noisy(self, indices: Iterable[int]) -> list[int]:
+        """Drop what even noise obeys, since it moves no bond: the reflection of a flat layer."""
+        cells, stays = self.misfits.model.rvectors, self.operations[0].targets
+
+        def moves(x: Operation) -> bool:
+            return bool((x.targets != stays).any() or (cells @ x.rotation.T != cells).any())
+
+        return [
+            i for i in indices if self.operations[i].is_antiunitary or moves(self.operations[i])
+        ]
+
+    def _rms(self, indices: Array | list[int]) -> float:
+        return float(np.sqrt(np.mean(self.misfits.typical[indices] ** 2)))

@@ -10,6 +10,8 @@ The sum of ‖D H(k) − H(k′) D‖² over some k-points is a quadratic form i
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -19,7 +21,7 @@ from w90conn.symmetry.group.operations import Operation
 from w90conn.symmetry.group.sites import Sites
 
 _SHIFT = 1e-12  # of the form's size; it keeps the factorisation sound where D fits exactly
-_INVERSE_STEPS, _POLISHING_STEPS = 4, 3
+_STEPS = 4  # of inverse iteration, and then of polishing
 
 
 def with_site_phases(rvectors: Array, terms: Array, sites: Sites, kpoints: Array) -> Array:
@@ -35,34 +37,30 @@ def rephased(sums: Array, sites: Sites, kpoints: Array) -> Array:
     return sums * np.expand_dims(phases, tuple(range(1, sums.ndim - 2)))
 
 
-def offsets_from_sites(model: Model, sites: Sites) -> Array:
-    """Return r(R) less the positions of the sites. An operation turns that like a vector."""
-    offsets = model.position.copy()
-    np.einsum("cnn->nc", offsets[home_index(model.rvectors)])[:] -= sites.points @ model.lattice
-    return offsets
+def offsets_from_sites(model: Model, sites: Sites) -> tuple[Array, Array]:
+    """Return the cells and the terms of r(R) less the sites, which turn like a vector."""
+    used = model.position.any(axis=(1, 2, 3)) | ~model.rvectors.any(axis=1)
+    cells, offsets = model.rvectors[used], model.position[used]
+    np.einsum("cnn->nc", offsets[home_index(cells)])[:] -= sites.points @ model.lattice
+    return cells, offsets
 
 
 def transformed(operation: Operation, matrix: Array, stack: Array) -> Array:
     return matrix @ (stack.conj() if operation.is_antiunitary else stack) @ dagger(matrix)
 
 
-def product(first: Operation, first_matrix: Array, second_matrix: Array) -> Array:
-    """Return D of the second operation followed by the first."""
-    return first_matrix @ (second_matrix.conj() if first.is_antiunitary else second_matrix)
+def fit_matrices(
+    sites: Sites,
+    operation: Operation,
+    here: Array,
+    there: Array,
+    starts: Sequence[Array],
+    squares: Sequence[int] = (0,),
+) -> Iterator[Array]:
+    """Yield for each start the D that best takes the stack ``here`` into the stack ``there``.
 
-
-def misfit(residuals: Array) -> float:
-    """Return the root of the summed squares of the worst function's terms, from values in k."""
-    return float(np.sqrt((np.abs(residuals) ** 2).sum(axis=-1).mean(axis=0).max()))
-
-
-def fit_matrix(
-    sites: Sites, operation: Operation, here: Array, there: Array, start: Array | None = None
-) -> Array:
-    """Find the D that best takes the stack ``here`` into the stack ``there``.
-
-    If H has an inner symmetry, such as spin without spin-orbit coupling, many D do. The one nearest
-    to ``start`` is then taken, and else one at random.
+    If H has an inner symmetry, such as a conserved spin, many D do, and this is the nearest to its
+    start. For each of the ``squares`` that is not 0, the fit is held to D D* = ±1.
     """
     count = len(sites.of_function)
     here = here.conj() if operation.is_antiunitary else here
@@ -73,19 +71,27 @@ def fit_matrix(
     form = blocks.quadratic_form(here, there)
     form[np.diag_indices_from(form)] += shift
     factors = cho_factor(form, overwrite_a=True, check_finite=False)
-    if start is None:
-        start = np.random.default_rng(0).normal(size=(count, count, 2)) @ (1, 1j)
-        start -= start.T * (1 - 1e-6) * operation.is_antiunitary  # so that T² = −1 if it can be
-    matrix = start
-    for _ in range(_INVERSE_STEPS):
-        entries = cho_solve(factors, matrix[blocks.entries], check_finite=False)
-        matrix = blocks.unitary(entries)
-    for _ in range(_POLISHING_STEPS):
-        pull = (there @ matrix @ dagger(here)).sum(axis=0)
-        # The second term keeps all the sites from overshooting together.
-        damping = matrix * np.linalg.norm(pull, axis=0).clip(1e-30)
-        matrix = blocks.unitary((pull + damping)[blocks.entries])
-    return matrix
+
+    def nearest_unitary(entries: Array, square: int) -> Array:
+        matrix = blocks.matrix(entries)
+        return blocks.unitary(matrix + square * matrix.T)
+
+    for matrix in starts:
+        for square in squares:
+            fitted = matrix + square * matrix.T
+            for _ in range(_STEPS):
+                entries = cho_solve(factors, fitted[blocks.entries], check_finite=False)
+                fitted = nearest_unitary(entries, square)
+            for _ in range(_STEPS):
+                pull = (there @ fitted @ dagger(here)).sum(axis=0)
+                # The second term keeps all the sites from overshooting together.
+                damping = fitted * np.linalg.norm(pull, axis=0).clip(1e-30)
+                fitted = nearest_unitary((pull + damping)[blocks.entries], square)
+            yield fitted
+
+
+def random_matrices(count: int, size: int) -> list[Array]:
+    return list(np.random.default_rng(0).normal(size=(count, size, size, 2)) @ (1, 1j))
 
 
 class _Blocks:
@@ -126,10 +132,13 @@ class _Blocks:
             form[a, b] += np.tensordot(stack, stack, ([0, 2], [0, 1]))[other[a], other[b]]
         return form
 
-    def unitary(self, entries: Array) -> Array:
-        """Return the unitary D that is nearest to these entries."""
+    def matrix(self, entries: Array) -> Array:
         matrix = np.zeros((self.count, self.count), complex)
         matrix[self.entries] = entries
+        return matrix
+
+    def unitary(self, matrix: Array) -> Array:
+        """Replace each block of a matrix by the unitary one that is nearest to it."""
         for rows, columns in self.groups:
             block = rows[:, :, None], columns[:, None]
             matrix[block] = polar(matrix[block])

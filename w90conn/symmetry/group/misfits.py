@@ -1,105 +1,174 @@
-"""How well each candidate operation holds: in the hoppings, in the energies and in r(R)."""
+"""How well each candidate operation holds: in the hoppings, in the energies and in r(R).
+
+Of an ab initio run only the points of its mesh are asked, since all between them is interpolation.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh
+from w90conn.arrays import INVARIANT_POINTS, Array, Mesh, mesh_axes, product_points
 from w90conn.model.model import Model
-from w90conn.model.series import Series
 from w90conn.symmetry.group.fit import (
-    fit_matrix,
-    misfit,
+    fit_matrices,
     offsets_from_sites,
-    product,
-    rephased,
+    random_matrices,
     transformed,
     with_site_phases,
 )
 from w90conn.symmetry.group.operations import Candidates, Operation
 
-_FIT_POINTS, _ENERGY_POINTS = 12, 16
+PRINTED, EXACT = 1e-6, 1e-9  # eV or Å: the last digit of Wannier90's files, and far below it
+_POINTS, _DRAWS = 12, 10
 _FAR_BETTER = 8  # a product with an operation that holds this much better needs no fit of its own
-_ON_SITE_WEIGHT = 0.1
-_POSITION_WEIGHT = 0.1  # per Å
+# The weight in a fit of the on-site terms, and of 1 Å of r(R), against that of the hoppings. A fit
+# that heeded the first in full would hide a field among the hoppings.
+_LITTLE_WEIGHT = 0.1
 _FLAT = 1e-4  # the mean square of the bonds along an axis, over that along the longest
-# Of the size of the hoppings: what six printed decimals, or four typed ones, leave of a symmetry.
-ROUNDING = 5e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """What is known of a model besides its arrays. The defaults are those of a typed one."""
+
+    has_cell: bool = True
+    has_true_centres: bool = True
+    may_be_ab_initio: bool = False
+    mesh: Mesh | None = None  # the ab initio one, on which the bands below frozen_max are exact
+    frozen_max: float | None = None
+    reach: float = np.inf  # Å; the terms on longer bonds are as large as the error of interpolation
+    has_spinors: bool = False
+    is_spinless: bool = False  # an ab initio run without spinors, which has time reversal
+    tolerance: float | None = None  # eV; if given, it alone decides
+    time_reversal: bool | None = None
+
+    @property
+    def is_typed(self) -> bool:
+        return self.reach == np.inf
 
 
 class Misfits:
-    """The fitted matrices of a model's candidates, each found when it is first needed.
+    """The fitted matrices of a model's candidates, each found when it is first needed."""
 
-    ``mesh`` is the ab initio one. The bands below ``frozen_max`` are exact on it.
-    """
-
-    def __init__(
-        self, model: Model, candidates: Candidates, mesh: Mesh | None, frozen_max: float | None
-    ) -> None:
-        self.model, self.candidates, self.sites = model, candidates, candidates.sites
-        self.mesh, self.frozen_max = mesh, frozen_max
-        self.kpoints = np.random.default_rng(0).random((_FIT_POINTS, 3)) - 0.5
-        self._series: Series | None = None
-        self._energies: dict[bytes, float] = {}
-        self.here = self.hamiltonian_at_images(0)
-        self.on_site = self._on_site_terms()
-        # The root of the summed squares of a typical function's hoppings, in eV.
-        hoppings = np.linalg.norm(self.here - self.on_site) / np.sqrt(self.here[..., 0].size)
-        self.size = float(max(hoppings, 1e-3 * np.abs(self.on_site).max(), 1e-9))
+    def __init__(self, model: Model, candidates: Candidates, evidence: Evidence) -> None:
+        self.model, self.evidence = model, evidence
+        self.candidates, self.sites = candidates, candidates.sites
+        rng = np.random.default_rng(0)
+        self.kpoints = rng.random((_POINTS, 3)) - 0.5
+        if evidence.mesh:
+            self.kpoints = rng.permutation(product_points(mesh_axes(evidence.mesh)))[:_POINTS]
+        self._changes: dict[bytes, float] = {}
+        self.here = self._at_images(0)
+        self.energies = np.linalg.eigvalsh(self.here)
+        lengths = self.sites.bond_lengths(model.rvectors)
+        self.on_site = (model.hamiltonian * (lengths < self.sites.tolerance)).sum(axis=0)
+        # All that follows is the root of the summed squares of one function's terms, in eV.
+        self.size = max(_typical(self.here - self.on_site), 1e-3 * np.abs(self.on_site).max(), 1e-9)
+        terms = np.sqrt(np.count_nonzero(np.abs(model.hamiltonian) > PRINTED) / model.n_wann)
+        self.rounding = PRINTED * max(1.0, float(terms))
+        # The error of one term of H, which the model has whatever its symmetry.
+        outer = model.hamiltonian[lengths > evidence.reach]
+        self.term_error = max(PRINTED, float(np.linalg.norm(outer) / np.sqrt(max(1, outer.size))))
+        self.model_error = self.term_error / PRINTED * self.rounding
         self.matrices = {0: np.eye(model.n_wann, dtype=complex)}
-        # In eV, for the worst function and for a typical one; infinite until the fit is made.
-        self.worst, self.typical = np.where(np.arange(len(candidates)), np.inf, np.zeros((2, 1)))
+        # For the worst function, a typical one, and its hoppings alone; infinite until fitted.
+        unknown = np.where(np.arange(len(candidates)), np.inf, np.zeros((3, 1)))
+        self.worst, self.typical, self.of_hoppings = unknown
 
     def fit(self, index: int) -> None:
         if index in self.matrices:
             return
-        operation, there = self.candidates.operations[index], self.hamiltonian_at_images(index)
-        matrix = self._as_a_product(index)
-        if matrix is None:
-            before, after = self._offsets_along(operation, self.unseen_axes)
-            weight = _POSITION_WEIGHT * self.size
-            stacks = np.vstack([self.here, weight * before]), np.vstack([there, weight * after])
-            matrix = fit_matrix(self.sites, operation, *stacks)
-        residuals = transformed(operation, matrix, self.here) - there
-        self.matrices[index], self.worst[index] = matrix, misfit(residuals)
-        self.typical[index] = np.linalg.norm(residuals) / np.sqrt(residuals[..., 0].size)
+        operation, there = self.candidates.operations[index], self._at_images(index)
+        options = self._as_a_product(index) or self._fitted(index, 1)
+        residuals = [transformed(operation, x, self.here) - there for x in options]
+        best = int(np.argmin([max(self.rounding, _typical(x)) for x in residuals]))
+        matrix, residual = options[best], residuals[best]
+        self.matrices[index], self.typical[index] = matrix, _typical(residual)
+        self.worst[index] = np.sqrt((np.abs(residual) ** 2).sum(axis=-1).mean(axis=0).max())
+        on_site = transformed(operation, matrix, self.on_site) - self.on_site
+        self.of_hoppings[index] = _typical(residual - on_site)
+
+    def family(self, index: int) -> list[Array]:
+        """Return an operation's matrix; or some of its matrices, if H has an inner symmetry."""
+        return [x @ self.matrices[index] for x in self._inner_symmetries]
 
     def square(self, index: int) -> float:
         """Return the mean eigenvalue of D D*, which is −1 for time reversal on spinors."""
         matrix = self.matrices[index]
         return float(np.vdot(matrix.T, matrix).real) / len(matrix)
 
-    def split_misfit(self, index: int) -> tuple[float, float]:
-        """Return the misfit of the on-site terms, and that of the hoppings.
-
-        The fit is made again with little weight on the first, or it would hide a field among the
-        second.
-        """
-        operation, there = self.candidates.operations[index], self.hamiltonian_at_images(index)
-        less = (1 - _ON_SITE_WEIGHT) * self.on_site
-        start = self.matrices[index]
-        matrix = fit_matrix(self.sites, operation, self.here - less, there - less, start)
-        on_site = transformed(operation, matrix, self.on_site[None]) - self.on_site
-        hoppings = transformed(operation, matrix, self.here) - there - on_site
-        return misfit(on_site), misfit(hoppings)
-
-    def position_misfit(self, index: int, axes: Array) -> float:
-        """Return how far the operation is from a symmetry of r(R) along these axes, in Å."""
+    def position_misfit(self, index: int) -> float:
+        """Return how far the operation is from a symmetry of r(R) where that can tell, in Å."""
         operation = self.candidates.operations[index]
-        before, after = self._offsets_along(operation, axes)
-        return (
-            misfit(transformed(operation, self.matrices[index], before) - after) if len(axes) else 0
-        )
+        before, after = self._offsets_along(operation)
+        return _typical(transformed(operation, self.matrices[index], before) - after)
+
+    def energy_change(self, index: int) -> float:
+        """Return the most that the operation changes a band energy that can be trusted, in eV."""
+        turn = self.candidates.operations[index].on_kpoints
+        if (key := turn.tobytes()) not in self._changes:
+            changes = np.abs(np.linalg.eigvalsh(self._at_images(index)) - self.energies)
+            # The points that it takes off the mesh tell nothing, unless nearly all leave it.
+            kept = self._on_the_mesh(self.kpoints @ turn)
+            changes *= self._trusted(self.energies) & (kept | (kept.mean() < 1 / 4))[:, None]
+            self._changes[key] = float(changes.max())
+        return self._changes[key]
+
+    def splitting(self, index: int) -> float | None:
+        """Return the largest splitting of Kramers pairs, if the operation would make any, in eV."""
+        operation = self.candidates.operations[index]
+        keeps_k = operation.is_antiunitary and operation.is_multiple_of_identity(-1)
+        if not (keeps_k or operation.is_time_reversal) or self.square(index) > 0:
+            return None
+        points = INVARIANT_POINTS[self._on_the_mesh(INVARIANT_POINTS)]
+        energies = self.energies if keeps_k else np.linalg.eigvalsh(self._hamiltonian(points))
+        return float((np.diff(energies) * self._trusted(energies)[:, 1:])[:, ::2].max())
+
+    def _fitted(self, index: int, count: int) -> list[Array]:
+        """Fit the operation's matrix from some random starts."""
+        operation, there = self.candidates.operations[index], self._at_images(index)
+        before, after = (_LITTLE_WEIGHT * self.size * x for x in self._offsets_along(operation))
+        less = (1 - _LITTLE_WEIGHT) * self.on_site
+        stacks = np.vstack([self.here - less, before]), np.vstack([there - less, after])
+        squares: tuple[int, ...] = (0,)
+        if self.candidates.can_pair_spins(index):
+            # A collinear magnet has time reversal with a turn of all spins, which squares to 1.
+            squares = (1, -1) if self.evidence.is_spinless else (-1, 1)
+            if self.model.n_wann % 2 or self.evidence.has_spinors:
+                squares = (1,) if self.model.n_wann % 2 else (-1,)
+        starts = random_matrices(count, self.model.n_wann)
+        return list(fit_matrices(self.sites, operation, *stacks, starts, squares))
+
+    def _as_a_product(self, index: int) -> list[Array]:
+        first, second = np.nonzero(self.candidates.products == index)
+        enough = np.maximum(self.worst[second] / _FAR_BETTER, self.rounding / _FAR_BETTER)
+        usable = np.isfinite(self.worst[second]) & (self.worst[first] <= enough)
+        if not usable.any() or self.candidates.operations[index].is_inversion_or_identity:
+            return []
+        best = np.where(usable, self.worst[first] + self.worst[second], np.inf).argmin()
+        a, b = (self.matrices[int(x[best])] for x in (first, second))
+        return [a @ (b.conj() if self.candidates.operations[first[best]].is_antiunitary else b)]
 
     @cached_property
-    def unseen_axes(self) -> Array:
-        """Find the Cartesian axes along which no bond runs, as the normal of a flat layer.
+    def _inner_symmetries(self) -> list[Array]:
+        """Draw some matrices that commute with H, or give only 1 if no other does."""
+        drawn = self._fitted(0, _DRAWS)
+        are_phases = all(np.isclose(abs(np.trace(x)), len(x)) for x in drawn)
+        return [self.matrices[0]] if are_phases else drawn
 
-        H(k) cannot see a reflection along them. Only r(R) can, so there it joins the fit.
+    @cached_property
+    def _axes_of_r(self) -> Array:
+        """List the Cartesian axes along which r(R) joins the fit: all of them in a typed model.
+
+        Any other r(R) is too rough for that. It is asked only along an axis in which no bond runs,
+        as the normal of a flat layer, since H(k) cannot see a reflection there.
         """
         model, points = self.model, self.sites.points
+        if self.evidence.has_true_centres and not self.evidence.may_be_ab_initio:
+            return np.eye(3)
         bonds, spread = (points - points[:, None]).reshape(-1, 3).T, np.zeros((3, 3))
         for cell, hoppings in zip(model.rvectors, model.hamiltonian, strict=True):
             weighted = (bonds + cell[:, None]) * np.abs(hoppings).ravel()
@@ -107,85 +176,39 @@ class Misfits:
         sizes, axes = np.linalg.eigh(model.lattice.T @ spread @ model.lattice)
         return axes.T[sizes <= _FLAT * sizes[-1]]
 
-    def _offsets_along(self, operation: Operation, axes: Array) -> tuple[Array, Array]:
+    def _offsets_along(self, operation: Operation) -> tuple[Array, Array]:
         """Return components of r less the sites, at a few k-points and at their images."""
-        if not len(axes):
-            return self.here[:0], self.here[:0]
+        if not len(axes := self._axes_of_r):
+            return 0 * self.here[:1], 0 * self.here[:1]
         kpoints = np.vstack([self.kpoints[:2], self.kpoints[:2] @ operation.on_kpoints])
-        offsets = with_site_phases(self.model.rvectors, self._offsets, self.sites, kpoints)
+        offsets = with_site_phases(*self._offsets, self.sites, kpoints)
         turned = axes @ operation.cartesian(self.model.lattice).T
         before, after = (
             np.tensordot(x, y, (1, 1)) for x, y in ((axes, offsets[:2]), (turned, offsets[2:]))
         )
         return np.concatenate(before), np.concatenate(after)
 
-    def energy_change(self, index: int) -> float:
-        """Return the most that the operation changes a band energy that can be trusted, in eV."""
-        turn = self.candidates.operations[index].on_kpoints
-        if (key := turn.tobytes()) not in self._energies:
-            points, energies, trusted = self._samples
-            # If the operation does not keep the mesh, the points that leave it tell nothing.
-            steps = points @ turn * (self.mesh or 0)
-            kept = np.abs(steps - np.rint(steps)).max(axis=1) < 1e-6
-            kept |= kept.sum() < len(kept) / 4
-            changes = np.abs(self._bands(points[kept] @ turn) - energies[kept])
-            self._energies[key] = float(changes[trusted[kept]].max(initial=0))
-        return self._energies[key]
-
     @cached_property
-    def splitting(self) -> float:
-        """Return the largest splitting of a pair of bands, which PT would close."""
-        _, energies, trusted = self._samples
-        if self.model.n_wann % 2:
-            return np.inf
-        return float((energies[:, 1::2] - energies[:, ::2])[trusted[:, ::2]].max(initial=0))
-
-    @cached_property
-    def _samples(self) -> tuple[Array, Array, Array]:
-        points = self.kpoints
-        if self.mesh:
-            points = np.argwhere(np.ones(self.mesh)) / self.mesh
-            points = np.random.default_rng(0).permutation(points)[:_ENERGY_POINTS]
-        energies = self._bands(points)
-        trusted = energies < (-np.inf if self.frozen_max is None else self.frozen_max - 0.1)
-        # Disentanglement need not keep the symmetry of the upper bands.
-        lower_half = np.arange(self.model.n_wann) < self.model.n_wann / 2
-        return points, energies, trusted if trusted.any() else trusted | lower_half
-
-    @cached_property
-    def _offsets(self) -> Array:
+    def _offsets(self) -> tuple[Array, Array]:
         return offsets_from_sites(self.model, self.sites)
 
-    def _bands(self, kpoints: Array) -> Array:
-        return np.linalg.eigvalsh(self._hamiltonian(kpoints))
-
-    def _hamiltonian(self, kpoints: Array) -> Array:
-        if self._series is None:
-            self._series = Series(self.model.rvectors, self.model.hamiltonian, hermitian=True)
-        return rephased(self._series.at(kpoints), self.sites, kpoints)
-
-    def hamiltonian_at_images(self, index: int) -> Array:
+    def _at_images(self, index: int) -> Array:
         return self._hamiltonian(self.kpoints @ self.candidates.operations[index].on_kpoints)
 
-    def free_memory(self) -> None:
-        """Drop the Fourier table, which is made again if another fit needs it."""
-        self._series = None
+    def _hamiltonian(self, kpoints: Array) -> Array:
+        return with_site_phases(self.model.rvectors, self.model.hamiltonian, self.sites, kpoints)
 
-    def _on_site_terms(self) -> Array:
-        site, cells = self.sites.of_function, self.sites.cells
-        terms = np.zeros_like(self.here[0])
-        for row, rvector in enumerate(self.model.rvectors):
-            if (np.abs(rvector) <= np.ptp(cells, axis=0)).all():
-                together = (site == site[:, None]) & (cells + rvector == cells[:, None]).all(axis=2)
-                terms += together * self.model.hamiltonian[row]
-        return terms
+    def _on_the_mesh(self, kpoints: Array) -> Array:
+        steps = kpoints * (self.evidence.mesh or 0)
+        return np.abs(steps - np.rint(steps)).max(axis=1) < 1e-6
 
-    def _as_a_product(self, index: int) -> Array | None:
-        first, second = np.nonzero(self.candidates.products == index)
-        enough = np.maximum(self.worst[second] / _FAR_BETTER, ROUNDING * self.size / 100)
-        usable = np.isfinite(self.worst[second]) & (self.worst[first] <= enough)
-        if not usable.any() or self.candidates.operations[index].is_inversion_or_identity:
-            return None
-        best = np.where(usable, self.worst[first] + self.worst[second], np.inf).argmin()
-        a, b = int(first[best]), int(second[best])
-        return product(self.candidates.operations[a], self.matrices[a], self.matrices[b])
+    def _trusted(self, energies: Array) -> Array:
+        """Mark the energies that are exact. Disentanglement need not keep the upper bands."""
+        top, count = self.evidence.frozen_max, energies.shape[1]
+        frozen = energies < (-np.inf if top is None else top - 0.1)
+        return frozen if frozen.any() else frozen | (np.arange(count) < max(2, count / 2))
+
+
+def _typical(stack: Array) -> float:
+    """Return the root of the summed squares of a typical function's terms, from values in k."""
+    return float(np.linalg.norm(stack) / np.sqrt(stack[..., 0].size))

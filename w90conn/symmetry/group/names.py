@@ -12,7 +12,8 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.model.lattice import integer_inverse, reducing_matrix
-from w90conn.symmetry.group.decide import Group
+from w90conn.symmetry.group.average import symmetric_cell
+from w90conn.symmetry.group.decide import TIME_REVERSAL, Group
 from w90conn.symmetry.group.operations import call_spglib
 
 # The direction that each place of a symbol speaks of, up to the space group of this number.
@@ -33,17 +34,18 @@ class Names(NamedTuple):
     space_group: str | None
     magnetic_group: str | None
     bns_number: str | None
+    reason: str | None = None  # why the last two are None
 
 
 def names_of(group: Group) -> Names:
-    """Name the group. A name is None if spglib does not recognise it."""
+    """Name the group, as far as that claims no more than is known."""
     sites, operations = group.misfits.sites, list(group.operations.values())
     basis = reducing_matrix(sites.lattice)  # spglib names no group in a sheared cell
     inverse = integer_inverse(basis)
     rotations = np.array([inverse.T @ x.rotation @ basis.T for x in operations], "intc")
     translations = np.array([x.translation @ inverse for x in operations])
     reversals = np.array([x.is_antiunitary for x in operations])
-    cell = basis @ sites.lattice, sites.tolerance
+    cell = basis @ symmetric_cell(sites.lattice, operations), sites.tolerance
     # With time reversal alone, each spatial operation is listed twice.
     once = ~reversals if any(x.is_time_reversal for x in operations) else slice(None)
     spatial = call_spglib(
@@ -52,11 +54,12 @@ def names_of(group: Group) -> Names:
     magnetic = call_spglib(
         "get_magnetic_spacegroup_type_from_symmetry", rotations, translations, reversals, *cell
     )
-    return Names(
-        spatial and spatial.international_short,
-        magnetic and bns_symbol(magnetic.uni_number),
-        magnetic and magnetic.bns_number,
-    )
+    name = spatial and spatial.international_short
+    if TIME_REVERSAL in group.doubtful and not group.misfits.evidence.is_typed:
+        return Names(name, None, None, "time reversal is in doubt, so no magnetic order is claimed")
+    if not magnetic:
+        return Names(name, None, None, "spglib does not recognise these operations")
+    return Names(name, bns_symbol(magnetic.uni_number), magnetic.bns_number)
 
 
 def conventional_miller(group: Group, miller: Array) -> list[int]:

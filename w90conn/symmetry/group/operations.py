@@ -26,12 +26,12 @@ class Operation:
     targets: Array  # (sites,): the site onto which each one falls
     cells: Array  # (sites, 3): and in which cell
 
-    @property
+    @cached_property
     def on_kpoints(self) -> Array:
         """The matrix M with which a reduced k-point goes to k M."""
         return integer_inverse(self.rotation) * (-1 if self.is_antiunitary else 1)
 
-    @property
+    @cached_property
     def is_proper(self) -> bool:
         return bool(np.linalg.det(self.rotation) > 0)
 
@@ -117,9 +117,23 @@ class Candidates:
         table = np.argsort(label[: len(spatial)])[label].reshape(len(spatial), -1)
         return 2 * np.kron(table, np.ones((2, 2), int)) + np.tile([[0, 1], [1, 0]], table.shape)
 
+    def can_pair_spins(self, index: int) -> bool:
+        """Tell whether an operation reverses time, turns nothing, and is its own inverse."""
+        operation, is_involution = self.operations[index], not self.products[index, index]
+        return operation.is_antiunitary and operation.is_inversion_or_identity and is_involution
+
     def generated_by(self, members: Iterable[int]) -> Array:
         """Return the smallest group that holds these operations."""
         return closed_under(self.products, np.union1d([0], list(members)).astype(int))
+
+    def subgroup(self, allowed: Array) -> Array:
+        """Grow a group by each of these operations whose products are all among them."""
+        members = np.zeros(1, int)
+        for i in allowed.tolist():
+            if i not in members:
+                larger = self.generated_by([*members, i])
+                members = larger if np.isin(larger, allowed).all() else members
+        return members
 
 
 def call_spglib(name: str, *arguments: Any) -> Any:

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array, unique_rows
 from w90conn.model.compact import hopping_positions
+from w90conn.model.envelope import distances
 from w90conn.model.interop import element_of
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model
@@ -46,6 +47,12 @@ class Sites:
     def points(self) -> Array:
         """The reduced position of each function's site, in that function's own cell."""
         return self.positions[self.of_function] + self.cells
+
+    def bond_lengths(self, rvectors: Array) -> Array:
+        """Return the distance in Å between the sites of each term (R, N, N)."""
+        points = self.points
+        bonds = (points - points[:, None]).reshape(-1, 3) @ self.lattice
+        return distances(rvectors @ self.lattice, bonds).reshape(len(rvectors), len(points), -1)
 
 
 def ways_to_group(model: Model, *, has_cell: bool) -> Iterator[Sites]:
@@ -82,15 +89,18 @@ def ways_to_group(model: Model, *, has_cell: bool) -> Iterator[Sites]:
         seen.add(count)
 
 
-def within_its_range(model: Model, sites: Sites) -> Model | None:
-    """Drop the bonds beyond the last hopping that stands out, if all long ones hold faint noise."""
-    points, sizes = sites.points @ sites.lattice, np.abs(model.hamiltonian)
-    cells = model.rvectors @ sites.lattice
-    lengths = np.linalg.norm(cells[:, None, None] + points - points[:, None], axis=3)
+def within_its_range(model: Model, sites: Sites) -> Model:
+    """Drop the bonds beyond the last hopping that stands out, if all long ones hold faint noise.
+
+    Noise on very many terms adds up, though most of them lie where there is no hopping to judge.
+    """
+    sizes, lengths = np.abs(model.hamiltonian), sites.bond_lengths(model.rvectors)
     outer = sizes[lengths >= np.median(lengths)]
     noise = np.sqrt(np.mean(outer**2))
-    if np.mean(outer > 0) < 0.9 or noise >= _LOUDEST_NOISE * sizes[lengths > 0].max(initial=0):
-        return None
+    if np.mean(outer > 0) < 0.9 or noise >= _LOUDEST_NOISE * sizes[lengths > sites.tolerance].max(
+        initial=0
+    ):
+        return model
     reach = lengths[sizes > _ABOVE_THE_NOISE * noise].max() + sites.tolerance
     return replace(model, hamiltonian=model.hamiltonian * (lengths <= reach))
 

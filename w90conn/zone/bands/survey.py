@@ -29,11 +29,15 @@ class Survey:
 
 
 def survey_zone(
-    spectrum: Spectrum, n_occupied: int, everywhere: bool = True, label: str = "surveying the gap"
+    spectrum: Spectrum,
+    n_occupied: int,
+    turns: Array | None = None,
+    label: str = "surveying the gap",
 ) -> Survey:
     """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes.
 
-    A gauge has no symmetry, so it needs the states ``everywhere``. Otherwise a wedge may do.
+    A wedge may do, if some of the ``turns`` of k keep the bands. A gauge has no symmetry, so the
+    survey that it follows is given none.
     """
     alone = np.eye(3, dtype=int)[None]
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
@@ -54,7 +58,7 @@ def survey_zone(
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
     read = partial(spectrum.store.read_gaps, n_occupied, label=label)
     arguments = spectrum, probe, read, spectrum.closed_gap, refuse
-    turns = alone if everywhere else turns_that_keep_the_bands(spectrum, n_occupied)
+    turns = alone if turns is None else turns_that_keep_the_bands(spectrum, n_occupied, turns)
     wedge = WedgeRefinement(*arguments)
     if len(turns) > 1 and wedge.run_in_wedge(turns, n_occupied, centres, halves):
         return Survey(n_occupied, wedge.boxes, wedge.minima, turns)

@@ -1,7 +1,7 @@
 """Survey only a wedge of the zone, if turns of k leave the bands as they are.
 
-The energies themselves are asked, since a film's cut or a field may break what the crystal has, and
-a survey needs no more than them. The boxes outside the wedge borrow the readings of their images.
+The turns are those of the crystal's group, as far as interpolation or a film's cut has kept them.
+The boxes outside the wedge borrow the readings of their images.
 Those only guide later meshes: the gap is shown to be open in the wedge, and tested to be the same
 in its images wherever it is small.
 """
@@ -12,15 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array, product_points
+from w90conn.arrays import GENERIC_POINTS, Array
 from w90conn.geometry.probes import CORNERS
-from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group
+from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group, within_axes
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes, Refinement, bisect, distinct, widest_axes
 from w90conn.zone.bands.spectrum import Spectrum
 
 _FEWEST_FUNCTIONS = 24  # with fewer, the whole survey takes no longer than the search for a wedge
-_SAME_LENGTH = 5e-3  # in the metric of the cell
 # A turn is taken if it moves no band at two generic points by more than this part of the gap.
 _SAME_BANDS = 0.01
 _TESTED_BOXES, _SAME_GAP = 8, 0.1
@@ -33,28 +32,13 @@ def is_worth_a_wedge(spectrum: Spectrum) -> bool:
     return spectrum.n_wann >= _FEWEST_FUNCTIONS
 
 
-def turns_that_keep_the_bands(spectrum: Spectrum, n_occupied: int) -> Array:
-    """Return a group of whole matrices M (g, 3, 3), identity first, with E(k M) = E(k)."""
-    turns = _turns_of_the_cell(spectrum.compact.model.lattice, spectrum.dispersive)
+def turns_that_keep_the_bands(spectrum: Spectrum, n_occupied: int, turns: Array) -> Array:
+    """Select a group of the matrices M (g, 3, 3) with E(k M) = E(k), on the scale of the gap."""
+    turns = within_axes(turns, spectrum.dispersive)[0]
     energies = spectrum.energies((GENERIC_POINTS @ turns).reshape(-1, 3)).reshape(len(turns), 2, -1)
     gap = np.diff(energies[0])[:, n_occupied - 1].min()
     changes = np.abs(energies - energies[0]).max(axis=(1, 2))
     return largest_group(turns[changes <= _SAME_BANDS * gap])
-
-
-def _turns_of_the_cell(lattice: Array, dispersive: Array) -> Array:
-    """List the matrices of −1, 0 and 1 that keep the lengths of k. Reduced axes need no others."""
-    own, count = np.ix_(dispersive, dispersive), int(dispersive.sum())
-    turns = np.eye(3, dtype=int)[None]
-    if count:
-        metric = np.linalg.inv(lattice[dispersive] @ lattice[dispersive].T)
-        trials = product_points([(0, 1, -1)] * count**2).reshape(-1, count, count)
-        change = trials @ metric @ trials.swapaxes(1, 2) - metric
-        scale = np.sqrt(np.outer(metric.diagonal(), metric.diagonal()))
-        found = trials[(np.abs(change) < _SAME_LENGTH * scale).all(axis=(1, 2))]
-        turns = turns.repeat(len(found), axis=0)
-        turns[:, *own] = found
-    return turns[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]
 
 
 class WedgeRefinement(Refinement):

@@ -15,7 +15,7 @@ import numpy as np
 from w90conn.arrays import GENERIC_POINTS, Array, Mesh, paired_pieces, product_points
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import points_in_memory
-from w90conn.model.lattice import largest_group
+from w90conn.model.lattice import largest_group, within_axes
 from w90conn.tables import Table
 from w90conn.zone.integration.integrands import Invariant, watched
 from w90conn.zone.integration.maps import HotSpots
@@ -41,9 +41,8 @@ class Operations(Table):
 
     def within(self, axes: Array) -> Operations:
         """Keep one operation for each way of turning the marked axes, and turn no other axis."""
-        turns = np.where(np.outer(axes, axes), self.turns, np.eye(3, dtype=int))
-        first = np.sort(np.unique(turns, axis=0, return_index=True)[1])
-        return Operations(turns, self.on_values)[first[np.abs(np.linalg.det(turns[first])) > 0.5]]
+        turns, first = within_axes(self.turns, axes)
+        return Operations(turns, self.on_values[first])
 
     def places_of(self, turns: Array) -> Array:
         return (turns[:, None] == self.turns).all(axis=(2, 3)).argmax(axis=1)

@@ -25,6 +25,7 @@ class Gradient:
     It would be as large as the model, so it is kept in k. Single precision is ample.
     """
 
+    kpoints: Array
     phases: Array  # (R, k), with the weights of the k-points
     values: list[Array]  # (k, 1 or 4, N, N), in parts
 
@@ -45,7 +46,7 @@ def gradient_of_theta(
     tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
     job = partial(_on_planes, mesh_fields(model, np.float32), n_occupied, with_position)
     values = list(driver.each(job, tasks, "estimating the model's error"))
-    return Gradient(phases.astype(np.complex64), values)
+    return Gradient(kpoints, phases.astype(np.complex64), values)
 
 
 def _on_planes(
