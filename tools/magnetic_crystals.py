@@ -199,7 +199,7 @@ def _sum(*parts: tuple[float, Terms]) -> Terms:
 
 
 def crystal(seed: int) -> Crystal:
-    """Make a crystal with terms of 1 eV, noise of 0.02 to 1 meV, and a breaking of 0.05 to 50 meV."""
+    """Make a crystal with terms of 1 eV, noise of 0.02 to 1 meV, a breaking of 0.05 to 50 meV."""
     rng, flaw = np.random.default_rng(seed), FLAWS[seed % len(FLAWS)]
     while True:
         uni_number = int(rng.integers(1, 1652))
@@ -280,7 +280,7 @@ def narrow_crystal(seed: int) -> Narrow:
     """Make a crystal with a gap of 5 to 50 meV. Most have a breaking of 0.05 to 5 meV."""
     rng = np.random.default_rng([15, seed])
     gap, breaking = 10 ** rng.uniform(-2.3, -1.3), 10 ** rng.uniform(-4.3, -2.3)
-    breaking *= rng.random() < 0.8
+    breaking = min(breaking, gap / 5) * (rng.random() < 0.8)  # so that the gap stays open
     kind = NARROW_KINDS[seed % len(NARROW_KINDS)]
     made = (_in_a_group if kind == "tilted axes" else _of_dirac_kind)(rng, kind, gap, breaking)
     return replace(
@@ -320,7 +320,7 @@ def _in_a_group(rng: np.random.Generator, kind: str, gap: float, breaking: float
         frame.disguised(_sum((1.0, hoppings), (apart, levels), (breaking, term))),
         count,
         f"{len(group)} operations",
-        min(signs) < 0,
+        bool(min(signs) < 0),
         any(x.key == Symmetry(np.eye(3, dtype=int), np.zeros(3), True).key for x in group),
         may_vanish=np.abs(mean).max(axis=1).reshape(3, 3) < 1e-6,
     )
@@ -379,8 +379,8 @@ def _of_dirac_kind(rng: np.random.Generator, kind: str, gap: float, breaking: fl
     terms = dagger(mix) @ whole.hamiltonian @ mix
     model = Model.from_arrays(lattice, whole.rvectors, terms, centres=centres)
     core = Model.from_arrays(lattice, core.rvectors, core.hamiltonian, centres=centres[:4])
-    # A layer is its own mirror image, whatever breaks its other symmetries.
-    is_forced = flaw in ("none", "a field") or kind == "uncoupled layers"
+    is_mirrored = kind == "uncoupled layers" and flaw != "on the bonds"  # in its own plane
+    is_forced = flaw in ("none", "a field") or is_mirrored
     has_reversal = flaw == "none" and kind != "uncoupled layers"
     return Narrow(model, 6, flaw, is_forced, has_reversal, theta, core=core)
 

@@ -4,7 +4,7 @@
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
     python tools/stress.py --film [--insulators 120] [--first N]
     python tools/stress.py --symmetry [--insulators 120] [--first N] [--tol T]
-    python tools/stress.py --verdicts [--insulators 120] [--first N] [--tol T]
+    python tools/stress.py --verdicts [--as-runs] [--insulators 120] [--first N] [--tol T]
 
 Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
 shortcuts that are meant for large models.
@@ -16,19 +16,21 @@ from __future__ import annotations
 import argparse
 import logging
 import sys
+import tempfile
 import time
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from unittest.mock import patch
 
 import magnetic_crystals
 import models
 import numpy as np
+from wannier import write_overlap_run
 
 import w90conn
 from w90conn import arrays
-from w90conn.arrays import Array
+from w90conn.arrays import Array, mesh_axes, product_points
 from w90conn.geometry import probes
 from w90conn.model import series
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
@@ -209,51 +211,69 @@ def stress_symmetry(seeds: range, tol: float) -> int:
     return int(any(x["WRONG"] for x in counts.values()))
 
 
-def check_verdicts(seed: int, tol: float) -> tuple[list[str], list[str]]:
-    """List the false claims about a narrow gap with a weak breaking, and what else happened."""
+def as_a_run(model: w90conn.Model, seed: int, folder: str) -> str:
+    """Write a model as an ab initio run, most often with functions that lack its symmetry."""
+    rng, size = np.random.default_rng([16, seed]), model.n_wann
+    mesh = (int(rng.integers(5, 8)),) * 3
+    noise = rng.normal(size=(3, size, size, 2)) @ (1, 1j) / np.sqrt(size)
+    waves = np.exp(2j * np.pi * product_points(mesh_axes(mesh)))
+    trial = np.eye(size) + rng.choice([0, 1e-3, 1e-2]) * np.tensordot(waves, noise, 1)
+    atoms = np.unique(model.centres.round(8), axis=0)
+    model = replace(model, symbols=("H",) * len(atoms), atoms_cart=atoms)
+    return write_overlap_run(f"{folder}/x", model, mesh, trial, size, spinors=True)
+
+
+def check_verdicts(seed: int, tol: float, folder: str | None) -> tuple[list[str], list[str]]:
+    """List the false claims about a narrow gap with a weak breaking, and what else happened.
+
+    In a ``folder`` the crystal is an ab initio run, whose verdicts need only hold within its error.
+    """
     made, false, seen = magnetic_crystals.narrow_crystal(seed), [], []
+    subject = as_a_run(made.model, seed, folder) if folder else made.model
     options = {"occupied": made.n_occupied, "tol": tol, "max_points": 300_000}
-    with patch.object(
-        integral, "integrate_in_two_gauges", wraps=integral.integrate_in_two_gauges
-    ) as paired:
+    compute = w90conn.compute_theta if made.may_vanish is None or folder else w90conn.compute_alpha
+    in_two_gauges = integral.integrate_in_two_gauges
+    with patch.object(integral, in_two_gauges.__name__, wraps=in_two_gauges) as paired:
         try:
-            indices = w90conn.compute_topology(made.model, occupied=made.n_occupied)
-        except w90conn.InputError:
-            indices = w90conn.compute_symmetry(made.model, occupied=made.n_occupied)
-            seen.append("asked about time reversal")
+            angle = compute(subject, **options)
+            indices = w90conn.compute_topology(subject, occupied=made.n_occupied)
         except w90conn.UndefinedError as error:
-            return [str(error)] * (error.code != "gap-closes" or bool(made.core)), ["no gap"]
-        compute = w90conn.compute_theta if made.may_vanish is None else w90conn.compute_alpha
-        try:
-            angle = compute(made.model, **options)
-        except w90conn.UndefinedError as error:
-            return [str(error)] * (error.code != "chern-number"), [error.code]
-    seen += ["two gauges"] * paired.called + ["forced"] * made.is_forced
+            is_true = error.code in ("gap-closes", "chern-number") and not made.core
+            return [str(error)] * (not is_true), [error.code]
+        except w90conn.InputError as error:
+            indices = w90conn.compute_symmetry(subject, occupied=made.n_occupied)
+            seen.append(f"asked about {error.details['fact']}")
     verdicts = {indices.theta_by_symmetry, angle.theta_by_symmetry} - {None}
+    seen += ["two gauges"] * paired.called + ["forced"] * made.is_forced
     seen += ["verdict"] * bool(verdicts) + ["verdict missed"] * (made.is_forced > bool(verdicts))
-    false += ["a forced θ"] * (bool(verdicts) > made.is_forced)
+    false += ["a forced θ"] * (bool(verdicts) > made.is_forced and not folder)
     false += ["the forced value"] * (made.theta is not None and bool(verdicts - {made.theta}))
-    off = abs(wrap(angle.theta - np.pi * np.rint(angle.theta / np.pi)))
-    if getattr(indices, "z2", None) is not None and not made.has_time_reversal:
-        seen.append("Z₂ within noise")
-        false += ["a Z₂ index"] * bool(off > 3 * angle.theta_error + SYMMETRY_NOISE)
-    if made.may_vanish is not None and (~made.may_vanish & (angle.alpha_tensor == 0)).any():
-        false.append("a zero of α")
-    truth, slack = next(iter(verdicts), None), 0.0
-    if made.core and not verdicts:
-        plain = w90conn.compute_theta(made.core, **options | {"occupied": 2})
-        truth, slack = plain.theta, plain.theta_error
-    if truth is not None:
-        ratio = abs(wrap(angle.theta - truth)) / (angle.theta_error + slack)
+    truth, error = angle.theta, angle.theta_error + (angle.theta_model_error or 0)
+    if made.is_forced and verdicts:
+        truth = max(verdicts)
+    elif made.core or folder:
+        count = 2 if made.core else made.n_occupied
+        plain = w90conn.compute_theta(made.core or made.model, **options | {"occupied": count})
+        truth, error = plain.theta, error + plain.theta_error
+    if truth is not angle.theta:
+        ratio = max(abs(wrap(x - truth)) for x in (angle.theta, *verdicts)) / error
         seen += ["compared"] + ["within the estimate"] * bool(ratio <= 1)
         false += [f"θ, by {ratio:.1f} error bars"] * bool(ratio > 3)
+    if getattr(indices, "z2", None) is not None and not made.has_time_reversal:
+        seen.append("Z₂ within noise")
+        off = abs(wrap(truth - np.pi * indices.z2[0] * (len(indices.z2) > 1)))
+        false += ["a Z₂ index"] * bool(off > 3 * error + SYMMETRY_NOISE)
+    if compute is w90conn.compute_alpha and (~made.may_vanish & (angle.alpha_tensor == 0)).any():
+        false.append("a zero of α")
     return false, seen
 
 
-def stress_verdicts(seeds: range, tol: float) -> int:
+def stress_verdicts(seeds: range, tol: float, as_runs: bool) -> int:
     counts: Counter[str] = Counter()
     for seed in seeds:
-        start, (false, seen) = time.perf_counter(), check_verdicts(seed, tol)
+        start = time.perf_counter()
+        with tempfile.TemporaryDirectory() as folder:
+            false, seen = check_verdicts(seed, tol, folder if as_runs else None)
         counts.update([*seen, *["FALSE"] * bool(false)])
         label = magnetic_crystals.narrow_crystal(seed).label
         words = ", ".join([*(f"FALSE: {x}" for x in false), *seen])
@@ -278,6 +298,7 @@ def main() -> int:
     parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
     parser.add_argument("--symmetry", action="store_true", help="test all uses of symmetry")
     parser.add_argument("--verdicts", action="store_true", help="test weakly broken symmetries")
+    parser.add_argument("--as-runs", action="store_true", help="with --verdicts: as ab initio runs")
     parser.add_argument("--shortcuts", action="store_true", help="treat every model as large")
     arguments = parser.parse_args()
     for module, name, value in SHORTCUTS * arguments.shortcuts:
@@ -286,7 +307,7 @@ def main() -> int:
     logging.disable(logging.WARNING)
     if arguments.verdicts:
         seeds = range(arguments.first, arguments.first + arguments.insulators)
-        return stress_verdicts(seeds, arguments.tol)
+        return stress_verdicts(seeds, arguments.tol, arguments.as_runs)
     if arguments.symmetry:
         return stress_symmetry(
             range(arguments.first, arguments.first + arguments.insulators), arguments.tol

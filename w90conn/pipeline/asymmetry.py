@@ -60,7 +60,7 @@ def judged(group: Group, found: Asymmetry | None) -> Group:
         members = misfits.candidates.generated_by([*group.members, best])
         doubtful = np.setdiff1d(group.doubtful, members)
         group = replace(group, members=members, binding=members, doubtful=doubtful)
-    if found and found.whole > found.model_error:
+    if found and found.excess:
         group = replace(group, binding=np.setdiff1d(group.binding, group.reversing(group.binding)))
     return group
 

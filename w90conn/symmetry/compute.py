@@ -45,7 +45,7 @@ class Indicators:
 
     theta_by_symmetry: float | None = quantity("rad")  # 0 or π, if a symmetry forces that
     theta_fixed_by: str | None = None
-    # To first order, by the misfit of the best operation that reverses θ.
+    # To first order, by what breaks a symmetry that would force θ, if the model's error is less.
     theta_moved_by: float | None = quantity("rad")
     parities: Array | None = quantity()  # the number of odd occupied states at each k-point
     parity_kpoints: Array | None = quantity("reduced")
@@ -76,7 +76,7 @@ class SymmetryResult(Indicators, Result):
     doubt: str | None = None  # the flags that settle them
     has_inversion: bool = False
     has_time_reversal: bool = False  # alone, with no translation
-    reverses_theta: bool = False  # whether some operation does, so that θ is 0 or π
+    reverses_theta: bool = False  # whether an operation does so well enough that θ is 0 or π
     alpha_form: tuple[str, ...] = ()  # the nine elements, row by row, besides a θ of π
     no_indicators: str | None = None
 
@@ -104,6 +104,7 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
         origin = provenance(problem, with_filling="filling" in vars(problem))
         origin.facts[fact.question.key] = fact.plain()
         names = names_of(group)
+        is_placed = run.has_listed_centres or bool(found and found.theta_fixed_by)
         return assemble(
             SymmetryResult,
             [origin, found],
@@ -117,8 +118,8 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
             doubt=fact.question.flags if fact.rivals else None,
             has_inversion=group.first(lambda x: x.is_inversion) is not None,
             has_time_reversal=group.has_time_reversal,
-            reverses_theta=group.first(lambda x: x.reverses_theta) is not None,
-            alpha_form=alpha_form(alpha_projector(group, group.members)) if run.cell_from else (),
+            reverses_theta=bool(group.reversing(group.binding)) and is_placed,
+            alpha_form=alpha_form(alpha_projector(group, group.binding)) if run.cell_from else (),
             no_indicators=reason,
         )
 
@@ -151,7 +152,7 @@ def find_indicators(
     return Indicators(
         theta_by_symmetry=forced.value if forced else None,
         theta_fixed_by=forced.cause if forced else None,
-        theta_moved_by=group.asymmetry.whole if group and has_theta else None,
+        theta_moved_by=group.asymmetry.excess if group and has_theta else None,
         parities=parities.n_odd if parities else None,
         parity_kpoints=INVARIANT_POINTS if parities else None,
         inversion_centre=parities.centre if parities else None,

@@ -36,7 +36,8 @@ def involutions(group: Group, index: int, phases: Array, sign: int) -> list[Arra
     found, family = list[Array](), group.misfits.family(index)
     for matrix in family:
         matrix = phases * matrix
-        matrix = matrix * np.exp(-0.5j * np.angle(np.trace(matrix @ matrix)))
+        if len(family) == 1:  # else each uncoupled part has a phase of its own, drawn at random
+            matrix = matrix * np.exp(-0.5j * np.angle(np.trace(matrix @ matrix)))
         matrix = matrix + dagger(matrix)
         if group.has_kramers_pairs and len(family) > 1:
             reversal = phases * group.misfits.matrices[TIME_REVERSAL]

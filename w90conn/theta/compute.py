@@ -14,6 +14,7 @@ from w90conn import defaults
 from w90conn.cores import meanwhile
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
+from w90conn.facts import DIMENSIONS, Fact
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
@@ -195,6 +196,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     height = problem.extent.height if run.cell_from else None
     if forced and forced.value:  # no layer has θ = π, so the symmetry is that of a stack of them
         dimensions, height = 3, None
+        evidence.facts[DIMENSIONS.key] = Fact.known(DIMENSIONS, 3, "its symmetry").plain()
     angle = _angle(theta, error, estimate, dimensions, height, forced)
     return assemble(
         ThetaResult,

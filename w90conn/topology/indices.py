@@ -114,7 +114,7 @@ class Topology:
             found = self._from_loops(holds=group.has_time_reversal and not is_blind)
         else:
             evidence = f"it changes the terms of H by {in_mev(group.misfits.worst[own])} meV"
-            if moved := group.asymmetry.whole:
+            if moved := group.asymmetry.excess:
                 evidence += f", and the model's asymmetry moves θ by about {moved:.1g} rad"
             found = _broken("the hoppings", f"time reversal is broken: {evidence}")
         return found._replace(energy_mismatch=change)

@@ -29,7 +29,7 @@ def _symmetry(result: SymmetryResult) -> Iterator[str]:
         yield from table("the form of α", rows)
     yield from indicator_tables(result)
     yield ""
-    if result.theta_by_symmetry is None and result.theta_moved_by:
+    if result.theta_moved_by:
         yield from note(
             f"Symmetry does not fix θ: what breaks it moves θ by about {result.theta_moved_by:.1g} "
             "rad, which is more than the model's own error."

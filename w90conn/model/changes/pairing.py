@@ -100,7 +100,11 @@ def stated_pairing(model: Model, order: str, source: str, *, is_typed: bool = Fa
     elif not hops.shares_sites(stated):
         problem = "such partners do not share their centres"
     else:
-        if isinstance(found, str) and not is_typed:
+        if not hops.is_spin(stated):
+            warn(
+                f"σ rests on {source} alone, and may be wrong: time reversal does not turn it over"
+            )
+        elif isinstance(found, str) and not is_typed:
             warn(f"σ rests on {source} alone, and may be wrong: {found}")
         return stated._replace(words=f"{stated.words}, by {source}")
     raise InputError(

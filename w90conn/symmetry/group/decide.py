@@ -50,6 +50,11 @@ class Asymmetry:
     model_error: float = 0.0  # what the errors that the model has anyway can do
 
     @property
+    def excess(self) -> float | None:
+        """Return the effect if it is more than the model's error, so that θ is not forced."""
+        return self.whole if self.whole > self.model_error else None
+
+    @property
     def error_bar(self) -> float:
         """Return how far from a forced value the model's θ may lie."""
         return min(self.model_error, max(self.at_most, ALIKE * self.whole))
