@@ -295,7 +295,7 @@ class _Decision:
         if evidence.mesh and self._noisy(members):
             allowed = min(allowed, max(ALIKE * self.same_energy, 10 * self.energy[members].max()))
         is_new = evidence.is_spinless or any(self._says_something_new(i, members) for i in new)
-        limit = MOST_GAUGE * self.size if is_new else 10 * misfits.typical[members].max()
+        limit = MOST_GAUGE * misfits.energies.std() if is_new else 10 * misfits.typical[members].max()
         return bool(self.energy[new].max() <= allowed and typical <= limit)
 
     def _says_something_new(self, index: int, members: Array) -> bool:

@@ -25,7 +25,7 @@ PRINTED, EXACT = 1e-6, 1e-9  # eV or Å: the last digit of Wannier90's files, an
 _POINTS, _DRAWS = 12, 10
 _FAR_BETTER = 8  # a product with an operation that holds this much better needs no fit of its own
 # The weight in a fit of the on-site terms, and of 1 Å of r(R), against that of the hoppings. A fit
-# that heeded the first in full would hide a field among the hoppings.
+# that heeded the first in full would hide a field among the hoppings, if no energies showed it.
 _LITTLE_WEIGHT = 0.1
 _FLAT = 1e-4  # the mean square of the bonds along an axis, over that along the longest
 
@@ -131,7 +131,7 @@ class Misfits:
         """Fit the operation's matrix from some random starts."""
         operation, there = self.candidates.operations[index], self._at_images(index)
         before, after = (_LITTLE_WEIGHT * self.size * x for x in self._offsets_along(operation))
-        less = (1 - _LITTLE_WEIGHT) * self.on_site
+        less = (1 - _LITTLE_WEIGHT) * self.on_site * (not self.evidence.mesh)
         stacks = np.vstack([self.here - less, before]), np.vstack([there - less, after])
         squares: tuple[int, ...] = (0,)
         if self.candidates.can_pair_spins(index):
