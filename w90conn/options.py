@@ -7,12 +7,13 @@ line get it through :func:`definitions`.
 import ast
 import inspect
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, wraps
 from textwrap import indent
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 from w90conn import defaults
+from w90conn.errors import InputError
 
 if TYPE_CHECKING:  # NumPy would slow down 'w90conn --help'
     from w90conn.driver.checkpoint import Checkpoint
@@ -22,6 +23,10 @@ if TYPE_CHECKING:  # NumPy would slow down 'w90conn --help'
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# No energy in eV, length in Å or count of a real job comes near the first limit. The second is for
+# the limits of a job, and for a parameter, which has the user's own unit.
+_LARGEST, _LARGEST_WITHOUT_SCALE = 1e6, 1e30
+_WITHOUT_SCALE = "max_points", "checkpoint_interval", "parameter"
 
 
 class FileOptions(TypedDict, total=False):
@@ -122,8 +127,25 @@ def definitions() -> dict[str, Definition]:
     return found
 
 
+def _refusals(name: str, value: Any) -> Iterator[str]:
+    """Yield a message for each number in an argument that is not real, not finite, or absurd."""
+    largest = _LARGEST_WITHOUT_SCALE if name in _WITHOUT_SCALE else _LARGEST
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _refusals(name, item)
+    elif isinstance(value, complex) or (
+        isinstance(value, int | float) and not abs(value) <= largest
+    ):
+        flag = name.replace("_", "-")
+        yield f"--{flag} takes only finite real numbers, up to {largest:g} in size; not {value}"
+
+
 def shows_options(function: Callable[P, R]) -> Callable[P, R]:
-    """Spell out ``**options`` in a function's signature and docstring, and refuse unknown ones."""
+    """Spell out ``**options`` in a function's signature and docstring, and refuse unknown ones.
+
+    Any argument that holds an absurd number is refused too.
+    """
     signature = inspect.signature(function)
     *own, rest = signature.parameters.values()
     group = FileOptions if "FileOptions" in str(rest.annotation) else Options
@@ -136,7 +158,12 @@ def shows_options(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
-        signature.bind(*arguments, **keywords)
+        given = signature.bind(*arguments, **keywords).arguments
+        refusals = [text for name, value in given.items() for text in _refusals(name, value)][:1]
+        if (comm := given.get("comm")) is not None:  # the arguments of rank 0 count for all
+            refusals = comm.bcast(refusals)
+        if refusals:
+            raise InputError(refusals[0])
         return function(*arguments, **keywords)
 
     lines = [

@@ -5,12 +5,15 @@ import os
 import subprocess
 from pathlib import Path
 
+import click
 import models
 import numpy as np
 import pytest
 from support import EXAMPLES, PROGRAM, TB_FILES, save_model
 
 import w90conn
+from w90conn.cli.main import cli as commands
+from w90conn.cli.options import Numbers
 
 KEYS = {
     "theta",
@@ -115,6 +118,26 @@ def test_bad_usage_gives_status_2(cli, fkm, words, message):
     assert message in outcome.err
     assert os.listdir() == ["fkm_half_pi_tb.dat"]
     assert Path("fkm_half_pi_tb.dat").read_bytes() == before
+
+
+@pytest.mark.parametrize("value", ["nan", "inf", "-1e300", "1e300", "9" * 400])
+def test_no_option_takes_an_absurd_number(cli, fkm, value):
+    numbers = (click.types.FloatParamType, click.types.IntParamType, Numbers)
+    for name, command in commands.commands.items():
+        for option in (x for x in command.params if isinstance(x.type, numbers)):
+            flag = option.opts[-1]
+            outcome = cli(name, fkm, flag, value)
+            assert (outcome.status, flag in outcome.err) == (2, True), (name, flag)
+    assert os.listdir() == ["fkm_half_pi_tb.dat"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"window": np.array([0, 1e308])}, {"cut": np.float32("nan")}, {"fermi": 1j}, {"cut": 10**400}],
+)
+def test_nor_does_the_library(options):
+    with pytest.raises(w90conn.InputError, match="finite real numbers"):
+        w90conn.compute_bands(w90conn.fu_kane_mele(1.0), surface=True, **options)
 
 
 def test_an_undefined_theta_gives_status_3_and_no_number(cli):

@@ -1,11 +1,14 @@
 """Finished work is reused wherever it fits, and is never lost or mixed."""
 
 import errno
+import hashlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -62,6 +65,16 @@ def points(monkeypatch):
 
     monkeypatch.setattr(integrands.InGauge, "__call__", counted)
     return sizes
+
+
+@contextmanager
+def as_if_written_so(name):
+    """Edit a stored file, and then give it the checksum that the manual describes."""
+    with h5py.File(name, "r+") as file:
+        yield file
+    content = Path(name).read_bytes()
+    checksum = hashlib.sha256(content[512:]).hexdigest().encode()
+    Path(name).write_bytes(re.sub(rb"[0-9a-f]{64}", checksum, content, count=1))
 
 
 def interrupted(model=MODEL, **options):
@@ -124,7 +137,7 @@ def test_the_survey_and_the_gauge_serve_other_settings_and_commands(cli, watch, 
 def test_a_stored_error_bar_is_not_repeated(cli, watch, how):
     line = [save_model(MODEL, "x"), "--mesh", 20, "--json"]
     honest = cli(*line).json["theta_error"]
-    with h5py.File("x.w90conn.h5", "r+") as file:
+    with as_if_written_so("x.w90conn.h5") as file:
         for key in (key for key in file["stages"] if key.startswith("sum_on_mesh")):
             file["stages"][key]["error"][()] = 1e-9
         if how == "other code":
@@ -138,7 +151,7 @@ def test_a_stored_error_bar_is_not_repeated(cli, watch, how):
 def test_verify_never_meets_its_own_gauge_among_older_ones(cli):
     line = [save_model(MODEL, "x"), "--verify", "--tol", 1e-3, "--json"]
     first = cli(*line).json["min_singular_value"]
-    with h5py.File("x.w90conn.h5", "r+") as file:
+    with as_if_written_so("x.w90conn.h5") as file:
         stages = file["stages"]
         stages.attrs["code"] = "older"
         for key in [key for key in stages if key.startswith("find_gauge")]:

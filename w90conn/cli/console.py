@@ -69,9 +69,10 @@ def _plain_ascii(name: str) -> codecs.CodecInfo | None:
 class Console(logging.Handler):
     """Shows a bar with the time left on a terminal, and ever rarer lines in a batch log."""
 
-    def __init__(self, *, quiet: bool) -> None:
+    def __init__(self, *, quiet: bool, shows_steps: bool = True) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)
-        self.quiet, self.on_terminal = quiet, sys.stderr.isatty()
+        self.on_terminal = sys.stderr.isatty()
+        self.shows_steps = shows_steps and not quiet
         self.began = time.monotonic()
         self.next_line = self.began + _QUIET_START
         self.bar: Any = None
@@ -83,7 +84,7 @@ class Console(logging.Handler):
     def __enter__(self) -> Console:
         logging.getLogger("w90conn").setLevel(logging.INFO)
         logging.getLogger("w90conn").addHandler(self)
-        if not self.quiet:
+        if self.shows_steps:
             self.first_sign.start()
         return self
 
@@ -102,7 +103,7 @@ class Console(logging.Handler):
         if (label, total) != self.step or done <= self.step_first:
             self._close_bar()
             self.step, self.step_began, self.step_first = (label, total), now, done
-        if self.quiet or now < self.next_line:
+        if not self.shows_steps or now < self.next_line:
             return
         if self.on_terminal:
             self.first_sign.cancel()

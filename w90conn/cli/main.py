@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import click
 
 from w90conn import __version__, defaults
-from w90conn.cli.console import prepare_streams
+from w90conn.cli.console import Console, prepare_streams
 from w90conn.cli.options import (
     Numbers,
     film_options,
@@ -83,12 +83,8 @@ def _run(function: str, command: str, seeds: Any, options: dict[str, Any], **arg
     names = [seeds] if isinstance(seeds, str) else seeds
     default = result_name(names[0], command)
     task = partial(getattr(api, function), seeds, **arguments)
-    inputs = [options.get(name) for name in ("kpoints", "structure", "centres")]
-    runs = [find_seed(name) for name in names]
-    inputs += [str(path) for run in runs for path in run.files.values()]
-    return execute(
-        task, options, None if command == "info" else default, inputs, [run.name for run in runs]
-    )
+    runs = [find_seed(name).name for name in names]
+    return execute(task, options, None if command == "info" else default, runs)
 
 
 @cli.command()
@@ -329,7 +325,7 @@ def converge(seeds: tuple[str, ...], **options: Any) -> int:
 def plot(result: str, output: str | None, suffix: str | None) -> int:
     """Draw the figures of a stored result."""
     from w90conn import api
-    from w90conn.cli.execute import save_figures
+    from w90conn.plots import save_figures
 
     name = (
         os.path.join(output, os.path.basename(result))
@@ -338,7 +334,8 @@ def plot(result: str, output: str | None, suffix: str | None) -> int:
     )
     if name.endswith((".png", ".pdf", ".svg")):
         name, suffix = name[:-4], suffix or name[-3:]
-    print("\n".join(save_figures(api.load_result(result), name, suffix or "png")))
+    with Console(quiet=False, shows_steps=False):
+        print("\n".join(save_figures(api.load_result(result), name, suffix or "png")))
     return 0
 
 

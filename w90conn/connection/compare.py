@@ -122,7 +122,8 @@ def compare(
         sizes = sorted({parse_mesh(n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
-        problem = Problem.load_for_positions(driver, settings, subject)
+        # A given mesh is that of the differences. The exact values are always converged.
+        problem = Problem.load_for_positions(driver, replace(settings, mesh=None), subject)
         model, trial = problem.run.model, problem.trial
         require_more_than_centres(problem, problem.n_occupied)
         links = Links(model, trial)
@@ -135,15 +136,12 @@ def compare(
         other = _read_against(problem, against, mesh) if against else None
 
         # The differences are about as large as the usual tolerance, so a tighter one is needed.
-        centres, integral = exact_centres(problem, settings.tol / 20)
+        centres, centres_error, integral = exact_centres(problem, settings.tol / 20)
         sites = shell_sites(model.lattice, centres, model.atoms_cart)
         images = nearest_images(model.lattice, mesh, sites, settings.tie_tolerance)
         exact, position_error = exact_position(problem, images, centres)
         differences = images.unfold(transform)
         theta = problem.integrate_in_gauge(ThetaDensity)
-        centres_error = (
-            integral.error * float(np.linalg.norm(model.lattice, axis=1).max()) / (2 * np.pi)
-        )
         series = _series(
             problem, links, mesh, sizes, (centres, centres_error), (theta.value[0], theta.error)
         )
@@ -154,6 +152,7 @@ def compare(
             CompareResult,
             [certificate(problem), series, _shells(model.lattice, images, exact, differences)],
             converged=max(theta.error, integral.error, position_error) <= settings.tol,
+            settings=settings.describe(),
             n_kpoints=theta.n_points + integral.n_points,
             difference_from="mmn" if real else "model",
             difference_mesh=np.array(mesh),

@@ -41,7 +41,7 @@ def exact_position(problem: Problem, images: Images, centres: Array) -> tuple[Ar
         terms[images.rvectors[:, ~integrand.varies].any(axis=1)] = 0
         return cartesian(terms.reshape(-1, 3, j, j), model.lattice) * (images.weights[:, None] > 0)
 
-    counts = np.array(settings.mesh) if settings.mesh else 2 * np.array(images.mesh) + 8
+    counts = 2 * np.array(images.mesh) + 8
     previous = on(np.ceil(counts / 1.4))
     while True:
         current = on(counts)
@@ -49,11 +49,7 @@ def exact_position(problem: Problem, images: Images, centres: Array) -> tuple[Ar
         home = centres_of(current[home_index(images.rvectors)])
         error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
         previous, counts = current, np.ceil(1.4 * counts)
-        if (
-            settings.mesh
-            or error <= settings.tol
-            or 3 * counts[integrand.varies].prod() > settings.max_points
-        ):
+        if error <= settings.tol or 3 * counts[integrand.varies].prod() > settings.max_points:
             return current, error
 
 

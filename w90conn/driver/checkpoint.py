@@ -13,18 +13,18 @@ import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from glob import escape
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from w90conn import __version__
 from w90conn.defaults import CHECKPOINT_INTERVAL
 from w90conn.driver.records import Entry
 from w90conn.errors import InputError
-from w90conn.formats.hdf5 import create_hdf5, kind_of_file, open_hdf5
+from w90conn.formats.atomic import atomic_path
+from w90conn.formats.hdf5 import kind_of_file, open_hdf5, write_hdf5
 from w90conn.model.model import Trial
 from w90conn.notes import log
 
@@ -57,7 +57,7 @@ class Checkpoint:
         self._entries: dict[str, Entry] = {}
         self._lasting: set[str] = set()
         self._sources: dict[str, Path] = {}
-        self._announced: set[Path] = set()
+        self._opened: dict[Path, dict[str, Entry]] = {}  # the entries of the sources in use
         self._changed = self._failed = False
         self._due = time.monotonic() + interval
 
@@ -68,27 +68,27 @@ class Checkpoint:
             return
         stem = escape(self.wanted.name.removesuffix(".checkpoint"))
         siblings = sorted(self.wanted.parent.glob(f"{stem}.{'[0-9a-f]' * _NAME_DIGITS}.checkpoint"))
-        for path in dict.fromkeys([*self.others, *siblings, self.wanted]):
+        for path in dict.fromkeys([*([] if fresh else self.others), *siblings, self.wanted]):
             try:
                 if path.is_file() and path.stat().st_size:
                     self._look_into(path)
-            except InputError:
-                if path not in self.others:
-                    log.warning("%s is no checkpoint that can be read, and is left as it is", path)
+            except InputError as error:
+                log.warning("no stored work is taken from %s", error)
         if fresh:
             self._sources, self.older_trials = {}, []
             self.forget(set(self._entries))
 
     def get(self, key: str, *, lasting: bool = False) -> Entry | None:
         source = self._sources.pop(key, None)
-        if source and key not in self._entries:
+        if source and source not in self._opened:
+            log.info("resuming from %s", source)
+            self._opened[source] = {}
             with suppress(InputError), open_hdf5(source) as file:
-                self._entries[key], self._changed = _read(file[STAGES][key]), True
+                self._opened[source] = {} if source == self.path else _read(file[STAGES])
+        if source and key not in self._entries and key in self._opened[source]:
+            self._entries[key], self._changed = self._opened[source].pop(key), True
         if key not in self._entries:
             return None
-        if source and source not in self._announced:
-            self._announced.add(source)
-            log.info("resuming from %s", source)
         if lasting:
             self._lasting.add(key)
         return self._entries[key]
@@ -105,6 +105,7 @@ class Checkpoint:
 
     def forget(self, keys: set[str]) -> None:
         self._entries = {key: entry for key, entry in self._entries.items() if key not in keys}
+        self._changed |= bool(keys)
 
     def is_due(self) -> bool:
         return self.wanted is not None and time.monotonic() >= self._due
@@ -115,9 +116,14 @@ class Checkpoint:
             return
         start, path = time.monotonic(), self.path or self._claim(self.wanted)
         try:
-            with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
-                file.attrs["job"] = self.job
-                _write(file, self._entries)
+            with atomic_path(path) as draft:
+                write_hdf5(
+                    draft,
+                    FORMAT,
+                    FORMAT_VERSION,
+                    self._name_the_job,
+                    partial(_write, self._entries),
+                )
             self.path, self._changed = path, False
         except InputError as error:
             if not self._failed:
@@ -130,13 +136,16 @@ class Checkpoint:
         self._due = now + max(self.interval, (now - start) / _LARGEST_SHARE)
 
     def write_lasting(self, file: h5py.File) -> None:
-        _write(file, {key: self._entries[key] for key in sorted(self._lasting)})
+        _write({key: self._entries[key] for key in sorted(self._lasting)}, file)
 
     def remove(self) -> None:
         """Delete the file. Call this only once a converged result is safely stored."""
         if self.path:
             with suppress(OSError):
                 self.path.unlink()
+
+    def _name_the_job(self, file: h5py.File) -> None:
+        file.attrs["job"] = self.job
 
     def _claim(self, wanted: Path) -> Path:
         """Return the wanted name if nobody has it, and else one that only this job can have."""
@@ -153,15 +162,16 @@ class Checkpoint:
             is_readable = kind == FORMAT and version <= FORMAT_VERSION
             is_own = is_readable and file.attrs.get("job") == self.job
             self.path = path if is_own else self.path
-            if not stages or stages.attrs.get("code") != code_fingerprint():
+            is_checked = file.userblock_size > 0  # a copy by another program has no checksum
+            if not (stages and is_checked) or stages.attrs.get("code") != code_fingerprint():
                 self.older_trials += [(path, trial) for trial in _trials(stages)]
             elif is_own:
-                self._entries |= {key: _read(group) for key, group in stages.items()}
+                self._entries |= _read(stages)
                 self._sources |= dict.fromkeys(stages, path)
             else:
                 self._sources = dict.fromkeys(stages, path) | self._sources
             if kind != FORMAT and path == self.wanted:
-                raise InputError(f"{path}: is no checkpoint")
+                raise InputError(f"{path}: is no checkpoint, and is left as it is")
 
 
 def _trials(stages: h5py.Group) -> Iterator[Trial]:
@@ -172,14 +182,12 @@ def _trials(stages: h5py.Group) -> Iterator[Trial]:
                 yield Trial(group[cells][()], group[coefficients][()])
 
 
-def _read(group: h5py.Group) -> Entry:
-    return {name: np.asarray(data[()]) for name, data in group.items()}
+def _read(stages: h5py.Group) -> dict[str, Entry]:
+    return {key: {name: data[...] for name, data in group.items()} for key, group in stages.items()}
 
 
-def _write(file: h5py.File, entries: dict[str, Entry]) -> None:
+def _write(entries: dict[str, Entry], file: h5py.File) -> None:
     stages = file.create_group(STAGES)
     stages.attrs.update(format_version=FORMAT_VERSION, code=code_fingerprint())
     for key, entry in entries.items():
-        group = stages.create_group(key)
-        for name, values in entry.items():
-            group.create_dataset(name, data=values, fletcher32=values.size > 1)
+        stages.create_group(key).update(entry)

@@ -16,11 +16,10 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.export.occupied_model import occupied_model
 from w90conn.films.cut import Cut, Films
-from w90conn.formats.atomic import check_writable
 from w90conn.formats.hr import Hr, write_hr
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
-from w90conn.formats.text import PathName, open_text
+from w90conn.formats.text import PathName
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
@@ -29,7 +28,8 @@ from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, require_choice
-from w90conn.results.base import CertifiedResult, assemble, quantity, record
+from w90conn.results.base import CertifiedResult, Result, assemble, quantity, record
+from w90conn.results.outputs import EXPORT, check_output, files_of, writing
 from w90conn.runs.files.terms import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
@@ -51,6 +51,7 @@ class ExportResult(CertifiedResult):
     tail: float | None = quantity("eV or Å")
     theta_shift: float | None = quantity("rad")  # θ of the written functions less the model's
     centres: Array = quantity("Å")
+    centres_error: float | None = quantity("Å")
     decay: Array = quantity("Å, eV, Å", in_json=False)  # |R|, and the largest H and r there
 
 
@@ -73,7 +74,8 @@ def export_tb(
     Parameters
     ----------
     path
-        The file to write. An existing file is replaced only if it is an earlier export.
+        The file to write. An earlier export that differs is kept as ``NAME.earlier1_tb.dat``.
+        Any other file is refused.
     functions
         ``"occupied"`` for the projected Wannier functions of the occupied bands, whose r(R) is the
         Fourier transform of the exact connection; or ``"all"`` for the whole model. The default
@@ -94,14 +96,21 @@ def export_tb(
     def work(driver: Driver, settings: Settings) -> ExportResult:
         require_choice("functions", chosen, ("occupied", "all"))
         problem = Problem.load_for_positions(driver, settings, subject)
-        _check_destination(Path(path), problem)
+        paths = [
+            Path(path),
+            *[Path(_stem(path) + "_hr.dat")] * (settings.symmetrise and chosen == "all"),
+        ]
+        for destination in paths:
+            _check_destination(destination, problem)
         write = _export_all if chosen == "all" else _export_occupied
         if not film.is_given:
-            return write(problem, path)
+            return write(problem, paths, _changes(provenance(problem, with_filling=False)))
         films = Films(problem, film)
         if len(films.thicknesses) != 1:
             raise InputError("a film is written with one thickness; give --layers N or --cells N")
-        written = write(films.problem(films.thicknesses[0]), path)
+        (n_layers,), levels = films.thicknesses, films.stack.levels
+        shape = f"film of {n_layers} layers on {levels.miller}, cut at {levels.cuts[0]:.4f}"
+        written = write(films.problem(n_layers), paths, [shape, *_changes(films.provenance())])
         return assemble(ExportResult, [written, films.provenance()])
 
     return run_task(
@@ -109,7 +118,12 @@ def export_tb(
     )
 
 
-def _export_all(problem: Problem, path: PathName) -> ExportResult:
+def _changes(origin: Result) -> list[str]:
+    """List in words what was done to the run's own model."""
+    return ["symmetrised"] * bool(origin.symmetrised) + list(origin.fields)
+
+
+def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
     run, settings = problem.run, problem.settings
     if not run.is_exact and run.seed and run.positions != "equivariant" and not settings.positions:
         warn(
@@ -117,7 +131,7 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
             "equivariant one"
         )
     stated = settings.occupied is not None or settings.fermi is not None
-    remarks = [f"positions {run.positions}"]
+    remarks = [f"positions {run.positions}", *changes]
     if stated:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
     try:
@@ -127,55 +141,62 @@ def _export_all(problem: Problem, path: PathName) -> ExportResult:
         require_more_than_centres(problem, run.model.n_wann)
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)
-    hr_path = (
-        re.sub(r"(_tb)?(\.dat)?$", "_hr.dat", str(path), count=1) if settings.symmetrise else None
-    )
-    if hr_path:
-        _check_destination(Path(hr_path), problem)
-    written = _write(path, run.model, remarks, hr_path)
-    if hr_path and not stated:
+    written = _write(paths, run.model, remarks)
+    if settings.symmetrise and not stated:
         with suppress(W90ConnError):  # only to say how far the bands at the gap have moved
             stated = bool(problem.n_occupied)
     origin = provenance(problem, with_filling=stated)
     return assemble(ExportResult, [written, origin], functions="all")
 
 
-def _export_occupied(problem: Problem, path: PathName) -> ExportResult:
+def _export_occupied(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
     require_more_than_centres(problem, problem.n_occupied)
     found = occupied_model(problem)
-    remarks = ["exact positions", f"{OCCUPIED_MARK}{problem.n_occupied}"]
+    accuracy = "exact positions" if found.converged else "positions not converged"
+    remarks = [accuracy, *changes, f"{OCCUPIED_MARK}{problem.n_occupied}"]
     if not found.carries_theta:
         remarks.append(f"{MISSED_MARK}{found.theta_shift:.2g} rad")
         warn(
             f"θ of the written functions is off by {found.theta_shift:.2g} rad, because the "
             f"{format_mesh(found.mesh)} mesh is too coarse for them; the file is marked so. Leave "
-            "out --mesh, or raise --max-points"
+            "out --mesh, raise --max-points, or use --functions all"
         )
     return assemble(
         ExportResult,
-        [_write(path, found.model, remarks), certificate(problem)],
+        [_write(paths, found.model, remarks), certificate(problem)],
         converged=found.converged,
         n_kpoints=found.n_points,
         mesh=np.array(found.mesh),
         tail=found.tail,
+        centres_error=found.centres_error,
         theta_shift=found.theta_shift,
     )
 
 
-def _write(
-    path: PathName, model: Model, remarks: list[str], hr_path: str | None = None
-) -> ExportResult:
+def _stem(path: PathName) -> str:
+    return re.sub(r"(_tb)?(\.dat)?$", "", str(path), count=1)
+
+
+def _write(paths: list[Path], model: Model, remarks: list[str]) -> ExportResult:
+    """Write the ``_tb.dat``, and the ``_hr.dat`` if there is a second path."""
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
-    ones = np.ones(len(model.rvectors), int)
-    write_tb(
-        path, Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position)
-    )
-    if hr_path:
-        write_hr(hr_path, Hr(comment, model.rvectors, ones, model.hamiltonian))
+    comment = comment.replace("σ", "sigma").replace("Å", "Ang").encode("ascii", "replace").decode()
+    ones, stem = np.ones(len(model.rvectors), int), _stem(paths[0])
+
+    def earlier_hr() -> dict[Path, bool]:
+        return dict.fromkeys(files_of(stem, r"_hr\.dat", EXPORT), False)
+
+    with writing(paths, EXPORT, stem, earlier_hr) as (tb_draft, *hr_drafts):
+        write_tb(
+            tb_draft,
+            Tb(comment, model.lattice, model.rvectors, ones, model.hamiltonian, model.position),
+        )
+        for draft in hr_drafts:
+            write_hr(draft, Hr(comment, model.rvectors, ones, model.hamiltonian))
     sizes = [np.abs(x).reshape(len(x), -1).max(axis=1) for x in (model.hamiltonian, model.position)]
     return ExportResult(
-        tb_file=str(path),
-        hr_file=hr_path,
+        tb_file=str(paths[0]),
+        hr_file=str(paths[1]) if paths[1:] else None,
         n_functions=model.n_wann,
         n_rvectors=len(model.rvectors),
         centres=model.centres,
@@ -192,11 +213,4 @@ def _check_destination(path: Path, problem: Problem) -> None:
         raise InputError(
             f"{path}: belongs to the run being read; choose another name with -o", "cannot-write"
         )
-    if path.is_file() and path.stat().st_size:
-        with open_text(path, "choose another name with -o") as file:
-            if FOLDED_MARK not in file.comment():
-                raise InputError(
-                    f"{path}: exists and is not an earlier export; choose another name with -o",
-                    "cannot-write",
-                )
-    check_writable(path)
+    check_output(path, EXPORT)

@@ -17,12 +17,15 @@ from w90conn.model.lattice import cartesian, integer_inverse
 from w90conn.model.model import Model, Trial, centres_of, home_index
 from w90conn.model.places import shell_sites
 from w90conn.pipeline.problem import Gauged, Problem
+from w90conn.pipeline.settings import Settings
+from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity
 from w90conn.zone.integration.uniform import mesh_mean, mesh_values
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
 _GROWTH = 1.3
+_BEST_DECAY = 0.5  # at best, an error falls by e for this many divisions per unit of the rate
 
 
 class Transformed(NamedTuple):
@@ -37,6 +40,7 @@ class OccupiedModel(NamedTuple):
     model: Model  # in the user's axes
     mesh: Mesh
     tail: float
+    centres_error: float
     theta_shift: float  # θ of these functions, less that of the whole model
     carries_theta: bool
     converged: bool
@@ -49,24 +53,37 @@ def occupied_model(problem: Problem) -> OccupiedModel:
     gauged = problem.gauged(problem.mesh_compact)
     integrand = InGauge(gauged.compact.model, gauged.trial, _hamiltonian_and_connection, 4 * j * j)
     limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
-    counts, resolved = _first_mesh(problem, gauged, integrand, limit)
-    # On a given mesh too, the θ to be met is the converged one.
+    varies, rates, checkpoint = integrand.varies, gauged.rates, problem.driver.checkpoint
+
+    def needed(counts: Array, miss: Array | float) -> Array:
+        return counts + _BEST_DECAY * rates * np.log(np.maximum(1, miss / settings.tol))
+
+    counts = np.where(varies, settings.mesh or 8 + 2 * rates, 1)
+    if not settings.mesh:
+        _require_room(np.maximum(counts, needed(np.zeros(3), 1.0))[varies], limit, settings)
+    elif counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
+        raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
+    # On a given mesh too, the θ and the centres to be met are the converged ones.
     theta = problem.without_mesh().integrate_in_gauge(ThetaDensity)
+    centres, centres_error, _ = exact_centres(problem.without_mesh())
     n_points = 0
     while True:
+        earlier = checkpoint.passing_keys()
         found = _transform(problem, gauged, integrand, as_mesh(counts))
+        checkpoint.forget(checkpoint.passing_keys() - earlier)  # the values can take gigabytes
+        home = found.model.position[home_index(found.model.rvectors)]
+        home[:, range(j), range(j)] = (centres - gauged.compact.origin).T
         n_points += int(np.prod(found.mesh))
-        short = found.tails > settings.tol
-        final = (
-            settings.mesh or np.where(integrand.varies, np.ceil(_GROWTH * counts), 1).prod() > limit
-        )
-        if final or not short.any():
+        miss = found.tails
+        final = settings.mesh or np.ceil(_GROWTH * counts)[varies].prod() > limit
+        if final or miss.max() <= settings.tol:
             shift = float(wrap(_own_theta(problem, found.model) - theta.value)[0])
-            carries_theta = abs(shift) <= settings.tol + theta.error
-            short |= integrand.varies & (not carries_theta)
-            if final or not short.any():
-                break
-        counts = np.where(short, np.ceil(_GROWTH * counts), counts)
+            miss = np.maximum(miss, varies * (abs(shift) - theta.error))
+        if not settings.mesh:
+            _require_room(needed(counts, miss)[varies], limit, settings)
+        if final or miss.max() <= settings.tol:
+            break
+        counts = np.where(miss > settings.tol, np.ceil(_GROWTH * counts), counts)
     model = with_axes(found.model, integer_inverse(gauged.compact.basis))
     model.position[home_index(model.rvectors)] += gauged.compact.origin[:, None, None] * np.eye(j)
     return OccupiedModel(
@@ -75,25 +92,27 @@ def occupied_model(problem: Problem) -> OccupiedModel:
         ),
         mesh=found.mesh,
         tail=float(found.tails.max()),
+        centres_error=centres_error,
         theta_shift=shift,
-        carries_theta=carries_theta,
-        converged=resolved and not short.any(),
+        carries_theta=abs(shift) <= settings.tol + theta.error,
+        converged=bool(miss.max() <= settings.tol),
         n_points=n_points,
     )
 
 
-def _first_mesh(
-    problem: Problem, gauged: Gauged, integrand: InGauge, limit: float
-) -> tuple[Array, bool]:
-    """Choose the divisions, and tell if they resolve the narrowest feature, as tails need."""
-    varies, given = integrand.varies, problem.settings.mesh
-    counts = np.where(varies, given or 8 + 2 * gauged.rates, 1)
-    if given and counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
-        raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
-    if given or counts.prod() <= limit:
-        return counts, True
-    shrink = (limit / counts.prod()) ** (1 / varies.sum())
-    return np.where(varies, np.maximum(1, counts * shrink), 1), False
+def _require_room(counts: Array, limit: float, settings: Settings) -> None:
+    """Refuse as soon as it is clear that no mesh within the limit can meet the tolerance."""
+    if counts.prod() > limit:
+        remedy = (
+            "raise --max-points or --tol" if 2 * limit == settings.max_points else "raise --tol"
+        )
+        mesh = "×".join(f"{n:.0f}" for n in counts)
+        raise InputError(
+            f"the occupied functions decay so slowly that they need a mesh of at least {mesh}, "
+            f"but only {limit:.0f} k-points fit; write the whole model with --functions all, "
+            f"which is exact, or {remedy}",
+            "out-of-memory",
+        )
 
 
 def _hamiltonian_and_connection(fields: Fields, trial: TrialFields) -> Array:

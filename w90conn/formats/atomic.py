@@ -11,31 +11,37 @@ from pathlib import Path
 from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 
+_DRAFT = ".w90conn.tmp"
+
 
 @contextmanager
 def atomic_path(path: PathName) -> Iterator[Path]:
     """Yield a temporary name beside ``path``, which replaces it if all goes well."""
-    with _temporary(path) as (temporary, target):
-        yield temporary
-        with open(temporary, "rb+") as stream:
-            os.fsync(stream.fileno())
-        os.replace(temporary, target)
+    if str(path).endswith(_DRAFT):  # the caller puts it in its place
+        yield Path(path)
+        return
+    with draft_for(path) as draft:
+        yield draft
+        flush(draft)
+        os.replace(draft, os.path.realpath(path))
 
 
-def check_writable(path: PathName) -> None:
-    """Fail now, rather than after a long computation."""
-    with _temporary(path) as (temporary, _):
-        temporary.touch()
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk."""
+    with open(path, "rb+") as stream:
+        os.fsync(stream.fileno())
 
 
 @contextmanager
-def _temporary(path: PathName) -> Iterator[tuple[Path, Path]]:
+def draft_for(path: PathName) -> Iterator[Path]:
+    """Yield an empty temporary file beside ``path``, and explain any failure to write."""
     target = Path(os.path.realpath(path))
-    temporary = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
+    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}{_DRAFT}"
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is a folder or a device")
-        yield temporary, target
+        draft.touch()
+        yield draft
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}); "
@@ -44,4 +50,4 @@ def _temporary(path: PathName) -> Iterator[tuple[Path, Path]]:
         ) from None
     finally:
         with suppress(OSError):
-            temporary.unlink()
+            draft.unlink()

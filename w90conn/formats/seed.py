@@ -50,6 +50,9 @@ _MOST_NAMES = 12
 _SYMMETRISED = re.compile(r"(_symmed|_hr\.dat_nsymm\d+)$")
 _OF_THE_ORIGINAL = ("win", "wout", "centres")
 _LINES_TO_TELL = 400  # of a file of unknown kind
+EARLIER = ".earlier"  # and a number, in the name of an output that a newer one has displaced
+EXPORT_MARK = r"\A ?w90conn \S+, images folded in"  # how a model that we wrote begins
+_ADDED_BY_EXPORT = re.compile(rf"_(occupied|all|film|symmetrised)$|{re.escape(EARLIER)}\d+$")
 
 
 @dataclass(frozen=True)
@@ -229,6 +232,19 @@ def _run_of_wt_in(path: Path) -> Seed:
     return _complete(stem, {"hr": hamiltonian, "wt": path})
 
 
+def _without_exports(stems: list[str]) -> list[str]:
+    """Pass over the models that w90conn wrote beside a run, or beside one of its own exports."""
+
+    def is_export(stem: str) -> bool:
+        with suppress(InputError, KeyError), open_text(_plain_files(stem)["tb"], "") as file:
+            return bool(re.match(EXPORT_MARK, file.comment()))
+        return False
+
+    originals = {stem: _ADDED_BY_EXPORT.sub("", stem) for stem in stems}
+    underived = [x for x, original in originals.items() if original == x or original not in stems]
+    return [stem for stem in stems if not is_export(stem)] or underived
+
+
 def _only_run(folder: Path) -> Seed:
     found = [parts for path in _listing(folder) if (parts := _named_by(path))]
     with_win = sorted({stem for stem, kind in found if kind == "win"})
@@ -238,7 +254,7 @@ def _only_run(folder: Path) -> Seed:
         except InputError as error:
             if error.code == "undecided" or not {kind for _, kind in found} & {"tb", "mmn", "hr"}:
                 raise
-    stems = with_win or sorted({stem for stem, _ in found})
+    stems = with_win or _without_exports(sorted({stem for stem, _ in found}))
     if len(stems) == 1:
         return _complete(stems[0], {})
     if stems:

@@ -85,18 +85,14 @@ class Settings:
             raise InputError(f"--dimensions must be 3, 2, 1 or 0, not {settings.dimensions!r}")
         if not isinstance(settings.time_reversal, bool | None):
             raise InputError(f"time_reversal must be True or False, not {settings.time_reversal!r}")
-        if not 0 < settings.tol < math.inf:
+        if settings.tol <= 0:
             raise InputError(f"--tol must be a positive number, not {settings.tol}")
         if not 0 <= settings.tie_tolerance <= 0.5:
             raise InputError(
                 f"--tie-tolerance must be from 0 to 0.5 Å, not {settings.tie_tolerance}"
             )
-        if not 0 <= (settings.symmetry_tolerance or 0) < math.inf:
-            raise InputError(
-                "--symmetry-tolerance must be a finite energy in meV, and not negative"
-            )
-        if not math.isfinite(settings.fermi or 0):
-            raise InputError("--fermi must be a finite energy in eV")
+        if (settings.symmetry_tolerance or 0) < 0:
+            raise InputError("--symmetry-tolerance must be an energy in meV, and not negative")
         return settings
 
     @property

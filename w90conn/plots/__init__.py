@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import io
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from w90conn.errors import InputError
+from w90conn.results.outputs import FIGURE, writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,6 +16,12 @@ if TYPE_CHECKING:
     from w90conn.results.base import Result
 
 STYLE = Path(__file__).with_name("w90conn.mplstyle")
+# A figure is signed, and has no date, so that the same result gives the same file.
+_METADATA: dict[str, dict[str, str | None]] = {
+    "png": {"Software": "w90conn"},
+    "pdf": {"Creator": "w90conn", "CreationDate": None},
+    "svg": {"Creator": "w90conn", "Date": None},
+}
 
 
 def require_matplotlib() -> None:
@@ -38,3 +46,34 @@ def plot_result(result: Result) -> dict[str, Figure]:
 
     with matplotlib.style.context(STYLE):
         return draw(result)
+
+
+def save_figures(result: Result, name: str, suffix: str = "png") -> list[str]:
+    """Save each figure as ``name``, less any ``.h5``, with its own name and the suffix added.
+
+    The numbers in a figure of bands go beside it, as CSV.
+    """
+    require_matplotlib()
+    import matplotlib.style
+
+    from w90conn.plots.bands import tables
+
+    stem, contents = name.removesuffix(".h5"), {}
+    try:
+        with matplotlib.style.context(STYLE):
+            for title, figure in plot_result(result).items():
+                figure.savefig(image := io.BytesIO(), format=suffix, metadata=_METADATA[suffix])
+                contents[f"{title}.{suffix}"] = image.getvalue()
+        for title, text in tables(result).items():
+            contents[f"{title}.csv"] = text.encode(errors="backslashreplace")
+    except Exception as error:  # whatever Matplotlib raises, the numbers must still be printed
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(
+            f"{name}: its figures cannot be drawn ({cause}); check your matplotlibrc",
+            "cannot-write",
+        ) from None
+    paths = [f"{stem.removesuffix('.' + x.partition('.')[0])}.{x}" for x in contents]
+    with writing(list(map(Path, paths)), FIGURE, stem) as drafts:
+        for draft, content in zip(drafts, contents.values(), strict=True):
+            draft.write_bytes(content)
+    return paths

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def tables(result: Result) -> dict[str, str]:
     name = result.kind if isinstance(result, BandsResult) else "bands"
     along = {"distance_per_angstrom": result.path_distances[:, None]}
     marks = zip(result.path_labels, result.path_ticks, strict=True)
-    note = "# " + "; ".join(f"{label} at {tick:.6f}" for label, tick in marks)
+    note = "# " + "; ".join(f"{_as_text(label)} at {tick:.6f}" for label, tick in marks)
     columns: dict[str, Any] = along | {
         f"k{i + 1}": result.path_kpoints[:, i, None] for i in range(3 if name == "crystal" else 2)
     }
@@ -132,6 +133,11 @@ def tables(result: Result) -> dict[str, str]:
         along = {"distance_per_angstrom": result.ab_initio_distances[:, None]}
         found[f"{name}.ab_initio"] = _csv(along | {"energy_ev": result.ab_initio_energies}, note)
     return found
+
+
+def _as_text(label: str) -> str:
+    """Escape what would begin a new cell, in which a spreadsheet could find a formula."""
+    return re.sub(r'[,;"\0-\x1f]', lambda found: f"\\x{ord(found[0]):02x}", label)
 
 
 def _csv(columns: dict[str, Array], note: str) -> str:

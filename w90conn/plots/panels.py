@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 FLOOR = 1e-12  # keeps exact zeros on a logarithmic axis
 
@@ -37,10 +40,7 @@ def path_axis(panels: Any, result: Any) -> None:
         panels[-1].set_xlabel("k-point")
         return
     ticks, length = result.path_ticks, result.path_ticks[-1]
-    labels = [
-        "|".join("Γ" if x.upper() in ("G", "GAMMA") else x for x in label.split("|"))
-        for label in result.path_labels
-    ]
+    labels = ["|".join(map(_point_name, label.split("|"))) for label in result.path_labels]
     # A label that would touch the one before it drops to a second line.
     lowered = False
     for i in range(1, len(labels)):
@@ -52,6 +52,17 @@ def path_axis(panels: Any, result: Any) -> None:
         axes.set(xlim=(0, length), xticks=ticks)
         axes.grid(axis="x", lw=0.4)
     panels[-1].set(xticklabels=labels, xlabel="wave vector")
+
+
+def _point_name(label: str) -> str:
+    """Keep the user's label as text, unless it is one formula that Matplotlib can typeset."""
+    if label.upper() in ("G", "GAMMA"):
+        return "Γ"
+    if re.fullmatch(r"\$[^$]+\$", label):
+        with suppress(ValueError, RecursionError):
+            MathTextParser("path").parse(label)
+            return label
+    return "".join(x if x.isprintable() else "?" for x in label).replace("$", r"\$")
 
 
 def draw_bands(axes: Axes, result: Any, window: float | None = None) -> None:

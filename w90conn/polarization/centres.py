@@ -17,17 +17,19 @@ from w90conn.zone.integration.uniform import mesh_mean, mesh_within
 _WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
 
 
-def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, Integral]:
-    """Return the centres (J, 3) of the projected Wannier functions in Å, and their integral.
+def exact_centres(problem: Problem, tol: float | None = None) -> tuple[Array, float, Integral]:
+    """Return the centres (J, 3) of the projected Wannier functions and their error, in Å.
 
-    Its components are the three Berry phases about the compact model's origin, then 2π
-    times each centre in reduced coordinates.
+    The components of the integral, which is returned too, are the three Berry phases about the
+    compact model's origin, then 2π times each centre in reduced coordinates.
     """
     compact, count = problem.mesh_compact, 3 * problem.n_occupied + 3
     make = partial(InGauge, function=_diagonal, n_components=count, factor=2 * np.pi)
     integral = problem.integrate_in_gauge(make, tol=tol)
     reduced = integral.value[3:].reshape(3, -1).T / (2 * np.pi)
-    return reduced @ compact.model.lattice + compact.origin, integral
+    lattice = compact.model.lattice
+    error = integral.error * float(np.abs(lattice).sum(axis=0).max()) / (2 * np.pi)
+    return reduced @ lattice + compact.origin, error, integral
 
 
 def _diagonal(fields: Fields, trial: TrialFields) -> Array:

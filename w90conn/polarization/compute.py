@@ -40,6 +40,7 @@ class PolarizationResult(CertifiedResult):
     berry_phases_wilson: Array = quantity("rad")
     wilson_error: float = quantity("rad")
     centres: Array = quantity("Å")
+    centres_error: float | None = quantity("Å")
     spin_degeneracy: int = 1
     periodic: Array = quantity()
     dipole: Array = quantity("e·Å")
@@ -75,7 +76,7 @@ def compute_polarization(
         problem = Problem.load_for_positions(driver, settings, subject)
         run, lattice = problem.run, problem.run.model.lattice
         degeneracy = _electrons_per_band(run, spin_degeneracy)
-        centres, integral = exact_centres(problem)
+        centres, centres_error, integral = exact_centres(problem)
         wilson, wilson_error = wilson_offsets(problem, centres)
 
         periodic = np.asarray(problem.compact.in_user_axes().model.rvectors.any(axis=0))
@@ -93,6 +94,7 @@ def compute_polarization(
             berry_phases_wilson=phases + wilson,
             wilson_error=wilson_error,
             centres=centres,
+            centres_error=centres_error,
             spin_degeneracy=degeneracy,
             periodic=periodic,
             dipole=dipole,

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, ParamSpec, TypeVar, dataclass_transform
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.formats.hdf5 import create_hdf5, open_hdf5
+from w90conn.errors import InputError
+from w90conn.formats.hdf5 import open_hdf5, same_content, write_hdf5
 from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
+from w90conn.results.outputs import FIGURE, Output, files_of, writing
 from w90conn.results.storage import read_fields, write_fields
 
 FORMAT, FORMAT_VERSION = "w90conn result", 1
+RESULT = Output("result", rb"\Aw90conn result\nSHA|\A\x89HDF.*\0w90conn result\0", same_content)
 UNKNOWN_CELL = "unknown"
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -88,16 +95,34 @@ class Result:
         return {"command": self.command} | {name: _plain(getattr(self, name)) for name in shown}
 
     def save(self, path: PathName) -> None:
-        """Write an HDF5 file, atomically; :func:`load_result` reads it back."""
+        """Write an HDF5 file, atomically; :func:`load_result` reads it back.
+
+        An earlier result that differs is kept as ``NAME.earlier1.h5``. Any other file is refused.
+        """
         save_result(self, path)
 
 
 def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = None) -> None:
     """Write a result, with those stages of a checkpoint that later jobs can use."""
-    with create_hdf5(path, FORMAT, FORMAT_VERSION) as file:
-        write_fields(file, result)
-        if checkpoint:
-            checkpoint.write_lasting(file)
+    stages = [checkpoint.write_lasting] if checkpoint else []
+    stem = str(path).removesuffix(".h5")
+    with writing([Path(path)], RESULT, stem, partial(_figures_of, path, result)) as (draft,):
+        write_hdf5(draft, FORMAT, FORMAT_VERSION, partial(write_fields, result=result), *stages)
+
+
+def _figures_of(path: PathName, new: Result) -> dict[Path, bool]:
+    """List the figures and tables of a stored result, and whether they outlast the new result.
+
+    The three kinds of bands share one result file, but each has a figure of its own, which stays.
+    """
+    stem, title, stays = str(path).removesuffix(".h5"), r"(\.[a-z]+(-\d)?)?", False
+    with suppress(InputError, AttributeError):
+        stays = new.kind != (kind := load_result(path).kind)  # type: ignore[attr-defined]
+        title = re.escape(f".{kind}")
+    found = files_of(stem, title + r"(\.ab_initio)?\.(png|pdf|svg|csv)", FIGURE)
+    # x.w90conn.sweep.png shows x.w90conn.sweep.h5, but x.w90conn.bands.png shows x.w90conn.h5.
+    of_others = [f"{Path(stem).name}.{command}" for command in ("sweep", "connection")]
+    return dict.fromkeys((x for x in found if x.stem not in of_others), stays)
 
 
 def load_result(path: PathName) -> Result:

@@ -51,7 +51,8 @@ def _compare(result: CompareResult) -> Iterator[str]:
         "finite d.", f"Wannier90's scheme on {format_mesh(result.difference_mesh)}, from {origin}"
     )
     columns = [result.centres_exact, result.centres_finite_difference]
-    title = f"{'centres (Å): exact':<34}{'finite differences':<30}"
+    exact = f"centres (Å): exact ± {result.centres_error:.1e}"
+    title = f"{exact:<34}{'finite differences':<30}"
     if result.centres_against is not None:
         columns, title = [*columns, result.centres_against], title + str(result.against)
     yield from table(
@@ -115,7 +116,7 @@ def _compare(result: CompareResult) -> Iterator[str]:
 @body.register
 def _export(result: ExportResult) -> Iterator[str]:
     kind = (
-        "occupied projected functions, exact position matrix"
+        "occupied projected functions" + ", exact position matrix" * result.converged
         if result.functions == "occupied"
         else "functions, the whole model"
     )
@@ -128,6 +129,7 @@ def _export(result: ExportResult) -> Iterator[str]:
             "mesh",
             f"{format_mesh(result.mesh)}; elements at its edge are below {result.tail:.1e} eV or Å",
         )
+        yield from entry("centres", f"within {result.centres_error:.1e} Å of the exact ones")
     if result.theta_shift is not None:
         yield from entry(
             "θ", f"that of the written functions is off by {result.theta_shift:.1e} rad"
@@ -144,7 +146,8 @@ def _polarization(result: PolarizationResult) -> Iterator[str]:
     )
     yield from entry("", result.spin + because(result.spin_from))
     yield from table(
-        "centres (Å)", [f"{n:4d}{numbers(x)}" for n, x in enumerate(result.centres, 1)]
+        f"centres (Å), ± {result.centres_error:.1e}",
+        [f"{n:4d}{numbers(x)}" for n, x in enumerate(result.centres, 1)],
     )
     rows = [
         f"{'single point':<14}{numbers(result.berry_phases, '12.7f')}  ± "
