@@ -23,9 +23,9 @@ if TYPE_CHECKING:  # NumPy would slow down 'w90conn --help'
 
 P = ParamSpec("P")
 R = TypeVar("R")
-# No energy in eV, length in Å or count of a real job comes near the first limit. The second is for
-# the limits of a job, and for a parameter, which has the user's own unit.
-_LARGEST, _LARGEST_WITHOUT_SCALE = 1e6, 1e30
+# No energy in eV, length in Å or count of a real job comes near these, nor does any rounding error.
+_SMALLEST, _LARGEST = 1e-100, 1e6
+# These have no natural size. A parameter is in the user's own unit.
 _WITHOUT_SCALE = "max_points", "checkpoint_interval", "parameter"
 
 
@@ -129,16 +129,17 @@ def definitions() -> dict[str, Definition]:
 
 def _refusals(name: str, value: Any) -> Iterator[str]:
     """Yield a message for each number in an argument that is not real, not finite, or absurd."""
-    largest = _LARGEST_WITHOUT_SCALE if name in _WITHOUT_SCALE else _LARGEST
+    largest = 1 / _SMALLEST if name in _WITHOUT_SCALE else _LARGEST
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
         for item in value:
             yield from _refusals(name, item)
-    elif isinstance(value, complex) or (
-        isinstance(value, int | float) and not abs(value) <= largest
-    ):
-        flag = name.replace("_", "-")
-        yield f"--{flag} takes only finite real numbers, up to {largest:g} in size; not {value}"
+    elif isinstance(value, int | float | complex) and value != 0:
+        if isinstance(value, complex) or not _SMALLEST <= abs(value) <= largest:
+            yield (
+                f"--{name.replace('_', '-')} takes only finite real numbers, from {_SMALLEST:g} "
+                f"to {largest:g} in size; not {value}"
+            )
 
 
 def shows_options(function: Callable[P, R]) -> Callable[P, R]:

@@ -120,7 +120,7 @@ def test_bad_usage_gives_status_2(cli, fkm, words, message):
     assert Path("fkm_half_pi_tb.dat").read_bytes() == before
 
 
-@pytest.mark.parametrize("value", ["nan", "inf", "-1e300", "1e300", "9" * 400])
+@pytest.mark.parametrize("value", ["nan", "inf", "-1e300", "1e300", "1e-300", "9" * 400])
 def test_no_option_takes_an_absurd_number(cli, fkm, value):
     numbers = (click.types.FloatParamType, click.types.IntParamType, Numbers)
     for name, command in commands.commands.items():

@@ -83,11 +83,13 @@ def test_the_whole_model_is_exported_with_its_images(example):
 
 
 @pytest.mark.parametrize(
-    "target", ["gaas_tb.dat", "./gaas_hr.dat", "gaas.win", "other_tb.dat", "link_tb.dat"]
+    "target",
+    ["gaas_tb.dat", "./gaas_hr.dat", "gaas.win", "other_tb.dat", "link_tb.dat", "y_tb.dat"],
 )
 def test_export_overwrites_no_input(example, target):
     seed = example("gaas", *TB_FILES)
     Path("other_tb.dat").write_text("written by Wannier90\n")
+    Path("y_hr.dat").write_text("another run\n")
     Path("link_tb.dat").symlink_to("gaas_tb.dat")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     with pytest.raises(InputError, match="choose another name"):

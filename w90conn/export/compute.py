@@ -100,8 +100,7 @@ def export_tb(
             Path(path),
             *[Path(_stem(path) + "_hr.dat")] * (settings.symmetrise and chosen == "all"),
         ]
-        for destination in paths:
-            _check_destination(destination, problem)
+        _check_destination(paths[0], problem)
         write = _export_all if chosen == "all" else _export_occupied
         if not film.is_given:
             return write(problem, paths, _changes(provenance(problem, with_filling=False)))
@@ -120,7 +119,7 @@ def export_tb(
 
 def _changes(origin: Result) -> list[str]:
     """List in words what was done to the run's own model."""
-    return ["symmetrised"] * bool(origin.symmetrised) + list(origin.fields)
+    return ["symmetrised"] * bool(origin.symmetrised) + [x for x in origin.fields if x[0] != "σ"]
 
 
 def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
@@ -180,7 +179,7 @@ def _stem(path: PathName) -> str:
 def _write(paths: list[Path], model: Model, remarks: list[str]) -> ExportResult:
     """Write the ``_tb.dat``, and the ``_hr.dat`` if there is a second path."""
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
-    comment = comment.replace("σ", "sigma").replace("Å", "Ang").encode("ascii", "replace").decode()
+    comment = comment.replace("Å", "Ang").encode("ascii", "replace").decode()
     ones, stem = np.ones(len(model.rvectors), int), _stem(paths[0])
 
     def earlier_hr() -> dict[Path, bool]:
@@ -214,3 +213,5 @@ def _check_destination(path: Path, problem: Problem) -> None:
             f"{path}: belongs to the run being read; choose another name with -o", "cannot-write"
         )
     check_output(path, EXPORT)
+    # A _tb.dat would be read in place of another run's own Hamiltonian.
+    check_output(Path(_stem(path) + "_hr.dat"), EXPORT)

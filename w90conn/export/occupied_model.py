@@ -71,8 +71,11 @@ def occupied_model(problem: Problem) -> OccupiedModel:
         earlier = checkpoint.passing_keys()
         found = _transform(problem, gauged, integrand, as_mesh(counts))
         checkpoint.forget(checkpoint.passing_keys() - earlier)  # the values can take gigabytes
-        home = found.model.position[home_index(found.model.rvectors)]
-        home[:, range(j), range(j)] = (centres - gauged.compact.origin).T
+        if (
+            np.abs(found.model.centres - (own := centres - gauged.compact.origin)).max()
+            > centres_error
+        ):
+            found.model.position[home_index(found.model.rvectors), :, range(j), range(j)] = own
         n_points += int(np.prod(found.mesh))
         miss = found.tails
         final = settings.mesh or np.ceil(_GROWTH * counts)[varies].prod() > limit
@@ -85,14 +88,15 @@ def occupied_model(problem: Problem) -> OccupiedModel:
             break
         counts = np.where(miss > settings.tol, np.ceil(_GROWTH * counts), counts)
     model = with_axes(found.model, integer_inverse(gauged.compact.basis))
-    model.position[home_index(model.rvectors)] += gauged.compact.origin[:, None, None] * np.eye(j)
+    home = model.position[home_index(model.rvectors)]
+    home += gauged.compact.origin[:, None, None] * np.eye(j)
     return OccupiedModel(
         model=Model.from_arrays(
             problem.run.model.lattice, model.rvectors, model.hamiltonian, position=model.position
         ),
         mesh=found.mesh,
         tail=float(found.tails.max()),
-        centres_error=centres_error,
+        centres_error=centres_error + float(np.abs(centres_of(home) - centres).max()),
         theta_shift=shift,
         carries_theta=abs(shift) <= settings.tol + theta.error,
         converged=bool(miss.max() <= settings.tol),
@@ -103,14 +107,12 @@ def occupied_model(problem: Problem) -> OccupiedModel:
 def _require_room(counts: Array, limit: float, settings: Settings) -> None:
     """Refuse as soon as it is clear that no mesh within the limit can meet the tolerance."""
     if counts.prod() > limit:
-        remedy = (
-            "raise --max-points or --tol" if 2 * limit == settings.max_points else "raise --tol"
-        )
+        remedy = ", or raise --max-points" * (2 * limit == settings.max_points)
         mesh = "×".join(f"{n:.0f}" for n in counts)
         raise InputError(
             f"the occupied functions decay so slowly that they need a mesh of at least {mesh}, "
             f"but only {limit:.0f} k-points fit; write the whole model with --functions all, "
-            f"which is exact, or {remedy}",
+            f"which is exact{remedy}",
             "out-of-memory",
         )
 
