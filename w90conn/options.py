@@ -134,12 +134,13 @@ def _refusals(name: str, value: Any) -> Iterator[str]:
     if isinstance(value, list | tuple):
         for item in value:
             yield from _refusals(name, item)
-    elif isinstance(value, int | float | complex) and value != 0:
-        if isinstance(value, complex) or not _SMALLEST <= abs(value) <= largest:
-            yield (
-                f"--{name.replace('_', '-')} takes only finite real numbers, from {_SMALLEST:g} "
-                f"to {largest:g} in size; not {value}"
-            )
+    elif isinstance(value, complex) or (
+        isinstance(value, int | float) and value != 0 and not _SMALLEST <= abs(value) <= largest
+    ):
+        yield (
+            f"--{name.replace('_', '-')} takes only finite real numbers, from {_SMALLEST:g} to "
+            f"{largest:g} in size; not {value}"
+        )
 
 
 def shows_options(function: Callable[P, R]) -> Callable[P, R]:

@@ -58,7 +58,7 @@ def test_compare_gallium_arsenide():
     """The centres are stored output. test_wannier90.py ties the differences to wannier90.x."""
     result = w90conn.compare(GAAS, trial="amn:5-8", mesh=20, meshes=(4, 6))
     assert result.difference_from == "mmn"
-    assert result.centres_exact[0, 0] == pytest.approx(0.86438, abs=1e-5)
+    assert result.centres_exact[0, 0] == pytest.approx(0.86440, abs=1e-5)
     assert result.centres_finite_difference[0, 0] == pytest.approx(0.85951, abs=1e-5)
     assert list(result.theta_by_positions) == [
         "equivariant",

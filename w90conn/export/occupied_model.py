@@ -56,6 +56,7 @@ def occupied_model(problem: Problem) -> OccupiedModel:
     varies, rates, checkpoint = integrand.varies, gauged.rates, problem.driver.checkpoint
 
     def needed(counts: Array, miss: Array | float) -> Array:
+        """Return the fewest divisions that could bring this error down to the tolerance."""
         return counts + _BEST_DECAY * rates * np.log(np.maximum(1, miss / settings.tol))
 
     counts = np.where(varies, settings.mesh or 8 + 2 * rates, 1)
@@ -66,15 +67,12 @@ def occupied_model(problem: Problem) -> OccupiedModel:
     # On a given mesh too, the θ and the centres to be met are the converged ones.
     theta = problem.without_mesh().integrate_in_gauge(ThetaDensity)
     centres, centres_error, _ = exact_centres(problem.without_mesh())
-    n_points = 0
+    own, n_points = centres - gauged.compact.origin, 0
     while True:
         earlier = checkpoint.passing_keys()
         found = _transform(problem, gauged, integrand, as_mesh(counts))
         checkpoint.forget(checkpoint.passing_keys() - earlier)  # the values can take gigabytes
-        if (
-            np.abs(found.model.centres - (own := centres - gauged.compact.origin)).max()
-            > centres_error
-        ):
+        if np.abs(found.model.centres - own).max() > centres_error:
             found.model.position[home_index(found.model.rvectors), :, range(j), range(j)] = own
         n_points += int(np.prod(found.mesh))
         miss = found.tails
