@@ -50,9 +50,9 @@ def _compare(result: CompareResult) -> Iterator[str]:
     yield from entry(
         "finite d.", f"Wannier90's scheme on {format_mesh(result.difference_mesh)}, from {origin}"
     )
+    yield from entry("exact", f"the centres are converged to {result.centres_error:.1e} Å")
     columns = [result.centres_exact, result.centres_finite_difference]
-    exact = f"centres (Å): exact ± {result.centres_error:.1e}"
-    title = f"{exact:<34}{'finite differences':<30}"
+    title = f"{'centres (Å): exact':<34}{'finite differences':<30}"
     if result.centres_against is not None:
         columns, title = [*columns, result.centres_against], title + str(result.against)
     yield from table(
