@@ -36,13 +36,21 @@ def test_a_disguised_crystal_gets_just_its_own_group(seed):
         (EXAMPLES / "afm_plus", "R3m'", 6),  # its weak field is physics
         (EXAMPLES / "fkm/fkm_half_pi", "R-3'm'", 12),
         (CASES / "altermagnet", "P4'/mmm'", 16),
-        (CASES / "weak_afm_called_ti", "Pm'-3'm'", 48),  # a mass of 2 meV, under noise
     ],
 )
 def test_known_crystals(subject, symbol, count):
     result = compute_symmetry(subject)
     assert (result.magnetic_group, result.n_operations) == (symbol, count)
     assert (len(result.operations), result.doubtful_operations) == (count, [])
+
+
+def test_small_terms_on_the_sites_alone_are_in_doubt_but_for_the_mass():
+    """This crystal has an axion mass of 2 meV, and random terms of 0.2 meV on its one site."""
+    result = compute_symmetry(CASES / "weak_afm_called_ti")
+    assert (result.n_operations, len(result.doubtful_operations)) == (1, 47)
+    assert result.theta_moved_by == pytest.approx(3.2065 - np.pi, rel=0.1)
+    settled = compute_symmetry(CASES / "weak_afm_called_ti", symmetry_tolerance=2)
+    assert (settled.magnetic_group, settled.n_operations) == ("Pm'-3'm'", 48)
 
 
 def test_symbols_follow_the_tables():
@@ -126,7 +134,7 @@ def test_a_model_that_is_too_large_gets_theta_but_no_group(monkeypatch):
     assert w90conn.compute_topology(STRONG, occupied=2).z2.tolist() == [1, 0, 0, 0]
 
 
-@pytest.mark.parametrize("seed", [0, 4, 6])
+@pytest.mark.parametrize("seed", [0, 4, 18])
 def test_noise_on_every_term_hides_neither_the_group_nor_a_breaking(seed):
     made = magnetic_crystals.crystal(seed)
     assert magnetic_crystals.verdict(replace(made, model=with_noise(made.model, 4e-5))) == "whole"

@@ -45,8 +45,8 @@ def test_without_parities_the_integral_tells_zero_from_pi():
 
 def test_parities_that_contradict_the_integral_are_an_error(monkeypatch):
     find = forced.find_parities
-    monkeypatch.setattr(forced, "find_parities", lambda *x: find(*x)._replace(n_odd=np.zeros(8)))
-    with pytest.raises(UndefinedError, match="--symmetry-tolerance"):
+    monkeypatch.setattr(forced, "find_parities", lambda *x: find(*x)._replace(z4=0))
+    with pytest.raises(UndefinedError, match=r"0 by the parities.*π by the integral"):
         compute_theta(STRONG, occupied=2)
 
 

@@ -8,7 +8,7 @@ from w90conn import UndefinedError
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.model.compact import make_compact
-from w90conn.symmetry.group.decide import find_group, turns_in_axes
+from w90conn.symmetry.group.decide import find_group
 from w90conn.symmetry.group.misfits import Evidence
 from w90conn.zone.bands import store
 from w90conn.zone.bands.spectrum import Spectrum
@@ -19,7 +19,7 @@ from w90conn.zone.integration.maps import HotSpots, fit_stretch
 def survey(model, count, *, everywhere):
     """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
-    turns = turns_in_axes(find_group(model, Evidence(tolerance=1e3)), compact.basis)
+    turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
     return survey_zone(Spectrum(compact, Driver(Threads(1))), count, None if everywhere else turns)
 
 

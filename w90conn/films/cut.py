@@ -27,7 +27,7 @@ from w90conn.pipeline.settings import whole
 from w90conn.results.base import Result
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_smooth
-from w90conn.symmetry.group.decide import turns_in_axes
+from w90conn.symmetry.group.decide import SAME_AXES
 from w90conn.zone.bands.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
@@ -60,9 +60,8 @@ class FilmProblem(Problem):
     @cached_property
     def turns(self) -> Array:
         """List the turns of the crystal's group, of which the film may keep some."""
-        return turns_in_axes(
-            self.films.bulk.fitted_group, self.compact.basis @ self.films.stack.basis
-        )
+        group, basis = self.films.bulk.fitted_group, self.compact.basis @ self.films.stack.basis
+        return group.turns(basis) if group else SAME_AXES[None]
 
 
 class Films:

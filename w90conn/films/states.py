@@ -16,10 +16,10 @@ from w90conn.model.model import Model
 from w90conn.model.paths import KPath, special_segments
 from w90conn.pipeline.paths import BandsOnPath
 from w90conn.results.base import quantity, record
+from w90conn.symmetry.group.decide import SAME_AXES
 
 _DEGENERATE = 10  # closed gaps, which makes about 1 meV in a real crystal
 _TASK_POINTS = 8
-_ALIKE = 0.005  # of the width of all bands: more than interpolation breaks a symmetry by
 
 
 @record
@@ -68,11 +68,13 @@ def plane_segments(films: Films) -> list[PathSegment]:
     segments = special_segments(plane_lattice(films), in_plane=True)
     ends = [k for _, start, _, end in segments for k in (start, end)]
     corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
-    seen, name = [np.sort(bands_along_normal(films, k, 4), axis=None) for k in corners], "M"
+    group, name = films.bulk.fitted_group, "M"
+    turns = group.turns(films.stack.basis) if group else SAME_AXES[None]
+    turns = turns[~turns[:, 2, :2].any(axis=1)]  # these keep the direction of the normal
     for kpoint in INVARIANT_POINTS_IN_PLANE:
-        levels = np.sort(bands_along_normal(films, kpoint, 4), axis=None)
-        if all(np.abs(levels - x).max() > _ALIKE * np.ptp(seen) for x in seen):
-            seen.append(levels)
+        steps = (np.array(corners) @ turns - kpoint)[..., :2]
+        if np.abs(steps - np.rint(steps)).max(axis=2).min() > 0.25:
+            corners.append(kpoint)
             segments += detour(segments, name := f"{name}′", kpoint)
     return segments
 

@@ -19,7 +19,7 @@ from w90conn.driver.core import Driver
 from w90conn.model.compact import Compact
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.symmetry.group.decide import MOST_GAUGE, MOST_NOISE, Asymmetry, Group
+from w90conn.symmetry.group.decide import ALIKE, MOST_GAUGE, MOST_NOISE, Asymmetry, Group
 from w90conn.symmetry.group.fit import offsets_from_sites, rephased, transformed, with_site_phases
 from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.symmetry.group.operations import Operation
@@ -54,7 +54,12 @@ def judged(group: Group, found: Asymmetry | None) -> Group:
         effect = min(found.of_hoppings, found.whole)
         group = replace(group, asymmetry=found)
         if effect > max(found.model_error, SYMMETRY_NOISE):
-            return group.without(group.reversing(group.possible))
+            kept = group.without(reversing := group.reversing(group.possible))
+            # What is left of a sum that largely cancels may be the second order of a poor gauge.
+            is_clear = evidence.is_typed or ALIKE * effect > found.at_most
+            return (
+                kept if is_clear else replace(kept, doubtful=np.union1d(kept.doubtful, reversing))
+            )
         is_harmless = effect <= min(found.model_error, SYMMETRY_NOISE)
     if best in group.doubtful and is_harmless and not evidence.is_typed:
         members = misfits.candidates.generated_by([*group.members, best])

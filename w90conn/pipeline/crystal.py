@@ -31,7 +31,7 @@ from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_unsplit_gap
-from w90conn.symmetry.group.decide import Asymmetry, Group, turns_in_axes
+from w90conn.symmetry.group.decide import SAME_AXES, Asymmetry, Group
 from w90conn.symmetry.group.misfits import EXACT
 from w90conn.zone.bands.gaps import gap_edges
 from w90conn.zone.bands.spectrum import Spectrum
@@ -152,7 +152,7 @@ class Crystal:
     @cached_property
     def turns(self) -> Array:
         """List the matrices that may keep the bands, in the compact axes."""
-        return turns_in_axes(self.fitted_group, self.compact.basis)
+        return group.turns(self.compact.basis) if (group := self.fitted_group) else SAME_AXES[None]
 
     def start_on_the_group(self) -> None:
         """Let the group be fitted beside other work, since it keeps only one core busy."""

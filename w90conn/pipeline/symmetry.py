@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import INVARIANT_POINTS, as_mesh, mesh_axes, polar, product_points
+from w90conn.arrays import INVARIANT_POINTS, as_mesh, polar
 from w90conn.errors import InputError
 from w90conn.facts import SYMMETRY, Fact, Reading
 from w90conn.model.changes.record import Changes
@@ -17,7 +17,7 @@ from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.average import symmetrised
-from w90conn.symmetry.group.decide import ALIKE, LARGEST_FIT, MOST_GAUGE, Group, find_group
+from w90conn.symmetry.group.decide import LARGEST_FIT, MOST_GAUGE, Group, find_group
 from w90conn.symmetry.group.fit import transformed, with_site_phases
 from w90conn.symmetry.group.misfits import EXACT, Evidence
 from w90conn.units import in_mev
@@ -130,27 +130,13 @@ def symmetry_fact(group: Group, settings: Settings) -> Fact[int]:
 
 
 def averaged_over(group: Group, run: Run, settings: Settings) -> Run:
-    """Return the run with a symmetric model, whose energies on the mesh are as they were."""
+    """Return the run with a symmetric model."""
     symmetry_fact(group, settings).settled(
         run.name, context="A real breaking must not be averaged."
     )
-    atoms, misfits = group.misfits.model, group.misfits
+    atoms = group.misfits.model
     model = replace(run.model, symbols=atoms.symbols, atoms_cart=atoms.atoms_cart)
-    average = symmetrised(model, group)
-    if mesh := misfits.evidence.mesh:
-        points = product_points(mesh_axes(mesh))
-        before = model.bands(points)
-        moved = np.abs(average.bands(points) - before).max()
-        # No energy may move by more than the mesh itself shows the symmetry to be broken.
-        broken = max(np.abs(model.bands(points[:64] @ x) - before[:64]).max() for x in group.turns)
-        if moved > ALIKE * max(broken, misfits.rounding):
-            raise InputError(
-                f"{run.name}: its Wannier functions are so far from symmetric that their average "
-                f"would move exact energies on the ab initio mesh by {in_mev(moved)} meV; leave "
-                "out --symmetrise, or run Wannier90 on atomic projections with num_iter = 0",
-                "unsupported-run",
-            )
-    return replace(run, model=average)
+    return replace(run, model=symmetrised(model, group, run.name))
 
 
 def band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str, float | None]:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.arrays import Array, unique_rows
 from w90conn.model.compact import Compact
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Trial
+from w90conn.pipeline.asymmetry import Split, split_by
 from w90conn.pipeline.problem import Problem
-from w90conn.symmetry.group.operations import Operation
-from w90conn.zone.gauge.objective import trial_values
 
 _FEWEST_FUNCTIONS = 12  # with fewer, the plain integral takes a second or two
 _SAMPLES = 16
@@ -24,21 +23,18 @@ class Image:
     """This applies an operation with its matrix D to trial orbitals in the compact labels."""
 
     compact: Compact
-    operation: Operation
-    matrix: Array
-    points: Array  # (N, 3): the site of each function, in the user's reduced coordinates
+    split: Split
     holds: bool  # whether the crystal's group forces θ
-    breaking: float = 0.0  # how far the operation changes H(k), over the smallest gap
+    breaking: float  # how far the operation changes H(k), over the smallest gap
 
     def __call__(self, own: Trial) -> Trial:
-        trial, operation = self.compact.user_trial(own), self.operation
-        rows, columns = np.nonzero(self.matrix)
-        moves = (
-            self.points[columns] @ operation.rotation.T + operation.translation - self.points[rows]
-        )
+        trial, operation = self.compact.user_trial(own), self.split.operation
+        matrix, points = self.split.matrix, self.split.sites.points
+        rows, columns = np.nonzero(matrix)
+        moves = points[columns] @ operation.rotation.T + operation.translation - points[rows]
         moves, kind = unique_rows(np.rint(moves).astype(int))
-        parts = np.zeros((len(moves), *self.matrix.shape), complex)
-        parts[kind, rows, columns] = self.matrix[rows, columns]
+        parts = np.zeros((len(moves), *matrix.shape), complex)
+        parts[kind, rows, columns] = matrix[rows, columns]
         before = trial.coefficients.conj() if operation.is_antiunitary else trial.coefficients
         cells, place = unique_rows(
             (moves[:, None] + trial.cells @ operation.rotation.T).reshape(-1, 3)
@@ -49,7 +45,7 @@ class Image:
 
     def translation(self, lattice: Array) -> Array:
         """Return where the operation takes the origin. ``lattice`` is the user's."""
-        origin, operation = self.compact.origin @ np.linalg.inv(lattice), self.operation
+        origin, operation = self.compact.origin @ np.linalg.inv(lattice), self.split.operation
         moved = operation.translation + operation.rotation @ origin - origin
         return moved @ integer_inverse(self.compact.basis)
 
@@ -68,15 +64,11 @@ def smooth_image(problem: Problem) -> Image | None:
         i for i in group.reversing(misfits.matrices) if operations[i].is_inversion_or_identity
     ]
     best = min(fitted, key=lambda i: (round(misfits.worst[i], 7), i))
-    holds, points = bool(group.reversing(group.binding)), misfits.sites.points
-    image = Image(problem.compact, operations[best], misfits.matrices[best], points, holds)
-
+    split, compact = split_by(problem.run.model, group, best), problem.compact
     kpoints = np.vstack([minima.centres, np.random.default_rng(0).random((_SAMPLES, 3))])
-    here, there = (spectrum.fields.hamiltonian.at(k) for k in (kpoints, -kpoints))
-    d = trial_values(image(Trial.constant(np.eye(spectrum.n_wann))), -kpoints)
-    here = here.conj() if image.operation.is_antiunitary else here
-    misfit = np.abs(np.linalg.eigvalsh(d @ here @ dagger(d) - there)).max()
+    rest = split.at(compact.user_kpoint(kpoints))[0][:, 0]
+    breaking = 2 * float(np.abs(np.linalg.eigvalsh(rest)).max() / minima.values[0])
     gauge = problem.gauge
     sigma = gauge.minima.values[0] / np.linalg.norm(gauge.trial.coefficients, 2, axis=(1, 2)).sum()
-    breaking = float(misfit / minima.values[0])
-    return replace(image, breaking=breaking) if _SAFETY * breaking < sigma else None
+    image = Image(compact, split, bool(group.reversing(group.binding)), breaking)
+    return image if _SAFETY * breaking < sigma else None

@@ -226,13 +226,14 @@ def _centres(planes: list[Plane], sheets: list[Sheet]) -> HybridCentres:
 def _parse_plane(plane: Any) -> Plane:
     try:
         if isinstance(plane, str) and (match := re.match(r"\s*k_?([123])\s*=(.*)", plane.lower())):
-            return Plane.across(int(match[1]) - 1, float(Fraction(match[2])))
+            across = Plane.across(int(match[1]) - 1, float(Fraction(match[2])))
+            plane = [across.origin, across.sweep, across.loop]
         if isinstance(plane, str):
             plane = [float(Fraction(word)) for word in re.split(r"[\s,;]+", plane.strip())]
         numbers = np.reshape(np.array(plane, float), (3, 3))
     except (ValueError, TypeError, ZeroDivisionError, OverflowError):
         numbers = np.full((3, 3), np.nan)
-    if not np.isfinite(numbers).all():
+    if not (np.abs(numbers) <= 1e6).all():
         raise InputError(
             "--plane takes a form such as k3=0.25, or nine numbers: the origin, the sweep vector "
             "and the loop vector, in reduced coordinates"

@@ -13,7 +13,6 @@ from w90conn.driver.core import Label
 from w90conn.errors import UndefinedError
 from w90conn.facts import TIME_REVERSAL, Fact, Reading
 from w90conn.model.model import Model, as_points
-from w90conn.notes import warn
 from w90conn.pipeline.fitness import is_spinless, require_more_than_centres
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
@@ -32,7 +31,6 @@ from w90conn.units import in_mev
 from w90conn.zone.bands.chern import user_chern_numbers
 from w90conn.zone.planes import Plane, invariant_planes
 
-_SAME_ENERGY = 1e-2  # eV; what an unsymmetrised Wannier model leaves of E(k) = E(−k)
 _FAR_BETTER = 10  # a mesh that misses magnetic order does not hide it by this factor
 
 
@@ -106,17 +104,16 @@ class Topology:
             return _broken("--time-reversal no", "time reversal is stated to be broken")
         if group is None:
             return self._from_loops(holds=False)
-        own = Candidates.TIME_REVERSAL
         # With no empty bands the index belongs to r(R), of which the group knows nothing.
         is_blind = self.on_mesh is not None or problem.n_occupied == problem.run.model.n_wann
-        change = group.misfits.energy_change(own)
-        if group.has_time_reversal or own in group.doubtful or (is_blind and change < _SAME_ENERGY):
+        change = group.misfits.energy_change(own := Candidates.TIME_REVERSAL)
+        if own in group.possible or (is_blind and change <= group.misfits.model_error):
             found = self._from_loops(holds=group.has_time_reversal and not is_blind)
         else:
-            evidence = f"it changes the terms of H by {in_mev(group.misfits.worst[own])} meV"
-            if moved := group.asymmetry.excess:
-                evidence += f", and the model's asymmetry moves θ by about {moved:.1g} rad"
-            found = _broken("the hoppings", f"time reversal is broken: {evidence}")
+            misfit, moved = group.misfits.worst[own], group.asymmetry.excess
+            effect = f", and the model's asymmetry moves θ by {moved:.1g} rad" if moved else ""
+            words = f"it changes the terms of H by {in_mev(misfit)} meV{effect}"
+            found = _broken("the hoppings", f"time reversal is broken: {words}")
         return found._replace(energy_mismatch=change)
 
     def _plain_reason(self) -> str | None:
@@ -143,27 +140,17 @@ class Topology:
         run, stated = self.problem.run, self.problem.settings.time_reversal
         if self.on_mesh and (np.array(self.on_mesh.mesh)[self._halved_axes] % 2).any():
             raise self.on_mesh.unresolved("Z₂ needs the planes and loops at k = ½, which it lacks")
-        loops, source = (
-            self._best_loops(),
-            "the hoppings" if holds else "the hybrid Wannier centres",
-        )
+        loops, source = self._best_loops(), "the hoppings" if holds else "the hybrid centres"
         mismatch = loops.mismatch
         # The overlaps have no error of interpolation, but their mesh can miss a narrow feature.
         exact = (
-            self._mesh_loops.time_reversal_mismatch() if self._mesh_loops and not holds else np.nan
+            np.nan if holds or not self._mesh_loops else self._mesh_loops.time_reversal_mismatch()
         )
         if exact > mismatch or exact < mismatch / _FAR_BETTER:
             mismatch, source = exact, "the overlaps"
-        if stated or mismatch <= (MOST_CENTRE_NOISE if holds else HARMLESS_MISMATCH):
-            fact = Fact.known(
-                TIME_REVERSAL, True, "--time-reversal yes" if stated else source, "it holds"
-            )
-            if not stated and mismatch > HARMLESS_MISMATCH:
-                warn(
-                    f"time reversal holds only within {mismatch:.1g} in the hybrid Wannier "
-                    "centres. If the crystal is magnetic, Z₂ has no meaning; if not, give "
-                    "--time-reversal yes"
-                )
+        if stated or holds or mismatch <= HARMLESS_MISMATCH:
+            source = "--time-reversal yes" if stated else source
+            fact = Fact.known(TIME_REVERSAL, True, source, "it holds")
             return self._indices(loops.of_planes)._replace(
                 centre_mismatch=mismatch, time_reversal=fact
             )

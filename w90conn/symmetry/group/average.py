@@ -8,12 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, dagger, unique_rows
+from w90conn.arrays import Array, Mesh, dagger, mesh_axes, product_points, unique_rows
+from w90conn.errors import InputError
 from w90conn.model.changes.terms import Terms
 from w90conn.model.images import fold, nearest_images, on_mesh_points
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
-from w90conn.symmetry.group.decide import Group
+from w90conn.symmetry.group.decide import ALIKE, Group
 from w90conn.symmetry.group.fit import (
     fit_matrices,
     offsets_from_sites,
@@ -22,12 +23,13 @@ from w90conn.symmetry.group.fit import (
 )
 from w90conn.symmetry.group.operations import Operation
 from w90conn.symmetry.group.sites import Sites
+from w90conn.units import in_mev
 
 _SETTLED, _MOST_ROUNDS = 1e-12, 30  # eV; each round about squares the misfit
 _NEGLIGIBLE = 1e-13  # eV or Å
 
 
-def symmetrised(model: Model, group: Group) -> Model:
+def symmetrised(model: Model, group: Group, name: str) -> Model:
     """Average H(R), r(R), the cell and the atoms over the group.
 
     Matrices that were fitted to a noisy H do not quite form a group. So they are fitted again to
@@ -64,7 +66,24 @@ def symmetrised(model: Model, group: Group) -> Model:
     position = np.einsum("ac,ramn->rcmn", lattice, both[:, 1:])
     new = Model.from_arrays(lattice, every, both[:, 0], position=position)
     atoms = _symmetric_atoms(model, operations) @ lattice
+    if mesh:
+        _require_same_energies(model, new, group, product_points(mesh_axes(mesh)), name)
     return replace(new, symbols=model.symbols, atoms_cart=atoms)
+
+
+def _require_same_energies(old: Model, new: Model, group: Group, points: Array, name: str) -> None:
+    """Refuse if an energy on the mesh has moved by more than the symmetry is broken there."""
+    before = old.bands(points)
+    moved = np.abs(new.bands(points) - before).max()
+    # On a fine mesh, the points along its first rows are enough.
+    broken = max(np.abs(old.bands(points[:100] @ x) - before[:100]).max() for x in group.turns())
+    if moved > ALIKE * max(broken, group.misfits.rounding):
+        raise InputError(
+            f"{name}: its Wannier functions are so far from symmetric that their average would "
+            f"move exact energies on the ab initio mesh by {in_mev(moved)} meV; leave out "
+            "--symmetrise, or run Wannier90 on atomic projections with num_iter = 0",
+            "unsupported-run",
+        )
 
 
 def _restoring_terms(model: Model, average: Terms, sites: Sites, mesh: Mesh) -> Terms:

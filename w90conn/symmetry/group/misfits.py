@@ -74,9 +74,9 @@ class Misfits:
         self.term_error = max(PRINTED, float(np.linalg.norm(outer) / np.sqrt(max(1, outer.size))))
         self.model_error = self.term_error / PRINTED * self.rounding
         self.matrices = {0: np.eye(model.n_wann, dtype=complex)}
-        # For the worst function, a typical one, and its hoppings alone; infinite until fitted.
-        unknown = np.where(np.arange(len(candidates)), np.inf, np.zeros((3, 1)))
-        self.worst, self.typical, self.of_hoppings = unknown
+        # Of the worst function, a typical one, its hoppings alone, and its r(R) in Å.
+        unfitted = np.where(np.arange(len(candidates)), np.inf, np.zeros((4, 1)))
+        self.worst, self.typical, self.of_hoppings, self.in_r = unfitted
 
     def fit(self, index: int) -> None:
         if index in self.matrices:
@@ -90,6 +90,8 @@ class Misfits:
         self.worst[index] = np.sqrt((np.abs(residual) ** 2).sum(axis=-1).mean(axis=0).max())
         on_site = transformed(operation, matrix, self.on_site) - self.on_site
         self.of_hoppings[index] = _typical(residual - on_site)
+        before, after = self._offsets_along(operation)
+        self.in_r[index] = _typical(transformed(operation, matrix, before) - after)
 
     def family(self, index: int) -> list[Array]:
         """Return an operation's matrix; or some of its matrices, if H has an inner symmetry."""
@@ -100,12 +102,6 @@ class Misfits:
         matrix = self.matrices[index]
         return float(np.vdot(matrix.T, matrix).real) / len(matrix)
 
-    def position_misfit(self, index: int) -> float:
-        """Return how far the operation is from a symmetry of r(R) where that can tell, in Å."""
-        operation = self.candidates.operations[index]
-        before, after = self._offsets_along(operation)
-        return _typical(transformed(operation, self.matrices[index], before) - after)
-
     def energy_change(self, index: int) -> float:
         """Return the most that the operation changes a band energy that can be trusted, in eV."""
         turn = self.candidates.operations[index].on_kpoints
@@ -113,19 +109,23 @@ class Misfits:
             changes = np.abs(np.linalg.eigvalsh(self._at_images(index)) - self.energies)
             # The points that it takes off the mesh tell nothing, unless nearly all leave it.
             kept = self._on_the_mesh(self.kpoints @ turn)
-            changes *= self._trusted(self.energies) & (kept | (kept.mean() < 1 / 4))[:, None]
+            changes *= self.trusted(self.energies) & (kept | (kept.mean() < 1 / 4))[:, None]
             self._changes[key] = float(changes.max())
         return self._changes[key]
 
-    def splitting(self, index: int) -> float | None:
-        """Return the largest splitting of Kramers pairs, if the operation would make any, in eV."""
-        operation = self.candidates.operations[index]
-        keeps_k = operation.is_antiunitary and operation.is_multiple_of_identity(-1)
-        if not (keeps_k or operation.is_time_reversal) or self.square(index) > 0:
-            return None
-        points = INVARIANT_POINTS[self._on_the_mesh(INVARIANT_POINTS)]
-        energies = self.energies if keeps_k else np.linalg.eigvalsh(self._hamiltonian(points))
-        return float((np.diff(energies) * self._trusted(energies)[:, 1:])[:, ::2].max())
+    def makes_pairs(self, index: int) -> bool:
+        """Tell whether the operation makes Kramers pairs: where k = −k, or everywhere."""
+        x = self.candidates.operations[index]
+        keeps_k = x.is_antiunitary and x.is_multiple_of_identity(-1)
+        return (keeps_k or x.is_time_reversal) and index in self.matrices and self.square(index) < 0
+
+    def splitting(self, index: int) -> float:
+        """Return the largest splitting of the pairs that the operation would make, in eV."""
+        energies = self.energies
+        if index == Candidates.TIME_REVERSAL:
+            energies = self.model.bands(INVARIANT_POINTS[self._on_the_mesh(INVARIANT_POINTS)])
+        splittings = (np.diff(energies) * self.trusted(energies)[:, 1:])[:, ::2]
+        return float(splittings.max()) if self.makes_pairs(index) else 0.0
 
     def _fitted(self, index: int, count: int) -> list[Array]:
         """Fit the operation's matrix from some random starts."""
@@ -144,7 +144,7 @@ class Misfits:
 
     def _as_a_product(self, index: int) -> list[Array]:
         first, second = np.nonzero(self.candidates.products == index)
-        enough = np.maximum(self.worst[second] / _FAR_BETTER, self.rounding / _FAR_BETTER)
+        enough = np.maximum(self.worst[second], self.rounding) / _FAR_BETTER
         usable = np.isfinite(self.worst[second]) & (self.worst[first] <= enough)
         if not usable.any() or self.candidates.operations[index].is_inversion_or_identity:
             return []
@@ -178,7 +178,8 @@ class Misfits:
 
     def _offsets_along(self, operation: Operation) -> tuple[Array, Array]:
         """Return components of r less the sites, at a few k-points and at their images."""
-        if not len(axes := self._axes_of_r):
+        axes = self._axes_of_r
+        if not len(axes) or (len(axes) < 3 and operation.is_multiple_of_identity(1)):
             return 0 * self.here[:1], 0 * self.here[:1]
         kpoints = np.vstack([self.kpoints[:2], self.kpoints[:2] @ operation.on_kpoints])
         offsets = with_site_phases(*self._offsets, self.sites, kpoints)
@@ -193,16 +194,14 @@ class Misfits:
         return offsets_from_sites(self.model, self.sites)
 
     def _at_images(self, index: int) -> Array:
-        return self._hamiltonian(self.kpoints @ self.candidates.operations[index].on_kpoints)
-
-    def _hamiltonian(self, kpoints: Array) -> Array:
+        kpoints = self.kpoints @ self.candidates.operations[index].on_kpoints
         return with_site_phases(self.model.rvectors, self.model.hamiltonian, self.sites, kpoints)
 
     def _on_the_mesh(self, kpoints: Array) -> Array:
         steps = kpoints * (self.evidence.mesh or 0)
         return np.abs(steps - np.rint(steps)).max(axis=1) < 1e-6
 
-    def _trusted(self, energies: Array) -> Array:
+    def trusted(self, energies: Array) -> Array:
         """Mark the energies that are exact. Disentanglement need not keep the upper bands."""
         top, count = self.evidence.frozen_max, energies.shape[1]
         frozen = energies < (-np.inf if top is None else top - 0.1)

@@ -62,6 +62,11 @@ class Operation:
         """Tell whether it is a reflection or a glide, without time reversal."""
         return bool(np.trace(self.rotation) == 1 and not (self.is_proper or self.is_antiunitary))
 
+    def moves_any_bond(self, cells: Array) -> bool:
+        """Tell whether it changes any term of H that reaches these cells."""
+        moves_sites = (self.targets != np.arange(len(self.targets))).any()
+        return bool(self.is_antiunitary or moves_sites or (cells @ self.rotation.T != cells).any())
+
     @property
     def name(self) -> str:
         sign = 1 if self.is_proper else -1
