@@ -59,7 +59,7 @@ def forced_theta(
         cause = f"inversion, with Z₄ = {parities.z4}" if cause == "inversion" else cause
     if is_spinless(problem):
         routes[cause := "time reversal without spin"] = False
-    elif is_layer and group.has_time_reversal:
+    elif is_layer and group.has_time_reversal and not routes:
         routes["time reversal in a layer"] = False
     # Without centres, time reversal in a slab cannot be told from one that swaps its faces.
     is_placed = problem.run.has_listed_centres or not is_layer or group.has_stated_time_reversal
@@ -72,6 +72,8 @@ def forced_theta(
         allowed = min(group.asymmetry.model_error, ERROR_BARS * group.asymmetry.error_bar)
         is_forced = distance <= ERROR_BARS * integral.error + allowed + PRINTED
     require_agreement("θ", {name: "π" if x else "0" for name, x in routes.items()})
+    if any(routes.values()) and (problem.settings.dimensions or 3) < 3:
+        return None  # only a stack of layers has θ = π, and the user has ruled that out
     return ForcedTheta(np.pi * any(routes.values()), str(cause)) if is_forced and routes else None
 
 

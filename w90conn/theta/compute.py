@@ -36,7 +36,7 @@ from w90conn.theta.model_error import (
     estimate_model_error,
 )
 from w90conn.theta.result import Angle, ModelError, ThetaResult
-from w90conn.theta.verification import verify_theta
+from w90conn.theta.verification import check_time_reversal, verify_theta
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
 from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
 from w90conn.zone.integration.uniform import mesh_within
@@ -192,6 +192,7 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
     estimate = estimate_model_error(
         problem, integral.value[0], wanted=model_error, is_forced=bool(forced)
     )
+    check_time_reversal(problem, wrapped(theta), error)
     evidence.settings["tol"] = integral.tol
     height = problem.extent.height if run.cell_from else None
     if forced and forced.value:  # no layer has θ = π, so the symmetry is that of a stack of them

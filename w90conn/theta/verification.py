@@ -9,7 +9,9 @@ from w90conn.errors import UndefinedError
 from w90conn.notes import warn
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
+from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.symmetry.forced import ERROR_BARS, require_agreement
+from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.theta.result import Verification
 from w90conn.topology.indices import Topology
 from w90conn.units import nearest_quantised, principal, theta_difference
@@ -63,3 +65,14 @@ def _agreeing_z2(problem: Problem, theta: Integral) -> Array | None:
         loops = {f"the Wilson loops, with ν₀ = {z2[0]}": "0π"[z2[0]]}
         require_agreement("θ", loops | {f"the integral, which gives {value:.3f} rad": name})
     return z2
+
+
+def check_time_reversal(problem: Problem, theta: float, error: float) -> None:
+    spin = problem.run.spin.value
+    if spin in (DEGENERATE, ONE_CHANNEL) and abs(theta) > max(error, PRINTED):
+        kind = "a spin-degenerate run" if spin == DEGENERATE else "one collinear spin channel"
+        warn(
+            f"{kind} has time reversal, which forces θ = 0, so the {theta:.2g} rad found here is "
+            "the model's error and not a property of the crystal. Use a finer ab initio mesh; or, "
+            "if the run does have spinors, give --spin spinors"
+        )

@@ -153,7 +153,7 @@ def test_structure_and_centres_by_hand(cli):
     assert (result["cell_from"], result["centres_from"]) == ("POSCAR", "centres.txt")
     assert "--structure" in cli("x", "--centres", "centres.txt").err
     assert "ASE cannot read it" in cli("x", "--structure", "centres.txt").err
-    assert "input file" in cli("x", "--structure", "POSCAR", "-o", "POSCAR").err
+    assert "no earlier result" in cli("x", "--structure", "POSCAR", "-o", "POSCAR").err
     save_model(fu_kane_mele(1.0), "y")
     assert "disagree on the cell" in cli("y", "--structure", "POSCAR").err
 
