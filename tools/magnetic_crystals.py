@@ -379,7 +379,7 @@ def _of_dirac_kind(rng: np.random.Generator, kind: str, gap: float, breaking: fl
     terms = dagger(mix) @ whole.hamiltonian @ mix
     model = Model.from_arrays(lattice, whole.rvectors, terms, centres=centres)
     core = Model.from_arrays(lattice, core.rvectors, core.hamiltonian, centres=centres[:4])
-    is_mirrored = kind == "uncoupled layers" and flaw != "on the bonds"  # in its own plane
+    is_mirrored = allowed is not None and flaw != "on the bonds"  # in the plane of a layer
     is_forced = flaw in ("none", "a field") or is_mirrored
     has_reversal = flaw == "none" and kind != "uncoupled layers"
     return Narrow(model, 6, flaw, is_forced, has_reversal, theta, core=core)

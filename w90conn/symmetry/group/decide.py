@@ -202,9 +202,7 @@ class _Decision:
         return Group(misfits, members, binding, np.array(doubtful, int))
 
     def _is_rounding(self, index: int, new: Array, members: Array) -> bool:
-        """Tell whether the printed digits explain the misfit, or fewer ones if θ is kept."""
-        typed = _TYPED_DIGITS * self.size * (not self.operations[index].reverses_theta)
-        fits = self._rms(new) <= max(self.misfits.rounding, typed) and self._keeps_r(index)
+        fits = self._rms(new) <= self.misfits.rounding and self._keeps_r(index)
         return fits or self.evidence.tolerance is not None
 
     def _is_noise(self, index: int, new: Array, members: Array) -> bool:
@@ -214,8 +212,10 @@ class _Decision:
         noise = min(ALIKE * (self._rms(known) if known else best), MOST_NOISE * self.size)
         if self.evidence.mesh and known:  # which shows the noise in the energies too
             noise *= self.energy[new].max() <= self.same_energy + ALIKE * self.energy[known].max()
-        is_on_bonds = misfits.typical[index] <= 2 * ALIKE * misfits.of_hoppings[index]
-        return bool(self._rms(new) <= noise and is_on_bonds and self._keeps_r(index))
+        noise *= misfits.typical[index] <= 2 * ALIKE * misfits.of_hoppings[index]  # on the bonds
+        # Few typed digits spoil only some operations, and may never pass for one that reverses θ.
+        digits = _TYPED_DIGITS * self.size * (not self.operations[index].reverses_theta)
+        return bool(self._rms(new) <= max(noise, digits) and self._keeps_r(index))
 
     def _is_shown_by_energies(self, index: int, new: Array, members: Array) -> bool:
         typical, own = self.misfits.typical, self.operations[index]
@@ -241,6 +241,8 @@ class _Decision:
         allowed = _OFF_THE_MESH
         if evidence.mesh and known:
             allowed = min(allowed, max(ALIKE * self.same_energy, 10 * self.energy[known].max()))
+        elif known:  # a real term changes the energies about as much as the hoppings
+            allowed = min(allowed, typical / ALIKE)
         is_new = evidence.is_spinless or any(self._says_something_new(i, members) for i in new)
         most = MOST_GAUGE * misfits.energies.std() if is_new else 10 * self._rms(members)
         return bool(self.energy[new].max() <= allowed and typical <= most)

@@ -55,7 +55,9 @@ def names_of(group: Group) -> Names:
         "get_magnetic_spacegroup_type_from_symmetry", rotations, translations, reversals, *cell
     )
     name = spatial and spatial.international_short
-    if TIME_REVERSAL in group.doubtful and not group.misfits.evidence.is_typed:
+    if TIME_REVERSAL in group.doubtful and (
+        len(operations) > 1 or not group.misfits.evidence.is_typed
+    ):
         return Names(name, None, None, "time reversal is in doubt, so no magnetic order is claimed")
     if not magnetic:
         return Names(name, None, None, "spglib does not recognise these operations")
