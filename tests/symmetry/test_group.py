@@ -86,6 +86,10 @@ def test_large_noise_is_a_doubt_that_the_flag_settles(cli):
     assert (settled["n_operations"], settled["theta_by_symmetry"]) == (96, np.pi)
 
 
+def test_a_tolerance_of_zero_takes_no_noisy_operation():
+    assert compute_symmetry(with_noise(STRONG, 1e-4), symmetry_tolerance=0).n_operations == 1
+
+
 def test_averaging_removes_noise_and_keeps_a_weak_mass():
     clean = models.dirac(-0.5, ONES, ONES, 0.01)
     noisy = with_noise(clean, 1e-4)

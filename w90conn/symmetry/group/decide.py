@@ -171,7 +171,8 @@ class _Decision:
                 misfits.fit(i)
         self.energy = np.array([misfits.energy_change(i) + misfits.splitting(i) for i in every])
         self.same_energy = min(_ON_THE_MESH, misfits.model_error)
-        self.refuted = (misfits.worst >= (tolerance or np.inf)) | (misfits.in_r > _TURNED_OVER)
+        self.refuted = misfits.worst > (np.inf if tolerance is None else tolerance)
+        self.refuted |= misfits.in_r > _TURNED_OVER  # which those that were not fitted are too
         if self.evidence.time_reversal is not None:
             self.refuted[TIME_REVERSAL] = not self.evidence.time_reversal
 
