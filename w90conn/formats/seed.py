@@ -35,6 +35,7 @@ SUFFIXES = {
     "chk.fmt": ".chk.fmt",
     "u": "_u.mat",
     "u_dis": "_u_dis.mat",
+    "v": "_v.mat",
     "wout": ".wout",
 }
 WT_IN = "wt.in"
