@@ -19,7 +19,7 @@ class UMatrices:
 
 
 def read_u(path: PathName) -> UMatrices:
-    """Read ``_u.mat`` or ``_u_dis.mat``, which have the same layout."""
+    """Read ``_u.mat``, ``_u_dis.mat`` or their product ``_v.mat``, which have one layout."""
     with open_text(path, "write it again with 'write_u_matrices = true' in the .win file") as file:
         file.comment()
         n_kpts, n_wann, n_rows = file.counts("k-points", "Wannier functions", "bands")

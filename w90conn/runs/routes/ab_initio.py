@@ -37,6 +37,9 @@ _LEAST_COHERENCE = 0.2
 # The same at one k-point, relative to the size of M there. Real runs on meshes from 2³ up have
 # at least 0.8 everywhere.
 _LEAST_LIKENESS = 0.5
+# For each gauge that is written as text, the file whose rows are the bands in the outer window.
+_WINDOWED = {"u": "u_dis", "v": "v"}
+_OUTER = "the outer window (dis_win_min, dis_win_max)"
 
 
 def gauge_file(inputs: Inputs) -> str | None:
@@ -45,11 +48,13 @@ def gauge_file(inputs: Inputs) -> str | None:
         if inputs.has(kind):
             return kind
     complete = inputs.has("u_dis") or not inputs.win.disentangles
-    return "u" if inputs.has("u", "win") and complete else None
+    if inputs.has("u", "win") and complete:
+        return "u"
+    return "v" if inputs.has("v", "win") else None
 
 
 class AbInitio:
-    """This reads and checks the data on the mesh, with the gauge from chk, chk.fmt, u or amn."""
+    """This reads and checks the data on the mesh, with a gauge from chk, chk.fmt, u, v or amn."""
 
     def __init__(self, inputs: Inputs, origin: str) -> None:
         self.inputs, self.origin, win = inputs, origin, inputs.win
@@ -148,7 +153,7 @@ class AbInitio:
             self._check_without_stored_overlaps(self.chk, stencil, mmn.overlaps)
         if not self.chk and np.abs(diagonal.mean(axis=0)).mean() < _LEAST_COHERENCE:
             raise inputs.mismatch("mmn", self.origin, "the phases of the Bloch states")
-        if self.origin == "u" and inputs.win.disentangles and not self._hamiltonian_agrees:
+        if self.origin in _WINDOWED and inputs.win.disentangles and not self._hamiltonian_agrees:
             self._check_smooth(diagonal, mmn.overlaps)
         return Overlaps(stencil, self.indices, mmn.neighbours, mmn.overlaps)
 
@@ -176,6 +181,14 @@ class AbInitio:
         moves = (stencil.weights[:, None] * stencil.vectors).T @ phases.mean(axis=0)
         spreads = stencil.weights @ (1 - np.abs(diagonal) ** 2 + phases**2).mean(axis=0)
         if max(np.abs(moves).max(), np.abs(spreads - chk.spreads).max()) > PRINTED_LENGTH:
+            # A U that was made for other overlaps would leave the phases of M_nn at random.
+            if np.abs(diagonal.mean(axis=0)).mean() > _LEAST_COHERENCE:
+                raise InputError(
+                    f"{self.inputs.name(self.origin)}: is partly stale: its gauge U suits the .mmn "
+                    "file, but does not give back its own overlaps and spreads; run wannier90.x "
+                    "again, without 'restart'",
+                    "mismatch",
+                )
             raise self.inputs.mismatch("mmn", self.origin, "the overlaps")
         warn(
             f"the copy of the overlaps in {self.inputs.name(self.origin)} is not that of "
@@ -190,10 +203,10 @@ class AbInitio:
         likeness = (diagonal * phases).real.sum(axis=(1, 2)) / sizes.sum(axis=1)
         if likeness.min() < _LEAST_LIKENESS:
             raise InputError(
-                f"{self.inputs.name('u_dis')}: with the windows of {self.inputs.name('win')}, this "
-                f"gauge does not suit {self.inputs.name('mmn')} at k-point "
-                f"{likeness.argmin() + 1}, or is singular there; restore the .win file that "
-                "Wannier90 ran with, or keep the .chk file",
+                f"{self.inputs.name(_WINDOWED[self.origin])}: with the windows of "
+                f"{self.inputs.name('win')}, this gauge does not suit {self.inputs.name('mmn')} "
+                f"at k-point {likeness.argmin() + 1}, or is singular there; restore the .win file "
+                "that Wannier90 ran with, or keep the .chk file",
                 "mismatch",
             )
 
@@ -203,8 +216,8 @@ class AbInitio:
             return self.inputs.win.kpoints
         if nnkp := self.inputs.read_if_sound("nnkp", read_nnkp):
             return nnkp.kpoints
-        if self.origin == "u":
-            return self.inputs.read("u", read_u).kpoints
+        if self.origin in _WINDOWED:
+            return self.inputs.read(self.origin, read_u).kpoints
         if np.prod(self.mesh, dtype=float) > LIMITS["k-points"]:
             raise self.inputs.unsupported("mp_grid has too many k-points; correct it")
         return product_points(mesh_axes(self.mesh))
@@ -234,7 +247,7 @@ class AbInitio:
         return self._kpoint_lists[-1]
 
     def _read_gauge(self) -> Array:
-        inputs, (n_kpts, n_bands) = self.inputs, self.energies.shape
+        inputs, n_bands = self.inputs, self.energies.shape[1]
         if self.chk:
             agree = partial(inputs.agree, "eig", self.origin, "the number of bands", n_bands)
             agree(self.chk.n_bands)
@@ -246,30 +259,37 @@ class AbInitio:
             chosen = self._selected_projections()
             return projection_gauge(inputs, self._windows(chosen.shape[2]), chosen)
 
+        if self.origin == "v":
+            return self._on_the_bands("v", inputs.need("num_wann", inputs.win.num_wann))
+
         u = inputs.read("u", read_u, keep=False)
         self._add_kpoints("u", u.kpoints)
         n_wann = u.matrices.shape[2]
         inputs.agree("u", "win", "the shape of U", u.matrices.shape[1:], (n_wann, n_wann))
         if n_bands == n_wann:
             return u.matrices
-        u_dis = inputs.read("u_dis", read_u, keep=False)
-        inputs.agree("u_dis", "eig", "the sizes", u_dis.matrices.shape, (n_kpts, n_bands, n_wann))
-        self._add_kpoints("u_dis", u_dis.kpoints)
-        window, used = self._windows(n_wann).outer, np.abs(u_dis.matrices).max(axis=2) > 1e-8
-        outer = "the outer window (dis_win_min, dis_win_max)"
-        if not (used & ~window).any():  # rows are band indices, in some versions or by chance
-            subspace = u_dis.matrices
-        elif (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
-            raise inputs.mismatch("u_dis", "win", outer)
-        else:
-            subspace = _unpack(u_dis.matrices, window)
+        subspace = self._on_the_bands("u_dis", n_wann)
+        used = np.abs(subspace).max(axis=2) > 1e-8
         # Wannier90 chooses U_dis to make H diagonal. If that holds at some k-points and fails
         # at others, their rows were given to the wrong bands.
         within = dagger(subspace) @ (self.energies[:, :, None] * subspace)
         mixed = np.abs(within * (1 - np.eye(n_wann))).max(axis=(1, 2)) > _HAMILTONIAN_TOLERANCE
         if mixed.any() and (~mixed & (used.sum(axis=1) > n_wann)).any():
-            raise inputs.mismatch("u_dis", "win", f"{outer} at k-point {mixed.argmax() + 1}")
+            raise inputs.mismatch("u_dis", "win", f"{_OUTER} at k-point {mixed.argmax() + 1}")
         return subspace @ u.matrices
+
+    def _on_the_bands(self, kind: str, n_wann: int) -> Array:
+        """Read ``_u_dis.mat`` or ``_v.mat``, and give each row to its band."""
+        inputs, n_bands = self.inputs, self.energies.shape[1]
+        read = inputs.read(kind, read_u, keep=False)
+        inputs.agree(kind, "eig", "the sizes", read.matrices.shape, (*self.energies.shape, n_wann))
+        self._add_kpoints(kind, read.kpoints)
+        window, used = self._windows(n_wann).outer, np.abs(read.matrices).max(axis=2) > 1e-8
+        if not (used & ~window).any():  # rows are band indices, in some versions or by chance
+            return read.matrices
+        if (used & (np.arange(n_bands) >= window.sum(axis=1, keepdims=True))).any():
+            raise inputs.mismatch(kind, "win", _OUTER)
+        return _unpack(read.matrices, window)
 
     def _order_links(self, mmn: Mmn) -> Array:
         """Sort the links of every k-point alike, in place, and return their steps (b, 3).

@@ -50,7 +50,7 @@ class Route(ABC):
             return AbInitio(inputs, "amn")
         if (origin := gauge_file(inputs)) is None:
             beside_u = "u_dis" if inputs.has("win") else "win"
-            raise inputs.missing(beside_u if inputs.has("u") else "chk")
+            raise inputs.missing(beside_u if inputs.has("u") or inputs.has("v") else "chk")
         data = AbInitio(inputs, origin)
         self._check_against_printed(data)
         return data

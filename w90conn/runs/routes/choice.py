@@ -86,7 +86,7 @@ def open_route(inputs: Inputs, source: str) -> Route:
 def _routes(inputs: Inputs, positions: str | None) -> list[tuple[str, tuple[str, ...]]]:
     """List the routes that have all their files, best first, each with the files to pass over."""
     overlaps = inputs.has("eig", "mmn") and not inputs.has("given centres")
-    gauges = ("chk", "chk.fmt", "u")
+    gauges = ("chk", "chk.fmt", "u", "v")
     mmn = [
         ("mmn", gauges[:i])
         for i, kind in enumerate(gauges)
