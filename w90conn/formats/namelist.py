@@ -13,9 +13,10 @@ from w90conn.formats.win_entries import Line
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 # A namelist runs to its slash, to &end, or failing that to the next namelist.
-_BODY = rf"((?:{_QUOTED}|[^/&$])*)(/[\w.])?"
+_BODY = re.compile(rf"(?:{_QUOTED}|[^/&$])*")
+_REMARK = re.compile(rf"({_QUOTED})|#.*")
 _NAME = re.compile(rf"{_QUOTED}|\b([a-z]\w*(?:\([\d:, ]*\))?)\s*=", re.IGNORECASE)
-_WORD = re.compile(rf"{_QUOTED}|[^\s,;]+")
+_WORD = re.compile(rf"(?:1\*)?({_QUOTED}|[^\s,;]+)")  # 1*x stands for one x
 _LOGICAL = re.compile(r"\.?(t|f|true|false)\.?", re.IGNORECASE)
 
 
@@ -40,36 +41,42 @@ class Namelists:
 
     def __init__(self, file: TextFile, lines: list[Line]) -> None:
         self.file, self._numbers = file, [number for number, _ in lines]
-        self._text = "\n".join(text for _, text in lines)
+        self._typed = "\n".join(text for _, text in lines)
+        self._text = _REMARK.sub(lambda x: x[1] or " " * len(x[0]), self._typed)
         self._ends = list(accumulate(len(text) + 1 for _, text in lines))
 
     def first(self, name: str, *, is_strict: bool = True) -> Namelist:
         """Read the first namelist of this name. If it is strict, any stray word is an error."""
-        found = re.search(rf"[&$]{name}\b{_BODY}", self._text, re.IGNORECASE)
+        found = re.search(rf"[&$]{name}(?![^\s,;/])", self._typed, re.IGNORECASE)
         if found is None:
             return Namelist(self.file, [])
-        if is_strict and found[2]:
-            problem = f"a slash ends &{name} inside a value: put a path in quotes, and no fraction"
-            raise self.file.error(problem, self._line_at(found.end(1)))
-        start, end = found.span(1)
-        names = [x for x in _NAME.finditer(self._text, start, end) if x[1]]
+        # To Fortran a # starts no remark. We forgive one, unless it is meant to hide the namelist.
+        text = self._typed if self._text[found.start()] == " " else self._text
+        start = found.end()
+        end = start + len(_BODY.findall(text[start:])[0])
+        names = [x for x in _NAME.finditer(text, start, end) if x[1]]
         settings = []
         for own, after in pairwise([None, *names, None]):
             span = own.end() if own else start, after.start() if after else end
-            words = list(_WORD.finditer(self._text, *span))
+            words = list(_WORD.finditer(text, *span))
             # A lone word may be a file's name without its quotes.
             for word in words[bool(own) :] if is_strict else ():
-                if not (own and _is_value(word[0])):
+                if not (own and _is_value(word[1])):
                     problem = f"expected name = value in &{name}, found {word[0][:40]!r}"
                     raise self.file.error(problem, self._line_at(word.start()))
             if own and words:
-                settings.append(Setting(self._line_at(own.start()), own[1], [x[0] for x in words]))
+                settings.append(Setting(self._line_at(own.start()), own[1], [x[1] for x in words]))
+        # Any text may follow the closing slash, unless it is the rest of a path or of a fraction.
+        last = _WORD.findall(text, names[-1].end(), end)[-1:] if names else ["0"]
+        if is_strict and re.match(r"/\d" if last and _is_value(*last) else r"/\S", text[end:]):
+            problem = f"a slash ends &{name} inside a value: put a path in quotes, and no fraction"
+            raise self.file.error(problem, self._line_at(end))
         return Namelist(self.file, settings)
 
     def everywhere(self) -> list[Setting]:
         """List every assignment with its first value, whether or not a namelist holds it."""
         return [
-            Setting(self._line_at(name.start()), name[1], [word[0].removesuffix("/")])
+            Setting(self._line_at(name.start()), name[1], [word[1].removesuffix("/")])
             for name in _NAME.finditer(self._text)
             if name[1] and (word := _WORD.search(self._text, name.end()))
         ]
@@ -105,9 +112,9 @@ class Namelist:
     def flag(self, name: str) -> bool | None:
         if (word := self._one_word(name)) is None:
             return None
-        if not _LOGICAL.fullmatch(word):
+        if (letter := word.removeprefix(".")[:1].upper()) not in ("T", "F"):
             raise self.file.error(f"expected T or F for {name}, found {word[:40]!r}")
-        return word.lstrip(".")[0] in "tT"
+        return letter == "T"
 
     def _one_word(self, name: str) -> str | None:
         self.asked_for.add(name.lower())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import chain, islice, takewhile
@@ -16,13 +17,20 @@ from w90conn.arrays import Array
 from w90conn.formats.fortran import list_input
 from w90conn.formats.namelist import Namelist, Namelists
 from w90conn.formats.text import LIMITS, PathName, TextFile, open_text
-from w90conn.formats.win_entries import BOHR, Line
-from w90conn.formats.wt_fields import ElectricField, WtFields, electric_fields, zeeman_field
+from w90conn.formats.win_entries import BOHR, Line, parse_ranges
+from w90conn.formats.wt_fields import (
+    ElectricField,
+    WtFields,
+    axis_with_vacuum,
+    electric_fields,
+    heights_in_a_slab,
+    zeeman_field,
+)
 
 _REMEDY = "correct that line"
 _USUAL_HR_FILE = "wannier90_hr.dat"
-_CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|[^!#])*""")  # a line up to its comment
-_VACUUM_FOR_A_FIELD = 9.0  # Å along a lattice vector; without it that field acts only on films
+_CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|[^!])*""")  # a line up to its comment
+_PAIRING_PACKAGES = ("QE", "quantumespresso", "quantum-espresso", "pwscf", "VASP6")
 _CARDS = ("LATTICE", "ATOM_POSITIONS", "PROJECTOR", "WANNIER_CENT", "SURFACE", "MILLER_IND")
 # All other settings of &TB_FILE and &SYSTEM are taken to bear on the model, even unknown ones.
 _HARMLESS = ("ntotch", "nslab1", "nslab2", "vacuum_thickness_in_angstrom", "is_hrfile", "use_elpa")
@@ -43,6 +51,11 @@ class WtFilm(NamedTuple):
 
     def without_fields(self) -> WtFilm:
         return WtFilm(self.miller, self.plane_card, self.x_axis, self.cells)
+
+    def without_electric_fields(self) -> WtFilm:
+        return self._replace(
+            fields=tuple(x for x in self.fields if x.endswith("_surf")), electric=()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +89,7 @@ class WtIn:
     @property
     def has_paired_spinors(self) -> bool | None:
         """Say whether ``Package`` puts spin partners next to each other; None if it is unset."""
-        name = self.package.lower()
-        return name.startswith(("qe", "quantum", "pwscf", "vasp6")) if name else None
+        return any(x in self.package for x in _PAIRING_PACKAGES) if self.package else None
 
 
 def read_wt_in(path: PathName) -> WtIn:
@@ -93,7 +105,14 @@ def read_wt_in(path: PathName) -> WtIn:
         if place not in (None, 1, 2, 3):
             line = system.settings["add_surf_zeeman_field"].line
             raise file.error("Add_surf_zeeman_field must be 1, 2 or 3", line)
-        on_crystal, on_films = (electric, ()) if _has_vacuum(lattice, atoms) else ((), electric)
+        on_crystal = WtFields(zeeman, not system.count("SOC"))
+        if (
+            electric
+            and lattice is not None
+            and (axis := axis_with_vacuum(lattice, atoms)) is not None
+        ):
+            zero = heights_in_a_slab(lattice, axis, atoms, atoms[cards.central(system, len(atoms))])
+            on_crystal = on_crystal._replace(electric=electric, axis=axis, zero=float(zero.mean()))
         kinds = {
             "Is_Sparse_Hr = T": source.flag("Is_Sparse_Hr") or source.flag("Is_Sparse"),
             "Orthogonal_Basis = F": source.flag("Orthogonal_Basis") is False,
@@ -112,39 +131,33 @@ def read_wt_in(path: PathName) -> WtIn:
             fermi_energy=system.real("E_FERMI"),
             soc=None if soc is None else soc > 0,
             package=source.word("Package"),
-            fields=("Add_Zeeman_Field",) * bool(zeeman) + tuple(str(x.keyword) for x in on_crystal),
-            crystal_fields=WtFields(zeeman, not soc, on_crystal),
+            fields=("Add_Zeeman_Field",) * bool(zeeman)
+            + tuple(str(x.keyword) for x in on_crystal.electric),
+            crystal_fields=on_crystal,
             other_kind=next((setting for setting, on in kinds.items() if on), None),
             film=WtFilm(
                 *cards.plane(lattice),
                 system.count("NSLAB") or None,
-                (*filter(on_a_face.get, on_a_face), *(str(x.keyword) for x in on_films)),
+                (*filter(on_a_face.get, on_a_face), *(str(x.keyword) for x in electric)),
                 tuple(on_a_face.values()),
                 place or 2,
-                on_films,
+                electric,
             ),
             unread=tuple(cards.unread(source, system)),  # last, when all else has been read
         )
 
 
-def _has_vacuum(lattice: Array | None, atoms: Array) -> bool:
-    if lattice is None or not len(atoms):
-        return True
-    levels = np.sort(atoms @ np.linalg.inv(lattice) % 1, axis=0)
-    widest = np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0)
-    return bool((widest * np.linalg.norm(lattice, axis=1)).max() > _VACUUM_FOR_A_FIELD)
-
-
 class _Cards:
     def __init__(self, file: TextFile) -> None:
         self.file = file
-        self.lines: list[Line] = []
+        lines: list[Line] = []
         for raw in file:
             if text := "".join(_CODE.findall(raw)[:1]).strip():
-                self.lines.append((file.line_number, re.sub(r"\s", " ", text).replace("−", "-")))
-        if not any(re.match(r"[&$][a-z]", text, re.IGNORECASE) for _, text in self.lines):
+                lines.append((file.line_number, re.sub(r"\s", " ", text).replace("−", "-")))
+        if not any(re.match(r"[&$][a-z]", text, re.IGNORECASE) for _, text in lines):
             raise file.error("there is no namelist such as &TB_FILE")
-        self.namelists = Namelists(file, self.lines)
+        self.namelists = Namelists(file, lines)
+        self.lines = [(n, code) for n, text in lines if (code := text.partition("#")[0].strip())]
         self.cards_read: set[int] = set()  # the lines of their names
 
     def unread(self, source: Namelist, system: Namelist) -> Iterator[str]:
@@ -231,6 +244,22 @@ class _Cards:
         starts = chain(lines[1:2], rest)
         rows = [self._record(chain([x], rest), "a Wannier centre", 3) for x in starts]
         return self._cartesian(np.array(rows), lines[0], unit, lattice)
+
+    def central(self, system: Namelist, n_atoms: int) -> list[int]:
+        """Return the atoms, counted from 0, at whose mean an electric field has no potential."""
+        system.asked_for.add(name := "center_atom_for_electric_field")
+        lines = self._card("SELECTED_ATOMS", least=2) or self._card("SELECTEDATOMS", least=2)
+        if (pair := system.settings.get(name)) and not pair.is_off:
+            lines = [(pair.line, " ".join(pair.words))]
+        elif lines:
+            (n_groups,) = self._record(iter(lines), "the number of groups of atoms", 1)
+            lines = lines[1 : 1 + self.file.within_limit("atoms", n_groups)]
+        else:
+            return list(range(n_atoms))
+        with suppress(ValueError):
+            if max(chosen := parse_ranges(" ".join(text for _, text in lines))) <= n_atoms:
+                return [n - 1 for n in chosen]
+        raise self.file.error(f"expected numbers of atoms from 1 to {n_atoms}", lines[0][0])
 
     def _card(self, name: str, least: int) -> list[Line] | None:
         """Return all lines after the card's name."""

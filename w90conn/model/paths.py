@@ -15,6 +15,9 @@ from w90conn.errors import InputError
 from w90conn.formats.win import PathSegment
 from w90conn.model.lattice import reciprocal
 
+# ASE's own tolerance takes a cell that was typed with three decimals for a less symmetric one.
+_TYPED_CELL = 2e-3
+
 
 @dataclass(frozen=True, eq=False)
 class KPath:
@@ -34,7 +37,9 @@ def special_segments(
     if in_plane:  # ASE wants the plane to be that of x and y
         lattice = np.pad(np.linalg.cholesky(lattice[:2] @ lattice[:2].T), (0, 1))
     try:
-        standard = Cell(lattice).bandpath(npoints=0, pbc=(True, True, not in_plane))
+        standard = Cell(lattice).bandpath(
+            npoints=0, pbc=(True, True, not in_plane), eps=_TYPED_CELL
+        )
         spelled, points = standard.path, standard.special_points
     except (RuntimeError, ValueError, AssertionError):  # ASE cannot classify every cell
         spelled = "XGY" if in_plane else "XGY,GZ"

@@ -9,7 +9,8 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.model.changes.atoms import heights_in_a_slab
+from w90conn.formats.wt_fields import heights_in_a_slab
+from w90conn.model.changes.atoms import places_of_atoms
 from w90conn.model.changes.record import Z_AXIS, Changes, describe
 from w90conn.model.changes.spelling import Field
 from w90conn.model.changes.supercell import supercell_matrix
@@ -65,8 +66,11 @@ def _with_stated_fields(changes: Changes, run: Run) -> Changes:
         words = f"{describe(field, Z_AXIS)} on all functions, from wt.in's Add_Zeeman_Field"
         changes = changes.with_exchange(np.array(stated.zeeman), words)
     for electric in stated.electric:
-        heights = heights_in_a_slab(changes.without_fields)
-        changes = changes.with_potentials(electric.energies(heights), str(electric))
+        model = changes.without_fields
+        places = places_of_atoms(model)
+        atoms = model.atoms_cart if model.symbols else places
+        heights = heights_in_a_slab(model.lattice, stated.axis, atoms, places)
+        changes = changes.with_potentials(electric.energies(heights - stated.zero), str(electric))
     return changes
 
 

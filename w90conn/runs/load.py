@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.errors import InputError
@@ -18,6 +20,7 @@ from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model, as_points, plain_model
 from w90conn.model.places import same_crystal
+from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
 from w90conn.runs.centres.check import Centres
 from w90conn.runs.changes import changed_run
@@ -137,12 +140,19 @@ def _open(
     if (wt := route.inputs.wt) is None:
         return run, route
     if options.no_fields:
-        left_out = tuple(f"{name}, by --no-fields" for name in wt.fields + wt.film.fields)
+        left_out = tuple(
+            f"{name}, by --no-fields" for name in dict.fromkeys(wt.fields + wt.film.fields)
+        )
         return replace(run, stated_film=wt.film.without_fields(), unused=left_out), route
-    stated = wt.crystal_fields
+    stated, film, model = wt.crystal_fields, wt.film, run.model
+    if (
+        stated.electric
+        and find_extent(model, model, np.inf, run.mesh).normals[:, stated.axis].any()
+    ):
+        film = film.without_electric_fields()  # a slab is its own film, and has them already
     shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
     unused = (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
-    return replace(run, stated_fields=stated, stated_film=wt.film, unused=unused), route
+    return replace(run, stated_fields=stated, stated_film=film, unused=unused), route
 
 
 def _of_model(model: Model, options: LoadOptions) -> Run:

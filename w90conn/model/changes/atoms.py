@@ -37,18 +37,6 @@ def places_of_atoms(model: Model) -> Array:
     return model.centres + np.einsum("na,nac->nc", shares, steps)
 
 
-def heights_in_a_slab(model: Model) -> Array:
-    """Return the heights of the functions' atoms about their mean, along the axis with vacuum."""
-    inverse, lengths = np.linalg.inv(model.lattice), np.linalg.norm(model.lattice, axis=1)
-    places = places_of_atoms(model) @ inverse
-    atoms = model.atoms_cart @ inverse if model.symbols else places
-    levels = np.sort(atoms % 1, axis=0)
-    spaces = np.diff(levels, axis=0, append=levels[:1] + 1)
-    below, axis = np.unravel_index((spaces * lengths).argmax(), spaces.shape)
-    cut = levels[below, axis] + spaces[below, axis] / 2
-    return lengths[axis] * ((places[:, axis] - cut) % 1 - ((atoms[:, axis] - cut) % 1).mean())
-
-
 def _shares_and_steps(model: Model) -> tuple[Array, Array]:
     """Return each atom's share of each function, and the step from the function to the atom."""
     cell, centres, atoms = reduce_cell(model.lattice), model.centres, model.atoms_cart
