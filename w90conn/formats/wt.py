@@ -66,6 +66,7 @@ class WtIn:
     lattice: Array | None
     symbols: tuple[str, ...]
     atoms_cart: Array
+    relabelling: Array  # the matrix that they take if Direct and Cartesian were mixed up
     projectors: tuple[int, ...]  # the orbitals on each atom, not counting spin
     centres: Array | None
     num_occupied: int | None
@@ -97,7 +98,7 @@ def read_wt_in(path: PathName) -> WtIn:
     with open_text(path, _REMEDY) as file:
         cards = _Cards(file)
         unit, lattice = cards.lattice()
-        symbols, atoms = cards.atoms(unit, lattice)
+        symbols, atoms, relabelling = cards.atoms(unit, lattice)
         source, system = cards.namelists.first("TB_FILE"), cards.namelists.first("SYSTEM")
         electric, zeeman = electric_fields(system), zeeman_field(system)
         on_a_face = {x: system.real(x) or 0.0 for x in ("Bx_surf", "By_surf", "Bz_surf")}
@@ -125,6 +126,7 @@ def read_wt_in(path: PathName) -> WtIn:
             lattice=lattice,
             symbols=symbols,
             atoms_cart=atoms,
+            relabelling=relabelling,
             projectors=cards.projectors(len(symbols)),
             centres=cards.centres(unit, lattice),
             num_occupied=system.count("NumOccupied") or None,
@@ -212,9 +214,9 @@ class _Cards:
             raise self.file.error("the lattice vectors are not independent")
         return unit, lattice
 
-    def atoms(self, unit: float, lattice: Array | None) -> tuple[tuple[str, ...], Array]:
+    def atoms(self, unit: float, lattice: Array | None) -> tuple[tuple[str, ...], Array, Array]:
         if lattice is None or (lines := self._card("ATOM_POSITIONS", least=3)) is None:
-            return (), np.zeros((0, 3))
+            return (), np.zeros((0, 3)), np.eye(3)
         (stated,) = self._record(iter(lines), "the number of atoms", 1)
         count = self.file.within_limit("atoms", stated)
         if len(lines) < 2 + count:
@@ -224,7 +226,8 @@ class _Cards:
             name, *others = re.split(r"\s*,\s*|\s+", text, maxsplit=1)
             symbols.append(name.strip("'\"").capitalize())
             rows.append(self._record(chain([(number, x) for x in others], rest), "an atom", 3))
-        return tuple(symbols), self._cartesian(np.array(rows), lines[1], unit, lattice)
+        own, other = self._axes(lines[1], unit, lattice)
+        return tuple(symbols), rows @ own, np.linalg.solve(own, other)
 
     def projectors(self, n_atoms: int) -> tuple[int, ...]:
         lines = self._card("PROJECTORS", least=1) or self._card("PROJECTOR", least=1)
@@ -243,7 +246,7 @@ class _Cards:
         rest = takewhile(lambda line: list_input(line[1], 1), lines[2:])
         starts = chain(lines[1:2], rest)
         rows = [self._record(chain([x], rest), "a Wannier centre", 3) for x in starts]
-        return self._cartesian(np.array(rows), lines[0], unit, lattice)
+        return np.array(rows) @ self._axes(lines[0], unit, lattice)[0]
 
     def central(self, system: Namelist, n_atoms: int) -> list[int]:
         """Return the atoms, counted from 0, at whose mean an electric field has no potential."""
@@ -271,11 +274,12 @@ class _Cards:
                 return self.lines[place + 1 :]
         return None
 
-    def _cartesian(self, rows: Array, kind: Line, unit: float, lattice: Array) -> Array:
+    def _axes(self, kind: Line, unit: float, lattice: Array) -> tuple[Array, Array]:
+        """Return the axes of Direct and of Cartesian, with those that this line names first."""
         letter = kind[1].lstrip("'\"")[:1].upper()
         if letter not in ("C", "D"):
             raise self.file.error("expected Direct or Cartesian", kind[0])
-        return rows @ lattice if letter == "D" else rows * unit
+        return (lattice, unit * np.eye(3)) if letter == "D" else (unit * np.eye(3), lattice)
 
     def _record(self, lines: Iterator[Line], what: str, count: int) -> list[float]:
         """Read ``count`` numbers over as many lines as they take, and skip the rest of the last."""

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.errors import InputError
@@ -36,6 +34,7 @@ from w90conn.runs.run import Run
 from w90conn.runs.sigma import find_sigma
 
 Subject = PathName | Model
+_USUAL_GAP = 0.5  # eV; enough to tell a slab from a stack before the bands are known
 
 
 @dataclass(frozen=True)
@@ -140,16 +139,14 @@ def _open(
     if (wt := route.inputs.wt) is None:
         return run, route
     if options.no_fields:
-        left_out = tuple(
-            f"{name}, by --no-fields" for name in dict.fromkeys(wt.fields + wt.film.fields)
-        )
+        names = dict.fromkeys(wt.fields + wt.film.fields)
+        left_out = tuple(f"{name}, by --no-fields" for name in names)
         return replace(run, stated_film=wt.film.without_fields(), unused=left_out), route
-    stated, film, model = wt.crystal_fields, wt.film, run.model
-    if (
-        stated.electric
-        and find_extent(model, model, np.inf, run.mesh).normals[:, stated.axis].any()
-    ):
-        film = film.without_electric_fields()  # a slab is its own film, and has them already
+    stated, film = wt.crystal_fields, wt.film
+    if stated.electric:
+        vacuum = find_extent(run.model, run.model, _USUAL_GAP, run.mesh).normals
+        # A slab is its own film, and must not get the field twice.
+        film = film.without_electric_fields() if vacuum[:, stated.axis].any() else film
     shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
     unused = (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
     return replace(run, stated_fields=stated, stated_film=film, unused=unused), route

@@ -147,9 +147,12 @@ def test_a_list_restores_the_diagonal_of_a_real_position_matrix(example):
     assert_same_terms(load_model("x"), model, 1e-7)
 
 
-def test_a_model_on_one_atom_needs_no_centres():
+def test_a_model_on_one_atom_needs_no_centres_if_a_file_shows_that_atom():
     model = load_model(CASES / "weyl_plane_refused")
     write_berri_tb(model, model.position)
+    # The same hoppings between functions that lie apart would give the same file.
+    assert [rival.value for rival in load_model("x").centres_fact.rivals] == [None]
+    Path("x.win").write_text("begin atoms_cart\nH 0 0 0\nend atoms_cart\n")
     loaded = load_model("x")
     assert not loaded.centres_fact.rivals
     assert_same_terms(loaded, model, 1e-9)

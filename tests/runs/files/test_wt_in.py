@@ -2,12 +2,15 @@
 
 import shutil
 
+import models
 import numpy as np
 import pytest
 from support import edit
+from wannier import write_hr
 
-from w90conn import InputError, compute_film, compute_theta, describe, load_model
+from w90conn import InputError, compute_bands, compute_film, compute_theta, describe, load_model
 from w90conn.formats import read_wt_in
+from w90conn.model.paths import special_segments
 
 
 @pytest.fixture
@@ -104,3 +107,91 @@ def test_a_field_on_a_face_is_not_dropped(case):
     folder = case("wt_field_on_film")
     assert compute_film(folder, tol=1e-2).chern_number == 0
     assert compute_film(folder, tol=1e-2, no_fields=True).chern_number == 1
+
+
+LEVELS = np.array([-0.65, 0.95, -0.95, 0.65])
+UP_THEN_DOWN, IN_TURN = np.array([1, 1, -1, -1]), np.array([1, -1, 1, -1])
+ZEEMAN = "Add_Zeeman_Field = T, Zeeman_energy_in_eV = 0.5"
+
+
+def levels_of(folder):
+    return np.linalg.eigvalsh(load_model(folder).hamiltonian.sum(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "shifts"),
+    [
+        ("^&SYSTEM", f"#&SYSTEM SOC = 1, {ZEEMAN} /\n&SYSTEM", UP_THEN_DOWN / 4),
+        ("^&SYSTEM", f"!&SYSTEM SOC = 1, {ZEEMAN} /\n&SYSTEM", 0),
+        ("^&SYSTEM", f"&SYSTEM-old SOC = 1, {ZEEMAN} /\n&SYSTEM", 0),
+        ("SOC = 1", f"SOC = 1 # {ZEEMAN} /", 0),
+        ("SOC = 1\n/", f"SOC = 1, {ZEEMAN}/end of SYSTEM", UP_THEN_DOWN / 4),
+        ("SOC = 1", f"SOC = 1*1, {ZEEMAN.replace('= ', '= 1*')}", UP_THEN_DOWN / 4),
+        ("SOC = 1", f"SOC = 1, {ZEEMAN.replace('T,', '.Ture.,')}", UP_THEN_DOWN / 4),
+        ("SOC = 1", f"SOC = 1, {ZEEMAN.replace('T,', '.Flase,')}", 0),
+        ("SOC = 1", f"SOC = 1, {ZEEMAN}, Bz = -1, Btheta = 90", -UP_THEN_DOWN / 4),
+        ("SOC = 1", f"SOC = 1, {ZEEMAN}, Bx = 1, Bmagnitude = 2", UP_THEN_DOWN / 4),
+        ("SOC = 1", "SOC = 1, Add_Zeeman_Field = T, Bz = 900, Effective_gfactor = 0", 0),
+        ("'VASP'(?s:(.*))SOC = 1", rf"'Wannier90-QE'\1SOC = 1, {ZEEMAN}", IN_TURN / 4),
+        ("'VASP'(?s:(.*))SOC = 1", rf"'qe'\1SOC = 1, {ZEEMAN}", UP_THEN_DOWN / 4),
+    ],
+)
+def test_namelists_are_read_as_wanniertools_reads_them(case, old, new, shifts):
+    edit(case("wt_levels") / "wt.in", old, new)
+    np.testing.assert_allclose(levels_of("wt_levels"), np.sort(LEVELS + shifts), atol=1e-9)
+
+
+def test_a_namelist_that_is_hidden_behind_hashes_is_not_taken_as_empty(case):
+    edit(case("wt_levels") / "wt.in", "^&SYSTEM", "#&SYSTEM\n#SOC = 0\n#/\n&SYSTEM")
+    with pytest.raises(InputError, match=r"wt\.in, line 9:"):
+        load_model("wt_levels")
+
+
+def with_two_atoms(folder, height, setting, card=""):
+    atoms = "2\nDirect\nGa 0 0 0.2\nAs 0 0 0.4\nPROJECTORS\n1 1\nGa s\nAs pz\n"
+    edit(folder / "wt.in", r"(?s)0 0 4\.0.*", f"0 0 {height}\nATOM_POSITIONS\n{atoms}{card}")
+    edit(folder / "wt.in", "SOC = 1", f"SOC = 1, {setting}")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("height", "setting", "card", "potentials"),
+    [
+        (5.5, "Electric_field_in_eVpA = 0.2", "", (0, 0)),
+        (8, "Electric_field_in_eVpA = 0.2", "", (-0.16, 0.16)),
+        (20, "Symmetrical_Electric_field_in_eVpA = 0.2", "", (0.4, 0.4)),
+        (20, "Symmetrical_Electric_field_in_eVpA = 0.2", "SELECTED_ATOMS\n1\n1", (0, 0.8)),
+        (20, "Electric_field_in_eVpA = 0.3", "SELECTED_ATOMS\n2\n1-2\n2", (-0.8, 0.4)),
+        (20, "Electric_field_in_eVpA = 0.2, center_atom_for_electric_field = 2, 2", "", (-0.8, 0)),
+    ],
+)
+def test_an_electric_field_in_the_cell(case, height, setting, card, potentials):
+    folder = with_two_atoms(case("wt_levels"), height, setting, card)
+    np.testing.assert_allclose(levels_of(folder), np.sort(LEVELS + potentials * 2), atol=1e-9)
+
+
+def test_a_selected_atom_must_exist(case):
+    folder = with_two_atoms(
+        case("wt_levels"), 20, "Electric_field_in_eVpA = 1", "SELECTED_ATOMS\n1\n3"
+    )
+    with pytest.raises(InputError, match="atoms from 1 to 2"):
+        load_model(folder)
+
+
+@pytest.mark.parametrize(
+    ("hop", "cut", "spread"), [(0, {}, 0.32), (0.01, {"cells": 2, "miller": (0, 0, 1)}, 2.24)]
+)
+def test_a_slab_gets_its_field_once_and_a_film_of_a_stack_gets_it_too(case, hop, cut, spread):
+    folder = with_two_atoms(case("wt_levels"), 8, "Electric_field_in_eVpA = 0.2")
+    (folder / "x_hr.dat.xz").unlink()
+    terms = [(axis, t * np.eye(4)) for axis, t in zip(models.AXES, (1e-3, 1e-3, hop), strict=True)]
+    write_hr(folder / "x_hr.dat", models.from_terms([(0 * models.AXES[0], 0 * np.eye(4)), *terms]))
+    energies = compute_bands(folder, path_points=4, **cut).path_energies
+    assert np.ptp(energies) == pytest.approx(spread, abs=0.02)
+
+
+@pytest.mark.parametrize("third", ["0 2.389 9.547", "0 2.390 12.015"])
+def test_a_cell_with_three_decimals_keeps_its_special_points(case, third):
+    edit(case("wt_levels") / "wt.in", r"4 0 0\n.*\n.*", f"-2.069 -3.584 0\n2.069 -3.584 0\n{third}")
+    points = {name: k for name, k, _, _ in special_segments(load_model("wt_levels").lattice)}
+    assert sorted(np.abs(points["F"])) == pytest.approx([0, 0.5, 0.5], abs=1e-9)

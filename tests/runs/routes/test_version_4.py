@@ -73,6 +73,20 @@ def test_the_keywords_that_the_manual_ascribes_to_it(example, version_4):
 
 
 @needs_version_4()
+def test_the_gauge_may_come_from_v_mat_alone(example, version_4):
+    seed = example("gaas", ".win", ".eig", ".amn", ".mmn")
+    set_keywords(seed, dis_num_iter=0, dis_win_min=-5.5, write_u_matrices="true")
+    wannier90(seed)
+    expected = load_model(seed)
+    for suffix in (".chk", ".amn", "_u.mat", "_u_dis.mat", "_tb.dat", "_hr.dat"):
+        Path(seed + suffix).unlink()
+    assert_same_terms(load_model(seed), expected, 1e-7)
+    set_keywords(seed, dis_win_min=None)
+    with pytest.raises(InputError, match=r"gaas_v\.mat"):
+        load_model(seed)
+
+
+@needs_version_4()
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [7])
 def test_a_moved_crystal_is_right_or_refused_with_every_subset_of_files(seed, version_4, tmp_path):

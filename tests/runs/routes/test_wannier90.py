@@ -9,7 +9,7 @@ from support import assert_same_terms, needs, point_like
 from wannier import run_from_model, set_keywords, wannier90, write_amn, write_eig, write_mmn
 
 import w90conn
-from w90conn import formats, load_model
+from w90conn import InputError, formats, load_model
 from w90conn.model.images import fold
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.routes.choice import open_route
@@ -147,3 +147,17 @@ def test_a_restart_keeps_the_frozen_window(gaas):
     wannier90(gaas)
     assert Path("gaas.wout").read_text().count("All done") == 2
     assert formats.read_wout("gaas.wout").dis_froz_max == frozen is not None
+
+
+@needs("wannier90.x")
+def test_a_checkpoint_whose_gauge_is_older_than_its_overlaps_is_blamed(example):
+    seed = example("gaas_val", ".win", ".eig", ".amn", ".mmn")
+    gauges = []
+    for steps in (0, 30):
+        set_keywords(seed, num_iter=steps, write_tb="false", write_hr="false")
+        wannier90(seed)
+        gauges.append(formats.read_chk("gaas_val.chk").u.swapaxes(1, 2).tobytes())
+    checkpoint = Path("gaas_val.chk")
+    checkpoint.write_bytes(checkpoint.read_bytes().replace(gauges[1], gauges[0]))
+    with pytest.raises(InputError, match=r"^gaas_val\.chk: is partly stale"):
+        load_model(seed)

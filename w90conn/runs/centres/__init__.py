@@ -2,5 +2,6 @@
 
 One rule runs through it. Each file, and each known fault of a file, offers readings of the
 centres. The atoms, the listed images and the lengths of the bonds rule readings out. If several
-are left, they become rivals in one ``Fact``, or the run is refused. Start at ``check.py``.
+are left, they become rivals in one ``Fact``. If none is, the functions are put where their bonds
+are shortest, and the ``Fact`` holds the dispute. Start at ``check.py``.
 """

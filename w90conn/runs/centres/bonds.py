@@ -25,7 +25,7 @@ DECISIVE = 1.4
 # A smaller factor than this is no evidence either way.
 UNDECIDED = 1.1
 # A bond counts if its |H|² is at least this part of the strongest of either function.
-_STRONG = 1e-3
+STRONG = 1e-3
 _MOST_CELLS = 32  # along an axis of the box that stands in for an infinite crystal
 _MOST_SWEEPS = 20
 _NO_MOVE = np.zeros((1, 3))
@@ -45,7 +45,7 @@ class Bonds:
         strengths = np.abs(hamiltonian) ** 2 * (1 - np.eye(hamiltonian.shape[-1]))
         strongest = strengths.max(axis=(0, 1))
         r, self.rows, self.columns = np.nonzero(
-            strengths > _STRONG * np.minimum.outer(strongest, strongest) + 1e-10
+            strengths > STRONG * np.minimum.outer(strongest, strongest) + 1e-10
         )
         self.rvectors, self.strengths = rvectors_cart[r], strengths[r, self.rows, self.columns]
         # Σ |H|² cos(b·d) over three short b is largest for short bonds, and is periodic.

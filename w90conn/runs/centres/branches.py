@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import Array, product_points, unique_rows
+from w90conn.arrays import Array, dagger, product_points, unique_rows
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell, shortest_images
-from w90conn.model.places import PRINTED_LENGTH
+from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
 
 # How far the phase of M_nn strays from its mean over k, in radians. Real runs stay below 0.5.
@@ -30,6 +30,7 @@ class Branches:
     """
 
     def __init__(self, lattice: Array, stencil: Stencil) -> None:
+        self.lattice, self.stencil = lattice, stencil
         self.supercell = reduce_cell(np.diag(stencil.mesh) @ lattice)
         forward = np.sign(stencil.steps) @ (4, 2, 1) > 0
         self.vectors = stencil.vectors[forward]
@@ -83,6 +84,45 @@ class Branches:
         shares = np.linalg.lstsq(self.jumps[near].T, left, rcond=None)[0]
         is_possible = 0 < max(abs(shares), default=0) <= 1
         return site + left - shares @ self.jumps[near] if is_possible else None
+
+    def odds_of_a_common_jump(self, transform: Array, centres: Array) -> float:
+        """Return how much better r (*mesh, 3, N, N) suits other centres that print as these do.
+
+        It is 0 if there are none, and 1 if r cannot tell, as when it joins no two cells.
+        """
+        printed = self.printed(centres)
+        misfits = [
+            self._misfit(transform, centres + shift)
+            for shift in self.candidates(printed[:1])[:, 0] - centres[0]
+            if self.distances(self.printed(centres + shift), printed).max() < SAME_PLACE
+            and periodic_distances(shift, self.supercell) > SAME_PLACE
+        ]
+        return self._misfit(transform, centres) / min(misfits, default=np.inf)
+
+    def _misfit(self, transform: Array, centres: Array) -> float:
+        """Measure how far r is from a Hermitian matrix that was printed about these centres.
+
+        An element is printed times S(τ_n − d/2), and its adjoint times S(τ_m + d/2), where d is
+        the bond and S(x) = Σ_b w_b b bᵀ cos(b·x). Each times the other's S should be the same.
+        """
+        stencil, off_diagonal = self.stencil, 1 - np.eye(len(centres))
+        apart = size = PRINTED_LENGTH
+        for cell in product_points([np.arange(n) for n in stencil.mesh])[1:]:
+            bonds = shortest_images(
+                cell @ self.lattice + centres - centres[:, None], self.supercell
+            )
+            own, adjoint = (
+                np.tensordot(r * off_diagonal, self.vectors, (0, 1))
+                * np.cos(x @ self.vectors.T)
+                @ self.jumps
+                for r, x in (
+                    (transform[tuple(cell)], centres[:, None] + bonds / 2),
+                    (dagger(transform[tuple(-cell)]), centres - bonds / 2),
+                )
+            )
+            apart += np.linalg.norm(own - adjoint) ** 2
+            size += np.linalg.norm(own) ** 2 + np.linalg.norm(adjoint) ** 2
+        return float(apart / size)
 
     def _excess(self, printed: Array, branches: Array) -> Array:
         """Return how far each phase b·τ lies outside the range of each branch."""

@@ -12,10 +12,10 @@ from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
-from w90conn.runs.centres.bonds import Bonds
+from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.centres.branches import Branches
-from w90conn.runs.centres.evidence import Evidence
-from w90conn.runs.centres.from_lists import GIVEN, source_of
+from w90conn.runs.centres.evidence import Disputed, Evidence
+from w90conn.runs.centres.from_lists import GIVEN, are_on_atoms, source_of
 from w90conn.runs.centres.jumps import undo_jumps
 from w90conn.runs.centres.rivals import rival_readings
 from w90conn.runs.centres.wrong_cells import before_translation, match_hoppings
@@ -28,6 +28,7 @@ Centres = Fact[Array | None]
 
 # No chemical bond, nor a van der Waals contact, is half this long (Å).
 _LONGEST_BOND = 8.0
+_SHORTEST = "where their bonds are shortest"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class SoundCentres:
 def sound_centres(evidence: Evidence) -> SoundCentres:
     """Return centres that agree with the hoppings, the atoms and the run's other files.
 
-    Their source names every repair. Raises InputError where the evidence speaks against the
+    Their source names every repair. Raises Disputed where the evidence speaks against the
     listed centres without offering others.
     """
     inputs, terms, mesh = evidence.inputs, evidence.terms, evidence.mesh
@@ -65,7 +66,12 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
     centres, diagonal, words = listed, None, "as listed"
     if branches and not terms.on_atoms:
         found, values, decided_by = undo_jumps(evidence, branches, listed)
-        if (jumped := _differ(found, listed)).any():
+        # Centres that sit on their atoms, about another origin, have not jumped off them.
+        were, are = (
+            evidence.projectors and are_on_atoms(x, evidence.projectors, terms.lattice)
+            for x in (listed, found)
+        )
+        if (jumped := _differ(found, listed)).any() and (are or not were):
             centres, diagonal, words = found, values, "repaired"
             farthest = np.linalg.norm(centres - listed, axis=1).max()
             source += (
@@ -94,8 +100,28 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
         rivals.append(Reading(None, terms.doubt, "anywhere else"))
     if terms.other_order is not None:
         rivals.append(Reading(terms.other_order, source, "with the spinors in the other order"))
-    fact = Fact(question, reading(matched), tuple(rivals))
+    readings = [reading(matched), *rivals]
+    # Where readings are left open, the bands are interpolated best with the shortest bonds.
+    for other in rivals if terms.position is None else ():
+        if other.value is not None and bonds.stretch(matched, other.value) > DECISIVE:
+            matched = other.value
+            readings.insert(0, readings.pop(readings.index(other)))
+    fact = Fact(question, readings[0], tuple(readings[1:]))
     return SoundCentres(matched, fact, diagonal, stencil, bool(_differ(matched, centres).any()))
+
+
+def disputed_centres(listed: Evidence, problem: str, bare: Evidence) -> SoundCentres:
+    """Return the places of the ``bare`` hoppings, with the list and any others as their rivals."""
+    source, places = source_of(listed.inputs, listed.terms), bare.terms.centres
+    fact = Fact[Array | None](
+        CENTRES._replace(flags=f"{CENTRES.flags}, or keep the run's .mmn, .eig and .chk files"),
+        Reading(places, f"the hoppings, since in {source} {problem}", _SHORTEST),
+        (
+            Reading(listed.terms.centres, source, "as listed"),
+            Reading(None, "the lack of a sound list", "anywhere else"),
+        ),
+    )
+    return SoundCentres(places, fact)
 
 
 def _unknown_centres(evidence: Evidence) -> Centres:
@@ -103,7 +129,7 @@ def _unknown_centres(evidence: Evidence) -> Centres:
     flags = CENTRES.flags + ", and the cell with --structure FILE" * (not terms.lattice_kind)
     return Fact(
         CENTRES._replace(flags=flags),
-        Reading(terms.centres, "the hoppings", "where their bonds are shortest"),
+        Reading(terms.centres, "the hoppings", _SHORTEST),
         (Reading(None, terms.doubt or "the lack of a list", "anywhere else"),),
     )
 
@@ -125,13 +151,12 @@ def _check_images(
     known = [centres, *earlier, *evidence.records.values()]
     if any(images.choose(x[:, None]) is not None for x in known):
         return
-    problem = f"the images in {inputs.name('wsvec')} were chosen for other Wannier centres"
     if branches and branches.may_jump(centres, ON_ONE_ATOM):
-        raise evidence.refusal(
-            f"{problem}; on this mesh the listed ones can have jumped to another branch of "
-            "Wannier90's logarithm, and nothing shows from where"
+        raise Disputed(
+            "the centres can have jumped to another branch of Wannier90's logarithm: the images in "
+            f"{inputs.short_name('wsvec')} were chosen for others, and nothing shows which"
         )
-    raise evidence.refusal(f"{problem}; either that file is stale or the centres are", "mismatch")
+    raise inputs.mismatch("wsvec", terms.centres_kind, "the Wannier centres")
 
 
 def _check_bond_lengths(evidence: Evidence, bonds: Bonds, centres: Array) -> None:
@@ -146,7 +171,7 @@ def _check_bond_lengths(evidence: Evidence, bonds: Bonds, centres: Array) -> Non
         return
     closest = hopping_positions(terms.rvectors, terms.hamiltonian)[0] @ terms.lattice
     if length > 2 * bonds.widest_gap(closest, cell)[0]:
-        raise evidence.refusal(
+        raise Disputed(
             f"functions {m + 1} and {n + 1} are strongly coupled, but their centres lie "
             f"{length:.1f} Å apart, so these centres do not belong to these hoppings"
         )

@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array, Mesh
-from w90conn.errors import InputError
-from w90conn.runs.centres.from_lists import centre_lists, spinor_orders
+from w90conn.model.places import HALF_A_BOND
+from w90conn.runs.centres.from_lists import centre_lists, projector_centres, spinor_orders
 from w90conn.runs.facts.kind import kind_of_terms
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.listed_images import ListedImages, images_are_applied
-from w90conn.runs.files.terms import RealSpaceTerms
+from w90conn.runs.files.terms import ListedCentres, RealSpaceTerms
 
 WANNIER90_LISTS = ("centres", "wout", "chk", "chk.fmt")
+
+
+class Disputed(Exception):
+    """The run speaks against its listed centres, and offers no others."""
 
 
 class Evidence:
@@ -35,6 +39,28 @@ class Evidence:
     def sites(self) -> Array:
         """Return the places of the atoms and of the projections, where the run lists them."""
         return np.vstack([self.inputs.crystal.atoms_cart, *self.projection_orders])
+
+    @cached_property
+    def projectors(self) -> ListedCentres | None:
+        return projector_centres(self.inputs, self.terms)
+
+    @cached_property
+    def atoms(self) -> ListedCentres | None:
+        """Return each function's projector; or else its atom, if all atoms have equal groups."""
+        crystal, centres = self.inputs.crystal, self.terms.centres
+        count = len(crystal.atoms_cart)
+        if self.projectors or count < 2 or self.n_wann % count or self.has_own_centres:
+            return self.projectors
+        for sites in spinor_orders(np.repeat(crystal.atoms_cart, self.n_wann // count, axis=0)):
+            together = (sites[:, None] == sites).all(axis=2)
+            if np.linalg.norm(centres - centres[:, None], axis=2)[together].max() < HALF_A_BOND:
+                return ListedCentres(sites, str(crystal.atoms_kind))
+        return None
+
+    @property
+    def has_own_centres(self) -> bool:
+        """Tell whether the centres are the diagonal of a position matrix."""
+        return self.terms.centres_kind in (self.terms.kind, "r")
 
     @cached_property
     def listed_images(self) -> ListedImages | None:
@@ -67,10 +93,3 @@ class Evidence:
         inputs, terms = self.inputs, self.terms
         applied = images_are_applied(inputs) or (inputs.win.write_ndegen_applied and not terms.mesh)
         return terms.from_wannier90 and not (inputs.win.transl_inv_full and applied)
-
-    def refusal(self, problem: str, code: str = "bad-centres") -> InputError:
-        return InputError(
-            f"{self.inputs.name(self.terms.centres_kind)}: {problem}. Keep the .mmn, .eig and .chk "
-            "files of the run and use --source mmn, or give the right centres with --centres FILE",
-            code,
-        )

@@ -31,20 +31,20 @@ _ONE_POINT = 0.02  # in reduced coordinates too
 
 
 def centres_from_hoppings(
-    inputs: Inputs, hoppings: Hoppings, *, cell_known: bool
+    inputs: Inputs, listed: Hoppings, *, cell_known: bool
 ) -> tuple[Hoppings, Array]:
     """Return the hoppings, with any images that need no centres, and the estimated centres."""
     wsvec = None if images_are_applied(inputs) else listed_images(inputs)
-    if wsvec and wsvec.use_ws_distance and lists_these(wsvec, hoppings.rvectors):
+    hoppings = _gathered(listed) if listed.mesh else listed
+    if wsvec and wsvec.use_ws_distance and lists_these(wsvec, listed.rvectors):
         rvectors, terms = spread_by_wsvec(
-            inputs, hoppings.kind, wsvec, hoppings.rvectors, hoppings.hamiltonian
+            inputs, listed.kind, wsvec, listed.rvectors, listed.hamiltonian
         )
         ones = np.ones(len(rvectors), int)
-        hoppings = replace(
-            hoppings, rvectors=rvectors, degeneracies=ones, hamiltonian=terms, mesh=None
-        )
-    elif hoppings.mesh:
-        hoppings = _gathered(hoppings)
+        spread = replace(listed, rvectors=rvectors, degeneracies=ones, hamiltonian=terms, mesh=None)
+        # Images that lengthen the bonds were chosen for centres that had jumped.
+        if _least_length(spread) < UNDECIDED * _least_length(hoppings):
+            hoppings = spread
     points, laplacian, left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)
     # If it hardly lengthens the hoppings in any direction, however weak they are along it, all
     # functions are on one atom, in some mixed basis.
@@ -59,6 +59,12 @@ def suit_one_point(hoppings: Hoppings) -> bool:
     """Tell whether the bonds are shortest with all functions at one point."""
     points = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[0]
     return bool(np.ptp(points, axis=0).max() < _ONE_POINT)
+
+
+def _least_length(hoppings: Hoppings) -> float:
+    """Return Σ |H|² d², with the functions where that is least."""
+    left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[2]
+    return float(np.trace(hoppings.lattice.T @ left @ hoppings.lattice))
 
 
 def _gathered(hoppings: Hoppings) -> Hoppings:

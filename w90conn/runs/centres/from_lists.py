@@ -135,14 +135,19 @@ def are_alike(first: Array, second: Array, lattice: Array) -> bool:
 
 
 def are_on_atoms(centres: Array, atoms: ListedCentres, lattice: Array) -> bool:
-    """Tell whether some origin puts each function near its atom, and each atom amid its own."""
-    for sites in (x for x in (atoms.centres, atoms.other_order) if x is not None):
-        offsets, together = _offsets(centres, sites, lattice), (sites[:, None] == sites).all(axis=2)
-        means = together @ offsets / together.sum(axis=1, keepdims=True)
-        apart = np.linalg.norm(means[:, None] - means, axis=2).max()
-        if apart < 2 * ONE_SITE and np.linalg.norm(offsets, axis=1).max() < ON_ONE_ATOM:
-            return True
-    return False
+    return min(misfit_of_atoms(centres, x, lattice) for x in atoms.orders) < 2 * ONE_SITE
+
+
+def misfit_of_atoms(centres: Array, sites: Array, lattice: Array) -> float:
+    """Return how far, in Å, the functions of one atom are displaced against those of another.
+
+    ``sites`` holds each function's atom. The misfit is infinite if a function has left its atom.
+    """
+    offsets, together = _offsets(centres, sites, lattice), (sites[:, None] == sites).all(axis=2)
+    if np.linalg.norm(offsets, axis=1).max() >= ON_ONE_ATOM:
+        return np.inf
+    means = together @ offsets / together.sum(axis=1, keepdims=True)
+    return float(np.linalg.norm(means[:, None] - means, axis=2).max())
 
 
 def spinor_orders(centres: Array) -> list[Array]:

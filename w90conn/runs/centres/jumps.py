@@ -14,13 +14,13 @@ from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_imag
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches
-from w90conn.runs.centres.evidence import WANNIER90_LISTS, Evidence
+from w90conn.runs.centres.evidence import WANNIER90_LISTS, Disputed, Evidence
 
 
 def undo_jumps(evidence: Evidence, branches: Branches, printed: Array) -> tuple[Array, Array, str]:
     """Return the true centres, the diagonal of the connection, and the evidence that decided.
 
-    Raises InputError if a centre may have jumped and nothing decides.
+    Raises Disputed if a centre may have jumped and nothing decides.
     """
     choice = _Choice(evidence, branches, printed)
     decision = choice.by_records() or choice.by_projections()
@@ -114,7 +114,7 @@ class _Choice:
         # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
         if not decided or small_jump or margin < (UNDECIDED if len(sites) else DECISIVE):
             unsure = np.array([len(places) > 1 for places in self.all])
-            raise self.evidence.refusal(
+            raise Disputed(
                 f"the centres of functions {format_ranges(unsure)} may have jumped to another "
                 "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
             )

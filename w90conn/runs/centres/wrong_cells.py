@@ -16,7 +16,7 @@ from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_imag
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches
-from w90conn.runs.centres.evidence import Evidence
+from w90conn.runs.centres.evidence import Disputed, Evidence
 from w90conn.runs.centres.from_lists import GIVEN
 from w90conn.runs.facts.kind import AB_INITIO
 
@@ -42,7 +42,7 @@ def before_translation(evidence: Evidence, branches: Branches | None) -> Array:
     best = bonds.shortest(listed[:, None], moves)
     may_jump = branches is not None and branches.may_jump(evidence.sites, ON_ONE_ATOM)
     if may_jump or bonds.margin(best, listed[:, None], moves) < UNDECIDED:
-        raise evidence.refusal(
+        raise Disputed(
             "translate_home_cell moved the centres, and the run does not show from which cells"
         )
     offset = best.mean(axis=0) - (evidence.sites if len(evidence.sites) else listed).mean(axis=0)
@@ -84,8 +84,12 @@ def match_hoppings(
         home = centres - _listed_cells(evidence) @ lattice
         needed = 1 if terms.from_tbmodels else UNDECIDED
         centres = home if bonds.stretch(centres, home) > needed else centres
-    if periodic:
-        moves = _visible_moves(evidence, moves)
+    is_unsigned = not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels)
+    if periodic and is_unsigned and {2, 3} & {*(evidence.mesh or ())}:
+        raise Disputed(
+            "the centres had jumped, and another program rewrote H(R); on this mesh the hoppings "
+            "cannot tell in which cells it left the functions"
+        )
     best = bonds.shortest(centres[:, None], moves)
     steps = np.rint((best - centres) @ np.linalg.inv(lattice))
     commonest, counts = np.unique(steps, axis=0, return_counts=True)
@@ -123,25 +127,8 @@ def _may_be_moved(evidence: Evidence, centres: Array) -> bool:
         return terms.centres_kind != "win"
     if terms.centres_kind == "centres" and inputs.win.kpoints is not None:
         return False  # the run's own .win file says whether translate_home_cell acted
-    return terms.centres_kind == GIVEN or not _listed_cells(evidence).any()
-
-
-def _visible_moves(evidence: Evidence, moves: Array) -> Array:
-    """Keep the moves that the hoppings can detect, since a coarse mesh hides some.
-
-    With one or two divisions, a function and its neighbour's copy have the same hoppings.
-    With three, hops to the cells ±1 look like hops to 0 and 1. That is risked only for centres
-    that lie in the home cell, as if ``translate_home_cell`` had put them there.
-    """
-    terms, lattice, mesh = evidence.terms, evidence.lattice, evidence.mesh or ()
-    if not (terms.mesh or terms.from_wannier90 or terms.from_tbmodels) and {2, 3} & {*mesh}:
-        raise evidence.refusal(
-            "the centres had jumped, and another program rewrote H(R); on this mesh the hoppings "
-            "cannot tell in which cells it left the functions"
-        )
-    wrapped = terms.position is None and not _listed_cells(evidence).any()
-    coarse = np.array(mesh) < (3 if wrapped and evidence.inputs.win.kpoints is None else 4)
-    return moves[~(np.rint(moves @ np.linalg.inv(lattice)) % mesh)[:, coarse].any(axis=1)]
+    # Wannier90's own list was not translated if it reaches out of the home cell.
+    return terms.centres_kind != "centres" or not _listed_cells(evidence).any()
 
 
 def _listed_cells(evidence: Evidence) -> Array:

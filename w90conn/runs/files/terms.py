@@ -62,6 +62,10 @@ class ListedCentres:
     other_order: Array | None = None  # the same with the spinors in another order, if that may be
     doubt: str | None = None  # why they cannot stand in for the real centres, if they cannot
 
+    @property
+    def orders(self) -> list[Array]:
+        return [self.centres] if self.other_order is None else [self.centres, self.other_order]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RealSpaceTerms(ListedCentres, Hoppings):
@@ -69,4 +73,4 @@ class RealSpaceTerms(ListedCentres, Hoppings):
 
     position: Array | None
     lattice_kind: str | None  # the file with the cell; None if it is unknown, and a cube stands in
-    has_images: bool  # whether they were given their images as they were read
+    has_images: bool = False  # whether they were given their images as they were read

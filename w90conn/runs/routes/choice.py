@@ -22,8 +22,8 @@ def open_run(
 ) -> tuple[Run, Route]:
     """Build the run by the route ``source``, or for ``auto`` by the best one that is sound.
 
-    A route that is unsupported, or has a damaged file, gives way to the next with a warning.
-    Files that contradict each other do not: there is no telling which of them is right.
+    A route that is unsupported, or has a damaged file or no sound centres, gives way to the next
+    with a warning. Files that contradict each other do not: there is no telling which is right.
     """
     inputs.win  # noqa: B018  (if it cannot be read, no route knows what its files mean)
     if inputs.has("given centres") and (
@@ -36,6 +36,7 @@ def open_run(
     if source == "auto" and positions in (None, "wannier90", "centres"):
         source = inputs.seed.named or source
     failures: list[tuple[str, InputError]] = []
+    found: list[tuple[Run, Route, list[str]]] = []
     for name, left_out in _routes(inputs, positions) if source == "auto" else [(source, ())]:
         try:
             with hold_warnings() as warnings:
@@ -56,14 +57,17 @@ def open_run(
                 raise
             failures.append((name, error))
             continue
-        if failures and failures[0][1].code == "bad-centres" and not run.has_listed_centres:
+        taken = [f"--source {name} is taken, because --source {x} failed: {y}" for x, y in failures]
+        found.append((run, route, taken + warnings))
+        if run.has_listed_centres:
             break
-        for failed, reason in failures:
-            warn(f"--source {name} is taken, because --source {failed} failed: {reason}")
-        for message in warnings:
-            warn(message)
-        return run, route
-    raise failures[0][1]
+        failures.append((name, InputError(f"it has only the centres from {run.centres.source}")))
+    if not found:
+        raise failures[0][1]
+    run, route, warnings = found[-1 if found[-1][0].has_listed_centres else 0]
+    for message in warnings:
+        warn(message)
+    return run, route
 
 
 def _is_wt_ins_model(inputs: Inputs, model: Model) -> bool:

@@ -13,27 +13,33 @@ from w90conn.model.fields import is_point_like
 from w90conn.model.images import ImageRule, fold, likely_mesh, on_mesh_points
 from w90conn.model.model import Model
 from w90conn.model.positions.stencil import choose_stencil
-from w90conn.runs.centres.branches import position_loss
-from w90conn.runs.centres.check import SoundCentres, sound_centres
-from w90conn.runs.centres.evidence import Evidence
+from w90conn.runs.centres.atoms import align_atoms
+from w90conn.runs.centres.bonds import DECISIVE
+from w90conn.runs.centres.branches import Branches, position_loss
+from w90conn.runs.centres.check import SoundCentres, disputed_centres, sound_centres
+from w90conn.runs.centres.evidence import Disputed, Evidence
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_connection
 from w90conn.runs.files.listed_images import wannier90_images, with_listed_images
 from w90conn.runs.files.terms import HOPPINGS, NO_CRYSTAL_MARK, RealSpaceTerms
 from w90conn.runs.routes.ab_initio import AbInitio
 from w90conn.runs.routes.base import CENTRES_ONLY, SPOILING_LOSS, USE_OVERLAPS, Route, loss_cautions
-from w90conn.runs.routes.real_space import read_real_space
+from w90conn.runs.routes.real_space import read_real_space, without_centres
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 
 _PRINTED_ZERO = 1e-5  # Å; an off-diagonal r below this is that of point-like orbitals
+_MAY_BE_FAR = (
+    "no file lists the atoms, so the crystal may lie far from the origin, where all its centres "
+    "jump alike and the position matrix is spoiled; put the run's .win file beside the others"
+)
 
 
 class RealSpaceRoute(Route):
     """This builds the model from a printed H(R), for the sources tb, hr and npz."""
 
-    @cached_property
+    @property
     def terms(self) -> RealSpaceTerms:
-        return read_real_space(self.inputs, self.source)
+        return self._evidence.terms
 
     @property
     def schemes(self) -> list[str]:
@@ -43,8 +49,7 @@ class RealSpaceRoute(Route):
     def with_centres(self, centres: Array) -> RealSpaceRoute:
         """Return a route with the same H(R), but with point-like functions at these centres."""
         other = RealSpaceRoute(self.inputs, self.source)
-        other.terms = self.terms
-        other._sound = replace(self._sound, centres=centres, moved=True)
+        other._checked = self._evidence, replace(self._sound, centres=centres, moved=True)
         return other
 
     def full_smoothness(self) -> Smoothness | None:
@@ -91,12 +96,25 @@ class RealSpaceRoute(Route):
         return self.inputs.missing("r")
 
     @cached_property
-    def _evidence(self) -> Evidence:
-        return Evidence(self.inputs, self.terms)
+    def _checked(self) -> tuple[Evidence, SoundCentres]:
+        """Read and check the centres. If they are disputed, go on as if there were none."""
+        inputs = self.inputs
+        evidence = Evidence(inputs, read_real_space(inputs, self.source))
+        try:
+            sound = sound_centres(evidence)
+        except Disputed as problem:
+            bare = Evidence(inputs, without_centres(inputs, evidence.terms))
+            return bare, disputed_centres(evidence, str(problem), bare)
+        align_atoms(evidence, sound.fact)
+        return evidence, sound
 
-    @cached_property
+    @property
+    def _evidence(self) -> Evidence:
+        return self._checked[0]
+
+    @property
     def _sound(self) -> SoundCentres:
-        return sound_centres(self._evidence)
+        return self._checked[1]
 
     @cached_property
     def _loss(self) -> float:
@@ -106,6 +124,24 @@ class RealSpaceRoute(Route):
             return 0.0
         largest = (np.abs(position).max(axis=(0, 1)) * (1 - np.eye(len(sound.centres)))).max()
         return position_loss(sound.stencil, sound.centres) if largest > _PRINTED_ZERO else 0.0
+
+    @cached_property
+    def _odds_of_far(self) -> float:
+        """Return how much better r suits a crystal whose centres all jumped alike, if that may be.
+
+        Only atoms can rule that out for certain.
+        """
+        terms, sound = self.terms, self._sound
+        if (
+            terms.position is None
+            or not (sound.stencil and self._loss)
+            or len(self._evidence.sites)
+        ):
+            return 0.0
+        transform = fold(terms.rvectors, terms.position, sound.stencil.mesh)
+        return Branches(terms.lattice, sound.stencil).odds_of_a_common_jump(
+            transform, sound.centres
+        )
 
     @cached_property
     def _spoiled(self) -> str | None:
@@ -119,7 +155,7 @@ class RealSpaceRoute(Route):
             return f"{matrix} has its functions in other cells than H(R)"
         if sound.diagonal is not None and not self._evidence.has_plain_differences:
             return f"{matrix} was taken about centres that had jumped"
-        if self._loss >= SPOILING_LOSS:
+        if self._loss >= SPOILING_LOSS or self._odds_of_far > DECISIVE:
             return (
                 f"{matrix} is spoiled, because the Wannier centres are far from the origin for "
                 "this mesh"
@@ -132,7 +168,9 @@ class RealSpaceRoute(Route):
         cautions: list[str] = []
         if positions == "wannier90" and data.position is not None:
             terms = np.concatenate([terms, data.position], axis=1)
-            cautions += loss_cautions(self._loss)
+            cautions += (
+                [_MAY_BE_FAR] if self._odds_of_far > 1 / DECISIVE else loss_cautions(self._loss)
+            )
         # Any images that are in the terms already were chosen for the centres before a jump.
         if mesh := data.mesh or (evidence.mesh if sound.diagonal is not None else None):
             transform = self._on_mesh(terms, mesh)
@@ -164,7 +202,9 @@ class RealSpaceRoute(Route):
         if positions == "centres":
             return NOT_IN_THE_FILES if self.schemes == ["centres"] else LEFT_OUT
         if self._evidence.has_plain_differences:
-            return ABOUT_THE_ORIGIN
+            # A matrix whose loss is unknown is worth no more than none.
+            is_known = self._sound.stencil and self._odds_of_far <= 1 / DECISIVE
+            return ABOUT_THE_ORIGIN if is_known else NOT_IN_THE_FILES
         return NOT_IN_THE_FILES if self.source == "npz" and is_point_like(model) else None
 
     def _on_mesh(self, terms: Array, mesh: Mesh) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from w90conn.model.images import covered_mesh, covers, fold
 from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
+from w90conn.runs.centres.atoms import check_label
 from w90conn.runs.centres.axes import adopt_run_axes
 from w90conn.runs.centres.from_hoppings import centres_from_hoppings, suit_one_point
 from w90conn.runs.centres.from_lists import GIVEN, doubt_of_xyz, listed_centres
@@ -65,9 +66,10 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         position /= degeneracies[:, None, None, None]
     lattice = hoppings.lattice if lattice is None else lattice
     hoppings = replace(hoppings, lattice=lattice, mesh=_mesh_of(inputs, hoppings))
+    check_label(inputs, hoppings)
     if kind == "hr" and lattice_kind:
         hoppings = replace(hoppings, lattice=adopt_run_axes(inputs, hoppings))
-    listed, doubt, has_images = None, None, False
+    listed, doubt = None, None
     if position is not None:
         centres = centres_of(position[home_index(rvectors)]).copy()
         listed = ListedCentres(centres, "r" if kind == "hr" else kind)
@@ -80,14 +82,22 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         listed = listed_centres(inputs, hoppings)
         doubt = doubt_of_xyz(inputs, hoppings.lattice)
     if listed is None:
-        hoppings, centres = centres_from_hoppings(inputs, hoppings, cell_known=bool(lattice_kind))
-        listed, has_images = ListedCentres(centres, HOPPINGS, doubt=doubt), hoppings.mesh is None
+        return without_centres(inputs, hoppings, doubt)
     return RealSpaceTerms(
-        **vars(hoppings),
-        **vars(listed),
-        position=position,
-        lattice_kind=lattice_kind,
-        has_images=has_images,
+        **vars(hoppings), **vars(listed), position=position, lattice_kind=lattice_kind
+    )
+
+
+def without_centres(inputs: Inputs, given: Hoppings, doubt: str | None = None) -> RealSpaceTerms:
+    """Keep H(R) alone, and put its functions where their bonds are shortest."""
+    cell_from = inputs.crystal.lattice_kind
+    hoppings, centres = centres_from_hoppings(inputs, given, cell_known=bool(cell_from))
+    return RealSpaceTerms(
+        **{field.name: getattr(hoppings, field.name) for field in fields(Hoppings)},
+        **vars(ListedCentres(centres, HOPPINGS, doubt=doubt)),
+        position=None,
+        lattice_kind=cell_from,
+        has_images=hoppings.mesh is None,
     )
 
 
@@ -100,7 +110,7 @@ def _with_lost_centres(
         np.einsum("cnn->nc", position[home_index(hoppings.rvectors)])[:] = listed.centres
         return listed, position
     sites = listed.centres if listed else inputs.crystal.atoms_cart
-    if np.abs(sites - sites[:1]).max(initial=0) < SAME_PLACE and suit_one_point(hoppings):
+    if len(sites) and np.ptp(sites, axis=0).max() < SAME_PLACE and suit_one_point(hoppings):
         return own, position  # all functions are on one atom, so nothing is missing
     if listed and np.abs(position).max() > PRINTED_LENGTH:  # they are not points on the atoms
         listed = replace(listed, doubt=f"{inputs.short_name('tb')}, {_NO_CENTRES}")
