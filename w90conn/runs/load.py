@@ -18,6 +18,7 @@ from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model, as_points, plain_model
 from w90conn.model.places import same_crystal
+from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
 from w90conn.runs.centres.check import Centres
 from w90conn.runs.changes import changed_run
@@ -33,6 +34,7 @@ from w90conn.runs.run import Run
 from w90conn.runs.sigma import find_sigma
 
 Subject = PathName | Model
+_USUAL_GAP = 0.5  # eV; enough to tell a slab from a stack before the bands are known
 
 
 @dataclass(frozen=True)
@@ -137,12 +139,17 @@ def _open(
     if (wt := route.inputs.wt) is None:
         return run, route
     if options.no_fields:
-        left_out = tuple(f"{name}, by --no-fields" for name in wt.fields + wt.film.fields)
+        names = dict.fromkeys(wt.fields + wt.film.fields)
+        left_out = tuple(f"{name}, by --no-fields" for name in names)
         return replace(run, stated_film=wt.film.without_fields(), unused=left_out), route
-    stated = wt.crystal_fields
+    stated, film = wt.crystal_fields, wt.film
+    if stated.electric:
+        vacuum = find_extent(run.model, run.model, _USUAL_GAP, run.mesh).normals
+        # A slab is its own film, and must not get the field twice.
+        film = film.without_electric_fields() if vacuum[:, stated.axis].any() else film
     shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
     unused = (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
-    return replace(run, stated_fields=stated, stated_film=wt.film, unused=unused), route
+    return replace(run, stated_fields=stated, stated_film=film, unused=unused), route
 
 
 def _of_model(model: Model, options: LoadOptions) -> Run:
