@@ -23,7 +23,7 @@ def parse_ranges(text: str) -> tuple[int, ...]:
     for word in filter(None, re.split(r"[\s,;]+", re.sub(r"\s*[-:]\s*", "-", text.strip()))):
         first, dash, last = word.partition("-")
         span = range(int(first), int(last if dash else first) + 1)
-        if not 0 < len(span) < 10**6 or span[0] < 1:
+        if not 0 < span.stop - span.start < 10**6 or span[0] < 1:
             raise ValueError(word)
         indices += span
     if not indices:

@@ -8,6 +8,7 @@ from typing import TypeVar
 from w90conn.arrays import Array
 from w90conn.errors import UndefinedError
 from w90conn.notes import hold_warnings
+from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
 
 R = TypeVar("R")
@@ -31,6 +32,9 @@ def for_all_centres(
         if centres is None:
             return not (isinstance(own, UndefinedError) or needs_no_centres(own))
         with hold_warnings():
+            # The centres choose the images, so they may be what leaves the gap in doubt.
+            if not isinstance(own, UndefinedError) and gap_is_in_doubt(problem):
+                return True
             other = outcome(problem.variant(problem.files.with_centres(centres)))
         if isinstance(own, UndefinedError) or isinstance(other, UndefinedError):
             return getattr(own, "code", None) != getattr(other, "code", None)
