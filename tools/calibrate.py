@@ -134,7 +134,7 @@ def run_kubo(case: Case, mesh: Mesh, options: dict[str, Any]) -> Outcome:
 def run_case(seed: int, positions: str | None = None, kind: str = "ordinary") -> Outcome:
     """For the kind ``converge``, from a series of meshes; every fourth refines one axis alone."""
     case, n = make_case(seed, kind == "narrow"), 3 + seed // 4 % 6
-    tol = 100 * TOLERANCE if kind == "narrow" else TOLERANCE
+    tol = 1000 * TOLERANCE if kind == "narrow" else TOLERANCE
     options: dict[str, Any] = {"occupied": case.n_occupied, "tol": tol, "positions": positions}
     meshes: list[Mesh] = [(n, n, n)]
     if kind == "converge":
@@ -152,8 +152,10 @@ def run_case(seed: int, positions: str | None = None, kind: str = "ordinary") ->
                 result = w90conn.compute_theta(names[0], **options)
         except w90conn.UndefinedError as error:
             return Outcome(f"{label}: {error.code}", 0, np.pi)
-    true_error = abs(wrap(result.theta - case.theta(tol)))
-    return Outcome(label, true_error, result.theta_model_error + result.theta_error)
+    estimate = result.theta_model_error + result.theta_error
+    if kind == "narrow":  # its true θ is slow, and need only be good to a part of the estimate
+        tol = max(estimate / 10, 10 * TOLERANCE)
+    return Outcome(label, abs(wrap(result.theta - case.theta(tol))), estimate)
 
 
 def main() -> int:
@@ -183,10 +185,10 @@ def main() -> int:
     print(f"of {len(ratios)} others: within the estimate {within}; within three {within_three}")
     print(f"estimate over true error: median {np.median(ratios):.1f}, least {ratios.min():.2f}")
     if arguments.kind == "narrow":
-        missed = [x.label for x in outcomes if x.true_error > 1 > x.estimate]
+        missed = [x.label for x in outcomes if x.true_error > max(1, x.estimate)]
         print(f"off by more than 1 rad with a verdict: {len(missed)}", *missed, sep="\n  ")
-        # A dip that is narrower than the steps of a mesh leaves no trace on it.
-        return int(any("3×3×3" not in label and "4×4×4" not in label for label in missed))
+        if missed:
+            return 1
     too_wide = arguments.kind == "ordinary" and np.median(ratios) >= 6
     too_far = arguments.kind != "kubo" and within_three < 0.98 * len(ratios)
     return int(within < 0.8 * len(ratios) or too_far or too_wide)

@@ -178,3 +178,13 @@ def test_a_stored_surface_is_drawn_again_and_spares_the_inputs(cli):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(w90conn.InputError, match=message):
         compute_bands(DIRAC, **options)
+
+
+@pytest.mark.parametrize("node", [0.178, 0.31])
+def test_weyl_points_between_the_samples_leave_no_projected_gap(node):
+    mass = 2 + np.cos(2 * np.pi * node)
+    model = models.from_function(
+        lambda k: np.sin(k[0]) * X + np.sin(k[1]) * Y + (mass - np.cos(k).sum()) * Z, 1
+    )
+    gaps = surface(model, miller=(0, 0, 1), occupied=1).surface_states
+    assert sorted(x["kpoint"] for x in gaps) == [[0, 0.5], [0.5, 0], [0.5, 0.5]]

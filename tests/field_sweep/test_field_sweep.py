@@ -3,10 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+import crystals
 import models
 import numpy as np
 import pytest
-from support import save_model
+from support import CASES, save_model
 
 import w90conn
 from w90conn import compute_field_sweep
@@ -79,3 +80,20 @@ def test_theta_of_a_layer_is_not_put_on_a_branch(monkeypatch):
     monkeypatch.setattr("w90conn.field_sweep.compute.solve_theta", solve)
     scan = compute_field_sweep(STRONG, parameter=[0, 0.1, 0.2], potential=["all=x"])
     assert scan.theta.tolist() == [0, 4, 8]
+
+
+def test_the_side_of_a_chern_stack_is_refused_for_its_chiral_states():
+    crystal = crystals.chern(np.random.default_rng(0))
+    cut = {"cells": 6, "miller": np.roll(np.abs(crystal.chern), 1)}
+    scan = compute_field_sweep(crystal.model, parameter=[0, 0.1], potential=["top=x"], **cut)
+    assert all("chiral states" in reason for reason in scan.reasons)
+    assert np.isnan(scan.gap).all()
+    assert not len(scan.gap_closings)
+
+
+def test_a_fermi_level_in_the_bands_of_a_film_does_not_close_its_gap():
+    folder, cut = CASES / "film_fermi_in_surface_band", {"miller": (0, 0, 1), "cells": 8}
+    scan = compute_field_sweep(folder, parameter=[0, 0.01], potential=["top=x"], fermi=0.35, **cut)
+    assert all("is a metal at" in reason for reason in scan.reasons)
+    assert scan.gap == pytest.approx([0.2, 0.2], abs=0.02)
+    assert not len(scan.gap_closings)

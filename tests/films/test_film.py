@@ -309,3 +309,14 @@ def test_a_thinner_film_is_integrated_no_better_than_the_one_that_it_judges(monk
     assert abs(thick.top[0] - thin.top[0]) < thick.error
     assert thin.tol == thick.tol > 1e-2
     assert angle_between(result.theta_surface, np.pi) <= both_errors(result)
+
+
+@pytest.mark.parametrize(("field", "gap"), [(0.02, 0.143), (0.03, 0.148)])
+def test_a_thin_film_keeps_its_gap_where_a_thick_one_is_a_metal(field, gap):
+    model = replace(models.dirac(-0.3, np.ones(3), np.ones(3)), lattice=4 * np.eye(3))
+    fields = {"exchange": {"top": 0.1, "bottom": 0.1}, "electric_field": field}
+    options = {"miller": (0, 0, 1), "occupied": 2, "spin_order": "interleaved", "tol": 1e-2}
+    film = compute_film(model, cells=5, **fields, **options)
+    assert (film.chern_number, film.surface_chern) == (0, None)
+    assert film.indirect_gap == pytest.approx(gap, abs=1e-3)
+    assert "thicker films" in film.surface_reason

@@ -132,9 +132,9 @@ def test_one_number_points_along_the_normal_of_a_film():
 
 
 def test_a_field_that_parts_the_faces_is_named():
-    with pytest.raises(UndefinedError, match=r"is a metal.*electric field of 0\.08 V/Å"):
+    with pytest.raises(UndefinedError, match=r"is a metal.*electric field of 0\.03 V/Å"):
         compute_film(
-            STRONG, cells=8, exchange={"top": 0.1, "bottom": 0.1}, electric_field=0.08, **PAIRS
+            STRONG, cells=18, exchange={"top": 0.1, "bottom": 0.1}, electric_field=0.03, **PAIRS
         )
 
 

@@ -68,3 +68,34 @@ def test_the_four_curvature_gives_the_change_of_theta_with_all_position_terms():
     assert result.second_chern is None
     assert abs(last - first) > 1e-3
     assert result.theta_change[-1] == pytest.approx(last - first, abs=5e-6)
+
+
+@pytest.mark.parametrize("mass", [lambda x: x - 0.41, lambda x: 0.2 + 0.5 * np.cos(8 * np.pi * x)])
+def test_a_pump_does_not_step_over_a_closing_of_the_gap(mass):
+    def family(x):
+        return models.dirac(mass(x), np.ones(3), np.ones(3))
+
+    with pytest.raises(UndefinedError, match="closes") as caught:
+        w90conn.compute_pump(family, np.linspace(0, 1, 5), occupied=2)
+    assert abs(mass(caught.value.details["parameter"])) < 1e-3
+
+
+def test_a_pump_refuses_a_family_that_jumps():
+    def family(x):
+        return models.dirac(0.5 if x < 0.4 else -0.5, np.ones(3), np.ones(3))
+
+    with pytest.raises(InputError, match=r"jumps at λ = 0\.4"):
+        w90conn.compute_pump(family, np.linspace(0, 1, 5), occupied=2)
+
+
+def test_a_pump_sees_a_narrow_gap_between_its_values_and_has_not_converged():
+    def family(x):
+        return models.dirac(x, np.ones(3), np.ones(3), 0.02)
+
+    result = w90conn.compute_pump(family, np.linspace(-0.5, 0.9, 5), occupied=2, tol=0.1)
+    first, last = (
+        w90conn.compute_theta(family(x), occupied=2, tol=1e-2).theta for x in (-0.5, 0.9)
+    )
+    expected = (last - first + np.pi) % (2 * np.pi) - np.pi
+    assert abs(result.theta_change[-1] - expected) < min(0.4, result.theta_change_error)
+    assert not result.converged

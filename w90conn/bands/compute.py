@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -150,11 +149,9 @@ def _check(
 ) -> None:
     if whole("path_points", n_points) > _MOST_POINTS:
         raise InputError(f"--path-points must be at most {_MOST_POINTS}")
-    if window is not None and not (
-        np.shape(window) == (2,) and -math.inf < window[0] < window[1] < math.inf
-    ):
+    if window is not None and not (np.shape(window) == (2,) and window[0] < window[1]):
         raise InputError("--window takes two energies in eV, the lower one first")
-    if width is not None and not (surface and 1e-5 <= width < math.inf):
+    if width is not None and not (surface and width >= 1e-5):
         raise InputError("--broadening goes with --surface, and takes an energy from 1e-5 eV up")
     if surface and (cut.layers is not None or cut.cells is not None):
         raise InputError("a half-infinite crystal has no thickness; leave out it or --surface")

@@ -20,6 +20,7 @@ NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function 
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path
 _BATCH_NUMBERS = 2**19  # in the matrices of the energies that are solved together
 _DEPTH_POINTS = 240  # across the zone along the normal, for the edges of the projected bands
+_PEAKS, _HALVINGS = 3, 12  # of each edge that are refined; and of the step between those points
 _FINEST = 1e-5  # eV: the last broadening in the search for states, and the least coupling in it
 _NARROWEST_GAP = 1e-3  # eV
 _NEAR = 3  # broadenings, within which an estimate is trusted
@@ -81,8 +82,28 @@ def surface_states(
         for n, gap in enumerate(zip(bands.max(axis=0), bands.min(axis=0)[1:], strict=False), 1):
             is_wanted = n == n_occupied if n_occupied else gap[0] < window[1] and gap[1] > window[0]
             if is_wanted and gap[1] - gap[0] > _NARROWEST_GAP:
-                tasks.append(np.array([*kpoint, *gap]))
+                low, high = _projected_gap(films, kpoint, bands, n)
+                tasks += [np.array([*kpoint, low, high])] * (high - low > _NARROWEST_GAP)
     return list(bulk.driver.each(partial(_states_in_gap, crystal), tasks, "surface states"))
+
+
+def _projected_gap(films: Films, kpoint: Array, bands: Array, n_below: int) -> tuple[float, float]:
+    """Refine the edges of a gap between the samples ``bands``, where the bands may even touch."""
+    signs = np.repeat([1, -1], _PEAKS)
+    band = n_below - (signs > 0)
+    samples = signs[::_PEAKS] * bands[:, band[::_PEAKS]]
+    sides = np.array([np.roll(samples, step, axis=0) for step in (-1, 1)])
+    # The tip of a cone may lie as far above a sample as that lies above its lower neighbour.
+    tips = np.where(samples >= sides.max(axis=0), 2 * samples - sides.min(axis=0), -np.inf)
+    depths = np.argsort(-tips, axis=0, kind="stable")[:_PEAKS].T.ravel() / _DEPTH_POINTS
+    each, step = np.arange(len(band)), 1 / _DEPTH_POINTS
+    for _ in range(_HALVINGS):
+        step /= 2
+        tried = depths + step * np.array([[0], [-1], [1]])
+        energies = bands_along_normal(films, kpoint + np.outer(tried, (0, 0, 1)), 1)
+        values = signs * energies.reshape(*tried.shape, -1)[:, each, band]
+        depths = tried[values.argmax(axis=0), each]
+    return float(values[:, :_PEAKS].max()), -float(values[:, _PEAKS:].max())
 
 
 def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:

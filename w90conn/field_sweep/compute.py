@@ -13,7 +13,7 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.films.cut import Cut, Films
-from w90conn.films.faces import mixing_of_faces, require_insulator
+from w90conn.films.faces import crystal_chern_numbers, mixing_of_faces, require_insulator
 from w90conn.model.changes.spelling import as_texts
 from w90conn.notes import hold_warnings, warn
 from w90conn.options import Options, shows_options
@@ -134,7 +134,7 @@ def compute_field_sweep(
                     else:
                         row = _theta_row(problem, model_error)
                 except UndefinedError as error:
-                    row = _undefined_row(lesser or problem, error)
+                    row = _undefined_row(lesser if is_film else problem, error)
             rows.append(row)
             for warning in held:
                 warn(f"at x = {x:g}, {warning}")
@@ -198,6 +198,7 @@ def _theta_row(problem: Problem, model_error: bool) -> _Row:
 
 
 def _film_row(films: Films, film: Problem) -> _Row:
+    crystal_chern_numbers(films)  # it raises if the faces carry chiral states
     mixing_of_faces(films, film, films.thicknesses[0])  # it raises if the gap is too small
     require_insulator(films, film, films.thicknesses[0])
     if gap_is_in_doubt(films.bulk):
@@ -206,15 +207,17 @@ def _film_row(films: Films, film: Problem) -> _Row:
     return _Row(*_gaps(film), invariant=chern, value=chern)
 
 
-def _undefined_row(problem: Problem, error: UndefinedError) -> _Row:
-    is_closed = error.code == "gap-closes"
-    gaps = _gaps(problem) if "survey" in vars(problem) else (0.0 if is_closed else np.nan, np.nan)
+def _undefined_row(problem: Problem | None, error: UndefinedError) -> _Row:
+    """Give the reason, and only those gaps that were measured before the refusal."""
+    gaps = error.details.get("gap", np.nan), np.nan
+    if problem and "survey" in vars(problem):
+        gaps = _gaps(problem)
     chern = error.details.get("chern_numbers")
     return _Row(
         *gaps,
         invariant=chern and tuple(chern),
         reason=str(error),
-        is_closed=is_closed,
+        is_closed=error.code == "gap-closes" and "film_gap" not in error.details,
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -74,8 +73,6 @@ class Films:
         run = bulk.run
         if cut.layers is not None and cut.cells is not None:
             raise InputError("--layers and --cells both give the thickness; use only one")
-        if not math.isfinite(cut.height or 0):
-            raise InputError("--cut must be a finite height in Å")
         # The survey of the crystal takes time, so all that can be refused without it goes first.
         self.bulk, self.is_slab = bulk, False
         self.stack = _stack(run.model, _miller(cut.miller), cut.height)

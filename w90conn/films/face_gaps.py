@@ -20,7 +20,8 @@ from w90conn.pipeline.problem import Problem
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
-_NUDGE = 1e-3, 7e-4, 0  # off a symmetric point, where the gap has no slope
+NUDGE = 1e-3, 7e-4, 0  # off a symmetric point, where the gap has no slope
+STEPS = 0.02, 0.02, 0  # the first ones of a descent
 _LEAST_GAIN = 1e-3  # of a step in that search, since the gap is only told to three digits
 
 
@@ -48,8 +49,8 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
     for weights in ((1 - side) / 2, (1 + side) / 2):
         probe = partial(_probe, spectrum.fields, weights, float(np.median(occupations @ weights)))
         sampled = spectrum.evaluate(probe, points)
-        starts = points[np.argsort(sampled.values.round(5), kind="stable")[:_STARTS]] + _NUDGE
-        lowest = spectrum.minimise(probe, starts, 0 * starts + (0.02, 0.02, 0), _LEAST_GAIN)
+        starts = points[np.argsort(sampled.values.round(5), kind="stable")[:_STARTS]] + NUDGE
+        lowest = spectrum.minimise(probe, starts, 0 * starts + STEPS, _LEAST_GAIN)
         found = sampled + spectrum.evaluate(probe, lowest)
         low, high = found.band_edges.T
         if low.max() > high.min():  # other bands cover the gap, so its narrowest place is taken
@@ -58,21 +59,21 @@ def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
     return gaps
 
 
-def refuse_offset_faces(
-    film: Problem, gaps: list[FaceGap], least: float, fields: list[str]
-) -> None:
-    """Raise if each face has a gap of at least ``least``, and no energy lies in both."""
+def offset_faces(
+    name: str, gaps: list[FaceGap], least: float, fields: list[str]
+) -> UndefinedError | None:
+    """Build an error if each face has a gap of at least ``least``, and no energy lies in both."""
     bottom, top = gaps
     if min(x.high - x.low for x in gaps) < least or min(x.high for x in gaps) > max(
         x.low for x in gaps
     ):
-        return
+        return None
     apart = abs(top.low + top.high - bottom.low - bottom.high) / 2
     remedy = "An --electric-field, or another --cut, may bring them together"
     if fields:
         remedy = f"The likely cause is {' and '.join(fields)}; try a weaker field"
-    raise UndefinedError(
-        f"{film.run.name} is a metal: each face has a gap, but the two do not overlap. That of the "
+    return UndefinedError(
+        f"{name} is a metal: each face has a gap, but the two do not overlap. That of the "
         f"bottom is {bottom}, and that of the top {top}, so they lie {apart:.2g} eV apart. "
         + remedy,
         "gap-closes",
@@ -88,6 +89,7 @@ def has_half_filled_band(film: Problem, least: float) -> bool:
 
 def refuse_closed_gap(
     film: Problem,
+    name: str,
     side: Array,
     kpoint: Array,
     gap: float,
@@ -95,21 +97,22 @@ def refuse_closed_gap(
     where: str,
     fields: list[str],
 ) -> UndefinedError:
-    """Build the error for a gap that closes at this k-point, with its cause."""
+    """Build the error for a gap that closes at this k-point, with its cause.
+
+    ``name`` is that of the film in which it closes, which may be thicker than ``film``.
+    """
     kpoint = kpoint * (1, 1, 0) - np.ceil(kpoint.round(3) - 0.5) * (1, 1, 0)
     details = {"kpoint": kpoint.tolist(), "gap": float(gap)}
     if has_half_filled_band(film, least):
         return UndefinedError(
-            f"{film.run.name} is a metal: a band of each face is partly filled, as after a cut "
+            f"{name} is a metal: a band of each face is partly filled, as after a cut "
             "through bonds, so it is gapless all over the zone. Try another --cut or --miller, or "
             "give --fermi E in a gap of the film",
             "gap-closes",
             details,
         )
     gaps = face_gaps(film, side, kpoint[None])
-    try:
-        refuse_offset_faces(film, gaps, least, fields)
-    except UndefinedError as error:
+    if error := offset_faces(name, gaps, least, fields):
         return UndefinedError(str(error), error.code, details | error.details)
     closed = [name for name, x in zip(FACES, gaps, strict=True) if x.direct < least]
     first, second = (format_vector(x, 3) for x in film.run.model.lattice[:2])

@@ -15,7 +15,7 @@ import numpy as np
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger
 from w90conn.errors import UndefinedError
 from w90conn.films.cut import Films
-from w90conn.films.face_gaps import face_gaps, refuse_closed_gap, refuse_offset_faces
+from w90conn.films.face_gaps import NUDGE, STEPS, face_gaps, offset_faces, refuse_closed_gap
 from w90conn.films.stack import Stack
 from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import Fields
@@ -24,6 +24,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes
+from w90conn.zone.bands.chern import user_chern_numbers
 from w90conn.zone.bands.descent import Probe, descend
 
 # For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
@@ -34,6 +35,7 @@ _MINIMA = 3  # of the gap, that are followed to thicker films
 _MOST_FUNCTIONS = 1200  # of such a film
 _DECAY_LENGTHS = 2  # in a film that has a surface
 _FASTEST_BOXES = 32
+_NO_POINTS = np.zeros((0, 3))
 
 
 def thicker(stack: Stack, n_layers: int) -> int:
@@ -67,19 +69,21 @@ def is_thick(stack: Stack, n_layers: int, length: float) -> bool:
 
 def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
     """Return the most that the faces mix at a low minimum of the gap, or raise if it closes."""
-    if films.fields.offsetting:  # the survey of crossing cones is slow, so this goes first
-        _require_level_faces(films, film, n_layers, _likely_points(films))
+    if films.fields.offsetting:  # the survey of crossing cones is slow, so a descent goes first
+        kpoints, gaps = _descents(films, film, n_layers, n_layers, _NO_POINTS, np.array(STEPS))[1:]
+        if gaps[0] < _least_gap(films, film):
+            raise _no_gap(films, film, n_layers, kpoints[0], gaps[0])
     try:
         minima = _distinct(film.survey.minima)
     except UndefinedError as error:
         kpoint = np.array(error.details["kpoint"])
         gap = error.details["gap"]
-        raise _no_gap(films, film, n_layers, kpoint, gap, f"{n_layers} layers") from None
+        raise _no_gap(films, film, n_layers, kpoint, gap) from None
     if not len(minima):
         return 0.0
     if minima.values[0] < _least_gap(films, film):
         kpoint = film.compact.user_kpoint(minima.centres[0])
-        raise _no_gap(films, film, n_layers, kpoint, minima.values[0], f"{n_layers} layers")
+        raise _no_gap(films, film, n_layers, kpoint, minima.values[0])
     hamiltonians = film.spectrum.fields.hamiltonian_at(minima.centres)
     return max(_mixing(films.stack, n_layers, h, film.n_occupied) for h in hamiltonians)
 
@@ -95,7 +99,11 @@ def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
     fermi, slack = films.bulk.settings.fermi, film.spectrum.closed_gap
     if bottom > top:
         likely = film.compact.user_kpoint(film.survey.minima.centres)
-        _require_level_faces(films, film, n_layers, likely)
+        gaps = face_gaps(film, _side(films.stack, n_layers), likely)
+        if error := offset_faces(
+            film.run.name, gaps, _least_gap(films, film), films.fields.offsetting
+        ):
+            raise error
     if fermi is not None and not bottom - slack <= fermi <= top + slack:
         gap = f"Its gap is from {bottom:.3f} to {top:.3f} eV; give an energy in it"
         overlap = f"Its bands overlap from {top:.3f} to {bottom:.3f} eV; give --occupied N"
@@ -112,8 +120,11 @@ def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
     ]
 
 
-def refuse_chiral_side(films: Films, chern: Array) -> None:
-    """Raise if the plane cuts through the crystal's layers of nonzero Chern number."""
+def crystal_chern_numbers(films: Films) -> Array:
+    """Return the crystal's Chern numbers, or raise if the plane cuts through its Chern layers."""
+    if films.is_slab:
+        return np.zeros(3, int)
+    chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
     if np.cross(chern, miller := films.stack.levels.miller).any():
         along = " ".join(map(str, chern // np.gcd.reduce(chern) * np.sign(chern[chern != 0][-1])))
         raise UndefinedError(
@@ -123,31 +134,21 @@ def refuse_chiral_side(films: Films, chern: Array) -> None:
             "chern-number",
             {"chern_numbers": chern.tolist()},
         )
+    return chern
 
 
 def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) -> int:
-    """Follow the gap to thicker films until the faces part. Raises if it closes first.
-
-    These films are not surveyed: the descents start where a surface state is likely.
-    """
-    stack, bulk, thick = films.stack, films.bulk, n_layers
-    likely = np.vstack([_likely_points(films), INVARIANT_POINTS_IN_PLANE])
-    minima = _distinct(film.survey.minima)
-    kpoints, steps = film.compact.user_kpoint(minima.centres), np.full((1, 3), minima.halves.min())
+    """Follow the gap to thicker films until the faces part. Raises if it closes first."""
+    stack, thick, minima = films.stack, n_layers, _distinct(film.survey.minima)
+    kpoints, steps = film.compact.user_kpoint(minima.centres), np.full(3, minima.halves.min())
     while True:
         film.driver.progress("trying thicker films", stack.size(thick), stack.size(thick) + 300)
         thick = thicker(stack, thick)
-        count = film.n_occupied + (thick - n_layers) // stack.layers_per_cell * bulk.n_occupied
-        series = Series(*films.hoppings(thick, voltage_of=n_layers), hermitian=True)
-        probe = partial(_probe, series, count)
-        kpoints = _lowest(film, probe, np.vstack([kpoints, likely]))[0]
-        starts = [np.hstack([k[None], steps]) for k in kpoints]
-        kpoints = np.vstack(list(film.driver.each(partial(descend, probe), starts)))
-        kpoints, gaps = _lowest(film, probe, kpoints)
+        mixing, kpoints, gaps = _descents(films, film, n_layers, thick, kpoints, steps)
         trend = f"{thick} layers, down from {minima.values[0]:.0e} eV in {n_layers}"
         if gaps[0] < _least_gap(films, film):
             raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], trend)
-        mix = any(_mixing(stack, thick, h, count) > MOST_MIXING for h in series.at(kpoints))
+        mix = mixing > MOST_MIXING
         is_last = stack.size(thicker(stack, thick)) > _MOST_FUNCTIONS
         if mix and is_last and gaps[0] < minima.values[0] / 2 and is_thick(stack, thick, length):
             raise _no_gap(films, film, n_layers, kpoints[0], gaps[0], f"{trend}, and still falling")
@@ -157,18 +158,33 @@ def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) ->
             return thick
 
 
+def _descents(
+    films: Films, film: Problem, n_layers: int, thick: int, kpoints: Array, steps: Array
+) -> tuple[float, Array, Array]:
+    """Find the least gaps of ``film`` as if it had ``thick`` layers, with the same voltage.
+
+    There is no survey: descents start from ``kpoints``, and where a surface state is likely.
+    Returns the most that the faces mix at the minima, their k-points and the gaps.
+    """
+    cells = (thick - n_layers) // films.stack.layers_per_cell
+    count = film.n_occupied + cells * films.bulk.n_occupied
+    series = Series(*films.hoppings(thick, voltage_of=n_layers), hermitian=True)
+    probe = partial(_probe, series, count)
+    likely = np.vstack([kpoints, _likely_points(films), INVARIANT_POINTS_IN_PLANE])
+    # Two cones that are offset cross on a ring, in whose centre the gap has no slope.
+    starts = [np.hstack([k + NUDGE, steps])[None] for k in _lowest(film, probe, likely)[0]]
+    kpoints = np.vstack(list(film.driver.each(partial(descend, probe), starts)))
+    kpoints, gaps = _lowest(film, probe, kpoints)
+    return max(_mixing(films.stack, thick, h, count) for h in series.at(kpoints)), kpoints, gaps
+
+
 def _likely_points(films: Films) -> Array:
     """Project the crystal's smallest gaps onto the zone of its films."""
     if films.is_slab:
-        return np.zeros((0, 3))
+        return _NO_POINTS
     bulk = films.bulk
     in_bulk = bulk.compact.user_kpoint(bulk.survey.minima.centres[:_MINIMA])
     return in_bulk @ films.stack.basis.T * (1, 1, 0)
-
-
-def _require_level_faces(films: Films, film: Problem, n_layers: int, likely: Array) -> None:
-    gaps = face_gaps(film, _side(films.stack, n_layers), likely)
-    refuse_offset_faces(film, gaps, _least_gap(films, film), films.fields.offsetting)
 
 
 def _distinct(minima: Boxes) -> Boxes:
@@ -213,9 +229,10 @@ def _least_gap(films: Films, film: Problem) -> float:
 
 
 def _no_gap(
-    films: Films, film: Problem, n_layers: int, kpoint: Array, gap: float, where: str
+    films: Films, film: Problem, n_layers: int, kpoint: Array, gap: float, trend: str = ""
 ) -> UndefinedError:
-    side = _side(films.stack, n_layers)
-    return refuse_closed_gap(
-        film, side, kpoint, gap, _least_gap(films, film), where, films.fields.offsetting
-    )
+    """Build the error for a gap that closes in this film, or with a ``trend`` in thicker ones."""
+    name = f"a thick film of {films.bulk.run.name}" if trend else film.run.name
+    side, least = _side(films.stack, n_layers), _least_gap(films, film)
+    where = trend or f"{n_layers} layers"
+    return refuse_closed_gap(film, name, side, kpoint, gap, least, where, films.fields.offsetting)

@@ -60,8 +60,8 @@ class FilmFields:
     @property
     def offsetting(self) -> list[str]:
         """Name the fields that can move the energies of one face against those of the other."""
-        potentials = [f"--potential {x}" for x, _ in self.on_faces if x.kind == "potential"]
-        return [f"the {x}" for x in self.electric] + potentials
+        potentials = [x for x, _ in self.on_faces if x.kind == "potential" and any(x.values)]
+        return [f"the {x}" for x in self.electric] + [f"--potential {x}" for x in potentials]
 
     def terms(self, n_layers: int, voltage_of: int | None = None) -> Iterator[Terms]:
         """Yield what is added to a film. It can have the voltage of one of another thickness."""

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import eigh
-from w90conn.errors import W90ConnError
+from w90conn.errors import UndefinedError, W90ConnError
 from w90conn.films.cut import Films
 from w90conn.films.faces import (
     MOST_MIXING,
+    crystal_chern_numbers,
     decay_length,
     is_thick,
     layers_to_part,
     mixing_of_faces,
-    refuse_chiral_side,
     require_insulator,
     thicker,
     thinner,
@@ -61,10 +61,8 @@ class FilmSeries:
         self.found: dict[int, _Found] = {}
         self.parted_at = 0  # a number of layers at which the faces are known to part
         self.decay_length = decay_length(films)
-        self.chern = np.zeros(3, int)
-        if not films.is_slab:
-            self.chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
-            refuse_chiral_side(films, self.chern)
+        self.chern = crystal_chern_numbers(films)
+        self.is_only_thin = False  # whether thicker films are metals, since the faces are offset
         self.is_in_doubt = gap_is_in_doubt(films.bulk)
         films.bulk.make_room()
 
@@ -107,6 +105,8 @@ class FilmSeries:
             return "the ab initio mesh is too coarse to show the order of the bands"
         if self.chern.any():
             return f"the crystal has the Chern numbers {tuple(self.chern.tolist())}, and so no θ"
+        if self.is_only_thin:
+            return "the gap comes from the mixing of the faces, and closes in thicker films"
         return None
 
     def _with_faces(self, n_layers: int) -> FilmResult:
@@ -163,13 +163,23 @@ class FilmSeries:
             if has_surface:
                 self.parted_at = min(self.parted_at or n_layers, n_layers)
             elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
-                self.parted_at = layers_to_part(films, film, n_layers, self.decay_length)
+                self._follow_the_gap(film, n_layers)
             unused = require_insulator(films, film, n_layers)
             markers = integrate_markers(films, film, n_layers, judged)
             with hold_warnings() as held:  # this film may only serve to judge another
                 result = self._with_totals(self._describe(film, n_layers, unused), film, markers)
             self.found[n_layers] = _Found(result, markers, has_surface, mixing, held)
         return self.found[n_layers]
+
+    def _follow_the_gap(self, film: Problem, n_layers: int) -> None:
+        """Find where the faces part. A film that was asked for stands even if their bands cross."""
+        try:
+            self.parted_at = layers_to_part(self.films, film, n_layers, self.decay_length)
+        except UndefinedError as error:
+            is_offset = "face_gaps" in error.details or self.films.fields.offsetting
+            if not (is_offset and n_layers in self.films.thicknesses):
+                raise
+            self.is_only_thin = True
 
     def _describe(self, film: Problem, n_layers: int, unused: list[str]) -> FilmResult:
         stack, levels = self.stack, self.stack.levels

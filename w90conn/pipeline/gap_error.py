@@ -1,9 +1,9 @@
 """Whether the error of interpolation could close the gap, which would change θ by π.
 
 On the ab initio mesh the bands are exact. A mesh with supercell T folds the hopping at R + T onto
-R, and so misses 1 − cos(k·T) of its share in an energy elsewhere. That share is unknown. It is
-taken to be that of R, less the decay over the extra length, which is how the hoppings of a narrow
-dip in a band go on.
+R, and so gets its share in an energy wrong by 2 sin(k·T/2) elsewhere. The files do not hold those
+hoppings: two crystals that differ by a term which vanishes on the mesh have the same files. So the
+gap is trusted only if the hoppings have died away before they reach the faces of the supercell.
 """
 
 from __future__ import annotations
@@ -14,25 +14,27 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from w90conn.arrays import Array, format_mesh, format_vector
-from w90conn.cores import each
+from w90conn.arrays import Array, Mesh, as_mesh, format_mesh, format_vector
 from w90conn.driver.core import Driver
-from w90conn.model.envelope import distances, envelope_of
+from w90conn.formats.win import read_win
+from w90conn.model.compact import with_axes
+from w90conn.model.envelope import distances
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.run import Run
 from w90conn.zone.bands.survey import Survey
 
-# In generated crystals with narrow dips, three in four true errors lie within this many estimates.
-_MARGIN = 7
+# These three were fitted to generated crystals with narrow dips; tools/calibrate.py tests them.
+_OUTER = 0.4  # of the way to a face of the supercell, from which a hopping begins to count
+_MARGIN = 2.6  # the error of the gap, over what those hoppings add to it
+_RESOLVED = 4.6  # typical hoppings across a supercell, at which a dip shows half of its depth
+_STEEPEST_END = 100  # hoppings that fall by more than this to the last cells do not go on
 _POINTS = 32  # of the survey, where the gap is smallest for its distance from the mesh
 _EDGE_BANDS = 2  # on each side of the gap
-_LEAST_WEIGHT = 0.002  # a lattice vector whose terms all count for less is passed over
-# Hoppings that have all ended before this part of T never reached the edge of the supercell.
-_REACH_TO_FOLD = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +52,53 @@ _MEASURED: WeakKeyDictionary[Survey, GapError] = WeakKeyDictionary()
 
 def _measured(problem: Problem) -> GapError | None:
     run = problem.run
-    if run.mesh is None or run.kind.value != AB_INITIO or problem.has_singular_gauge:
+    if not _is_interpolated(run) or problem.has_singular_gauge or not len(problem.survey.minima):
         return None
-    if not len(problem.survey.minima):
-        return None
-    inputs = problem.compact.model, problem.survey, np.diag(run.mesh) @ run.model.lattice
     if problem.survey not in _MEASURED:  # the key of a stage takes a pass over the whole model
+        model, mesh = _as_interpolated(problem), _named_mesh(run)
+        cells = np.diag(mesh or _filled_mesh(run.model))
+        supercell = cells @ np.linalg.inv(problem.compact.basis) @ model.lattice
+        inputs = model, problem.survey, supercell, mesh is not None, run.cell_from is not None
         _MEASURED[problem.survey] = problem.driver.stage(gap_error, problem.driver, *inputs)
     return _MEASURED[problem.survey]
 
 
+def _as_interpolated(problem: Problem) -> Model:
+    """Return the hoppings as the mesh gave them, in the axes of the survey."""
+    model, basis = problem.compact.model, problem.compact.basis
+    if problem.unsymmetrised:  # an average over the group moves some beyond the supercell
+        model = with_axes(problem.unsymmetrised[0], basis)
+    if problem.run.cell_from is not None:
+        return model
+    # The cell is unknown. The lattice vectors fill a Wigner–Seitz cell, which is nearly round.
+    filled = problem.run.model.rvectors @ problem.run.model.lattice
+    sizes, axes = np.linalg.eigh(filled.T @ filled)
+    lattice, centres = (x @ axes / np.sqrt(sizes.clip(1)) for x in (model.lattice, model.centres))
+    return Model.from_arrays(lattice, model.rvectors, model.hamiltonian, centres=centres)
+
+
+def _named_mesh(run: Run) -> Mesh | None:
+    """Return the ab initio mesh. A run whose images were applied names it only in its ``.win``."""
+    win = run.seed and run.seed.files.get("win")
+    return run.mesh or (read_win(win).mp_grid if win else None)
+
+
+def _filled_mesh(model: Model) -> Mesh:
+    """Guess the mesh from the cells to which the functions hop. N in a row vary by (N² − 1)/12."""
+    cells = model.rvectors[np.einsum("rnn->rn", model.hamiltonian).any(axis=1)]
+    variances = 1 / np.diag(np.linalg.inv(cells.T @ cells / len(cells) + np.eye(3) / 12))
+    return as_mesh(np.rint(np.sqrt(12 * variances)))
+
+
+def _is_interpolated(run: Run) -> bool:
+    """Tell whether the hoppings are those of an ab initio mesh in this very cell."""
+    return run.kind.value == AB_INITIO and not (run.changes and run.changes.matrices)
+
+
 def relative_gap_error(problem: Problem) -> float:
-    """Return the error of the smallest gap over that gap. A θ that builds up there shares it."""
-    return _MARGIN * found.part_at_minimum if (found := _measured(problem)) else 0.0
+    """Return the relative error of the inverse of the smallest gap, which a θ from there shares."""
+    part = found.part_at_minimum if (found := _measured(problem)) else 0.0
+    return part / (1 - part) if part < 1 else part  # beyond 1 only without spin, where θ is 0
 
 
 def gap_is_in_doubt(problem: Problem) -> bool:
@@ -70,75 +106,102 @@ def gap_is_in_doubt(problem: Problem) -> bool:
     if (found := _measured(problem)) is None:
         # A supercell has no ab initio mesh of its own.
         return problem.has_insulating_origin and gap_is_in_doubt(problem.bare)
-    if _MARGIN * found.error > found.gap and is_spinless(problem):
-        return False  # every order of the bands gives θ = 0, and no Chern number
-    if is_in_doubt := _MARGIN * found.error > found.gap:
-        place = format_vector(problem.compact.user_kpoint(found.kpoint), 3)
-        warn(
-            f"the gap of {found.gap:.2g} eV at k = {place} lies between the points of the "
-            f"{format_mesh(problem.run.mesh)} mesh, where interpolation may err by "
-            f"{_MARGIN * found.error:.2g} eV. The bands may be in the wrong order, which would "
-            "change θ by π, so no verdict is given. Use a finer ab initio mesh, or one that holds "
-            "this point"
-        )
-    return is_in_doubt
+    # With no spin, every order of the bands gives θ = 0, and no Chern number.
+    if found.error < found.gap or is_spinless(problem):
+        return False
+    run, place = problem.run, format_vector(problem.compact.user_kpoint(found.kpoint), 3)
+    named = _named_mesh(run)
+    mesh = f"the {format_mesh(named)} mesh" if named else "a mesh that the files do not name"
+    warn(
+        f"the gap of {found.gap:.2g} eV at k = {place} lies between the points of {mesh}, and the "
+        f"longest hoppings are so large that interpolation may err by {found.error:.2g} eV there. "
+        "The bands may be in the wrong order, which would change θ by π, so no verdict is given. "
+        "Use a finer ab initio mesh, or one that holds this point"
+    )
+    return True
 
 
-def gap_error(driver: Driver, model: Model, survey: Survey, supercell: Array) -> GapError:
-    """Estimate the gap's error where it matters most. ``supercell`` is that of the run's mesh."""
-    steps = NEIGHBOUR_CELLS[: len(NEIGHBOUR_CELLS) // 2] @ reduce_cell(supercell)  # one of ±T
-    cells = np.rint(steps @ np.linalg.inv(model.lattice))
-    steps = steps[~cells[:, ~model.rvectors.any(axis=0)].any(axis=1)]  # none across a vacuum
+def gap_error(
+    driver: Driver, model: Model, survey: Survey, supercell: Array, is_known: bool, has_cell: bool
+) -> GapError:
+    """Estimate the gap's error where it matters most.
+
+    ``supercell`` is that of the run's mesh. If it is only a guess, Γ alone is surely on the mesh.
+    With no cell, only the hoppings between the functions of one site have their true lengths.
+    """
+    axes, inverse = reduce_cell(supercell), np.linalg.inv(model.lattice)
+    steps = NEIGHBOUR_CELLS[: len(NEIGHBOUR_CELLS) // 2] @ axes  # one of ±T
+    vacuum = ~model.rvectors.any(axis=0)
+    axes, steps = (x[~np.rint(x @ inverse)[:, vacuum].any(axis=1)] for x in (axes, steps))
     if not len(steps):
         return GapError(0.0, float(survey.minima.values[0]), survey.minima.centres[0], 0.0)
+
+    def off_mesh(kpoints: Array, vectors: Array) -> Array:
+        turns = (kpoints - np.rint(kpoints)) @ np.rint(vectors @ inverse).T
+        return np.abs(np.sin(np.pi * (turns if is_known else turns.clip(-0.5, 0.5))))
+
     boxes, j = survey.minima + survey.boxes, survey.n_occupied
-    turns = boxes.centres @ np.rint(steps @ np.linalg.inv(model.lattice)).T
-    off_mesh = 1 - np.cos(2 * np.pi * turns)
-    ranked = np.argsort((boxes.values / (off_mesh.mean(axis=1) + 1e-9)).round(9), kind="stable")
+    nearness = boxes.values / (off_mesh(boxes.centres, steps).mean(axis=1) + 1e-9)
+    ranked = np.argsort(nearness.round(9), kind="stable")
     chosen = np.union1d(ranked[:_POINTS], np.arange(len(survey.minima)))
     kpoints = boxes.centres[chosen]
 
     phases = np.exp(2j * np.pi * kpoints @ model.rvectors.T)
     energies, states = np.linalg.eigh(np.tensordot(phases, model.hamiltonian, 1))
     edges = np.arange(max(0, j - _EDGE_BANDS), min(model.n_wann, j + _EDGE_BANDS))
-    shares, site = _shares(model, steps)
-    job = partial(_shifts, model, site, phases.astype(np.complex64), states[..., edges])
-    shifts = np.stack(list(driver.each(job, list(shares))), axis=1)  # (k, T, edge)
+    counted = np.asarray(has_cell | np.isclose(model.centres, model.centres[:, None]).all(axis=2))
+    job = partial(_outer_shares, model, counted, phases.astype(np.complex64), states[..., edges])
+    shares = np.stack(list(driver.each(job, list(steps))), axis=1)  # (k, T, edge)
 
     def across(x: Array) -> Array:
         return x[..., edges >= j, None] - x[..., None, edges < j]
 
-    errors = np.abs(2 * np.einsum("kt,ktcv->kcv", off_mesh[chosen], across(shifts).real))
     gaps = across(energies[:, edges])
+    errors = _MARGIN * np.einsum("kt,ktcv->kcv", off_mesh(kpoints, steps), np.abs(across(shares)))
+    # A coarse mesh sees only the foot of a dip, and less of it for each axis along which the dip
+    # lies off the mesh. The foot shows as a minimum, or hides where the gap is nearly as small.
+    is_low = np.where(chosen < len(survey.minima), 1, boxes.values[0] / boxes.values[chosen]) ** 2
+    coarseness = (_RESOLVED * _typical_reach(model, axes)) ** 4
+    errors *= (1 + is_low[:, None] * coarseness * off_mesh(kpoints, axes) ** 2).prod(axis=1)[
+        :, None, None
+    ]
     worst = np.unravel_index((errors / gaps).argmax(), gaps.shape)
-    at_minimum = float(errors[0].max() / gaps[0].min())
+    at_minimum = float((errors / gaps)[0].max())
     return GapError(float(errors[worst]), float(gaps[worst]), kpoints[worst[0]], at_minimum)
 
 
-def _shares(model: Model, steps: Array) -> tuple[Array, Array]:
-    """Return by sites the part of each hopping that belongs at R + T, and each function's site."""
-    envelope = envelope_of(model)
-    places, site = np.unique(model.centres.round(1), axis=0, return_inverse=True)
-    cells, bonds = model.rvectors @ model.lattice, (places - places[:, None]).reshape(-1, 3)
-
-    def size(step: Array) -> Array:
-        logs = envelope.log_at(distances(cells + step, bonds))
-        return logs.astype(np.float32).reshape(len(cells), len(places), -1)
-
-    def weight(step: Array) -> Array:
-        can_fold = envelope.lengths[-1] > _REACH_TO_FOLD * float(np.linalg.norm(step))
-        return np.exp(np.minimum(0, size(step) - here)) * can_fold
-
-    here = size(np.zeros(3))
-    weights = np.array(list(each(weight, [*steps, *-steps])))
-    return weights[: len(steps)] / (1 + weights.sum(axis=0)), site.ravel()
+def _along(model: Model, step: Array) -> tuple[Array, Array]:
+    """Return the length of each R and of each bond in the cell along ``step``, in units of it."""
+    cells, places = (
+        x @ step / (step @ step) for x in (model.rvectors @ model.lattice, model.centres)
+    )
+    return cells, places - places[:, None]
 
 
-def _shifts(model: Model, site: Array, phases: Array, states: Array, weights: Array) -> Array:
-    """Return ⟨n| Σ_R X(R + T) exp(ik·R) |n⟩ for each of the states (k, N, n)."""
-    rows = np.flatnonzero(weights.max(axis=(1, 2)) > _LEAST_WEIGHT)
-    terms = model.hamiltonian[rows].astype(np.complex64)
-    terms *= weights[np.ix_(rows, site, site)]
-    # The levels of the functions are no hoppings, and do not decay as those do.
-    terms[~model.rvectors[rows].any(axis=1)] *= 1 - np.eye(model.n_wann)
-    return np.einsum("kmn,kmn->kn", states.conj(), np.tensordot(phases[:, rows], terms, 1) @ states)
+def _typical_reach(model: Model, axes: Array) -> Array:
+    """Return √(⟨d⁴⟩/⟨d²⟩) over the hoppings, where d is their length in units of each axis."""
+    strengths, found = np.abs(model.hamiltonian) ** 2, []
+    for cells, bonds in map(partial(_along, model), axes):
+        squares = (cells[:, None, None] + bonds) ** 2
+        found.append(np.vdot(strengths * squares, squares) / (np.vdot(strengths, squares) + 1e-30))
+    return np.sqrt(found)
+
+
+def _outer_shares(model: Model, counted: Array, phases: Array, states: Array, step: Array) -> Array:
+    """Return what the hoppings near one face of the supercell add to the energies of the states.
+
+    The opposite face adds the complex conjugate, with which the sum can cancel by accident.
+    """
+    cells, bonds = _along(model, step)
+    rows = np.flatnonzero(2 * (cells + bonds.max()) > _OUTER)
+    ways, hoppings = 2 * (cells[rows, None, None] + bonds), counted * model.hamiltonian[rows]
+    terms = np.interp(ways, (_OUTER, 1), (0, 1)) * hoppings
+    # Bonds as long as those to the last plane of cells show whether the hoppings have ended.
+    planes = np.gcd.reduce(np.rint(step @ np.linalg.inv(model.lattice)).astype(int))
+    within = (model.centres - model.centres[:, None]).reshape(-1, 3)
+    lengths = distances(model.rvectors[rows] @ model.lattice, within).reshape(ways.shape)
+    is_last = 2 * lengths > (0.999 - 1 / planes) * np.linalg.norm(step)
+    last = np.abs(hoppings[is_last & (ways > _OUTER)]).max(initial=0)
+    terms *= min(1, _STEEPEST_END * last / np.abs(terms).max(initial=1e-30))
+    outer = np.tensordot(phases[:, rows], terms.astype(np.complex64), 1)
+    return np.einsum("kmn,kmn->kn", states.conj(), outer @ states)

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array, Mesh
 from w90conn.cores import each
-from w90conn.model.envelope import distances, envelope_of
+from w90conn.model.envelope import decay_of_hoppings, distances
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
 from w90conn.model.places import ONE_SITE
@@ -129,7 +129,7 @@ class _Folding:
         self.copies = NEIGHBOUR_CELLS[NEIGHBOUR_CELLS.any(axis=1)] @ reduce_cell(
             np.diag(mesh) @ lattice
         )
-        self.decay = envelope_of(model).decay
+        self.decay = decay_of_hoppings(model)
         self.low, self.high = model.rvectors.min(axis=0) - 1, model.rvectors.max(axis=0) + 1
         self.places = np.full(self.high - self.low + 1, -1)
         self.places[tuple((model.rvectors - self.low).T)] = np.arange(len(model.rvectors))

@@ -26,7 +26,6 @@ from w90conn.zone.integration.maps import Stretch
 # lie within the estimate. tools/calibrate.py measures that.
 _ALIASING, _DIFFERENCES, _ORIGIN, _DISENTANGLEMENT = 4.0, 3.0, 4.0, 8.0
 _POSITION_MATRIX = 1.5  # its parts can cancel in the first order, and not in the whole
-_NARROW_GAP = 2.0  # θ near a narrow gap goes as its inverse square at most
 # The size of θ's parts stands in for a θ that is small by accident, up to this many times θ.
 _MOST_CANCELLATION = 30
 # With no position matrix at all: the centres alone typically miss this part of θ.
@@ -68,7 +67,7 @@ def estimate_model_error(
     factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
     parts = {
         "interpolation": max(
-            factor * _ALIASING * found.aliasing, _NARROW_GAP * free * relative_gap_error(problem)
+            factor * _ALIASING * found.aliasing, free * relative_gap_error(problem)
         ),
         "finite differences": factor * _DIFFERENCES * found.differences,
     }

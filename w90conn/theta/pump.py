@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise, starmap
 from typing import Unpack
 
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
-from w90conn.errors import InputError
+from w90conn.errors import InputError, UndefinedError
+from w90conn.model.changes.terms import Terms
 from w90conn.model.compact import with_axes
 from w90conn.model.model import Model
 from w90conn.model.series import Series
-from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
@@ -25,14 +26,18 @@ from w90conn.runs.run import Run
 from w90conn.zone.integration.integrands import Integral, theta_rate
 
 _STEP = 1e-4  # of the spacing of the parameter, for the central difference of the model
+# Between two values the model is looked at in these places. They are uneven, so that no period of
+# the family can hide its change.
+_FRACTIONS = np.array([0, 0.19, 0.38, 0.62, 0.83, 1])
+_MOST_HALVINGS = 24  # of a step; a model that has not come nearer by then has jumped
 
 
 @record
 class PumpResult(Result):
     """θ along a path: ``theta_change`` is θ(λ) − θ(λ₀); only a closed one has ``second_chern``.
 
-    ``converged`` speaks of the integrals over k. ``theta_change_error`` also holds the
-    error of the integral over λ, estimated from every other value of the parameter.
+    ``theta_change_error`` holds the errors of the integrals over k, and that of the integral over
+    λ, which is its distance from a rougher rule. ``converged`` says that it meets the tolerance.
     """
 
     command = "pump"
@@ -64,30 +69,39 @@ def compute_pump(
     family
         Gives the :class:`Model` at λ. It must be smooth, also just outside the given range.
     parameter
-        Rising values of λ. The gap is checked at these, and must stay open between them.
+        Rising values of λ. More are put between them wherever the gap could otherwise
+        close unseen. Give more if the result has not converged.
 
     Returns
     -------
     PumpResult
         ``dtheta`` = dθ/dλ and ``theta_change`` in radians. If the path closes, ``second_chern`` is
         the whole change over 2π.
+
+    Raises
+    ------
+    UndefinedError
+        The gap closes on the path, where θ may jump.
     """
     values = np.array(parameter, float)
 
     def work(driver: Driver, settings: Settings) -> PumpResult:
         if values.ndim != 1 or len(values) < 5 or not (np.diff(values) > 0).all():
             raise InputError("parameter must be at least five rising values")
-        step = _STEP * np.diff(values).min()
+        first = Problem(driver, settings, Run.of_model(family(values[0])))
+        found, settings = provenance(first), replace(settings, occupied=first.n_occupied)
+        points = dict(_surveyed_path(driver, settings, family, values))
+        nodes = np.array(list(points))
+        widths = np.convolve(np.diff(nodes), (0.5, 0.5))  # of the part of the path of each value
         integrals: list[Integral] = []
-        for value in values:
-            problem = Problem(driver, settings, Run.of_model(family(value)))
-            if not integrals:
-                found = provenance(problem)
-                settings = replace(settings, occupied=problem.n_occupied)
+        for value, width in zip(nodes, widths, strict=True):
+            problem, step = points.pop(value), _STEP * width
             basis = problem.mesh_compact.basis
             models = [with_axes(family(value + s * step), basis) for s in (0, -1, 1)]
+            rate = theta_rate(models, step, problem.n_occupied)
+            # Half of the tolerance is left for the integral over λ.
             integrals.append(
-                problem.integrate_invariant(theta_rate(models, step, problem.n_occupied))
+                problem.integrate_invariant(rate, settings.tol / 2 / len(nodes) / width)
             )
         rates, errors = np.array([(i.value[0], i.error) for i in integrals]).T
         closed = _same_model(family(values[0]), family(values[-1]))
@@ -98,35 +112,72 @@ def compute_pump(
             from scipy.interpolate import CubicSpline  # slow to import, and needed only here
 
             spline = CubicSpline(
-                values[which], rates[which], bc_type="periodic" if closed else "not-a-knot"
+                nodes[which], rates[which], bc_type="periodic" if closed else "not-a-knot"
             )
-            return np.asarray(spline.antiderivative()(values))
+            return np.asarray(spline.antiderivative()(nodes))
 
-        every = np.arange(len(values))
+        every, given = np.arange(len(nodes)), np.isin(nodes, values)
         theta = change(every)
-        error = np.abs(
-            theta - change(np.union1d(every[::2], every[-1:]))
-        ).max() + errors.max() * np.ptp(values)
-        chern = float(theta[-1] / (2 * np.pi)) if closed else None
-        if chern is not None and abs(chern - round(chern)) > 0.05:
-            warn(
-                f"the second Chern number is {chern:.3f}, not whole: use more values, or the "
-                "gap closes between them"
-            )
+        halved = np.abs(theta - change(np.union1d(every[::2], every[-1:]))).max()
+        # On very uneven steps that coarser spline swings, and the trapezoid rule is a fairer rival.
+        straight = np.abs(np.diff(theta) - np.diff(nodes) * (rates[1:] + rates[:-1]) / 2).sum()
+        error = min(halved, straight) + errors @ widths
         return assemble(
             PumpResult,
             [found],
-            converged=bool(errors.max() <= settings.tol),
+            converged=bool(error <= settings.tol),
             parameter=values,
-            dtheta=rates,
-            dtheta_error=errors,
-            theta_change=theta,
+            dtheta=rates[given],
+            dtheta_error=errors[given],
+            theta_change=theta[given],
             theta_change_error=float(error),
-            second_chern=chern,
+            second_chern=float(theta[-1] / (2 * np.pi)) if closed else None,
             n_kpoints=sum(i.n_points for i in integrals),
         )
 
     return run_task(work, options, [], values.tolist())
+
+
+def _surveyed_path(
+    driver: Driver, settings: Settings, family: Callable[[float], Model], values: Array
+) -> Iterator[tuple[float, Problem]]:
+    """Yield the given values of λ, and so many between that the gap changes little in each step.
+
+    No band moves by more than the norm of the change of H. If that is below a quarter of the sum of
+    the gaps at the two ends, the gap keeps half of their mean, and dθ/dλ has no peak between them.
+    """
+
+    def surveyed(value: float) -> tuple[float, Problem, float]:
+        problem = Problem(driver, settings, Run.of_model(family(value)))
+        try:
+            return value, problem, problem.survey.minima.values.min(initial=np.inf)
+        except UndefinedError as error:
+            details = error.details | {"parameter": value}
+            raise UndefinedError(f"at λ = {value:.6g}, {error}", error.code, details) from None
+
+    start, problem, gap = surveyed(values[0])
+    yield start, problem
+    for last, value in pairwise(values):
+        ahead = [surveyed(value)]
+        while ahead:
+            end, problem, next_gap = ahead[-1]
+            models = map(family, start + (end - start) * _FRACTIONS)
+            if 4 * sum(starmap(_distance, pairwise(models))) < gap + next_gap:
+                start, problem, gap = ahead.pop()
+                yield start, problem
+            elif end - start > (value - last) / 2**_MOST_HALVINGS:
+                ahead.append(surveyed((start + end) / 2))
+            else:
+                raise InputError(f"the family jumps at λ = {start:.6g}; give one that is smooth")
+
+
+def _distance(first: Model, second: Model) -> float:
+    """Bound the norm of the change of H(k), apart from a shift of all bands together."""
+    _, terms = Terms(first.rvectors, first.hamiltonian).plus(
+        Terms(second.rvectors, -second.hamiltonian)
+    )
+    terms = terms - np.einsum("rnn->r", terms)[:, None, None] * np.eye(first.n_wann) / first.n_wann
+    return float(np.linalg.norm(terms, 2, axis=(1, 2)).sum())
 
 
 def _same_model(first: Model, second: Model) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,8 +29,9 @@ def _field_sweep(result: FieldSweepResult) -> Iterator[str]:
         yield f"  The gap closes {place}."
     if not len(result.gap_closings):
         yield "  No closing of the gap is seen at these values."
+    causes = ["", *(re.sub("[^a-z]", "", x) for x in result.reasons)]  # without their numbers
     for i, reason in enumerate(result.reasons):
-        if reason and not (i and result.reasons[i - 1]):
+        if reason and causes[i] != causes[i + 1]:
             yield from note(f"At x = {result.parameter[i]:g}: {reason}.")
     yield ""
 

@@ -27,10 +27,6 @@ _DIRECTION_POWER = 1.5  # a direction that is weak half-way is weaker still at t
 _EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
 _EACH_AXIS = 0.1  # is added in any case, since one coefficient can vanish by accident
 
-# Features that were given fewer points decay slowly, and the strong ones hide them. They are taken
-# to be this part of the largest coefficient, which is the most that they come to in practice.
-_WEAK_FEATURES = 0.018
-
 # With fewer divisions than these, in all or for each unit of the rate, a feature can fall between
 # the points. The spectrum then shows too few orders to measure a decay.
 _FEWEST_DIVISIONS, _FEWEST_PER_RATE = 6, 3.0
@@ -47,7 +43,7 @@ class Decay:
     mesh: Array
     sizes: Array  # (3,): the largest coefficient of order n/2 along each axis
     slopes: Array  # (3,): how much its logarithm is assumed to fall with each further order
-    weak_features: float  # how large the features may be that hide under the strongest
+    largest: float  # of all coefficients
     shares: Array  # (13,): the strength of each direction m, relative to ``sizes``
 
     @property
@@ -105,8 +101,7 @@ def measure_decay(
         for signs in DIRECTIONS
     ]
     shares = half_way / (_least_in_each_direction(sizes) + 1e-200)
-    weak = _WEAK_FEATURES * float(magnitudes.max())
-    return Decay(np.array(mesh), sizes, slopes, weak, np.minimum(1, shares))
+    return Decay(np.array(mesh), sizes, slopes, float(magnitudes.max()), np.minimum(1, shares))
 
 
 def _fit(

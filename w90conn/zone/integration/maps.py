@@ -35,6 +35,7 @@ _NARROW_BONUS = 0.1  # narrow features are given this power of their rate as ext
 # the even background is preferred, and an axis is left uniform unless it gains this much.
 _PRICE_OF_A_TERM, _LEAST_GAIN = 1.1, 1.3
 
+LEAST_SHARE = 0.3  # of its points, that even the weakest feature keeps
 # A point right on the sharpest feature would make all terms of the error add up with one sign.
 _OFFSET = 1 / 6
 _MOST_TERMS = 64
@@ -105,6 +106,8 @@ class Stretch:
     offset: float  # of the first point from the origin, in steps
     # If weak features were given fewer points: the rates of the stretch that gives them all theirs.
     full_rates: Array | None = None
+    # The most that a feature with the least share of its points weighs, against the strongest.
+    faintest: float = 0.0
 
     @classmethod
     def none(cls, rates: Array) -> Stretch:

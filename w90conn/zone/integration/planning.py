@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces
+from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces, product_points
 from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, task_points
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
-from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
+from w90conn.zone.integration.maps import LEAST_SHARE, HotSpots, Stretch, fit_stretch
 from w90conn.zone.integration.trapezoid import Map, weak_errors
 from w90conn.zone.integration.uniform import mesh_within
 
@@ -32,8 +32,7 @@ _LEAST_PART = 0.2
 LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
 # The pilot mesh, which measures how large the integrand is at each sharp feature.
 PILOT_POINTS, _PILOT_DIVISIONS = 12**3, 24
-# A feature that is e^−20 times the strongest would get no points at all; but it keeps 30 % of them.
-_E_FOLDS_OF_WEIGHT, _LEAST_RESOLUTION = 20.0, 0.3
+_E_FOLDS_OF_WEIGHT = 20.0  # a feature that is e^−20 times the strongest would need no points
 # With gentler features or smaller meshes than these, the pilot costs more than it can save.
 RATE_WORTH_THINNING, _POINTS_WORTH_A_PILOT = 2.5, 3 * PILOT_POINTS
 _POINTS_WORTH_A_SECOND_LOOK = 30 * PILOT_POINTS  # if the spots already have weights
@@ -142,18 +141,23 @@ def best_stretch(
 ) -> tuple[Stretch, int]:
     """Choose how to stretch the mesh, and count the k-points that the choice took.
 
-    The weight of a feature is the size of the integrand times its volume. A small pilot mesh
-    measures the sizes. Weights that the spots already have serve unless the integral is large.
+    The weight of a feature is what the cells of a small pilot mesh around it add to the integral.
+    Weights that the spots already have serve unless the integral is large.
     """
     stretch, spent = fit_stretch(spots), 0
     rates = stretch.rates[integrand.varies]
-    expected = min(max_points, np.prod(usual_divisions(rates, min(tol, 1))))
+    expected = min(max_points, float(np.prod(usual_divisions(rates, min(tol, 1)))))
     if rates.max(initial=0) < RATE_WORTH_THINNING or expected < _POINTS_WORTH_A_PILOT:
         return stretch, 0
     if spots.weights is None or expected > _POINTS_WORTH_A_SECOND_LOOK:
-        sizes, spent = _sizes_by_a_pilot(driver, integrand, stretch, spots.kpoints)
-        spots = replace(spots, weights=sizes / np.maximum(1, np.pi * spots.rates).prod(axis=1))
-    weighted = replace(fit_stretch(thinned(spots, e_folds_felt(tol))), full_rates=stretch.rates)
+        weights, spent = _weights_by_a_pilot(driver, integrand, stretch, spots.kpoints)
+        spots = replace(spots, weights=weights)
+    e_folds = e_folds_felt(tol)
+    weighted = replace(
+        fit_stretch(thinned(spots, e_folds)),
+        full_rates=stretch.rates,
+        faintest=np.exp((LEAST_SHARE - 1) * e_folds),
+    )
     return weighted if stretch_gain(integrand, stretch, weighted) > WORTH_IT else stretch, spent
 
 
@@ -166,17 +170,18 @@ def thinned(spots: HotSpots, e_folds: float) -> HotSpots:
     """Lower the rates of the features that weigh little, so that they get fewer points."""
     assert spots.weights is not None
     weakness = np.log((spots.weights.max() + 1e-300) / (spots.weights + 1e-300))
-    needed = np.clip(1 - weakness / e_folds, _LEAST_RESOLUTION, 1)
+    needed = np.clip(1 - weakness / e_folds, LEAST_SHARE, 1)
     return replace(spots, rates=spots.rates * needed[:, None])
 
 
-def _sizes_by_a_pilot(
+def _weights_by_a_pilot(
     driver: Driver, integrand: Integrand, stretch: Stretch, kpoints: Array
 ) -> tuple[Array, int]:
     n_points = min(PILOT_POINTS, _PILOT_DIVISIONS ** int(integrand.varies.sum()))
     mesh = mesh_within(n_points, 1 + stretch.rates, integrand.varies)
-    axes = [k for k, _ in stretch.nodes(mesh)]
-    sizes = driver.stage(measure_sizes, driver, integrand, axes).sizes
+    axes, slopes = zip(*stretch.nodes(mesh), strict=True)
+    volumes = product_points(slopes).prod(axis=1).reshape(mesh) / np.prod(mesh)
+    sizes = volumes * driver.stage(measure_sizes, driver, integrand, list(axes)).sizes
     after = [
         np.searchsorted(nodes - nodes[0], (k - nodes[0]) % 1)
         for nodes, k in zip(axes, kpoints.T, strict=True)

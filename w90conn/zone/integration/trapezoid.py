@@ -11,12 +11,15 @@ from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
-from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.maps import LEAST_SHARE, Stretch
 from w90conn.zone.integration.uniform import mesh_tasks
 from w90conn.zone.integration.warp import Warp
 
 Map = Stretch | Warp
 NO_CLAIM = 2 * np.pi  # the error of a sum that tells nothing
+# The strong features hide the decay of those that were given fewer points. These are taken to be
+# this part of the largest coefficient, which is the most that they come to in practice.
+_WEAK_FEATURES = 0.018
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +79,16 @@ def _judged(
 
 
 def weak_errors(decay: Decay, stretch: Map, divisions: Array) -> Array:
-    """Estimate each axis's error from the features that the stretch has given fewer points."""
-    if stretch.full_rates is None:
+    """Estimate each axis's error from the features that the stretch has given fewer points.
+
+    One that has a share s of its points decays at the rate over s. The share follows the logarithm
+    of its weight, so the worst is either the faintest, or one that has nearly all its points.
+    """
+    if not isinstance(stretch, Stretch) or stretch.full_rates is None:
         return np.zeros(3)
-    return decay.weak_features * np.exp(-divisions / stretch.full_rates)
+    faint = stretch.faintest * np.exp(-LEAST_SHARE * divisions / stretch.rates)
+    hidden = _WEAK_FEATURES * np.exp(-divisions / stretch.full_rates)
+    return decay.largest * np.maximum(faint, hidden)
 
 
 class _OnBlock:

@@ -24,7 +24,7 @@ from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Model, Trial
 from w90conn.zone.integration.adaptive import Passes, Tighter
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
-from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
+from w90conn.zone.integration.maps import LEAST_SHARE, HotSpots, Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.planning import (
     LEAST_GROWTH,
     RATE_WORTH_THINNING,
@@ -156,7 +156,11 @@ def _stretch(integrand: TwoDensities, spots: HotSpots, e_folds: float) -> Stretc
     full = fit_symmetric_stretch(spots)
     if full.rates[integrand.varies].max(initial=0) < RATE_WORTH_THINNING:
         return full
-    thin = replace(fit_symmetric_stretch(thinned(spots, e_folds)), full_rates=full.rates)
+    thin = replace(
+        fit_symmetric_stretch(thinned(spots, e_folds)),
+        full_rates=full.rates,
+        faintest=np.exp((LEAST_SHARE - 1) * e_folds),
+    )
     return thin if stretch_gain(integrand, full, thin) > _WORTH_THINNING else full
 
 
