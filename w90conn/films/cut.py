@@ -60,7 +60,7 @@ class FilmProblem(Problem):
     def turns(self) -> Array:
         """List the turns of the crystal's group, of which the film may keep some."""
         group, basis = self.films.bulk.fitted_group, self.compact.basis @ self.films.stack.basis
-        return group.turns(basis) if group else SAME_AXES[None]
+        return group.turns(basis, roughly=True) if group else SAME_AXES[None]
 
 
 class Films:

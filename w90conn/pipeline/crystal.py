@@ -152,7 +152,8 @@ class Crystal:
     @cached_property
     def turns(self) -> Array:
         """List the matrices that may keep the bands, in the compact axes."""
-        return group.turns(self.compact.basis) if (group := self.fitted_group) else SAME_AXES[None]
+        group = self.fitted_group
+        return group.turns(self.compact.basis, roughly=True) if group else SAME_AXES[None]
 
     def start_on_the_group(self) -> None:
         """Let the group be fitted beside other work, since it keeps only one core busy."""

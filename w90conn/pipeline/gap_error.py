@@ -24,7 +24,7 @@ from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
 from w90conn.zone.bands.survey import Survey
 
@@ -92,7 +92,9 @@ def _filled_mesh(model: Model) -> Mesh:
 
 def _is_interpolated(run: Run) -> bool:
     """Tell whether the hoppings are those of an ab initio mesh in this very cell."""
-    return run.kind.value == AB_INITIO and not (run.changes and run.changes.matrices)
+    fills_a_mesh = run.mesh is not None or len(run.model.rvectors) > MOST_TYPED_CELLS
+    is_supercell = run.changes and run.changes.matrices
+    return run.kind.value == AB_INITIO and fills_a_mesh and not is_supercell
 
 
 def relative_gap_error(problem: Problem) -> float:

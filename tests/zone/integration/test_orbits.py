@@ -98,13 +98,14 @@ def test_two_narrow_cones_with_opposite_masses_are_no_images():
     assert abs(result.chern_number) == 1
 
 
-@pytest.mark.parametrize("seed", [0, 9, 24])
-def test_the_kubo_sum_turns_as_a_tensor(monkeypatch, seed):
+@pytest.mark.parametrize(("seed", "is_exact"), [(0, True), (16, True), (9, False), (24, False)])
+def test_the_kubo_sum_turns_as_a_tensor(monkeypatch, seed, is_exact):
+    """A sum over orbits has the symmetry exactly, so a typed model with noise takes all points."""
     case = magnetic_crystals.gapped_crystal(seed)
     own = compute_alpha(case.model, occupied=case.n_occupied, tol=1e-3)
     monkeypatch.setattr(alpha, "_operations", lambda problem: None)
     whole = compute_alpha(case.model, occupied=case.n_occupied, tol=1e-3)
-    assert own.n_kpoints < 0.8 * whole.n_kpoints
+    assert (own.n_kpoints < 0.8 * whole.n_kpoints) == is_exact
     for part in ("alpha_local", "alpha_itinerant"):
         np.testing.assert_allclose(
             getattr(own, part), getattr(whole, part), atol=own.kubo_error + whole.kubo_error

@@ -93,9 +93,15 @@ class Group:
         is_spinless = evidence.is_spinless and self.has_time_reversal > self.has_kramers_pairs
         return bool(evidence.time_reversal or is_spinless)
 
-    def turns(self, basis: Array = SAME_AXES) -> Array:
-        """List the M with E(k M) = E(k), the identity first, in the axes ``basis @ lattice``."""
-        turns = np.unique([x.on_kpoints for x in self.operations.values()], axis=0)
+    def turns(self, basis: Array = SAME_AXES, *, roughly: bool = False) -> Array:
+        """List the M with E(k M) = E(k), the identity first, in the axes ``basis @ lattice``.
+
+        A survey may ask for all that hold ``roughly``, since it weighs them against its gap.
+        """
+        every, among = self.misfits.candidates.operations, self.misfits.matrices
+        turns = np.unique(
+            [every[i].on_kpoints for i in (among if roughly else self.members)], axis=0
+        )
         turns = turns[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]
         return integer_inverse(basis.T) @ turns @ basis.T
 
