@@ -98,7 +98,7 @@ def test_two_narrow_cones_with_opposite_masses_are_no_images():
     assert abs(result.chern_number) == 1
 
 
-@pytest.mark.parametrize(("seed", "is_exact"), [(0, True), (16, True), (9, False), (24, False)])
+@pytest.mark.parametrize(("seed", "is_exact"), [(0, True), (38, True), (9, False), (24, False)])
 def test_the_kubo_sum_turns_as_a_tensor(monkeypatch, seed, is_exact):
     """A sum over orbits has the symmetry exactly, so a typed model with noise takes all points."""
     case = magnetic_crystals.gapped_crystal(seed)
