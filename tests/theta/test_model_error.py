@@ -63,8 +63,8 @@ def test_a_poor_position_scheme_is_named(example):
     assert "keep the .mmn" in result.model_error_advice
 
 
-def test_typed_and_exported_models_are_exact():
-    w90conn.export_tb(EXAMPLES / "gaas_val", "out_tb.dat", functions="all", occupied=4)
+def test_tight_binding_models_and_their_exports_are_exact():
+    w90conn.export_tb(fu_kane_mele(1.0), "out_tb.dat", functions="all")
     for subject in (fu_kane_mele(1.0), save_model(fu_kane_mele(1.0), "typed"), "out"):
         assert compute_theta(subject, mesh=6).theta_model_error is None
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Unpack
 
@@ -30,7 +29,16 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import CertifiedResult, Result, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
-from w90conn.runs.files.terms import FOLDED_MARK, MISSED_MARK, NO_CRYSTAL_MARK, OCCUPIED_MARK
+from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.facts.spin import UNKNOWN
+from w90conn.runs.files.terms import (
+    FOLDED_MARK,
+    MESH_MARK,
+    MISSED_MARK,
+    NO_CRYSTAL_MARK,
+    OCCUPIED_MARK,
+    SPIN_MARK,
+)
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
 
@@ -118,8 +126,10 @@ def export_tb(
 
 
 def _changes(origin: Result) -> list[str]:
-    """List in words what was done to the run's own model."""
-    return ["symmetrised"] * bool(origin.symmetrised) + [x for x in origin.fields if x[0] != "σ"]
+    """List in words the spin, where it is sure, and what was done to the run's own model."""
+    is_sure = origin.spin != UNKNOWN and not origin.facts["spin"]["rivals"]
+    done = ["symmetrised"] * bool(origin.symmetrised) + [x for x in origin.fields if x[0] != "σ"]
+    return [SPIN_MARK + origin.spin] * is_sure + done
 
 
 def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
@@ -129,10 +139,15 @@ def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> Expo
             f"there are no overlaps, so the position matrix is '{run.positions}', not the "
             "equivariant one"
         )
-    stated = settings.occupied is not None or settings.fermi is not None
-    remarks = [f"positions {run.positions}", *changes]
-    if stated:
+    remarks, has_filling = [f"positions {run.positions}", *changes], False
+    if run.mesh and run.kind.value == AB_INITIO:
+        remarks.append(MESH_MARK + " ".join(map(str, run.mesh)))
+    try:
         remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
+        has_filling = True
+    except W90ConnError:  # a metal is exported too, but not a filling that was given wrongly
+        if settings.occupied is not None or settings.fermi is not None:
+            raise
     try:
         require_smooth(
             run, problem.bare.files.smoothness(problem.bare.run.model.n_wann), run.model.n_wann
@@ -141,10 +156,7 @@ def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> Expo
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)
     written = _write(paths, run.model, remarks)
-    if settings.symmetrise and not stated:
-        with suppress(W90ConnError):  # only to say how far the bands at the gap have moved
-            stated = bool(problem.n_occupied)
-    origin = provenance(problem, with_filling=stated)
+    origin = provenance(problem, with_filling=has_filling)
     return assemble(ExportResult, [written, origin], functions="all")
 
 

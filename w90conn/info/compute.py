@@ -87,8 +87,8 @@ def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     Returns
     -------
     Model
-        H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It does not remember the
-        run's spin or Fermi level, but does remember for which results the files are unfit.
+        H(R) in eV and r(R) in Å, with the Wigner–Seitz images applied. It remembers what the
+        files say of the spin, the filling and the mesh, and for which results they are unfit.
 
     Raises
     ------

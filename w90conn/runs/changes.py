@@ -40,7 +40,7 @@ def changed_run(
         return run
     # The overlaps and the ab initio energies know nothing of a field, or of another cell.
     mesh = None if changes.matrices else run.mesh
-    clues, cells = run.filling_clues, changes.n_cells // (run.changes.n_cells if run.changes else 1)
+    clues, cells = run.filling_clues, changes.n_cells
     clues = replace(
         clues,
         exported_count=clues.exported_count and cells * clues.exported_count,

@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 
 from w90conn import defaults
-from w90conn.arrays import Mesh
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import find_seed
 from w90conn.formats.text import PathName
+from w90conn.formats.wt_fields import WtFields
 from w90conn.model.changes.pairing import Sigma
 from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule
@@ -20,17 +20,22 @@ from w90conn.model.model import Model, as_points, plain_model
 from w90conn.model.places import same_crystal
 from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
-from w90conn.runs.centres.check import Centres
 from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.kind import STATED
-from w90conn.runs.facts.smoothness import Smoothness
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS, find_spin, stated_spin
+from w90conn.runs.facts.spin import (
+    DEGENERATE,
+    ONE_CHANNEL,
+    SPINORS,
+    UNKNOWN,
+    find_spin,
+    stated_spin,
+)
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.keywords import unused_keywords
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.choice import open_run
-from w90conn.runs.run import Run
+from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.runs.sigma import find_sigma
 
 Subject = PathName | Model
@@ -53,12 +58,9 @@ class LoadOptions:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LoadedModel(Model):
-    """A model that remembers what its arrays cannot show: for which results it is unfit."""
+    """A model that remembers what its files told: its spin, filling, mesh and fitness."""
 
-    kind: Fact[str]
-    centres_fact: Centres
-    full_smoothness: Smoothness | None
-    mesh: Mesh | None
+    told: Run  # without the files themselves
     find_sigma: Callable[[str | None], Sigma]
 
 
@@ -70,10 +72,7 @@ def load_run(
 ) -> Run:
     if isinstance(subject, Model):
         return _of_model(subject, options)
-    run, route = _open(subject, options, progress, rule)
-    spin, sibling = find_spin(route.inputs, run.model, run.kind, options.spin)
-    unused = tuple(unused_keywords(route.inputs, has_spinors=spin.value == SPINORS))
-    return replace(run, spin=spin, sibling=sibling, unused=unused + run.unused)
+    return _open(subject, options, progress, rule)[0]
 
 
 def load_channels(
@@ -107,22 +106,21 @@ def load_without_files(seedname: PathName, options: LoadOptions) -> Model:
     for caution in run.cautions:
         warn(caution)
     smoothness = RunFiles(run, options.tie_tolerance, route).smoothness(run.model.n_wann)
-    model = LoadedModel(
-        **vars(run.model),
-        kind=run.kind,
-        centres_fact=run.centres,
+    run = replace(run, mesh_data=None, images=None)
+    # A position matrix that was left out cannot be fetched later.
+    defect = NOT_IN_THE_FILES if run.position_defect == LEFT_OUT else run.position_defect
+    told = replace(
+        run,
+        seed=None,
         full_smoothness=smoothness,
-        mesh=run.mesh,
-        find_sigma=partial(_sigma_of_files, replace(run, mesh_data=None), options),
+        position_defect=defect,
+        position_choices=(),
+        stated_fields=WtFields(),  # the model gets them now
+        cautions=(),
     )
+    model = LoadedModel(**vars(run.model), told=told, find_sigma=partial(find_sigma, run))
     changes = changed_run(replace(run, model=model)).changes
     return changes.for_the_user() if changes else model
-
-
-def _sigma_of_files(run: Run, options: LoadOptions, spin_order: str | None) -> Sigma:
-    assert run.seed
-    spin = find_spin(Inputs(run.seed, None, None), run.model, run.kind, options.spin)[0]
-    return find_sigma(replace(run, spin=spin), spin_order)
 
 
 def _open(
@@ -136,19 +134,24 @@ def _open(
     inputs = Inputs(replace(seed, files=seed.files | named), progress, options.model_kind)
     rule = rule or ImageRule(options.tie_tolerance)
     run, route = open_run(inputs, options.source, options.positions, rule)
+    spin, sibling = run.spin, None  # an export states it
+    if options.spin or spin.value == UNKNOWN:
+        spin, sibling = find_spin(route.inputs, run.model, run.kind, options.spin)
+    unused = tuple(unused_keywords(route.inputs, has_spinors=spin.value == SPINORS))
+    run = replace(run, spin=spin, sibling=sibling, unused=unused)
     if (wt := route.inputs.wt) is None:
         return run, route
     if options.no_fields:
         names = dict.fromkeys(wt.fields + wt.film.fields)
-        left_out = tuple(f"{name}, by --no-fields" for name in names)
-        return replace(run, stated_film=wt.film.without_fields(), unused=left_out), route
+        unused += tuple(f"{name}, by --no-fields" for name in names)
+        return replace(run, stated_film=wt.film.without_fields(), unused=unused), route
     stated, film = wt.crystal_fields, wt.film
     if stated.electric:
         vacuum = find_extent(run.model, run.model, _USUAL_GAP, run.mesh).normals
         # A slab is its own film, and must not get the field twice.
         film = film.without_electric_fields() if vacuum[:, stated.axis].any() else film
     shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
-    unused = (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
+    unused += (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
     return replace(run, stated_fields=stated, stated_film=film, unused=unused), route
 
 
@@ -159,13 +162,7 @@ def _of_model(model: Model, options: LoadOptions) -> Run:
         raise InputError("source and positions choose among files; pass them to load_model")
     run, changes = Run.of_model(plain_model(model)), Changes.of(model)
     if isinstance(origin := changes.origin, LoadedModel):
-        run = replace(
-            run,
-            kind=origin.kind,
-            centres=origin.centres_fact,
-            full_smoothness=origin.full_smoothness,
-            mesh=origin.mesh,
-        )
+        run = replace(origin.told, model=run.model)
     if changes.words or isinstance(origin, LoadedModel):
         run = replace(run, changes=changes)
     if options.model_kind:

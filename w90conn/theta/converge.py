@@ -88,6 +88,9 @@ def compute_convergence(
             np.array([r.theta_error for r in results]),
             np.array([run.mesh for run in runs]),
         )
+        steps = np.abs(np.diff(theta))
+        if len(steps) > 1 and steps[-1] > steps[-2] + errors[-3:].sum() + errors[-2]:
+            warn("θ moves more in the last step than in the one before, so it has not settled")
         own = (
             estimate_model_error(
                 finest, results[-1].theta, is_forced=results[-1].theta_by_symmetry is not None
@@ -160,6 +163,4 @@ def _error_from_steps(divisions: Array, theta: Array) -> float:
     """
     steps = np.abs(np.diff(theta))
     left = steps / -np.diff(divisions**-2.0) / divisions[-1] ** 2
-    if len(steps) > 1 and steps[-1] > steps[-2]:
-        warn("θ moves more in the last step than in the one before, so it has not settled")
     return float(max(left.max(), steps[-1]))

@@ -59,7 +59,7 @@ def estimate_model_error(
         bar = problem.group.asymmetry.error_bar
         is_exact = run.is_exact and np.isfinite(problem.group.asymmetry.model_error)
         return ModelError() if is_exact else combined({BROKEN_SYMMETRY: bar})
-    if run.seed is None or run.is_exact or not wanted:
+    if run.is_exact or not wanted:
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
     free = nearest_quantised(theta, problem.extent.dimensions.value)[1]

@@ -54,7 +54,7 @@ def sound_centres(evidence: Evidence) -> SoundCentres:
     source, question = source_of(inputs, terms), CENTRES
     if terms.centres_kind == GIVEN:
         question = CENTRES._replace(flags="other centres, or correct the file that disputes them")
-    if terms.centres_kind == terms.kind and evidence.kind.value != AB_INITIO:
+    if terms.centres_kind == terms.kind and (terms.folded or evidence.kind.value != AB_INITIO):
         bonds, own = Bonds.of(terms, terms.centres, None), [terms.centres]
         others = () if terms.folded else tuple(rival_readings(evidence, bonds, terms.centres, own))
         fact: Centres = Fact(CENTRES, Reading(terms.centres, source, "as listed"), others)

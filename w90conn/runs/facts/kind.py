@@ -23,7 +23,8 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
         return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
     count = len(terms.rvectors)
     if terms.folded:
-        return Fact.known(MODEL_KIND, EXPORTED, f"the header of {name}")
+        kind = AB_INITIO if terms.exported_mesh else EXPORTED
+        return Fact.known(MODEL_KIND, kind, f"the header of {name}")
     # WannierBerri saves typed models too.
     if terms.from_wannier90 or (terms.from_wannierberri and count > MOST_TYPED_CELLS):
         return Fact.known(MODEL_KIND, AB_INITIO, f"the header of {name}")

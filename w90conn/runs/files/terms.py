@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from w90conn.arrays import Array, Mesh
+from w90conn.arrays import Array, Mesh, as_mesh
 
 HOPPINGS = "hoppings"  # in place of a kind of file
 # In the first line of a _tb.dat that this program wrote.
 FOLDED_MARK = "images folded in"
 OCCUPIED_MARK = "occupied bands: "
+MESH_MARK, SPIN_MARK = "ab initio mesh: ", "spin: "
 MISSED_MARK = "theta missed by "
 NO_CRYSTAL_MARK = "no crystal with all bands filled"
 
@@ -34,8 +35,21 @@ class Hoppings:
 
     @property
     def n_occupied(self) -> int | None:
-        match = re.search(OCCUPIED_MARK + r"(\d+)", self.comment) if self.folded else None
-        return int(match[1]) if match else None
+        return int(count) if (count := self._remark(OCCUPIED_MARK, r"\d+")) else None
+
+    @property
+    def exported_mesh(self) -> Mesh | None:
+        """Return the mesh of the ab initio run whose whole model was exported."""
+        counts = self._remark(MESH_MARK, r"[1-9]\d{0,2}( [1-9]\d{0,2}){2}")
+        return as_mesh(list(map(int, counts.split()))) if counts else None
+
+    @property
+    def exported_spin(self) -> str | None:
+        return self._remark(SPIN_MARK, "spinors|degenerate|one channel")
+
+    def _remark(self, mark: str, pattern: str) -> str | None:
+        match = re.search(f"{mark}({pattern})", self.comment) if self.folded else None
+        return match[1] if match else None
 
     @property
     def from_wannier90(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
+from w90conn.facts import SPIN, Fact
 from w90conn.model.fields import is_point_like
 from w90conn.model.images import ImageRule, fold, likely_mesh, on_mesh_points
 from w90conn.model.model import Model
@@ -20,6 +21,7 @@ from w90conn.runs.centres.check import SoundCentres, disputed_centres, sound_cen
 from w90conn.runs.centres.evidence import Disputed, Evidence
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_connection
+from w90conn.runs.facts.spin import NO_SIGN_OF_SPIN
 from w90conn.runs.files.listed_images import wannier90_images, with_listed_images
 from w90conn.runs.files.terms import HOPPINGS, NO_CRYSTAL_MARK, RealSpaceTerms
 from w90conn.runs.routes.ab_initio import AbInitio
@@ -57,7 +59,11 @@ class RealSpaceRoute(Route):
         terms = self.terms
         if NO_CRYSTAL_MARK in terms.comment:
             return Smoothness(False, "the run that it was exported from showed none")
-        if not self._evidence.kind.may_be(AB_INITIO) or "wannier90" not in self.schemes:
+        if (
+            terms.folded
+            or not self._evidence.kind.may_be(AB_INITIO)
+            or "wannier90" not in self.schemes
+        ):
             return None
         assert terms.position is not None
         mesh = self._evidence.mesh or likely_mesh(terms.rvectors)
@@ -191,7 +197,10 @@ class RealSpaceRoute(Route):
             kind=evidence.kind,
             centres=sound.fact,
             filling_clues=self._filling_clues(inputs.win.disentangles, data.n_occupied),
-            mesh=evidence.mesh,
+            mesh=data.exported_mesh or evidence.mesh,
+            spin=Fact.known(SPIN, spin, "the header")
+            if (spin := data.exported_spin)
+            else NO_SIGN_OF_SPIN,
             images=images,
             position_defect=self._position_defect(positions, model),
             cautions=tuple(cautions),
@@ -205,7 +214,8 @@ class RealSpaceRoute(Route):
             # A matrix whose loss is unknown is worth no more than none.
             is_known = self._sound.stencil and self._odds_of_far <= 1 / DECISIVE
             return ABOUT_THE_ORIGIN if is_known else NOT_IN_THE_FILES
-        return NOT_IN_THE_FILES if self.source == "npz" and is_point_like(model) else None
+        may_have_none = self.source == "npz" or self.terms.exported_mesh
+        return NOT_IN_THE_FILES if may_have_none and is_point_like(model) else None
 
     def _on_mesh(self, terms: Array, mesh: Mesh) -> Array:
         """Fold the terms onto the cells of the mesh's supercell, and undo any jumps in r."""

@@ -1,0 +1,45 @@
+"""A loaded or an exported model gives the answers of the run that it came from."""
+
+import numpy as np
+import pytest
+from support import CASES, EXAMPLES
+
+import w90conn
+
+
+def loaded(seed):
+    return w90conn.load_model(seed)
+
+
+def exported(seed):
+    return w90conn.export_tb(seed, "x_tb.dat", functions="all").tb_file
+
+
+@pytest.mark.parametrize("copy_of", [loaded, exported])
+def test_the_filling_and_the_model_error_are_kept(copy_of):
+    seed = EXAMPLES / "afm_plus"
+    own, copy = (w90conn.compute_theta(x, tol=1e-4) for x in (seed, copy_of(seed)))
+    assert copy.n_occupied == 8
+    assert copy.theta == pytest.approx(own.theta, abs=1e-4)
+    assert copy.theta_model_error == pytest.approx(own.theta_model_error, rel=0.05)
+
+
+@pytest.mark.parametrize("copy_of", [loaded, exported])
+def test_the_spin_is_kept(copy_of):
+    seed = EXAMPLES / "gaas"
+    own, copy = (w90conn.compute_polarization(x, mesh=6) for x in (seed, copy_of(seed)))
+    assert copy.spin_degeneracy == 2
+    np.testing.assert_allclose(copy.polarization_quantum, own.polarization_quantum)
+
+
+@pytest.mark.parametrize("copy_of", [loaded, exported])
+def test_a_verdict_within_the_models_error_is_kept(copy_of):
+    assert (
+        w90conn.compute_theta(copy_of(CASES / "false_tr_broken_gauge")).theta_by_symmetry == np.pi
+    )
+
+
+def test_a_supercell_of_a_loaded_model_has_the_electrons_of_its_cells():
+    model = loaded(EXAMPLES / "gaas").supercell((1, 1, 2))
+    assert w90conn.describe(model).n_occupied == 8
+    assert w90conn.describe(model, supercell=(1, 2, 1)).n_occupied == 16
