@@ -1,7 +1,7 @@
 """Time WannierBerri beside the Kubo sum and the Hall integral, at equal accuracy.
 
 Each program uses its own reduction by symmetry, on one core, with the same symmetrised model. Our
-times include finding that symmetry, surveying the gap and estimating the error. WannierBerri is
+times include finding that symmetry, scanning the gap and estimating the error. WannierBerri is
 told the group, and timed twice: for its first setting that proves good enough, which only hindsight
 knows; and for all settings up to the next one, as a user would run them.
 """

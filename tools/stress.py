@@ -45,10 +45,10 @@ from w90conn.zone.bands import store, wedge
 # The threshold of each shortcut of large models, and a value with which every model takes it.
 SHORTCUTS = (
     (arrays, "_MOST_IN_DOUBLE_PRECISION", 0),  # positions and overlaps in single precision
-    (probes, "_NEAR_BANDS", 1),  # the survey's window of bands, on each side of the gap
+    (probes, "_NEAR_BANDS", 1),  # the gap scan's window of bands, on each side of the gap
     (series, "_LARGEST_FULL_TABLE", 0),  # Fourier tables without their empty rows
     (store, "_MOST_BYTES", 2**20),  # a store that is too small for all the states
-    (wedge, "_FEWEST_FUNCTIONS", 0),  # a survey of only a wedge of the zone
+    (wedge, "_FEWEST_FUNCTIONS", 0),  # a gap scan of only a wedge of the zone
     (second_gauge, "_FEWEST_FUNCTIONS", 0),  # θ in two gauges at once
 )
 # Kinds of symmetric crystal, and what is compared for each.

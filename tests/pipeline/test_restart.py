@@ -26,7 +26,7 @@ from w90conn.driver.keys import digest
 from w90conn.model.compact import make_compact
 from w90conn.zone.integration import integrands
 
-SEARCH = {"surveying the gap", "finding trial orbitals", "certifying the gauge"}
+SEARCH = {"scanning the gap", "finding trial orbitals", "checking the gauge"}
 MODEL = fu_kane_mele(2.5)
 
 
@@ -102,7 +102,7 @@ def test_work_on_other_inputs_is_never_used(change):
     options = {"tol": 1e-6} | ({"trial": KRAMERS_PAIR} if change == "trial" else {})
     result = compute_theta(model, checkpoint="c", progress=(seen := Watch()), **options)
     assert result.to_dict() == compute_theta(model, **options).to_dict()
-    assert {"certifying the gauge", "integrating, pass 1"} <= seen.labels
+    assert {"checking the gauge", "integrating, pass 1"} <= seen.labels
     assert Path("c").read_bytes() == before
 
 
@@ -120,14 +120,14 @@ def test_a_resume_after_an_input_file_has_changed(cli, watch):
 @pytest.mark.parametrize(
     "words", [["--tol", 1e-7], ["--mesh", 9, 10, 11], ["polarization"], ["export", "--mesh", 4]]
 )
-def test_the_survey_and_the_gauge_serve_other_settings_and_commands(cli, watch, words):
+def test_the_scan_and_the_gauge_serve_other_settings_and_commands(cli, watch, words):
     seed = save_model(models.relabel_axes(MODEL, np.array([[1, 0, 2], [0, 1, 0], [0, 0, 1]])), "x")
     assert cli(seed, "--tol", 1e-2).status == 0
     assert watch.labels >= SEARCH
     watch.labels.clear()
     reused = cli(*words, seed, "--json").json
     # A task that prefers the model's own functions certifies those, but needs no search.
-    assert not watch.labels & (SEARCH - {"certifying the gauge"} if words[0][0] != "-" else SEARCH)
+    assert not watch.labels & (SEARCH - {"checking the gauge"} if words[0][0] != "-" else SEARCH)
     for path in Path().glob("*.h5"):
         path.unlink()
     assert cli(*words, seed, "--json").json == reused

@@ -101,11 +101,11 @@ def resume(name, caplog, seed="fkm_pi"):
 
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_other_code_gives_its_trial_orbitals_and_nothing_else(version, caplog):
-    """Each holds a survey, a gauge, and the first task of an integral."""
+    """Each holds a gap scan, a gauge, and the first task of an integral."""
     theta, steps = resume(f"checkpoint_v{version}.h5", caplog)
     assert theta == pytest.approx(np.pi, abs=1e-4)
     starts = {label for label, done, _ in steps if done == 0}
-    assert starts >= {"surveying the gap", "certifying the gauge", "integrating"}
+    assert starts >= {"scanning the gap", "checking the gauge", "integrating"}
     assert "finding trial orbitals" not in {label for label, *_ in steps}
     assert "certified again" in caplog.text
 

@@ -1,4 +1,4 @@
-"""The store of the survey's states, and the links between boxes that the vortex test takes."""
+"""The store of the gap scan's states, and the links between boxes that the vortex test takes."""
 
 import models
 import numpy as np
@@ -13,7 +13,7 @@ from w90conn.zone.bands.boxes import Boxes, bisect, starting_mesh
 from w90conn.zone.gauge.vortices import links_between
 
 
-def test_the_gauge_needs_few_states_besides_those_of_the_survey(monkeypatch):
+def test_the_gauge_needs_few_states_besides_those_of_the_scan(monkeypatch):
     case, real, solved = models.insulator(3), store.solve_states, []
 
     def counted(fields, count):

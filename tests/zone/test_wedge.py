@@ -1,4 +1,4 @@
-"""The survey of a wedge of the zone, against that of the whole."""
+"""The gap scan of a wedge of the zone, against that of the whole."""
 
 import models
 import numpy as np
@@ -11,16 +11,16 @@ from w90conn.model.compact import make_compact
 from w90conn.symmetry.group.decide import find_group
 from w90conn.symmetry.group.misfits import Evidence
 from w90conn.zone.bands import store
+from w90conn.zone.bands.scan import scan_gap
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import survey_zone
 from w90conn.zone.integration.maps import HotSpots, fit_stretch
 
 
-def survey(model, count, *, everywhere):
+def scan(model, count, *, everywhere):
     """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
     turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
-    return survey_zone(Spectrum(compact, Driver(Threads(1))), count, None if everywhere else turns)
+    return scan_gap(Spectrum(compact, Driver(Threads(1))), count, None if everywhere else turns)
 
 
 def cones(first_mass, second_mass):
@@ -47,7 +47,7 @@ def test_a_wedge_finds_the_same_gap_and_hard_places_with_fewer_states(monkeypatc
     found = []
     for everywhere in (False, True):
         counts.append(0)
-        found.append(survey(model, 2, everywhere=everywhere))
+        found.append(scan(model, 2, everywhere=everywhere))
     part, whole = found
     assert len(part.turns) >= 8
     assert counts[0] < 0.5 * counts[1]
@@ -61,11 +61,11 @@ def test_a_wedge_finds_the_same_gap_and_hard_places_with_fewer_states(monkeypatc
 @pytest.mark.parametrize("masses", [(0.004, 0), (0, 0.004)])
 def test_a_gap_that_closes_only_outside_the_wedge_is_found(masses):
     with pytest.raises(UndefinedError, match="closes"):
-        survey(cones(*masses), 1, everywhere=False)
+        scan(cones(*masses), 1, everywhere=False)
 
 
 @pytest.mark.parametrize("masses", [(0.02, 0.0195), (0.0195, 0.02)])
 def test_the_least_of_nearly_equal_minima_is_reported(masses):
-    found = survey(cones(*masses), 1, everywhere=False)
+    found = scan(cones(*masses), 1, everywhere=False)
     assert len(found.turns) == 8
     assert found.minima.values[0] == pytest.approx(0.039, rel=1e-3)

@@ -45,7 +45,7 @@ def measure_drift(problem: Problem, kubo: Array) -> KuboDrift:
     run, model, j = problem.run, problem.compact.model, problem.n_occupied
     counts = np.where(problem.spectrum.dispersive, 4, 1)
     samples = problem.spectrum.energies(product_points([np.arange(n) / n for n in counts]))
-    bottom = float(problem.survey.boxes.readings.band_edges[:, 1].min())
+    bottom = float(problem.scan.boxes.readings.band_edges[:, 1].min())
     # Rounded, so that the cutoffs are the same on every processor.
     cutoffs = np.linspace(bottom, samples.max() + 0.01, _CUTOFFS + 1).round(2)
     width, cutoffs = max(0.01, float(cutoffs[1] - cutoffs[0])) / 2, cutoffs[1:]

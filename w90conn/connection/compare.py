@@ -248,7 +248,7 @@ def _other_schemes(problem: Problem) -> dict[str, list[float]]:
             try:
                 other = problem.variant(problem.files.with_positions(scheme))
                 try:
-                    gauge = other.certify(problem.trial)
+                    gauge = other.check_smoothness(problem.trial)
                 except BadGauge:
                     gauge = other.searched_gauge()
             except W90ConnError as error:

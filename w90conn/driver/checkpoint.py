@@ -177,8 +177,8 @@ class Checkpoint:
 def _trials(stages: h5py.Group) -> Iterator[Trial]:
     for key, group in stages.items():
         for cells, coefficients in _TRIAL_NAMES:
-            # Orbitals that were only certified are the user's, and may be poor on purpose.
-            if cells in group and not key.startswith("certify"):
+            # Orbitals that were only checked are the user's, and may be poor on purpose.
+            if cells in group and not key.startswith(("certify", "check_smoothness")):
                 yield Trial(group[cells][()], group[coefficients][()])
 
 

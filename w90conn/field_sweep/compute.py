@@ -179,7 +179,7 @@ def _thickness(films: Films) -> int:
 
 
 def _gaps(problem: Problem) -> tuple[float, float]:
-    if not len(minima := problem.survey.minima):
+    if not len(minima := problem.scan.minima):
         return np.nan, np.nan
     return float(minima.values[0]), problem.gap_edges[1] - problem.gap_edges[0]
 
@@ -203,14 +203,14 @@ def _film_row(films: Films, film: Problem) -> _Row:
     require_insulator(films, film, films.thicknesses[0])
     if gap_is_in_doubt(films.bulk):
         return _Row(*_gaps(film), reason="the ab initio mesh is too coarse")
-    chern = int(user_chern_numbers(film.spectrum, film.survey)[2])
+    chern = int(user_chern_numbers(film.spectrum, film.scan)[2])
     return _Row(*_gaps(film), invariant=chern, value=chern)
 
 
 def _undefined_row(problem: Problem | None, error: UndefinedError) -> _Row:
     """Give the reason, and only those gaps that were measured before the refusal."""
     gaps = error.details.get("gap", np.nan), np.nan
-    if problem and "survey" in vars(problem):
+    if problem and "scan" in vars(problem):
         gaps = _gaps(problem)
     chern = error.details.get("chern_numbers")
     return _Row(

@@ -13,7 +13,7 @@ from w90conn.notes import warn
 from w90conn.runs.run import FillingClues, Level
 from w90conn.zone.bands.chern import require_no_chern_number
 from w90conn.zone.bands.gaps import BandRanges, Gap
-from w90conn.zone.bands.survey import survey_zone
+from w90conn.zone.bands.scan import scan_gap
 
 # DFT codes put the Fermi level on a band edge of their own mesh, which interpolation overshoots:
 # by up to this much (eV), and by no more than this part of the band's width.
@@ -181,7 +181,7 @@ def _no_gap_at(bands: BandRanges, level: Level) -> InputError | UndefinedError:
         return InputError(f"{level} lies below all bands {remedy}", FILLING.code)
     if 0 < (count := bands.usually_below(level.energy)) < len(bands.highest):
         try:
-            require_no_chern_number(bands.spectrum, survey_zone(bands.spectrum, count))
+            require_no_chern_number(bands.spectrum, scan_gap(bands.spectrum, count))
         except UndefinedError as error:
             message = f"{level} lies in no gap {remedy}. There, {error}"
             return UndefinedError(message, error.code, error.details)

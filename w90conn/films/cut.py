@@ -73,7 +73,7 @@ class Films:
         run = bulk.run
         if cut.layers is not None and cut.cells is not None:
             raise InputError("--layers and --cells both give the thickness; use only one")
-        # The survey of the crystal takes time, so all that can be refused without it goes first.
+        # The gap scan of the crystal takes time, so all that can be refused without it goes first.
         self.bulk, self.is_slab = bulk, False
         self.stack = _stack(run.model, _miller(cut.miller), cut.height)
         self.thicknesses = _thicknesses(cut, self.stack)
@@ -118,7 +118,7 @@ class Films:
         return _miller((miller if run.stated_film.fields else _upright(miller)).tolist())
 
     def _likely_normal(self, cut: Cut) -> Array:
-        """Guess the normal before the crystal is surveyed, since its fields may follow that."""
+        """Guess the normal before the crystal is scanned, since its fields may follow that."""
         if not self._has_axial_exchange:
             return self.stack.levels.normal
         extent, stated = self.bulk.extent_for(), self._stated_miller()
@@ -235,7 +235,7 @@ class Films:
         if abs(neutral - round(neutral)) <= _NEARLY_WHOLE and round(neutral):
             return round(neutral), "the electrons of its layers"
         # The cut shares out covalent bonds. The crystal's gap then says which states are filled.
-        bottom, top = bulk.survey.minima.readings.band_edges[0]
+        bottom, top = bulk.scan.minima.readings.band_edges[0]
         if count := _bands_below(spectrum, (bottom + top) / 2, _FILLING_MESH):
             return count, "the middle of the crystal's gap"
         raise InputError(

@@ -2,7 +2,7 @@
 
 Two gapless faces mix in a thin film, and that opens a gap. The film is then an insulator, but says
 nothing of a surface. So it must be thicker than the states in the crystal's gap can reach. Then a
-surface state lies well within that gap, and the survey finds it. If the gap there comes from
+surface state lies well within that gap, and the gap scan finds it. If the gap there comes from
 mixing, its edges are the sum and the difference of a state on the top face and one on the bottom.
 """
 
@@ -50,12 +50,12 @@ def thinner(stack: Stack, n_layers: int) -> int:
 def decay_length(films: Films) -> float:
     """Find how far, in periods, a state in the crystal's gap can reach along the normal."""
     bulk = films.bulk
-    if films.is_slab or not len(bulk.survey.minima):
+    if films.is_slab or not len(bulk.scan.minima):
         return 0.0
     direction = bulk.compact.basis @ films.stack.levels.miller
-    boxes = bulk.survey.boxes
+    boxes = bulk.scan.boxes
     fastest = np.argsort(-(boxes.rates @ np.abs(direction)).round(4), kind="stable")
-    boxes = bulk.survey.minima + boxes[fastest[:_FASTEST_BOXES]]
+    boxes = bulk.scan.minima + boxes[fastest[:_FASTEST_BOXES]]
     h, velocity, _ = bulk.spectrum.fields.at(boxes.centres)
     along = np.einsum("ca,kamn->kcmn", np.outer((1, 0, 0), direction), velocity)
     return round(
@@ -69,12 +69,12 @@ def is_thick(stack: Stack, n_layers: int, length: float) -> bool:
 
 def mixing_of_faces(films: Films, film: Problem, n_layers: int) -> float:
     """Return the most that the faces mix at a low minimum of the gap, or raise if it closes."""
-    if films.fields.offsetting:  # the survey of crossing cones is slow, so a descent goes first
+    if films.fields.offsetting:  # the gap scan of crossing cones is slow, so a descent goes first
         kpoints, gaps = _descents(films, film, n_layers, n_layers, _NO_POINTS, np.array(STEPS))[1:]
         if gaps[0] < _least_gap(films, film):
             raise _no_gap(films, film, n_layers, kpoints[0], gaps[0])
     try:
-        minima = _distinct(film.survey.minima)
+        minima = _distinct(film.scan.minima)
     except UndefinedError as error:
         kpoint = np.array(error.details["kpoint"])
         gap = error.details["gap"]
@@ -93,12 +93,12 @@ def require_insulator(films: Films, film: Problem, n_layers: int) -> list[str]:
 
     Bands that overlap in energy within one face are let pass, as they are in a crystal.
     """
-    if not len(film.survey.minima):
+    if not len(film.scan.minima):
         return []
     bottom, top = film.gap_edges
     fermi, slack = films.bulk.settings.fermi, film.spectrum.closed_gap
     if bottom > top:
-        likely = film.compact.user_kpoint(film.survey.minima.centres)
+        likely = film.compact.user_kpoint(film.scan.minima.centres)
         gaps = face_gaps(film, _side(films.stack, n_layers), likely)
         if error := offset_faces(
             film.run.name, gaps, _least_gap(films, film), films.fields.offsetting
@@ -124,7 +124,7 @@ def crystal_chern_numbers(films: Films) -> Array:
     """Return the crystal's Chern numbers, or raise if the plane cuts through its Chern layers."""
     if films.is_slab:
         return np.zeros(3, int)
-    chern = user_chern_numbers(films.bulk.spectrum, films.bulk.survey)
+    chern = user_chern_numbers(films.bulk.spectrum, films.bulk.scan)
     if np.cross(chern, miller := films.stack.levels.miller).any():
         along = " ".join(map(str, chern // np.gcd.reduce(chern) * np.sign(chern[chern != 0][-1])))
         raise UndefinedError(
@@ -139,7 +139,7 @@ def crystal_chern_numbers(films: Films) -> Array:
 
 def layers_to_part(films: Films, film: Problem, n_layers: int, length: float) -> int:
     """Follow the gap to thicker films until the faces part. Raises if it closes first."""
-    stack, thick, minima = films.stack, n_layers, _distinct(film.survey.minima)
+    stack, thick, minima = films.stack, n_layers, _distinct(film.scan.minima)
     kpoints, steps = film.compact.user_kpoint(minima.centres), np.full(3, minima.halves.min())
     while True:
         film.driver.progress("trying thicker films", stack.size(thick), stack.size(thick) + 300)
@@ -163,7 +163,7 @@ def _descents(
 ) -> tuple[float, Array, Array]:
     """Find the least gaps of ``film`` as if it had ``thick`` layers, with the same voltage.
 
-    There is no survey: descents start from ``kpoints``, and where a surface state is likely.
+    There is no gap scan: descents start from ``kpoints``, and where a surface state is likely.
     Returns the most that the faces mix at the minima, their k-points and the gaps.
     """
     cells = (thick - n_layers) // films.stack.layers_per_cell
@@ -183,7 +183,7 @@ def _likely_points(films: Films) -> Array:
     if films.is_slab:
         return _NO_POINTS
     bulk = films.bulk
-    in_bulk = bulk.compact.user_kpoint(bulk.survey.minima.centres[:_MINIMA])
+    in_bulk = bulk.compact.user_kpoint(bulk.scan.minima.centres[:_MINIMA])
     return in_bulk @ films.stack.basis.T * (1, 1, 0)
 
 

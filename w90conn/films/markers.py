@@ -68,7 +68,7 @@ def integrate_markers(
         part, origin, least = _PART_OF_A_STEP, judged.top[0], judged.tol
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
     integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
-    turns = film.survey.turns  # of which those serve that leave each layer and its marker as it is
+    turns = film.scan.turns  # of which those serve that leave each layer and its marker as it is
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
     while True:
         precision, rounding = cheapest_precision(film, tol)

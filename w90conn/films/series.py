@@ -212,7 +212,7 @@ class FilmSeries:
         if self.is_in_doubt:
             chern = None
         elif abs(total - round(total)) + error > _CLEARLY_WHOLE:
-            chern = int(user_chern_numbers(film.spectrum, film.survey)[2])
+            chern = int(user_chern_numbers(film.spectrum, film.scan)[2])
         result = replace(
             result,
             converged=2 * np.pi * error <= markers.tol,

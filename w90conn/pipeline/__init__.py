@@ -1,1 +1,1 @@
-"""From options and a run to a survey, a gauge and integrals."""
+"""From options and a run to a gap scan, a gauge and integrals."""

@@ -34,8 +34,8 @@ from w90conn.runs.support import require_unsplit_gap
 from w90conn.symmetry.group.decide import SAME_AXES, Asymmetry, Group
 from w90conn.symmetry.group.misfits import EXACT
 from w90conn.zone.bands.gaps import gap_edges
+from w90conn.zone.bands.scan import GapScan, scan_gap
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey, survey_zone
 from w90conn.zone.bands.wedge import is_worth_a_wedge
 from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
@@ -45,7 +45,7 @@ from w90conn.zone.integration.uniform import mesh_within
 _UNSEEN_GAP = 0.5  # eV
 _RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 # The mesh of an estimate depends on the run alone, and leaves it good to about a third.
-# A point costs as much as four of the survey's boxes, so there are at most half as many.
+# A point costs as much as four of the gap scan's boxes, so there are at most half as many.
 _FEWEST_DIVISIONS, _DIVISIONS_PER_RATE = 4, 1.4
 _FEWEST_POINTS, _POINTS_PER_BOX = 216, 0.5
 _FIRST_POINTS, _FAR_BELOW = 100, 3
@@ -211,7 +211,7 @@ class Crystal:
     def extent(self) -> Extent:
         if self.has_singular_gauge:
             return self.extent_for(0.0)  # the gap may be inverted by any coupling
-        gaps = self.survey.minima.values
+        gaps = self.scan.minima.values
         return self.extent_for(float(gaps[0]) if len(gaps) else _UNSEEN_GAP)
 
     def extent_for(self, gap: float = _UNSEEN_GAP) -> Extent:
@@ -229,26 +229,26 @@ class Crystal:
         return found + ([self.extent.dimensions] if "extent" in taken else [])
 
     @cached_property
-    def survey(self) -> Survey:
+    def scan(self) -> GapScan:
         spectrum, count = self.spectrum, self.n_occupied
         # The states are stored for a gauge, which needs them everywhere.
         everywhere = spectrum.store.is_open or not is_worth_a_wedge(spectrum)
         turns = None if everywhere else self.turns
-        survey: Survey = self.driver.stage(survey_zone, spectrum, count, turns)
-        if self.run.stated_fields.zeeman and len(survey.minima):
-            bottom, top = gap_edges(self.spectrum, survey)
+        scan: GapScan = self.driver.stage(scan_gap, spectrum, count, turns)
+        if self.run.stated_fields.zeeman and len(scan.minima):
+            bottom, top = gap_edges(self.spectrum, scan)
             require_unsplit_gap(self.run, top - bottom)
-        return survey
+        return scan
 
     @cached_property
     def gap_edges(self) -> tuple[float, float]:
-        return gap_edges(self.spectrum, self.survey)
+        return gap_edges(self.spectrum, self.scan)
 
     def hot_spots(
         self, compact: Compact, gauge: Gauge | None = None, *, with_weights: bool = False
     ) -> HotSpots:
         """Find where the bands or the gauge change fast, in the axes of ``compact``."""
-        probed = [self.survey.boxes, self.survey.minima]
+        probed = [self.scan.boxes, self.scan.minima]
         probed += [gauge.boxes, gauge.minima] if gauge else []
         kpoints, rates = (np.vstack([getattr(x, y) for x in probed]) for y in ("centres", "rates"))
         # Where the bands are stationary, their curvature sets the rate, which the probes miss.
@@ -265,7 +265,7 @@ class Crystal:
         stretch, model = fit_symmetric_stretch(self.hot_spots(self.compact)), self.compact.model
         varies, reach = np.asarray(model.rvectors.any(axis=0)), np.abs(model.rvectors).max(axis=0)
         enough = np.prod(_FEWEST_DIVISIONS + _DIVISIONS_PER_RATE * stretch.rates, where=varies)
-        n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(self.survey.boxes)))
+        n_points = max(_FEWEST_POINTS, min(float(enough), _POINTS_PER_BOX * len(self.scan.boxes)))
         for_hoppings = np.prod(_DIVISIONS_PER_REACH * reach, where=varies)
         n_points = max(n_points, min(float(for_hoppings), _CHEAP_ELEMENTS / model.n_wann**2))
         return stretch, mesh_within(min(n_points, most_points), stretch.rates, varies)

@@ -51,13 +51,13 @@ def provenance(problem: Problem, *, with_filling: bool = True) -> Result:
 
 
 def gap_evidence(problem: Problem) -> GapEvidence:
-    """Record the gap; or, if there is none to survey, whether the Wannier gauge is smooth."""
+    """Record the gap; or, if there is none to scan, whether the Wannier gauge is smooth."""
     if problem.has_singular_gauge or problem.n_occupied == problem.run.model.n_wann:
         if found := problem.smoothness:
             verdict = "smooth" if found.is_smooth else "singular"
             return GapEvidence(wannier_gauge=f"{verdict}: {found.evidence}")
         return GapEvidence()
-    minima = problem.survey.minima
+    minima = problem.scan.minima
     direct, indirect = float(minima.values[0]), problem.gap_edges[1] - problem.gap_edges[0]
     _check_gap(problem, direct, indirect)
     return GapEvidence(

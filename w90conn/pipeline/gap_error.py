@@ -26,14 +26,14 @@ from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
-from w90conn.zone.bands.survey import Survey
+from w90conn.zone.bands.scan import GapScan
 
 # These three were fitted to generated crystals with narrow dips; tools/calibrate.py tests them.
 _OUTER = 0.4  # of the way to a face of the supercell, from which a hopping begins to count
 _MARGIN = 2.6  # the error of the gap, over what those hoppings add to it
 _RESOLVED = 4.6  # typical hoppings across a supercell, at which a dip shows half of its depth
 _STEEPEST_END = 100  # hoppings that fall by more than this to the last cells do not go on
-_POINTS = 32  # of the survey, where the gap is smallest for its distance from the mesh
+_POINTS = 32  # of the gap scan, where the gap is smallest for its distance from the mesh
 _EDGE_BANDS = 2  # on each side of the gap
 
 
@@ -47,24 +47,24 @@ class GapError:
     part_at_minimum: float  # the error over the gap, where the gap is smallest
 
 
-_MEASURED: WeakKeyDictionary[Survey, GapError] = WeakKeyDictionary()
+_MEASURED: WeakKeyDictionary[GapScan, GapError] = WeakKeyDictionary()
 
 
 def _measured(problem: Problem) -> GapError | None:
     run = problem.run
-    if not _is_interpolated(run) or problem.has_singular_gauge or not len(problem.survey.minima):
+    if not _is_interpolated(run) or problem.has_singular_gauge or not len(problem.scan.minima):
         return None
-    if problem.survey not in _MEASURED:  # the key of a stage takes a pass over the whole model
+    if problem.scan not in _MEASURED:  # the key of a stage takes a pass over the whole model
         model, mesh = _as_interpolated(problem), _named_mesh(run)
         cells = np.diag(mesh or _filled_mesh(run.model))
         supercell = cells @ np.linalg.inv(problem.compact.basis) @ model.lattice
-        inputs = model, problem.survey, supercell, mesh is not None, run.cell_from is not None
-        _MEASURED[problem.survey] = problem.driver.stage(gap_error, problem.driver, *inputs)
-    return _MEASURED[problem.survey]
+        inputs = model, problem.scan, supercell, mesh is not None, run.cell_from is not None
+        _MEASURED[problem.scan] = problem.driver.stage(gap_error, problem.driver, *inputs)
+    return _MEASURED[problem.scan]
 
 
 def _as_interpolated(problem: Problem) -> Model:
-    """Return the hoppings as the mesh gave them, in the axes of the survey."""
+    """Return the hoppings as the mesh gave them, in the axes of the gap scan."""
     model, basis = problem.compact.model, problem.compact.basis
     if problem.unsymmetrised:  # an average over the group moves some beyond the supercell
         model = with_axes(problem.unsymmetrised[0], basis)
@@ -124,7 +124,7 @@ def gap_is_in_doubt(problem: Problem) -> bool:
 
 
 def gap_error(
-    driver: Driver, model: Model, survey: Survey, supercell: Array, is_known: bool, has_cell: bool
+    driver: Driver, model: Model, scan: GapScan, supercell: Array, is_known: bool, has_cell: bool
 ) -> GapError:
     """Estimate the gap's error where it matters most.
 
@@ -136,16 +136,16 @@ def gap_error(
     vacuum = ~model.rvectors.any(axis=0)
     axes, steps = (x[~np.rint(x @ inverse)[:, vacuum].any(axis=1)] for x in (axes, steps))
     if not len(steps):
-        return GapError(0.0, float(survey.minima.values[0]), survey.minima.centres[0], 0.0)
+        return GapError(0.0, float(scan.minima.values[0]), scan.minima.centres[0], 0.0)
 
     def off_mesh(kpoints: Array, vectors: Array) -> Array:
         turns = (kpoints - np.rint(kpoints)) @ np.rint(vectors @ inverse).T
         return np.abs(np.sin(np.pi * (turns if is_known else turns.clip(-0.5, 0.5))))
 
-    boxes, j = survey.minima + survey.boxes, survey.n_occupied
+    boxes, j = scan.minima + scan.boxes, scan.n_occupied
     nearness = boxes.values / (off_mesh(boxes.centres, steps).mean(axis=1) + 1e-9)
     ranked = np.argsort(nearness.round(9), kind="stable")
-    chosen = np.union1d(ranked[:_POINTS], np.arange(len(survey.minima)))
+    chosen = np.union1d(ranked[:_POINTS], np.arange(len(scan.minima)))
     kpoints = boxes.centres[chosen]
 
     phases = np.exp(2j * np.pi * kpoints @ model.rvectors.T)
@@ -162,7 +162,7 @@ def gap_error(
     errors = _MARGIN * np.einsum("kt,ktcv->kcv", off_mesh(kpoints, steps), np.abs(across(shares)))
     # A coarse mesh sees only the foot of a dip, and less of it for each axis along which the dip
     # lies off the mesh. The foot shows as a minimum, or hides where the gap is nearly as small.
-    is_low = np.where(chosen < len(survey.minima), 1, boxes.values[0] / boxes.values[chosen]) ** 2
+    is_low = np.where(chosen < len(scan.minima), 1, boxes.values[0] / boxes.values[chosen]) ** 2
     coarseness = (_RESOLVED * _typical_reach(model, axes)) ** 4
     errors *= (1 + is_low[:, None] * coarseness * off_mesh(kpoints, axes) ** 2).prod(axis=1)[
         :, None, None

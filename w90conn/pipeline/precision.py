@@ -32,7 +32,7 @@ def _stored_positions_error(problem: Problem) -> float:
 
 def _single_precision_error(problem: Problem) -> float:
     """Bound the error of single precision: θ changes by about the rounding of H over the gap."""
-    gaps = problem.survey.minima.values
+    gaps = problem.scan.minima.values
     if problem.settings.mesh or not len(gaps):
         return np.inf
     size = max(np.linalg.norm(x, axis=1).max() for x in problem.compact.model.hamiltonian)

@@ -22,15 +22,15 @@ from w90conn.pipeline.trials.given import given_trial
 from w90conn.pipeline.trials.natural import natural_trials
 from w90conn.runs.support import require_smooth
 from w90conn.zone.bands.boxes import MAX_BOXES
-from w90conn.zone.bands.survey import survey_zone
-from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
+from w90conn.zone.bands.scan import scan_gap
+from w90conn.zone.gauge.certificate import BadGauge, Gauge, check_smoothness
 from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
 from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
 from w90conn.zone.integration.integrands import Integral, Integrand, ThetaDensity
 from w90conn.zone.integration.orbits import Operations
 
 SEARCHED = "found by a search"
-_BOXES_PER_SURVEY_BOX = 20
+_BOXES_PER_SCAN_BOX = 20
 _OLDER_TRIALS = 3  # that are tried; more would take longer than a search
 
 
@@ -49,7 +49,7 @@ class ChosenGauge(NamedTuple):
 
 
 class Problem(Crystal):
-    """A crystal with the stages that follow its survey: the gauge, and the integrals."""
+    """A crystal with the stages that follow its gap scan: the gauge, and the integrals."""
 
     def without_mesh(self) -> Problem:
         """Return the same problem with adaptive integrals. The stages already taken are shared."""
@@ -65,11 +65,11 @@ class Problem(Crystal):
     def chosen(self) -> ChosenGauge:
         require_smooth(self.run, self.smoothness, self.n_occupied)
 
-        def survey_again() -> None:
-            if len(self.survey.turns) == 1:  # a wedge has other boxes
-                survey_zone(self.spectrum, self.n_occupied, label="finding the states")
+        def scan_again() -> None:
+            if len(self.scan.turns) == 1:  # a wedge has other boxes
+                scan_gap(self.spectrum, self.n_occupied, label="finding the states")
 
-        with self.spectrum.store.open(survey_again):
+        with self.spectrum.store.open(scan_again):
             chosen = self._first_gauge()
         if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
             return chosen
@@ -78,23 +78,21 @@ class Problem(Crystal):
         if not (own.cells @ normals.T).any():
             return chosen
         trial = self.compact.user_trial(within_the_layer(own, normals))
-        return ChosenGauge(self.certify(trial), trial, chosen.name)
+        return ChosenGauge(self.check_smoothness(trial), trial, chosen.name)
 
     def _first_gauge(self) -> ChosenGauge:
         if self.given_trial:
             name = self.settings.describe()["trial"]
-            return ChosenGauge(self.certify(self.given_trial), self.given_trial, name)
+            return ChosenGauge(self.check_smoothness(self.given_trial), self.given_trial, name)
         if self.prefers_natural_gauge:
-            for trial, name in natural_trials(self.files, self.spectrum, self.survey):
+            for trial, name in natural_trials(self.files, self.spectrum, self.scan):
                 if gauge := self.certify_if_easy(trial):
                     return ChosenGauge(gauge, trial, name)
         gauge = self.searched_gauge()
         return ChosenGauge(gauge, self.compact.user_trial(gauge.trial), SEARCHED)
 
     def searched_gauge(self) -> Gauge:
-        return self.driver.stage(
-            find_gauge, self.spectrum, self.survey, 0, instead=self._older_gauge
-        )
+        return self.driver.stage(find_gauge, self.spectrum, self.scan, 0, instead=self._older_gauge)
 
     def _older_gauge(self) -> Gauge | None:
         """Reuse trial orbitals from another version's checkpoint, if they are certified again."""
@@ -124,7 +122,7 @@ class Problem(Crystal):
     def certify_if_easy(self, trial: Trial) -> Gauge | None:
         """Certify orbitals that need not be kept; give None if they fail or take too long."""
         with suppress(BadGauge):
-            return self.certify(trial, _BOXES_PER_SURVEY_BOX * len(self.survey.boxes))
+            return self.check_smoothness(trial, _BOXES_PER_SCAN_BOX * len(self.scan.boxes))
         return None
 
     def certify_if_good(self, trial: Trial) -> Gauge | None:
@@ -136,16 +134,16 @@ class Problem(Crystal):
         """Search for a second gauge, and again if stored orbitals came from that very search."""
         own = self.gauge.trial.coefficients
         for seed in count(1):
-            gauge = self.driver.stage(find_gauge, self.spectrum, self.survey, seed)
+            gauge = self.driver.stage(find_gauge, self.spectrum, self.scan, seed)
             other = gauge.trial.coefficients
             if own.shape != other.shape or not np.allclose(own, other, atol=1e-3):
                 break
         return gauge
 
-    def certify(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
+    def check_smoothness(self, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
         """Show that trial orbitals, in the user's labels, give a smooth gauge, or raise."""
         own = self.compact.own_trial(trial)
-        return self.driver.stage(certify, self.spectrum, self.survey, own, max_boxes)
+        return self.driver.stage(check_smoothness, self.spectrum, self.scan, own, max_boxes)
 
     @cached_property
     def mesh_compact(self) -> Compact:

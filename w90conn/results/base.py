@@ -154,7 +154,7 @@ def _plain(value: Any) -> Any:
 
 @record
 class GapEvidence:
-    """What the survey found of the gap. k-points are reduced, and the lowest minimum is first."""
+    """What the gap scan found of the gap. k-points are reduced, and the lowest minimum is first."""
 
     min_direct_gap: float | None = quantity("eV")
     indirect_gap: float | None = quantity("eV")
@@ -164,14 +164,14 @@ class GapEvidence:
 
 
 @record
-class SurveyedResult(GapEvidence, Result):
-    """A result that rests on a survey of the gap."""
+class GapScanedResult(GapEvidence, Result):
+    """A result that rests on a gap scan."""
 
     n_kpoints: int = 0
 
 
 @record
-class CertifiedResult(SurveyedResult):
+class CertifiedResult(GapScanedResult):
     """A result that also rests on a gauge that was certified as smooth."""
 
     min_singular_value: float | None = quantity()

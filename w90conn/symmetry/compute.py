@@ -147,7 +147,7 @@ def find_indicators(
         if len(numbers := [x["chern"] for x in planes if x["chern"] is not None]) == len(planes):
             name = f"the mirror Chern numbers {numbers} on {planes[0]['plane']}"
             routes[name] = bool(sum(numbers) % 2)
-    has_theta = has_gap and not user_chern_numbers(problem.spectrum, problem.survey).any()
+    has_theta = has_gap and not user_chern_numbers(problem.spectrum, problem.scan).any()
     forced = forced_theta(problem, others=routes) if has_theta else None
     return Indicators(
         theta_by_symmetry=forced.value if forced else None,

@@ -104,7 +104,7 @@ def _chern_number(
             problem.driver, Settings.from_options({"occupied": count}), Run.of_model(layer)
         )
         try:
-            numbers.append(int(user_chern_numbers(sector.spectrum, sector.survey)[2]))
+            numbers.append(int(user_chern_numbers(sector.spectrum, sector.scan)[2]))
         except UndefinedError:
             return None
     difference = abs(numbers[0] - numbers[1])

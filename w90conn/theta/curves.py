@@ -29,7 +29,7 @@ def bands_and_slice(problem: Problem, n_integrated: int) -> Curves:
     compact, boxes, fields = problem.compact, problem.gauge.boxes, problem.spectrum.fields
     rates = boxes.rates
     hardest = boxes.centres[rates.sum(axis=1).argmax()]
-    minima = problem.survey.minima
+    minima = problem.scan.minima
     if len(minima):
         hardest = minima.centres[minima.rates.sum(axis=1).argmax()]
     path = band_path(problem, compact.user_kpoint(hardest))

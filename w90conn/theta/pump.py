@@ -90,7 +90,7 @@ def compute_pump(
             raise InputError("parameter must be at least five rising values")
         first = Problem(driver, settings, Run.of_model(family(values[0])))
         found, settings = provenance(first), replace(settings, occupied=first.n_occupied)
-        points = dict(_surveyed_path(driver, settings, family, values))
+        points = dict(_scaned_path(driver, settings, family, values))
         nodes = np.array(list(points))
         widths = np.convolve(np.diff(nodes), (0.5, 0.5))  # of the part of the path of each value
         integrals: list[Integral] = []
@@ -138,7 +138,7 @@ def compute_pump(
     return run_task(work, options, [], values.tolist())
 
 
-def _surveyed_path(
+def _scaned_path(
     driver: Driver, settings: Settings, family: Callable[[float], Model], values: Array
 ) -> Iterator[tuple[float, Problem]]:
     """Yield the given values of λ, and so many between that the gap changes little in each step.
@@ -147,18 +147,18 @@ def _surveyed_path(
     the gaps at the two ends, the gap keeps half of their mean, and dθ/dλ has no peak between them.
     """
 
-    def surveyed(value: float) -> tuple[float, Problem, float]:
+    def scaned(value: float) -> tuple[float, Problem, float]:
         problem = Problem(driver, settings, Run.of_model(family(value)))
         try:
-            return value, problem, problem.survey.minima.values.min(initial=np.inf)
+            return value, problem, problem.scan.minima.values.min(initial=np.inf)
         except UndefinedError as error:
             details = error.details | {"parameter": value}
             raise UndefinedError(f"at λ = {value:.6g}, {error}", error.code, details) from None
 
-    start, problem, gap = surveyed(values[0])
+    start, problem, gap = scaned(values[0])
     yield start, problem
     for last, value in pairwise(values):
-        ahead = [surveyed(value)]
+        ahead = [scaned(value)]
         while ahead:
             end, problem, next_gap = ahead[-1]
             models = map(family, start + (end - start) * _FRACTIONS)
@@ -166,7 +166,7 @@ def _surveyed_path(
                 start, problem, gap = ahead.pop()
                 yield start, problem
             elif end - start > (value - last) / 2**_MOST_HALVINGS:
-                ahead.append(surveyed((start + end) / 2))
+                ahead.append(scaned((start + end) / 2))
             else:
                 raise InputError(f"the family jumps at λ = {start:.6g}; give one that is smooth")
 

@@ -56,7 +56,7 @@ def smooth_image(problem: Problem) -> Image | None:
     The image is a smooth gauge of the image of H. If that differs from H by δ, the occupied
     projectors differ by at most about δ over the gap, and σ_min falls by no more than that.
     """
-    spectrum, minima = problem.spectrum, problem.survey.minima
+    spectrum, minima = problem.spectrum, problem.scan.minima
     if spectrum.n_wann < _FEWEST_FUNCTIONS or not len(minima) or not (group := problem.group):
         return None
     misfits, operations = group.misfits, group.misfits.candidates.operations

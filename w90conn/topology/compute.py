@@ -21,7 +21,7 @@ from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
 from w90conn.pipeline.settings import Settings
-from w90conn.results.base import SurveyedResult, assemble, quantity, record
+from w90conn.results.base import GapScanedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
@@ -53,7 +53,7 @@ class HybridCentres:
 
 
 @record
-class TopologyResult(Indicators, HybridCentres, SurveyedResult):
+class TopologyResult(Indicators, HybridCentres, GapScanedResult):
     """The indices and Wilson loops of a crystal, in the user's own lattice vectors.
 
     Plane p holds the points ``plane_origins[p] + s * plane_sweeps[p] + t * plane_loops[p]``. Row i

@@ -67,7 +67,7 @@ class Topology:
         else:
             require_smooth(run, problem.smoothness, problem.n_occupied)
             require_more_than_centres(problem, problem.n_occupied)
-            self.chern_numbers = user_chern_numbers(problem.spectrum, problem.survey)
+            self.chern_numbers = user_chern_numbers(problem.spectrum, problem.scan)
         self.dimensions = problem.extent.dimensions.settled(run.name)
         self.planes = invariant_planes()
         if self.dimensions == 2:
@@ -213,7 +213,7 @@ class Topology:
 def model_sheet(problem: Problem, plane: Plane, model: Model | None = None) -> Sheet:
     """Compute the loops of the problem's model, or of another one in the same compact labels."""
     compact, fewest = problem.compact, max(problem.settings.mesh or [0])
-    inputs = model or compact.model, problem.survey, plane.in_axes(compact.basis)
+    inputs = model or compact.model, problem.scan, plane.in_axes(compact.basis)
     label = Label(f"Wilson loops on {plane}")
     sheet = problem.driver.stage(follow_centres, problem.driver, *inputs, fewest, label)
     origin = np.linalg.solve(problem.run.model.lattice.T, compact.origin) @ plane.loop

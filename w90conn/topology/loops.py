@@ -1,6 +1,6 @@
 """The hybrid Wannier centres of the occupied bands across one plane of the zone.
 
-The survey sets the first mesh. It is refined further wherever neighbouring states differ much, or
+The gap scan sets the first mesh. It is refined further wherever neighbouring states differ much, or
 the centres move fast. The sum of the centres is followed continuously, through the Berry flux of
 each plaquette, so no single centre has to be told from the others.
 """
@@ -24,10 +24,10 @@ from w90conn.model.model import Model, home_index
 from w90conn.model.series import Series
 from w90conn.tables import join
 from w90conn.units import wrap
-from w90conn.zone.bands.survey import Survey
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.planes import Plane, plane_mesh
 
-# The steps between loops and along a loop, in widths of the survey's boxes. A step along a loop is
+# The steps between loops and along a loop, in widths of the scan's boxes. A step along a loop is
 # taken in two halves.
 _STEPS_IN_BOXES = np.array([1.0, 1.6])
 _FEWEST_STEPS = np.array([24, 10])  # enough for a smooth curve, and for four digits
@@ -58,13 +58,13 @@ class Sheet:
 
 
 def follow_centres(
-    driver: Driver, model: Model, survey: Survey, plane: Plane, fewest: int, label: Label
+    driver: Driver, model: Model, scan: GapScan, plane: Plane, fewest: int, label: Label
 ) -> Sheet:
     """Follow the centres across a plane, with at least ``fewest`` loops of as many points."""
-    job = _Loops(model, survey.n_occupied, plane)
+    job = _Loops(model, scan.n_occupied, plane)
     counts = np.maximum(_FEWEST_STEPS, (fewest, fewest / 2))
     counts[1] = max(counts[1], 2 * np.pi * job.position_size / _LARGEST_PHASE)
-    positions, nodes = plane_mesh(plane, survey.boxes, _STEPS_IN_BOXES, 1 / counts)
+    positions, nodes = plane_mesh(plane, scan.boxes, _STEPS_IN_BOXES, 1 / counts)
     n_points = 0
     for _ in range(_MOST_HALVINGS):
         size = max(_FEWEST_TASK_STRIPS, task_points(model.n_wann) // (2 * len(nodes)))

@@ -1,4 +1,4 @@
-"""Closed planes in the zone, and meshes on them that are as fine as the survey's boxes."""
+"""Closed planes in the zone, and meshes on them that are as fine as the gap scan's boxes."""
 
 from __future__ import annotations
 

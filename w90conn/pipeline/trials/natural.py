@@ -12,8 +12,8 @@ from w90conn.arrays import Array, dagger, format_ranges
 from w90conn.errors import InputError
 from w90conn.model.model import Trial, some_of
 from w90conn.runs.reopen import RunFiles
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey
 from w90conn.zone.gauge.objective import Samples, trial_values
 
 _SAMPLES = 128
@@ -26,15 +26,15 @@ class NamedTrial(NamedTuple):
     name: str  # as for --trial, and in words
 
 
-def natural_trials(files: RunFiles, spectrum: Spectrum, survey: Survey) -> Iterator[NamedTrial]:
+def natural_trials(files: RunFiles, spectrum: Spectrum, scan: GapScan) -> Iterator[NamedTrial]:
     """Yield the projections, and then the functions, that lie most in the occupied bands.
 
     Only sets that do well on a sample of k-points are given; they still need a certificate.
     """
-    boxes, count = survey.boxes, survey.n_occupied
+    boxes, count = scan.boxes, scan.n_occupied
     chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLES]
-    samples = Samples(spectrum, count, (boxes[chosen] + survey.minima).centres)
-    volumes = np.append(boxes.halves[chosen].prod(axis=1), np.zeros(len(survey.minima)))
+    samples = Samples(spectrum, count, (boxes[chosen] + scan.minima).centres)
+    volumes = np.append(boxes.halves[chosen].prod(axis=1), np.zeros(len(scan.minima)))
     for kind, words, orbitals in _orbitals(files):
         own = spectrum.compact.own_trial(orbitals)
         overlaps = samples.bras @ trial_values(own, samples.kpoints) / own.norms

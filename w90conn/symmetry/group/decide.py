@@ -96,7 +96,7 @@ class Group:
     def turns(self, basis: Array = SAME_AXES, *, roughly: bool = False) -> Array:
         """List the M with E(k M) = E(k), the identity first, in the axes ``basis @ lattice``.
 
-        A survey may ask for all that hold ``roughly``, since it weighs them against its gap.
+        A gap scan may ask for all that hold ``roughly``, since it weighs them against its gap.
         """
         every, among = self.misfits.candidates.operations, self.misfits.matrices
         turns = np.unique(

@@ -1,1 +1,1 @@
-"""Survey the bands: find their gaps, and where the occupied ones change fast."""
+"""Scan the bands: find their gaps, and where the occupied ones change fast."""

@@ -13,14 +13,14 @@ from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
 from w90conn.units import wrap
 from w90conn.zone.bands.boxes import OFFSET, Boxes
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey
 
 _LARGEST_FLUX = 1.5  # through one plaquette; the sum is unambiguous well below π
 # The heights that are tried for a plane. The odd shift keeps them off the faces of the boxes.
 _HEIGHTS = (np.arange(16) + 0.37) / 16
 _TASK_ROWS = 4  # of plaquettes
-# The curvature at the survey's boxes gives a Chern number to about a tenth.
+# The curvature at the gap scan's boxes gives a Chern number to about a tenth.
 _NEARLY_ZERO = 0.25
 
 
@@ -29,42 +29,42 @@ class ChernNumbers:
     values: Array  # in the spectrum's own axes
 
 
-def user_chern_numbers(spectrum: Spectrum, survey: Survey) -> Array:
+def user_chern_numbers(spectrum: Spectrum, scan: GapScan) -> Array:
     """Return the Chern numbers in the user's axes. They transform as a reciprocal vector."""
-    basis, own = spectrum.compact.basis, spectrum.driver.stage(count_fluxes, spectrum, survey)
+    basis, own = spectrum.compact.basis, spectrum.driver.stage(count_fluxes, spectrum, scan)
     return round(np.linalg.det(basis)) * integer_inverse(basis) @ own.values
 
 
-def require_no_chern_number(spectrum: Spectrum, survey: Survey) -> None:
-    if (chern := user_chern_numbers(spectrum, survey)).any():
+def require_no_chern_number(spectrum: Spectrum, scan: GapScan) -> None:
+    if (chern := user_chern_numbers(spectrum, scan)).any():
         raise spectrum.refusal(
             f"the Chern numbers on the planes of constant k1, k2, k3 are {tuple(chern.tolist())}: "
             "the occupied bands have no smooth gauge, so θ is undefined (the gap is smallest at "
             "{k}); 'w90conn topology' gives the Wilson loops",
             "chern-number",
-            survey.minima.centres[0],
+            scan.minima.centres[0],
             chern_numbers=chern.tolist(),
         )
 
 
-def refuse_evident_chern_number(spectrum: Spectrum, survey: Survey) -> None:
-    """Stop before the search for a gauge if the survey's curvature shows a Chern number.
+def refuse_evident_chern_number(spectrum: Spectrum, scan: GapScan) -> None:
+    """Stop before the search for a gauge if the gap scan's curvature shows a Chern number.
 
     Otherwise no k-point is spent, since a smooth gauge proves that there is none.
     Whoever finds no smooth gauge must call :func:`require_no_chern_number`, for the true cause.
     """
     # Borrowed boxes have no true curvature.
-    if (curvatures := survey.boxes.readings.curvatures) is not None and len(survey.turns) == 1:
-        rough = 2 * np.pi * (2 * survey.boxes.halves).prod(axis=1) @ curvatures
+    if (curvatures := scan.boxes.readings.curvatures) is not None and len(scan.turns) == 1:
+        rough = 2 * np.pi * (2 * scan.boxes.halves).prod(axis=1) @ curvatures
         if np.abs(rough).max() > _NEARLY_ZERO:
-            require_no_chern_number(spectrum, survey)
+            require_no_chern_number(spectrum, scan)
 
 
-def count_fluxes(spectrum: Spectrum, survey: Survey) -> ChernNumbers:
+def count_fluxes(spectrum: Spectrum, scan: GapScan) -> ChernNumbers:
     """Compute the three Chern numbers from the Berry flux through a plane of each kind."""
-    if not len(survey.minima):
+    if not len(scan.minima):
         return ChernNumbers(np.zeros(3, int))
-    numbers = [_chern_number(spectrum, survey.boxes, survey.n_occupied, mu) for mu in range(3)]
+    numbers = [_chern_number(spectrum, scan.boxes, scan.n_occupied, mu) for mu in range(3)]
     return ChernNumbers(np.array(numbers))
 
 

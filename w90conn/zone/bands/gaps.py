@@ -11,8 +11,8 @@ from w90conn.arrays import Array, as_mesh, mesh_axes, product_points
 from w90conn.geometry.probes import probe_band
 from w90conn.model.fields import PointFields
 from w90conn.zone.bands.descent import descend
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.bands.spectrum import Spectrum, at_points
-from w90conn.zone.bands.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ def _band_edge(fields: PointFields, n_below: int, task: tuple[int, float, float,
     return float(sign * min(least, probe(descend(probe, starts)).values.min() + zero))
 
 
-def gap_edges(spectrum: Spectrum, survey: Survey) -> tuple[float, float]:
+def gap_edges(spectrum: Spectrum, scan: GapScan) -> tuple[float, float]:
     """Return the top of the occupied bands and the bottom of the empty ones, which may be lower."""
-    boxes = survey.boxes + survey.minima
+    boxes = scan.boxes + scan.minima
     energies = boxes.readings.band_edges
-    return band_edges(spectrum, survey.n_occupied, boxes.centres, energies, boxes.halves)
+    return band_edges(spectrum, scan.n_occupied, boxes.centres, energies, boxes.halves)

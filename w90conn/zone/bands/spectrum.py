@@ -40,7 +40,7 @@ class Spectrum:
         if np.maximum(1, compact.ranges).prod() > _LONGEST_RANGES:
             raise InputError(
                 f"the hoppings reach over {format_vector(compact.ranges, 0)} cells, too far to "
-                "survey the zone; use better localised Wannier functions",
+                "scan the zone; use better localised Wannier functions",
                 "unsupported-run",
             )
         self.n_wann = model.n_wann

@@ -1,6 +1,6 @@
-"""Keep the states that the survey finds, so that no later stage diagonalises there again.
+"""Keep the states that the gap scan finds, so that no later stage diagonalises there again.
 
-The search for a gauge, its certificate and the vortex test all work at the centres of the survey's
+The search for a gauge, its certificate and the vortex test all work at the centres of the scan's
 boxes. Whatever is not in the store is solved when it is needed.
 """
 
@@ -25,36 +25,36 @@ Entry = tuple[Array, Array]  # U and D at one k-point
 
 
 class Store:
-    """A store holds states only inside :meth:`open`, and only those of one survey."""
+    """A store holds states only inside :meth:`open`, and only those of one gap scan."""
 
     def __init__(self, fields: SearchFields, driver: Driver) -> None:
         self.fields, self.driver = fields, driver
         self.is_open = False
         self._held: dict[bytes, Entry] = {}
-        self._survey_again: Callable[[], object] | None = None
+        self._scan_again: Callable[[], object] | None = None
 
     @contextmanager
-    def open(self, survey_again: Callable[[], object]) -> Iterator[None]:
-        """Keep the states of the next survey. If none is taken, :meth:`fill` repeats an old one."""
-        self.is_open, self._survey_again = True, survey_again
+    def open(self, scan_again: Callable[[], object]) -> Iterator[None]:
+        """Keep the states of the next scan. If none is taken, :meth:`fill` repeats an old one."""
+        self.is_open, self._scan_again = True, scan_again
         try:
             yield
         finally:
-            self.is_open, self._survey_again, self._held = False, None, {}
+            self.is_open, self._scan_again, self._held = False, None, {}
 
     def fill(self) -> None:
-        """Make sure of the survey's states, so that a restart gives the same to the last bit."""
-        if self._survey_again:
-            self._survey_again()
+        """Make sure of the gap scan's states, so that a restart gives the same to the last bit."""
+        if self._scan_again:
+            self._scan_again()
 
     def read_gaps(self, n_occupied: int, groups: Sequence[Array], label: str) -> Iterator[Readings]:
         """Probe the gap in groups of boxes (n, 6), and keep the states of those that are final."""
-        n, self._survey_again = self.fields.n_wann, None
+        n, self._scan_again = self.fields.n_wann, None
         size = 8 * (n**2 + 3 * n_occupied * (n - n_occupied)) + _BYTES_OF_AN_ENTRY
         room = self.is_open * (_MOST_BYTES // size - len(self._held))
         tasks = list(zip(groups, np.cumsum([len(x) for x in groups]) <= room, strict=True))
         for readings, found in self.driver.each(
-            partial(_surveyed, self.fields, n_occupied), tasks, label
+            partial(_scaned, self.fields, n_occupied), tasks, label
         ):
             self._held |= found
             yield readings
@@ -74,7 +74,7 @@ class Store:
         return self.driver.each(job, [(self.find(k), k, more) for k, more in tasks], label)
 
 
-def _surveyed(
+def _scaned(
     fields: SearchFields, n_occupied: int, task: tuple[Array, bool]
 ) -> tuple[Readings, dict[bytes, Entry]]:
     (centres, halves), keeps = np.hsplit(task[0], 2), task[1]

@@ -1,4 +1,4 @@
-"""Survey only a wedge of the zone, if turns of k leave the bands as they are.
+"""Scan only a wedge of the zone, if turns of k leave the bands as they are.
 
 The turns are those of the crystal's group, as far as interpolation or a film's cut has kept them.
 The boxes outside the wedge borrow the readings of their images.
@@ -19,7 +19,7 @@ from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes, Refinement, bisect, distinct, widest_axes
 from w90conn.zone.bands.spectrum import Spectrum
 
-_FEWEST_FUNCTIONS = 24  # with fewer, the whole survey takes no longer than the search for a wedge
+_FEWEST_FUNCTIONS = 24  # with fewer, the whole gap scan takes no longer than the search for a wedge
 # A turn is taken if it moves no band at two generic points by more than this part of the gap.
 _SAME_BANDS = 0.01
 _TESTED_BOXES, _SAME_GAP = 8, 0.1

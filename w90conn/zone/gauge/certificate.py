@@ -22,8 +22,8 @@ from w90conn.geometry.probes import Readings
 from w90conn.model.model import Trial
 from w90conn.zone.bands.boxes import MAX_BOXES, Boxes, Refinement, bisect
 from w90conn.zone.bands.chern import refuse_evident_chern_number, require_no_chern_number
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey
 from w90conn.zone.gauge.frame import Frame
 from w90conn.zone.gauge.vortices import axes_to_shorten, links_between, phases_of_links
 
@@ -64,14 +64,16 @@ class Gauge:
         return np.linalg.norm(self.parts_of_theta[near], axis=1)
 
 
-def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = MAX_BOXES) -> Gauge:
+def check_smoothness(
+    spectrum: Spectrum, scan: GapScan, trial: Trial, max_boxes: int = MAX_BOXES
+) -> Gauge:
     """Gather the evidence that ``trial`` gives a smooth gauge, or raise BadGauge."""
-    refuse_evident_chern_number(spectrum, survey)
+    refuse_evident_chern_number(spectrum, scan)
     spectrum.store.fill()
     frame = Frame(spectrum.fields, trial)
 
     def refuse(kpoint: Array, sigma: float, exhausted: bool) -> BadGauge:
-        require_no_chern_number(spectrum, survey)
+        require_no_chern_number(spectrum, scan)
         code = "gauge-singular"
         if exhausted:
             cause = f"is too nearly singular to certify (σ_min {sigma:.1e} near {{k}})"
@@ -88,11 +90,11 @@ def certify(spectrum: Spectrum, survey: Survey, trial: Trial, max_boxes: int = M
 
     def read(groups: list[Array]) -> Iterable[Readings]:
         tasks = [np.hsplit(boxes, 2) for boxes in groups]
-        return spectrum.store.apply(frame.read, survey.n_occupied, tasks, "certifying the gauge")
+        return spectrum.store.apply(frame.read, scan.n_occupied, tasks, "checking the gauge")
 
     floor = SINGULAR * float(trial.norms.max())
     refinement = Refinement(spectrum, frame.probe, read, floor, refuse, max_boxes)
-    refinement.run(*_fit_to_trial(survey.boxes, trial))
+    refinement.run(*_fit_to_trial(scan.boxes, trial))
     largest, checked = 0.0, 0
     for _ in range(_MAX_LINK_ROUNDS):
         boxes = refinement.boxes

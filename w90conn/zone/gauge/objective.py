@@ -33,7 +33,7 @@ def _eigenbras(fields: PointFields, kpoints: Array) -> Array:
 
 
 class Samples:
-    """This holds k-points with their eigenvectors, which are the survey's where it has them.
+    """This holds k-points with their eigenvectors, which are the gap scan's where it has them.
 
     The search is in double precision, or rounding would change the gauge that it ends in.
     """

@@ -1,6 +1,6 @@
 """Find trial orbitals with a smooth gauge, with no hints.
 
-Trial orbitals are optimised on a sample of the survey's boxes, which crowd around the
+Trial orbitals are optimised on a sample of the gap scan's boxes, which crowd around the
 hard places, so that a narrow band inversion weighs as much as the rest of the zone. The
 start is complex and random: a topological insulator has no smooth gauge that respects
 its symmetry, and annealing lets the optimiser find a way to break it.
@@ -18,9 +18,9 @@ from w90conn.arrays import Array, dagger, polar, product_points
 from w90conn.model.model import Trial
 from w90conn.notes import log
 from w90conn.zone.bands.chern import refuse_evident_chern_number, require_no_chern_number
+from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.survey import Survey
-from w90conn.zone.gauge.certificate import BadGauge, Gauge, certify
+from w90conn.zone.gauge.certificate import BadGauge, Gauge, check_smoothness
 from w90conn.zone.gauge.frame import Frame
 from w90conn.zone.gauge.objective import Round, Samples, trial_values
 from w90conn.zone.gauge.unwinding import replace_last_orbital
@@ -48,17 +48,17 @@ _NOISE = 0.2  # in a first guess: enough to break every symmetry, and too little
 _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make it singular
 
 
-def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
+def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
     """Find and certify trial orbitals. Another ``seed`` gives independent ones."""
-    refuse_evident_chern_number(spectrum, survey)
+    refuse_evident_chern_number(spectrum, scan)
     spectrum.store.fill()
-    if survey.n_occupied == spectrum.n_wann and not seed:
-        return certify(spectrum, survey, Trial.constant(np.eye(spectrum.n_wann)))
+    if scan.n_occupied == spectrum.n_wann and not seed:
+        return check_smoothness(spectrum, scan, Trial.constant(np.eye(spectrum.n_wann)))
     may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
-    if may_skip and (plain := _mean_states(spectrum, survey)):
+    if may_skip and (plain := _mean_states(spectrum, scan)):
         with suppress(BadGauge):
-            return certify(spectrum, survey, plain)
-    search, poor = _Search(spectrum, survey, seed), []
+            return check_smoothness(spectrum, scan, plain)
+    search, poor = _Search(spectrum, scan, seed), []
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
         log.debug("trial orbitals on %d cells: σ_min %.3f", len(search.trial.cells), sigma)
@@ -67,7 +67,7 @@ def find_gauge(spectrum: Spectrum, survey: Survey, seed: int = 0) -> Gauge:
         if _SIGMA_TO_RESERVE < sigma <= SIGMA_TO_ACCEPT:
             poor.append((sigma, search.trial))
         if _REACHES[attempt]:
-            require_no_chern_number(spectrum, survey)
+            require_no_chern_number(spectrum, scan)
         search.repair_worst_place()
     for _, trial in sorted(poor, key=lambda entry: -entry[0])[:_RESERVES_TRIED]:
         if gauge := search.certified(trial):
@@ -87,16 +87,16 @@ def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
     return _anneal(samples, _first_guess(samples, rng))
 
 
-def _sample(spectrum: Spectrum, survey: Survey, count: int, rng: np.random.Generator) -> Samples:
-    """Sample some of the survey's boxes, and all minima of the gap."""
-    boxes = survey.boxes[rng.permutation(len(survey.boxes))[:count]] + survey.minima
-    return Samples(spectrum, survey.n_occupied, boxes.centres)
+def _sample(spectrum: Spectrum, scan: GapScan, count: int, rng: np.random.Generator) -> Samples:
+    """Sample some of the gap scan's boxes, and all minima of the gap."""
+    boxes = scan.boxes[rng.permutation(len(scan.boxes))[:count]] + scan.minima
+    return Samples(spectrum, scan.n_occupied, boxes.centres)
 
 
-def _mean_states(spectrum: Spectrum, survey: Survey) -> Trial | None:
+def _mean_states(spectrum: Spectrum, scan: GapScan) -> Trial | None:
     """Return the most often occupied states as trial orbitals, if no search could beat them."""
-    rng, j = np.random.default_rng(0), survey.n_occupied
-    samples = _sample(spectrum, survey, _FEW_SAMPLES, rng)
+    rng, j = np.random.default_rng(0), scan.n_occupied
+    samples = _sample(spectrum, scan, _FEW_SAMPLES, rng)
     flat = samples.bras.reshape(-1, spectrum.n_wann)
     weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
     if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(samples.kpoints):
@@ -110,13 +110,13 @@ def _mean_states(spectrum: Spectrum, survey: Survey) -> Trial | None:
 class _Search:
     """A search keeps its sampled points, its trial orbitals, and the k where they are worst."""
 
-    def __init__(self, spectrum: Spectrum, survey: Survey, seed: int) -> None:
-        self.spectrum, self.survey, self.boxes = spectrum, survey, survey.boxes
+    def __init__(self, spectrum: Spectrum, scan: GapScan, seed: int) -> None:
+        self.spectrum, self.scan, self.boxes = spectrum, scan, scan.boxes
         self.rng, self.independent = np.random.default_rng(seed), bool(seed)
-        self.samples = _sample(spectrum, survey, _SAMPLES, self.rng)
+        self.samples = _sample(spectrum, scan, _SAMPLES, self.rng)
         self.worst = self.samples.kpoints[0]
         if self.independent:
-            self.trial = Trial.constant(_noise(self.rng, spectrum.n_wann, survey.n_occupied))
+            self.trial = Trial.constant(_noise(self.rng, spectrum.n_wann, scan.n_occupied))
         else:
             self.trial = _first_guess(self.samples, self.rng)
 
@@ -150,7 +150,7 @@ class _Search:
 
     def certified(self, trial: Trial) -> Gauge | None:
         try:
-            return certify(self.spectrum, self.survey, trial)
+            return check_smoothness(self.spectrum, self.scan, trial)
         except BadGauge as error:
             self.worst = error.kpoint
             return None

@@ -110,7 +110,7 @@ class InGauge(Integrand):
 
 
 class Invariant(Integrand):
-    """This integrand depends only on models. It needs a survey of the first, but no gauge.
+    """This integrand depends only on models. It needs a gap scan of the first, but no gauge.
 
     ``positions`` (n, 6) are the combinations of 𝔸 and its curl that it takes, if not all six.
     """
@@ -186,7 +186,7 @@ def _position_aliasing(model: Model) -> list[Array]:
     """Bound each harmonic n of 2π² Tr 𝔸·curl 𝔸 along each axis, in radians.
 
     A mesh of n divisions takes that harmonic for a part of the mean. The bands know nothing of
-    the position matrix, so the survey cannot warn of it.
+    the position matrix, so the gap scan cannot warn of it.
     """
     if is_point_like(model):
         return [np.zeros(0)] * 3

@@ -94,7 +94,7 @@ def smallest_mesh(integrand: Integrand, stretch: Map, tol: float, per_rate: floa
 def _first_mesh(integrand: Integrand, stretch: Map, tol: float, n_probed: int) -> Mesh:
     """Choose the mesh that the rates suggest, or a much smaller one to measure the decay first.
 
-    That smaller one has at least ``n_probed`` points, as many as the survey and the certificate
+    That smaller one has at least ``n_probed`` points, as many as the gap scan and the certificate
     have visited. Fewer would save no time that a user could notice.
     """
     rates = stretch.rates

@@ -16,8 +16,8 @@ from w90conn.zone.bands.wedge import WedgeRefinement, turns_that_keep_the_bands
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """A survey holds boxes that resolve the occupied projector, and the direct gap's minima.
+class GapScan:
+    """A gap scan holds boxes that resolve the occupied projector, and the direct gap's minima.
 
     With no empty bands there is no gap, and ``minima`` is empty.
     """
@@ -28,23 +28,23 @@ class Survey:
     turns: Array  # (g, 3, 3): the M with E(k M) = E(k), if only a wedge was probed
 
 
-def survey_zone(
+def scan_gap(
     spectrum: Spectrum,
     n_occupied: int,
     turns: Array | None = None,
-    label: str = "surveying the gap",
-) -> Survey:
+    label: str = "scanning the gap",
+) -> GapScan:
     """Resolve the direct gap over the whole zone, and raise UndefinedError if it closes.
 
     A wedge may do, if some of the ``turns`` of k keep the bands. A gauge has no symmetry, so the
-    survey that it follows is given none.
+    gap scan that it follows is given none.
     """
     alone = np.eye(3, dtype=int)[None]
     centres, halves = starting_mesh(spectrum.compact.ranges, spectrum.dispersive)
     if n_occupied == spectrum.n_wann:
         zeros = np.zeros(len(centres))
         flat = Boxes(centres, halves, Readings(zeros, 0 * centres, 0 * centres, zeros))
-        return Survey(n_occupied, flat, flat[:0], alone)
+        return GapScan(n_occupied, flat, flat[:0], alone)
 
     def refuse(kpoint: Array, gap: float, exhausted: bool) -> UndefinedError:
         bands = f"the gap between bands {n_occupied} and {n_occupied + 1}"
@@ -61,7 +61,7 @@ def survey_zone(
     turns = alone if turns is None else turns_that_keep_the_bands(spectrum, n_occupied, turns)
     wedge = WedgeRefinement(*arguments)
     if len(turns) > 1 and wedge.run_in_wedge(turns, n_occupied, centres, halves):
-        return Survey(n_occupied, wedge.boxes, wedge.minima, turns)
+        return GapScan(n_occupied, wedge.boxes, wedge.minima, turns)
     whole = Refinement(*arguments)
     whole.run(centres, halves)
-    return Survey(n_occupied, whole.boxes, whole.minima, alone)
+    return GapScan(n_occupied, whole.boxes, whole.minima, alone)
