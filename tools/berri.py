@@ -27,10 +27,16 @@ from w90conn.alpha.compute import kubo_integral
 from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
-from w90conn.films.cut import Cut, Films
-from w90conn.pipeline.problem import Problem
+from w90conn.films.parent import find_parent
+from w90conn.pipeline.bands import fill_bands
+from w90conn.pipeline.films import Cut
+from w90conn.pipeline.gap import find_gap, rotations_of
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.load import load, read_run
 from w90conn.pipeline.settings import Settings
-from w90conn.symmetry.forced import alpha_projector
+from w90conn.pipeline.symmetry import fit_group
+from w90conn.runs.run import Run
+from w90conn.zone.integration.integrands import Integral
 
 
 class Kubo(wb.calculators.Calculator):
@@ -58,8 +64,8 @@ class Kubo(wb.calculators.Calculator):
         )
 
 
-def problem_of(subject: object, **options: object) -> Problem:
-    return Problem.load(Driver(Threads(1)), Settings.from_options(options), subject)
+def context_of(**options: object) -> Context:
+    return Context(Driver(Threads(1)), Settings.from_options(options))
 
 
 def timed(work: Callable[[], Array]) -> tuple[Array, float]:
@@ -74,7 +80,10 @@ def first_good_run(
     is_good: Callable[[Array], bool],
 ) -> tuple[str, float, float]:
     """Try each setting in turn: divisions, and points of the FFT."""
-    system, group = w90conn.to_wannierberri(model), problem_of(model).group
+    system, group = (
+        w90conn.to_wannierberri(model),
+        fit_group(Run.of_model(model), context_of().settings),
+    )
     system.set_pointgroup(
         [
             PointSymmetry(polar(x.cartesian(model.lattice)), x.is_antiunitary)
@@ -106,13 +115,18 @@ def report(name: str, ours: float, points: int, setting: str, best: float, whole
 
 
 def compare_kubo(seed: str, tol: float = 1e-4) -> None:
-    crystal = problem_of(seed, symmetrise=True)
+    crystal = fill_bands(context_of(), load(context_of(symmetrise=True), seed))
     model, j = crystal.run.model, crystal.n_occupied
-    problem = problem_of(model, occupied=j)
-    found, ours = timed(partial(kubo_integral, problem, tol))
-    truth = kubo_integral(problem, tol / 30).value.reshape(2, 9).sum(axis=0) @ alpha_projector(
-        problem.group
-    )
+
+    def kubo(tol: float) -> Integral:
+        context = context_of(occupied=j, tol=tol)
+        bands = fill_bands(context, load(context, model))
+        group = fit_group(bands.run, context.settings)
+        insulator = find_gap(context, bands, rotations_of(group, bands.compact.basis))
+        return kubo_integral(context, insulator, group)
+
+    found, ours = timed(partial(kubo, tol))
+    truth = kubo(tol / 30).value.reshape(2, 9).sum(axis=0)
     settings = [((n,) * 3, (2,) * 3) for n in range(2, 20)]
     best = first_good_run(
         model, Kubo(j), settings, lambda x: np.abs(x.ravel() - truth).max() <= tol
@@ -124,8 +138,9 @@ def compare_hall(tol: float = 1e-2) -> None:
     """The Chern number of eight cells of a topological insulator, with a weak exchange field."""
     crystal = models.dirac(-0.5, np.ones(3), np.ones(3))
     crystal = crystal.with_exchange("all", 0.05, spin_order="interleaved")
-    film = Films(problem_of(crystal, occupied=2), Cut(cells=8, miller=(0, 0, 1))).problem(8)
-    model, edges = film.run.model, film.gap_edges
+    context, cut = context_of(occupied=2), Cut(cells=8, miller=(0, 0, 1))
+    film = find_gap(context, find_parent(context, read_run(context, crystal), cut).film(8))
+    model, edges = film.run.model, film.edges
     found, ours = timed(
         partial(w90conn.compute_film, model, occupied=film.n_occupied, tol=tol, threads=1)
     )

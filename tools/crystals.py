@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from w90conn import Model
 from w90conn.arrays import Array
-from w90conn.model.builtin import PAULI
+from w90conn.model.pairing import PAULI
 
 BULK_CELLS = (
     4.0 * np.eye(3),

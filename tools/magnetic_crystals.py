@@ -27,11 +27,11 @@ from scipy.stats import unitary_group
 
 from w90conn import Model
 from w90conn.arrays import Array, dagger
+from w90conn.model.group.names import names_of
+from w90conn.model.group.operations import call_spglib
 from w90conn.pipeline.settings import Settings
-from w90conn.pipeline.symmetry import group_of
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run
-from w90conn.symmetry.group.names import names_of
-from w90conn.symmetry.group.operations import call_spglib
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 MOST_FUNCTIONS, MOST_SITES = 48, 8
@@ -392,7 +392,7 @@ def _changes(frame: Frame, term: Terms, symmetry: Symmetry) -> bool:
 
 def verdict(made: Crystal) -> str:
     """Say "whole" if just the crystal's group is found, and else "part" or "wrong"."""
-    group = group_of(Run.of_model(made.model), Settings.from_options({}))
+    group = fit_group(Run.of_model(made.model), Settings.from_options({}))
     assert group is not None
     truth = {x.key for x in made.symmetries}
     found = {

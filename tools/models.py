@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 
 from w90conn.arrays import Array, dagger, product_points
-from w90conn.model.builtin import PAULI
 from w90conn.model.model import Model
+from w90conn.model.pairing import PAULI
 
 # Five anticommuting matrices: three velocities, the mass, and the mass that breaks time reversal.
 GAMMA = [np.kron(PAULI[0], s) for s in PAULI] + [np.kron(PAULI[i], np.eye(2)) for i in (2, 1)]

@@ -35,7 +35,7 @@ from w90conn.geometry import probes
 from w90conn.model import series
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.settings import Settings
-from w90conn.pipeline.symmetry import group_of
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_projector
 from w90conn.theta import integral, second_gauge
@@ -157,7 +157,7 @@ def check_symmetry(seed: int, tol: float) -> dict[str, Outcome]:
     kind, names = SYMMETRIC[seed % len(SYMMETRIC)]
     case = kind(seed // len(SYMMETRIC))
     model, count, moved = case.model, case.n_occupied, models.boost(case.model, rng.random(3))
-    group = group_of(Run.of_model(model), Settings.from_options({}))
+    group = fit_group(Run.of_model(model), Settings.from_options({}))
     cut = {"cells": rng.integers(2, 5), "miller": models.AXES[min(2, rng.integers(6))]}
 
     def measure(name: str, of: w90conn.Model, tol: float) -> tuple[Array, float, int]:

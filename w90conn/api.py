@@ -6,7 +6,6 @@ from w90conn.connection.compare import CompareResult, compare
 from w90conn.connection.compute import ConnectionResult, compute_connection
 from w90conn.errors import InputError, UndefinedError, W90ConnError
 from w90conn.export.compute import ExportResult, export_tb
-from w90conn.field_sweep.compute import FieldSweepResult, compute_field_sweep
 from w90conn.films.compute import compute_film
 from w90conn.films.result import FilmResult
 from w90conn.info.compute import InfoResult, describe, load_model
@@ -22,12 +21,13 @@ from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
 from w90conn.polarization.compute import PolarizationResult, compute_polarization
 from w90conn.results.base import Result, load_result
+from w90conn.series.converge import ConvergeResult, compute_convergence
+from w90conn.series.field_sweep import FieldSweepResult, compute_field_sweep
+from w90conn.series.pump import PumpResult, compute_pump
+from w90conn.series.sweep import SweepResult, compute_sweep
 from w90conn.symmetry.compute import SymmetryResult, compute_symmetry
 from w90conn.theta.compute import compute_theta
-from w90conn.theta.converge import ConvergeResult, compute_convergence
-from w90conn.theta.pump import PumpResult, compute_pump
 from w90conn.theta.result import ThetaResult
-from w90conn.theta.sweep import SweepResult, compute_sweep
 from w90conn.topology.compute import TopologyResult, compute_topology
 
 __all__ = [

@@ -12,6 +12,7 @@ Progress = Callable[[str, int, int], None]
 
 log = logging.getLogger("w90conn")
 _collected: ContextVar[list[str]] = ContextVar("warnings")
+_files: ContextVar[dict[str, str]] = ContextVar("files")
 _held: ContextVar[bool] = ContextVar("held", default=False)
 
 
@@ -42,3 +43,17 @@ def hold_warnings() -> Iterator[list[str]]:
             yield held
     finally:
         _held.reset(token)
+
+
+def note_files(fingerprints: dict[str, str]) -> None:
+    """Note files, with their checksums, that were read after the model was built."""
+    _files.get({}).update(fingerprints)
+
+
+@contextmanager
+def collect_files() -> Iterator[dict[str, str]]:
+    token = _files.set({})
+    try:
+        yield _files.get()
+    finally:
+        _files.reset(token)

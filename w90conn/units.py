@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from w90conn.arrays import Array
-
 ELEMENTARY_CHARGE = 1.602176634e-19  # C
 _FINE_STRUCTURE, _SPEED_OF_LIGHT = 7.2973525643e-3, 299792458.0  # CODATA 2022
 
@@ -44,11 +42,6 @@ def nearest_quantised(theta: float, dimensions: int) -> tuple[str, float]:
     theta = principal(theta, dimensions)
     is_pi = dimensions == 3 and theta >= math.pi / 2
     return ("pi", abs(theta - math.pi)) if is_pi else ("0", abs(theta))
-
-
-def continuous(thetas: list[float], dimensions: int) -> Array:
-    """Put a series of values of θ on one branch, that of the first."""
-    return np.unwrap(thetas) if dimensions == 3 else np.array(thetas)
 
 
 def in_mev(energy: float) -> str:

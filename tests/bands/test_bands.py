@@ -10,8 +10,8 @@ from support import point_like, save_model
 
 import w90conn
 from w90conn import Model, compute_bands, fu_kane_mele
-from w90conn.films.cut import Films
 from w90conn.model.paths import special_segments
+from w90conn.pipeline.films import Films
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 DIRAC = models.dirac(-1.0, np.ones(3), np.ones(3))

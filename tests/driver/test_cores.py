@@ -17,7 +17,6 @@ from w90conn.formats import mmn, text
 from w90conn.model import series
 from w90conn.runs import reopen
 from w90conn.runs.load import LoadOptions, load_run
-from w90conn.runs.reopen import RunFiles
 
 
 @pytest.fixture
@@ -100,8 +99,8 @@ def test_a_large_run_gives_up_its_overlaps_and_reads_them_again_if_need_be(monke
     thrifty = w90conn.compute_theta(seed, **options)
     assert thrifty.theta == pytest.approx(plain.theta, abs=1e-6)
     assert (thrifty.wannier_gauge, thrifty.warnings) == (plain.wannier_gauge, plain.warnings)
-    files = RunFiles(run := load_run(seed, LoadOptions()), 1e-3)
-    assert files.let_go_of_mesh_data().mesh_data is None
+    lighter = reopen.without_large_overlaps(run := load_run(seed, LoadOptions()))
+    assert lighter.mesh_data is None
     np.testing.assert_array_equal(
-        files.mesh_data.overlaps.matrices, run.mesh_data.overlaps.matrices
+        reopen.mesh_data_of(lighter).overlaps.matrices, run.mesh_data.overlaps.matrices
     )

@@ -14,9 +14,9 @@ from support import CASES, EXAMPLES, angle_between, save_model
 import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_film, compute_theta
 from w90conn.films import series
-from w90conn.model.builtin import PAULI
 from w90conn.model.lattice import plane_basis
-from w90conn.model.model import as_points
+from w90conn.model.pairing import PAULI
+from w90conn.model.terms import as_points
 
 MILLERS = st.tuples(*[st.integers(-4, 4)] * 3).filter(lambda x: np.gcd.reduce(x) == 1)
 

@@ -101,7 +101,9 @@ def test_a_loaded_model_takes_the_same_fields_as_its_files():
 
 def test_an_edited_model_is_taken_as_it_stands():
     model = FKM.with_potential("Ga", 0.1)
-    model.hamiltonian[...] = w90conn.fu_kane_mele(np.pi / 2).hamiltonian
+    with pytest.raises(ValueError, match="read-only"):
+        model.hamiltonian[0] = 0
+    model = replace(model, hamiltonian=w90conn.fu_kane_mele(np.pi / 2).hamiltonian)
     assert compute_theta(model, occupied=2).theta == pytest.approx(0.6628194, abs=1e-4)
 
 

@@ -13,9 +13,12 @@ import w90conn
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.notes import hold_warnings
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.bands import fill_bands
+from w90conn.pipeline.gap import find_gap, gap_is_in_doubt
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.load import load
 from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.units import wrap
 
 ONES = np.ones(3)
@@ -24,7 +27,9 @@ ONES = np.ones(3)
 def is_in_doubt(subject, **options):
     settings = Settings.from_options({"occupied": 2, **options})
     with hold_warnings():
-        return gap_is_in_doubt(Problem.load(Driver(Threads(1)), settings, subject))
+        context = Context(Driver(Threads(1)), settings)
+        insulator = find_gap(context, fill_bands(context, load(context, subject)))
+        return gap_is_in_doubt(insulator, fit_group(insulator.run, settings))
 
 
 def run_of(name, model, divisions):

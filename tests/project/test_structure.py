@@ -17,7 +17,7 @@ PACKAGE = ROOT / "w90conn"
 # A module may import from those before it. Of two entries that match it, the longer counts.
 LAYERS = """
     errors arrays tables cores notes facts defaults options units formats model
-    symmetry.group model.changes.pairing model.changes.record
+    model.group model.changes.pairing model.changes.record
     runs.files runs.facts runs.centres runs.run runs.routes runs
     geometry driver zone filling results pipeline
     symmetry topology theta polarization connection alpha films bands field_sweep export info

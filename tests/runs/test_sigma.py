@@ -13,8 +13,7 @@ from wannier import set_keywords, write_overlap_run
 from w90conn import InputError, Model, fu_kane_mele
 from w90conn.arrays import dagger, product_points
 from w90conn.formats import read_amn, read_spn
-from w90conn.model.builtin import PAULI
-from w90conn.model.changes.pairing import sigma_of_pairs
+from w90conn.model.pairing import PAULI, sigma_of_pairs
 from w90conn.runs.load import LoadOptions, load_run
 from w90conn.runs.sigma import find_sigma
 

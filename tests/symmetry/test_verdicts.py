@@ -16,7 +16,7 @@ from wannier import write_hr, write_overlap_run
 import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_symmetry, compute_theta
 from w90conn.arrays import mesh_axes, product_points
-from w90conn.model.builtin import PAULI
+from w90conn.model.pairing import PAULI
 from w90conn.symmetry import compute
 
 ONES = np.ones(3)

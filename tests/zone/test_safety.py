@@ -12,8 +12,8 @@ from w90conn.arrays import mesh_axes, polar, product_points
 from w90conn.geometry import probes
 from w90conn.geometry.connection import solve_bands
 from w90conn.geometry.probes import Readings
-from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
+from w90conn.model.pairing import PAULI
 from w90conn.zone.bands import boxes
 from w90conn.zone.gauge import frame
 from w90conn.zone.integration.integrands import ThetaDensity

@@ -8,8 +8,8 @@ from w90conn import UndefinedError
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.model.compact import make_compact
-from w90conn.symmetry.group.decide import find_group
-from w90conn.symmetry.group.misfits import Evidence
+from w90conn.model.group.decide import find_group
+from w90conn.model.group.misfits import Evidence
 from w90conn.zone.bands import store
 from w90conn.zone.bands.scan import scan_gap
 from w90conn.zone.bands.spectrum import Spectrum

@@ -10,14 +10,16 @@ import numpy as np
 
 from w90conn.alpha.model_error import measure_drift
 from w90conn.arrays import Array
-from w90conn.driver.core import Driver
 from w90conn.geometry.response import kubo_density
+from w90conn.model.compact import Compact
+from w90conn.model.group.decide import Group
 from w90conn.model.lattice import integer_inverse
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.precision import cheapest_precision
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.bands import fill_bands, require_positions
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, mesh_axes_of
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.kind import TYPED
 from w90conn.runs.load import Subject
@@ -90,31 +92,31 @@ def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
     The spin and lattice responses, and screening, are not included.
     """
 
-    def work(driver: Driver, settings: Settings) -> AlphaResult:
-        problem = Problem.load_for_positions(driver, settings, subject)
-        problem.prefers_natural_gauge = False
-        angle = solve_theta(problem)
+    def work(context: Context) -> AlphaResult:
+        bands = fill_bands(context, require_positions(load(context, subject)))
+        angle, insulator, group = solve_theta(context, bands)
         theta = angle.theta if angle.theta_by_symmetry is None else angle.theta_by_symmetry
         result = assemble(
             AlphaResult,
             [CertifiedResult(**{f.name: getattr(angle, f.name) for f in fields(CertifiedResult)})],
             alpha_chern_simons=PS_PER_M * theta * np.eye(3),
-            alpha_form=alpha_form(_projector(problem)),
+            alpha_form=alpha_form(_projector(group)),
             theta_by_symmetry=angle.theta_by_symmetry,
             theta=angle.theta,
             theta_error=angle.theta_error,
             theta_model_error=angle.theta_model_error,
             dimensions=angle.dimensions,
         )
-        has_empty_bands = problem.n_occupied < problem.run.model.n_wann
-        return _with_errors_of_elements(_with_kubo(problem, result)) if has_empty_bands else result
+        if not bands.has_empty_bands:
+            return result
+        return _with_errors_of_elements(_with_kubo(context, insulator, group, result))
 
     return run_task(work, options, [subject])
 
 
-def _projector(problem: Problem) -> Array:
+def _projector(group: Group | None) -> Array:
     """Return the average over those operations whose misfit is within the model's own error."""
-    return alpha_projector(group, group.binding) if (group := problem.group) else np.eye(9)
+    return alpha_projector(group, group.binding) if group else np.eye(9)
 
 
 def _with_errors_of_elements(result: AlphaResult) -> AlphaResult:
@@ -128,18 +130,21 @@ def _with_errors_of_elements(result: AlphaResult) -> AlphaResult:
     return replace(result, alpha_errors=integrals + model)
 
 
-def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
+def _with_kubo(
+    context: Context, insulator: Insulator, group: Group | None, angle: AlphaResult
+) -> AlphaResult:
     if angle.theta_by_symmetry is not None and set(angle.alpha_form) == {"0"}:
         return _with_no_kubo_part(angle)
-    projector = _projector(problem)
-    is_exact = problem.run.kind.value == TYPED and not problem.run.kind.rivals
+    projector = _projector(group)
+    is_exact = insulator.run.kind.value == TYPED and not insulator.run.kind.rivals
     # The default tolerance tightens for a small θ. A Wannier model's Kubo part is not worth that.
-    integral = kubo_integral(problem, angle.settings["tol"] if is_exact else None)
+    aim = context.with_settings(tol=angle.settings["tol"]) if is_exact else context
+    integral = kubo_integral(aim, insulator, group)
     local, itinerant = (integral.value.reshape(2, 9) @ projector.T).reshape(2, 3, 3) + 0.0
     kubo, error = local + itinerant, integral.error
     found = replace(
         angle,
-        converged=angle.converged and error <= problem.settings.tol,
+        converged=angle.converged and error <= context.settings.tol,
         n_kpoints=angle.n_kpoints + integral.n_points,
         alpha_tensor=angle.alpha_chern_simons + PS_PER_M * kubo,
         alpha_error=PS_PER_M * (angle.theta_error + error),
@@ -152,7 +157,7 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
     )
     if is_exact:
         return found
-    drift, size = measure_drift(problem, kubo), np.abs(kubo).max()
+    drift, size = measure_drift(context, insulator, kubo), np.abs(kubo).max()
     both = float(np.linalg.norm(list(drift.error_parts.values())))
     return replace(
         found,
@@ -162,25 +167,25 @@ def _with_kubo(problem: Problem, angle: AlphaResult) -> AlphaResult:
         kubo_quality=ROUGH if both + error > _ROUGH_PART * size else ESTIMATE,
         kubo_cutoffs=drift.cutoffs,
         kubo_by_cutoff=PS_PER_M * (drift.sums.reshape(-1, 9) @ projector.T).reshape(-1, 3, 3),
-        frozen_window_top=problem.run.filling_clues.frozen_max,
+        frozen_window_top=insulator.run.filling_clues.frozen_max,
     )
 
 
-def kubo_integral(problem: Problem, tol: float | None) -> Integral:
+def kubo_integral(context: Context, insulator: Insulator, group: Group | None) -> Integral:
     """Average the local and the itinerant part over the zone, in radians as 4π² α."""
-    model, (precision, rounding) = problem.mesh_compact.model, cheapest_precision(problem, tol)
+    model = mesh_axes_of(context, insulator).model
+    precision, rounding = cheapest_precision(context, insulator)
     density = Invariant(
-        [model], partial(kubo_density, model.lattice, problem.n_occupied), 18, precision
+        [model], partial(kubo_density, model.lattice, insulator.n_occupied), 18, precision
     )
-    integral = problem.integrate_invariant(density, tol, _operations(problem))
+    operations = _operations(group, insulator.compact) if group else None
+    integral = integrate_over_zone(context, density, insulator, operations=operations)
     return replace(integral, error=max(integral.error, rounding))
 
 
-def _operations(problem: Problem) -> Operations | None:
+def _operations(group: Group, compact: Compact) -> Operations:
     """Say how the group acts on k, in the compact axes, and on both parts of the Kubo density."""
-    if not (group := problem.group):
-        return None
-    basis, members = problem.compact.basis.T, [group.operations[i] for i in group.binding.tolist()]
+    basis, members = compact.basis.T, [group.operations[i] for i in group.binding.tolist()]
     turns = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
     on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group, group.binding)])
     return Operations(turns, on_both)

@@ -19,8 +19,10 @@ from w90conn.geometry.response import kubo_below
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
 from w90conn.model.places import shell_sites
-from w90conn.pipeline.problem import Problem
-from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import small_mesh
+from w90conn.pipeline.job import Context
+from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.zone.integration.integrands import Invariant
 from w90conn.zone.integration.trapezoid import sum_on_mesh
 
@@ -40,27 +42,27 @@ class KuboDrift(NamedTuple):
     error_parts: dict[str, float]
 
 
-def measure_drift(problem: Problem, kubo: Array) -> KuboDrift:
+def measure_drift(context: Context, insulator: Insulator, kubo: Array) -> KuboDrift:
     """Follow the converged sum ``kubo`` as bands are left out, which needs only a small mesh."""
-    run, model, j = problem.run, problem.compact.model, problem.n_occupied
-    counts = np.where(problem.spectrum.dispersive, 4, 1)
-    samples = problem.spectrum.energies(product_points([np.arange(n) / n for n in counts]))
-    bottom = float(problem.scan.boxes.readings.band_edges[:, 1].min())
+    run, model, j = insulator.run, insulator.compact.model, insulator.n_occupied
+    counts = np.where(insulator.spectrum.dispersive, 4, 1)
+    samples = insulator.spectrum.energies(product_points([np.arange(n) / n for n in counts]))
+    bottom = float(insulator.scan.boxes.readings.band_edges[:, 1].min())
     # Rounded, so that the cutoffs are the same on every processor.
     cutoffs = np.linspace(bottom, samples.max() + 0.01, _CUTOFFS + 1).round(2)
     width, cutoffs = max(0.01, float(cutoffs[1] - cutoffs[0])) / 2, cutoffs[1:]
     beyond_all = cutoffs[-1] + 100 * width
-    stretch, mesh = problem.small_mesh()
+    stretch, mesh = small_mesh(insulator)
 
     def mean(of: Model, below: Array) -> Array:
         density = Invariant([of], partial(kubo_below, of.lattice, j, below, width), 9 * len(below))
         inputs = density, stretch, mesh, Label("following the Kubo sum")
-        return problem.driver.stage(sum_on_mesh, problem.driver, *inputs).value.reshape(-1, 3, 3)
+        return context.driver.stage(sum_on_mesh, context.driver, *inputs).value.reshape(-1, 3, 3)
 
     rough = mean(model, np.append(cutoffs[:-1], beyond_all))
     sums, frozen = kubo + rough - rough[-1], run.filling_clues.frozen_max
     trusted = min(cutoffs[_CUTOFFS // 2 - 1], np.inf if frozen is None else frozen)
-    coarser = mean(_shortened(problem), np.array([beyond_all]))[0]
+    coarser = mean(_shortened(run, model), np.array([beyond_all]))[0]
     parts = {
         "empty bands": _DRIFT * np.abs(sums[cutoffs >= trusted] - kubo).max(),
         "ab initio mesh": _MESH * np.abs(coarser - rough[-1]).max(),
@@ -70,12 +72,11 @@ def measure_drift(problem: Problem, kubo: Array) -> KuboDrift:
     return KuboDrift(cutoffs, sums, {name: float(x) for name, x in parts.items()})
 
 
-def _shortened(problem: Problem) -> Model:
+def _shortened(run: Run, model: Model) -> Model:
     """Fade out the longest terms, by the distance between atoms so that the symmetry is kept."""
-    run, model = problem.run, problem.compact.model
     own = run.model
     sites = shell_sites(own.lattice, own.centres, own.atoms_cart) - own.centres + model.centres
-    first = problem.bare.run
+    first = run.bare
     mesh = first.mesh or 2 * np.abs(first.model.rvectors).max(axis=0) + 1
     supercell = reduce_cell(np.diag(mesh) @ first.model.lattice)
     reach = np.linalg.norm(supercell, axis=1).min() / 2

@@ -12,9 +12,7 @@ from w90conn.arrays import Array
 from w90conn.bands.ab_initio import energies_on_path
 from w90conn.bands.half_crystal import HalfCrystal
 from w90conn.bands.surface import SurfaceStates, spectral_function, surface_states
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError
-from w90conn.films.cut import Cut, Films
 from w90conn.films.states import (
     States,
     film_states,
@@ -26,13 +24,21 @@ from w90conn.formats.win import PathSegment
 from w90conn.model.paths import sample_path, special_segments
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.bands import spectrum_of, with_filling_if_any
 from w90conn.pipeline.evidence import provenance
-from w90conn.pipeline.job import run_task
+from w90conn.pipeline.film_fields import on_a_half_crystal
+from w90conn.pipeline.films import Cut, Films, cut_films, film_provenance, require_cut_to_suit
+from w90conn.pipeline.gap import extent_of
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import read_run
 from w90conn.pipeline.paths import chosen_segments, energy_scale
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, whole
+from w90conn.pipeline.prepare import prepare
+from w90conn.pipeline.settings import whole
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
+from w90conn.runs.run import Run
+from w90conn.zone.bands.spectrum import Spectrum
 
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS = 20000
@@ -109,17 +115,19 @@ def compute_bands(
     """
     chosen = Cut(layers, cells, miller, cut)
 
-    def work(driver: Driver, settings: Settings) -> BandsResult:
+    def work(context: Context) -> BandsResult:
         _check(chosen, path_points, surface, window, broadening)
-        problem = Problem.load(driver, settings, subject)
-        films = _films(problem, chosen, surface)
-        problem = films.bulk if films else problem
-        scale, run = energy_scale(problem), problem.run
+        given = read_run(context, subject)
+        if films := _films(context, given, chosen, surface):
+            run, spectrum = films.run, films.spectrum
+        else:
+            run = prepare(context, given)
+            run = with_filling_if_any(context, run, spectrum := spectrum_of(context, run))
+        scale = energy_scale(context, run, spectrum)
         usual = scale.near if films else scale.whole
-        origin = provenance(problem, with_filling=scale.n_occupied is not None)
         result = assemble(
             BandsResult,
-            [films.provenance(origin) if films else origin],
+            [film_provenance(context, films) if films else provenance(context, run)],
             band_edges=scale.edges,
             fermi_energy=scale.fermi,
             energy_window=usual if window is None else np.array(window, float),
@@ -127,8 +135,8 @@ def compute_bands(
         if run.cell_from is None:
             warn("the cell is unknown, so the path is that of a cube; give it with --structure")
         if films is None:
-            return _of_crystal(result, problem, chosen_segments(run, path), path_points)
-        stack, segments = films.stack, _segments_of(films, path)
+            return _of_crystal(result, run, spectrum, chosen_segments(run, path), path_points)
+        stack, segments = films.stack, _segments_of(context, films, path)
         result = replace(
             result,
             miller=stack.levels.miller,
@@ -137,11 +145,11 @@ def compute_bands(
             cut_between=None if films.is_slab else stack.neighbours(),
         )
         if surface:
-            return _of_surface(result, films, segments, path_points, broadening)
-        result = _of_film(result, films, segments, path_points)
+            return _of_surface(context, result, films, segments, path_points, broadening)
+        result = _of_film(context, result, films, segments, path_points)
         return showing_both_edges(result) if window is None else result
 
-    return run_task(work, options, [subject], chosen, surface, cuts_films=True)
+    return run_task(work, options, [subject], chosen, surface)
 
 
 def _check(
@@ -157,70 +165,72 @@ def _check(
         raise InputError("a half-infinite crystal has no thickness; leave out it or --surface")
 
 
-def _films(problem: Problem, cut: Cut, surface: bool) -> Films | None:
+def _films(context: Context, given: Run, cut: Cut, surface: bool) -> Films | None:
     """Cut the crystal if that was asked for, or if it is a slab whose heights are known."""
-    run = problem.run
     if not (surface or cut.is_given):
-        is_slab = problem.extent_for().dimensions.value == 2
+        run = replace(given, dimensions=context.settings.dimensions)
+        is_slab = extent_of(run, spectrum_of(context, run)).dimensions.value == 2
         if not is_slab or run.centres.rivals or run.cell_from is None:
-            if problem.settings.needs_a_film:
+            if context.settings.needs_a_film:
                 raise InputError(
                     "top, bottom and --electric-field need a film; give --layers N or --cells N"
                 )
             return None
-    run.centres.settled(run.name, context="The states of a face depend on where it is cut.")
-    films = Films(problem, replace(cut, cells=1) if surface else cut, needs_gap=False)
+    given.centres.settled(given.name, context="The states of a surface depend on where it is cut.")
+    cut = replace(cut, cells=1) if surface else cut
+    require_cut_to_suit(films := cut_films(context, given, cut), cut)
     if surface:
-        films.fields.keep_to_the_faces()
+        return replace(films, fields=on_a_half_crystal(films.fields, context.settings))
     if len(films.thicknesses) != 1:
         raise InputError("give one thickness, with --layers N or --cells N; or give --surface")
     return films
 
 
-def _segments_of(films: Films, path: str | None) -> list[PathSegment]:
+def _segments_of(context: Context, films: Films, path: str | None) -> list[PathSegment]:
     """Take the path of the plane. A slab may have its own, in the axes of its run."""
-    run, is_spelled = films.bulk.run, path not in (None, "auto")
+    run, is_spelled = films.run, path not in (None, "auto")
     if films.is_slab and (path == "win" or (run.kpoint_path and not is_spelled)):
         to_plane = films.stack.basis.T * (1, 1, 0)
         return [(a, p @ to_plane, b, q @ to_plane) for a, p, b, q in chosen_segments(run, path)]
     if is_spelled:
         return special_segments(plane_lattice(films), path, in_plane=True)
-    return plane_segments(films)
+    return plane_segments(films, fit_group(run, context.settings))
 
 
 def _of_crystal(
-    result: BandsResult, problem: Problem, segments: list[PathSegment], n_points: int
+    result: BandsResult, run: Run, spectrum: Spectrum, segments: list[PathSegment], n_points: int
 ) -> BandsResult:
-    lattice = problem.run.model.lattice
+    lattice = run.model.lattice
     path = sample_path(lattice, segments, n_points)
-    distances, energies = energies_on_path(problem.run, lattice, segments, path.ticks)
+    distances, energies = energies_on_path(run, lattice, segments, path.ticks)
     return replace(
         result,
         path_distances=path.distances,
         path_labels=path.labels,
         path_ticks=path.ticks,
         path_kpoints=path.kpoints,
-        path_energies=problem.spectrum.energies(path.kpoints @ problem.compact.basis.T),
+        path_energies=spectrum.energies(path.kpoints @ spectrum.compact.basis.T),
         ab_initio_distances=distances,
         ab_initio_energies=energies,
     )
 
 
 def _of_film(
-    result: BandsResult, films: Films, segments: list[PathSegment], n_points: int
+    context: Context, result: BandsResult, films: Films, segments: list[PathSegment], n_points: int
 ) -> BandsResult:
     assert result.energy_window is not None
-    lattice, (n_layers,) = plane_lattice(films), films.thicknesses
+    lattice, n_layers = plane_lattice(films), films.only_thickness
     path = sample_path(lattice, segments, n_points)
-    states = film_states(films, n_layers, path, result.energy_window)
+    states = film_states(context.driver, films, n_layers, path, result.energy_window)
     if films.is_slab:
-        distances, energies = energies_on_path(films.bulk.run, lattice[:2], segments, path.ticks)
+        distances, energies = energies_on_path(films.run, lattice[:2], segments, path.ticks)
         result = replace(result, ab_initio_distances=distances, ab_initio_energies=energies)
     thickness = films.stack.thickness(n_layers)
     return replace(result, kind="film", n_layers=n_layers, thickness=thickness, **vars(states))
 
 
 def _of_surface(
+    context: Context,
     result: BandsResult,
     films: Films,
     segments: list[PathSegment],
@@ -239,7 +249,7 @@ def _of_surface(
         )
     crystal, energies = HalfCrystal.of(films), np.linspace(low, high, count + 1)
     coarse = sample_path(plane_lattice(films), segments, -(-n_points // 2))
-    path, values = spectral_function(films.bulk.driver, crystal, coarse, energies, broadening)
+    path, values = spectral_function(context.driver, crystal, coarse, energies, broadening)
     filled = None if result.band_edges is None else result.n_occupied
     return replace(
         result,
@@ -252,5 +262,5 @@ def _of_surface(
         broadening=broadening,
         spectral_energies=energies,
         spectral_function=values,
-        surface_states=surface_states(films, crystal, filled, window),
+        surface_states=surface_states(context.driver, films, crystal, filled, window),
     )

@@ -15,8 +15,8 @@ import numpy as np
 from w90conn.arrays import Array, dagger
 from w90conn.driver.allowance import allowed_memory
 from w90conn.errors import InputError
-from w90conn.films.cut import Films
 from w90conn.films.states import Sheet
+from w90conn.pipeline.films import Films
 
 _MOST_DOUBLINGS = 60
 _OPAQUE = 1e-7  # the product of the amplitudes with which a wave crosses a slab, up and down
@@ -38,7 +38,9 @@ class HalfCrystal(NamedTuple):
         n_cells = int(np.abs(steps[r] + stack.levels.cell[m] - stack.levels.cell[n]).max(initial=1))
         n_layers = 2 * n_cells * stack.layers_per_cell
         # There are two copies of H, and the three components of the position.
-        needed = 16 * 5 * len(stack.terms(stack.layers_per_cell)[0]) * stack.size(n_layers) ** 2
+        needed = (
+            16 * 5 * len(stack.hoppings(stack.layers_per_cell).rvectors) * stack.size(n_layers) ** 2
+        )
         if needed > allowed_memory():
             raise InputError(
                 f"the hoppings reach over {n_cells} cells, for which the surface needs about "
@@ -46,8 +48,7 @@ class HalfCrystal(NamedTuple):
                 "out-of-memory",
             )
         film = Sheet.of(films.model(n_layers))
-        rvectors, (terms,) = stack.terms(n_layers)
-        return cls(Sheet(rvectors, terms, film.places), film, n_cells, crystal.n_wann)
+        return cls(Sheet(*stack.hoppings(n_layers), film.places), film, n_cells, crystal.n_wann)
 
 
 class Chain:

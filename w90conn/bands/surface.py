@@ -11,10 +11,10 @@ import numpy as np
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
 from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
-from w90conn.films.cut import Films
 from w90conn.films.states import bands_along_normal
-from w90conn.model.changes.spelling import FACES
+from w90conn.model.onsite import FACES
 from w90conn.model.paths import KPath
+from w90conn.pipeline.films import Films
 
 NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path
@@ -73,10 +73,10 @@ def _spectrum_at(crystal: HalfCrystal, energies: Array, kpoint: Array) -> Array:
 
 
 def surface_states(
-    films: Films, crystal: HalfCrystal, n_occupied: int | None, window: Array
+    driver: Driver, films: Films, crystal: HalfCrystal, n_occupied: int | None, window: Array
 ) -> list[SurfaceStates]:
     """Search the gap above the occupied bands, or with no filling each gap in the window."""
-    bulk, tasks = films.bulk, []
+    tasks = []
     for kpoint in INVARIANT_POINTS_IN_PLANE:
         bands = bands_along_normal(films, kpoint, _DEPTH_POINTS)
         for n, gap in enumerate(zip(bands.max(axis=0), bands.min(axis=0)[1:], strict=False), 1):
@@ -84,7 +84,7 @@ def surface_states(
             if is_wanted and gap[1] - gap[0] > _NARROWEST_GAP:
                 low, high = _projected_gap(films, kpoint, bands, n)
                 tasks += [np.array([*kpoint, low, high])] * (high - low > _NARROWEST_GAP)
-    return list(bulk.driver.each(partial(_states_in_gap, crystal), tasks, "surface states"))
+    return list(driver.each(partial(_states_in_gap, crystal), tasks, "surface states"))
 
 
 def _projected_gap(films: Films, kpoint: Array, bands: Array, n_below: int) -> tuple[float, float]:

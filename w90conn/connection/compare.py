@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -14,25 +15,29 @@ from w90conn.connection.differences import (
     position_by_differences,
 )
 from w90conn.defaults import COMPARE_MESHES
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
-from w90conn.model.model import centres_of
+from w90conn.model.model import Model, Trial
 from w90conn.model.places import shell_sites
+from w90conn.model.terms import centres_of
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.evidence import certificate
-from w90conn.pipeline.fitness import require_more_than_centres
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, parse_mesh
+from w90conn.pipeline.bands import fill_bands, require_more_than_centres, require_positions
+from w90conn.pipeline.evidence import gauge_evidence
+from w90conn.pipeline.gap import Insulator, find_gap
+from w90conn.pipeline.gauge import choose_gauge, find_natural_gauge
+from w90conn.pipeline.integrals import integrate_in_gauge
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
+from w90conn.pipeline.prepare import variant_of
+from w90conn.pipeline.settings import parse_mesh
 from w90conn.polarization.centres import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
+from w90conn.runs.reopen import overlaps_of, printed_terms, with_positions
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
-from w90conn.zone.gauge.certificate import BadGauge
 from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
 from w90conn.zone.integration.integrands import ThetaDensity
 
@@ -118,39 +123,62 @@ def compare(
         Positions in Å and θ in radians. "Exact" means exact for the model's H(R) and r(R).
     """
 
-    def work(driver: Driver, settings: Settings) -> CompareResult:
+    def work(context: Context) -> CompareResult:
         sizes = sorted({parse_mesh(n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
         # A given mesh is that of the differences. The exact values are always converged.
-        problem = Problem.load_for_positions(driver, replace(settings, mesh=None), subject)
-        model, trial = problem.run.model, problem.trial
-        require_more_than_centres(problem, problem.n_occupied)
-        links = Links(model, trial)
-        if real := problem.files.overlaps:
+        settings, context = context.settings, context.with_settings(mesh=None)
+        bands = fill_bands(context, require_positions(load(context, subject)))
+        insulator, chosen = find_natural_gauge(context, bands)
+        run, model, trial, gauge = bands.run, bands.run.model, chosen.trial, chosen.gauge
+        require_more_than_centres(context, run, bands.n_occupied)
+        by_differences = partial(
+            position_by_differences, context.driver, Links(model, trial), bands.n_occupied
+        )
+        if real := overlaps_of(run):
             overlaps = occupied_overlaps(model, trial, real)
             mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
         else:
-            mesh = settings.mesh or (problem.run.seed and problem.run.mesh) or _DEFAULT_MESH
-            transform = position_by_differences(problem, links, mesh, [np.arange(n) for n in mesh])
-        other = _read_against(problem, against, mesh) if against else None
+            mesh = settings.mesh or run.mesh or _DEFAULT_MESH
+            transform = by_differences(mesh, [np.arange(n) for n in mesh])
+        other = _read_against(model, trial, against, mesh) if against else None
 
         # The differences are about as large as the usual tolerance, so a tighter one is needed.
-        centres, centres_error, integral = exact_centres(problem, settings.tol / 20)
+        centres, centres_error, integral = exact_centres(
+            context.with_settings(tol=settings.tol / 20), insulator, gauge
+        )
         sites = shell_sites(model.lattice, centres, model.atoms_cart)
         images = nearest_images(model.lattice, mesh, sites, settings.tie_tolerance)
-        exact, position_error = exact_position(problem, images, centres)
+        exact, position_error = exact_position(context, model, trial, images, centres)
         differences = images.unfold(transform)
-        theta = problem.integrate_in_gauge(ThetaDensity)
-        series = _series(
-            problem, links, mesh, sizes, (centres, centres_error), (theta.value[0], theta.error)
+        theta = integrate_in_gauge(context, ThetaDensity, insulator, gauge)
+        angle = principal(theta.value[0], insulator.dimensions)
+        meshes_in_turn = [
+            as_mesh(np.maximum(1, np.rint(n * np.array(mesh) / max(mesh)))) for n in sizes
+        ]
+        home = [np.zeros(1)] * 3
+        positions = np.array([centres_of(by_differences(x, home)[0, 0, 0]) for x in meshes_in_turn])
+        angles = np.array(
+            [finite_difference_theta(context, insulator, gauge, x) for x in meshes_in_turn]
         )
-        schemes = {
-            problem.run.positions: [_on_its_branch(problem, theta.value[0]), theta.error]
-        } | _other_schemes(problem)
+        series = MeshSeries(
+            series_meshes=np.array(meshes_in_turn),
+            series_centres=positions,
+            series_theta=angles + angle - theta.value[0],
+            order_centres=_order(
+                sizes, np.abs(positions - centres).max(axis=(1, 2)), centres_error
+            ),
+            order_theta=_order(sizes, np.abs(angles - theta.value[0]), theta.error),
+        )
+        schemes = {run.positions: [angle, theta.error]} | _other_schemes(context, insulator, trial)
         result = assemble(
             CompareResult,
-            [certificate(problem), series, _shells(model.lattice, images, exact, differences)],
+            [
+                gauge_evidence(context, insulator, chosen),
+                series,
+                _shells(model.lattice, images, exact, differences),
+            ],
             converged=max(theta.error, integral.error, position_error) <= settings.tol,
             settings=settings.describe(),
             n_kpoints=theta.n_points + integral.n_points,
@@ -163,7 +191,7 @@ def compare(
             position_exact=exact,
             position_finite_difference=differences,
             position_error=position_error,
-            theta=_on_its_branch(problem, theta.value[0]),
+            theta=angle,
             theta_error=theta.error,
             theta_by_positions=schemes,
         )
@@ -180,10 +208,6 @@ def compare(
         )
 
     return run_task(work, options, [subject], tuple(meshes), against)
-
-
-def _on_its_branch(problem: Problem, theta: float) -> float:
-    return principal(theta, problem.extent.dimensions.settled(problem.run.name))
 
 
 def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> Shells:
@@ -209,70 +233,43 @@ def _shells(lattice: Array, images: Images, exact: Array, differences: Array) ->
     )
 
 
-def _series(
-    problem: Problem,
-    links: Links,
-    base: Mesh,
-    sizes: list[int],
-    centres: tuple[Array, float],
-    theta: tuple[float, float],
-) -> MeshSeries:
-    meshes = [as_mesh(np.maximum(1, np.rint(n * np.array(base) / max(base)))) for n in sizes]
-    home = [np.zeros(1)] * 3
-    positions = np.array(
-        [centres_of(position_by_differences(problem, links, m, home)[0, 0, 0]) for m in meshes]
-    )
-    angles = np.array([finite_difference_theta(problem, mesh) for mesh in meshes])
-
-    def order(errors: Array, noise: float) -> float | None:
-        """Find the order from the last two meshes, unless the exact value is too rough for that."""
-        if errors[-2:].min() <= max(noise, 1e-9):
-            return None
-        return float(np.log(errors[-2] / errors[-1]) / np.log(sizes[-1] / sizes[-2]))
-
-    return MeshSeries(
-        series_meshes=np.array(meshes),
-        series_centres=positions,
-        series_theta=angles + _on_its_branch(problem, theta[0]) - theta[0],
-        order_centres=order(np.abs(positions - centres[0]).max(axis=(1, 2)), centres[1]),
-        order_theta=order(np.abs(angles - theta[0]), theta[1]),
-    )
+def _order(sizes: list[int], errors: Array, noise: float) -> float | None:
+    """Find the order from the last two meshes, unless the exact value is too rough for that."""
+    if errors[-2:].min() <= max(noise, 1e-9):
+        return None
+    return float(np.log(errors[-2] / errors[-1]) / np.log(sizes[-1] / sizes[-2]))
 
 
-def _other_schemes(problem: Problem) -> dict[str, list[float]]:
+def _other_schemes(context: Context, own: Insulator, trial: Trial) -> dict[str, list[float]]:
     """Compute θ with the other position matrices, which shows how uncertain the model is."""
-    run, found = problem.run, {}
+    run, found, searching = own.run, {}, context.with_settings(trial="auto")
     for scheme in run.position_choices:
-        says_nothing = scheme == "centres" and problem.n_occupied == run.model.n_wann
-        if scheme != run.positions and not says_nothing:
+        if scheme != run.positions and (scheme != "centres" or own.has_empty_bands):
             try:
-                other = problem.variant(problem.files.with_positions(scheme))
-                try:
-                    gauge = other.check_smoothness(problem.trial)
-                except BadGauge:
-                    gauge = other.searched_gauge()
+                other = find_gap(
+                    context, variant_of(context, own, with_positions(run.bare, scheme))
+                )
+                gauge = choose_gauge(searching, other, trial).gauge
             except W90ConnError as error:
                 warn(f"with --positions {scheme}, {error}")
                 continue
-            integral = other.integrate_in_gauge(ThetaDensity, gauge)
-            found[scheme] = [_on_its_branch(problem, integral.value[0]), integral.error]
+            integral = integrate_in_gauge(context, ThetaDensity, other, gauge)
+            found[scheme] = [principal(integral.value[0], own.dimensions), integral.error]
     return found
 
 
-def _read_against(problem: Problem, seedname: PathName, mesh: Mesh) -> Array:
+def _read_against(model: Model, trial: Trial, seedname: PathName, mesh: Mesh) -> Array:
     """Read another run's position matrix on the mesh, if its H(R) shows that it has our gauge."""
-    (name, other, position), model = problem.files.terms_of(seedname), problem.run.model
-    if (count := other.hamiltonian.shape[-1]) != problem.n_occupied:
-        problem_text = f"has {count} functions, not the {problem.n_occupied} occupied ones"
+    (name, other, position), n_occupied = printed_terms(seedname), len(trial.norms)
+    if (count := other.hamiltonian.shape[-1]) != n_occupied:
+        problem_text = f"has {count} functions, not the {n_occupied} occupied ones"
     elif not np.allclose(other.lattice, model.lattice, atol=1e-3):
         problem_text = "is for another cell"
     elif not covers(other.rvectors, other.degeneracies, mesh):
         problem_text = f"is not on the {mesh} mesh"
     else:
         indices = np.argwhere(np.ones(mesh))
-        ours = mesh_transform(
-            projected_frames(model, problem.trial, indices / mesh)[1], indices, mesh
-        )
+        ours = mesh_transform(projected_frames(model, trial, indices / mesh)[1], indices, mesh)
         apart = np.abs(ours - fold(other.rvectors, other.hamiltonian, mesh)).max()
         if apart <= _SAME_GAUGE:
             return fold(other.rvectors, position, mesh)

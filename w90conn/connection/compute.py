@@ -8,24 +8,25 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn import defaults
-from w90conn.arrays import Array, format_vector, mesh_axes, product_points
+from w90conn.arrays import Array, Mesh, format_vector, mesh_axes, product_points
 from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
 from w90conn.connection.differences import connection_by_differences
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.kpoints import read_kpoints
 from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.bands import FilledBands, fill_bands, require_positions, require_smooth
 from w90conn.pipeline.evidence import provenance
-from w90conn.pipeline.job import run_task
+from w90conn.pipeline.gauge import find_natural_gauge, given_trial
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
 from w90conn.pipeline.paths import chosen_segments
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, require_choice
+from w90conn.pipeline.settings import require_choice
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
-from w90conn.runs.support import require_smooth
+from w90conn.runs.run import Run
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
 
@@ -101,30 +102,31 @@ def compute_connection(
         The gap closes at one of the points, or the trial orbitals miss an occupied state there.
     """
 
-    def work(driver: Driver, settings: Settings) -> ConnectionResult:
+    def work(context: Context) -> ConnectionResult:
         require_choice("method", method, defaults.CONNECTION_METHODS)
+        settings = context.settings
         if sum(choice is not None for choice in (kpoints, path, settings.mesh)) > 1:
             raise InputError("give only one of --kpoints, --path and --mesh")
         if method != "exact" and not settings.mesh:
             raise InputError(f"--method {method} takes differences on a mesh; give --mesh N")
-        problem = Problem.load_for_positions(driver, settings, subject)
-        model, j = problem.run.model, problem.n_occupied
+        bands = fill_bands(context, require_positions(load(context, subject)))
+        run, model, j = bands.run, bands.run.model, bands.n_occupied
         shapes = shapes_of_values(model.n_wann, j, ingredients)
         size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
-        points, line = _choose_points(problem, kpoints, path, path_points, size)
-        trial, trial_from = _choose_trial(problem, points)
-        values = values_at(driver, model, trial, shapes, points)
+        points, line = _choose_points(run, settings.mesh, kpoints, path, path_points, size)
+        trial, trial_from = _choose_trial(context, bands, points)
+        values = values_at(context.driver, model, trial, shapes, points)
         gap, sigma = _check_points(
-            problem, points, values["energies"], values["singular_values"], trial
+            bands, points, values["energies"], values["singular_values"], trial
         )
         connection, difference_from = values["connection"], None
         if settings.mesh and method != "exact":
             connection, difference_from = connection_by_differences(
-                problem, trial, settings.mesh, method
+                context.driver, run, trial, settings.mesh, method
             )
         return assemble(
             ConnectionResult,
-            [provenance(problem)],
+            [provenance(context, run)],
             path_distances=line.distances if line else None,
             path_labels=line.labels if line else None,
             path_ticks=line.ticks if line else None,
@@ -151,9 +153,8 @@ def compute_connection(
 
 
 def _choose_points(
-    problem: Problem, kpoints: Any, path: str | None, path_points: int, point_bytes: int
+    run: Run, mesh: Mesh | None, kpoints: Any, path: str | None, path_points: int, point_bytes: int
 ) -> tuple[Array, KPath | None]:
-    mesh, lattice = problem.settings.mesh, problem.run.model.lattice
     if isinstance(kpoints, str | PathLike):
         kpoints = read_kpoints(kpoints)
     count = int(np.prod(mesh)) if mesh else path_points if kpoints is None else len(kpoints)
@@ -169,38 +170,39 @@ def _choose_points(
         if points.shape[1:] != (3,) or not np.isfinite(points).all():
             raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
         return points, None
-    sampled = sample_path(lattice, chosen_segments(problem.run, path), path_points)
+    sampled = sample_path(run.model.lattice, chosen_segments(run, path), path_points)
     return sampled.kpoints, sampled
 
 
-def _choose_trial(problem: Problem, points: Array) -> tuple[Trial, str]:
+def _choose_trial(context: Context, bands: FilledBands, points: Array) -> tuple[Trial, str]:
     """Take the given orbitals as they are; else a smooth gauge, or one that suits these points."""
-    require_smooth(problem.run, problem.smoothness, problem.n_occupied)
-    if problem.given_trial:
-        return problem.given_trial, problem.settings.describe()["trial"]
+    require_smooth(bands)
+    if given := given_trial(context.settings.trial, bands.run, bands.n_occupied):
+        return given, context.settings.describe()["trial"]
     try:
-        return problem.trial, problem.chosen.name
+        chosen = find_natural_gauge(context, bands)[1]
+        return chosen.trial, chosen.name
     except UndefinedError as error:
         warn(
             f"no gauge is smooth over the whole zone ({error.code}); using one that suits "
             "these k-points"
         )
-    own = local_trial(problem.spectrum, problem.n_occupied, points @ problem.compact.basis.T)
-    return problem.compact.user_trial(own), "found for these k-points"
+    own = local_trial(bands.spectrum, bands.n_occupied, points @ bands.compact.basis.T)
+    return bands.compact.user_trial(own), "found for these k-points"
 
 
 def _check_points(
-    problem: Problem, points: Array, energies: Array, sigma: Array, trial: Trial
+    bands: FilledBands, points: Array, energies: Array, sigma: Array, trial: Trial
 ) -> tuple[float | None, float]:
     """Return the smallest gap and singular value, or raise UndefinedError where one vanishes."""
-    j = problem.n_occupied
+    j = bands.n_occupied
     gaps = energies[:, j] - energies[:, j - 1] if j < energies.shape[1] else None
 
     def refuse(index: Any, problem: str, code: str) -> UndefinedError:
         place = f"k-point {index + 1}, {format_vector(points[index])}"
         return UndefinedError(problem.format(place), code, {"kpoint": points[index].tolist()})
 
-    if gaps is not None and gaps.min() < problem.spectrum.closed_gap:
+    if gaps is not None and gaps.min() < bands.spectrum.closed_gap:
         text = (
             f"the gap above band {j} closes at {{}}, so there is no connection; leave "
             "that point out"

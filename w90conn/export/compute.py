@@ -11,10 +11,8 @@ import numpy as np
 
 from w90conn import __version__
 from w90conn.arrays import Array, format_mesh
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.export.occupied_model import occupied_model
-from w90conn.films.cut import Cut, Films
 from w90conn.formats.hr import Hr, write_hr
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.tb import Tb, write_tb
@@ -22,12 +20,21 @@ from w90conn.formats.text import PathName
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.evidence import certificate, provenance
-from w90conn.pipeline.fitness import require_more_than_centres
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, require_choice
-from w90conn.results.base import CertifiedResult, Result, assemble, quantity, record
+from w90conn.pipeline.bands import (
+    fill_bands,
+    require_more_than_centres,
+    require_positions,
+    spectrum_of,
+    with_filling,
+    with_filling_if_any,
+)
+from w90conn.pipeline.evidence import gauge_evidence, provenance
+from w90conn.pipeline.films import Cut
+from w90conn.pipeline.gauge import find_natural_gauge
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import as_asked, read_run
+from w90conn.pipeline.settings import require_choice
+from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import UNKNOWN
@@ -40,7 +47,8 @@ from w90conn.runs.files.terms import (
     SPIN_MARK,
 )
 from w90conn.runs.load import Subject
-from w90conn.runs.support import require_smooth
+from w90conn.runs.reopen import find_smoothness
+from w90conn.runs.run import Run
 
 
 @record
@@ -101,70 +109,70 @@ def export_tb(
     film = Cut(layers, cells, miller, cut)
     chosen = functions or ("all" if film.is_given or options.get("symmetrise") else "occupied")
 
-    def work(driver: Driver, settings: Settings) -> ExportResult:
+    def work(context: Context) -> ExportResult:
         require_choice("functions", chosen, ("occupied", "all"))
-        problem = Problem.load_for_positions(driver, settings, subject)
-        paths = [
-            Path(path),
-            *[Path(_stem(path) + "_hr.dat")] * (settings.symmetrise and chosen == "all"),
-        ]
-        _check_destination(paths[0], problem)
-        write = _export_all if chosen == "all" else _export_occupied
-        if not film.is_given:
-            return write(problem, paths, _changes(provenance(problem, with_filling=False)))
-        films = Films(problem, film)
-        if len(films.thicknesses) != 1:
-            raise InputError("a film is written with one thickness; give --layers N or --cells N")
-        (n_layers,), levels = films.thicknesses, films.stack.levels
-        shape = f"film of {n_layers} layers on {levels.miller}, cut at {levels.cuts[0]:.4f}"
-        written = write(films.problem(n_layers), paths, [shape, *_changes(films.provenance())])
-        return assemble(ExportResult, [written, films.provenance()])
+        run, paths = (
+            require_positions(as_asked(context, read_run(context, subject), film)),
+            [Path(path)],
+        )
+        _check_destination(paths[0], run)
+        if chosen == "occupied":
+            return _export_occupied(context, run, paths)
+        return _export_all(
+            context, run, paths + [Path(_stem(path) + "_hr.dat")] * bool(run.averaging)
+        )
 
-    return run_task(
-        work, options, [subject], chosen, *[film] * film.is_given, cuts_films=film.is_given
-    )
+    return run_task(work, options, [subject], chosen, *[film] * film.is_given)
 
 
-def _changes(origin: Result) -> list[str]:
+def _changes(run: Run) -> list[str]:
     """List in words the spin, where it is sure, and what was done to the run's own model."""
-    is_sure = origin.spin != UNKNOWN and not origin.facts["spin"]["rivals"]
-    done = ["symmetrised"] * bool(origin.symmetrised) + [x for x in origin.fields if x[0] != "σ"]
-    return [SPIN_MARK + origin.spin] * is_sure + done
+    is_sure, words = (
+        run.spin.value != UNKNOWN and not run.spin.rivals,
+        run.changes.words if run.changes else (),
+    )
+    done = ["symmetrised"] * bool(run.averaging) + [x for x in words if x[0] != "σ"]
+    return [SPIN_MARK + run.spin.value] * is_sure + done
 
 
-def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
-    run, settings = problem.run, problem.settings
+def _export_all(context: Context, run: Run, paths: list[Path]) -> ExportResult:
+    settings = context.settings
     if not run.is_exact and run.seed and run.positions != "equivariant" and not settings.positions:
         warn(
             f"there are no overlaps, so the position matrix is '{run.positions}', not the "
             "equivariant one"
         )
-    remarks, has_filling = [f"positions {run.positions}", *changes], False
+    fill = (
+        with_filling_if_any if settings.fermi is None else with_filling
+    )  # a metal is exported too
+    run = fill(context, run, spectrum_of(context, run))
+    remarks = [f"positions {run.positions}", *_changes(run)]
     if run.mesh and run.kind.value == AB_INITIO:
         remarks.append(MESH_MARK + " ".join(map(str, run.mesh)))
-    try:
-        remarks.append(f"{OCCUPIED_MARK}{problem.n_occupied}")
-        has_filling = True
-    except W90ConnError:  # a metal is exported too, but not a filling that was given wrongly
-        if settings.occupied is not None or settings.fermi is not None:
-            raise
-    try:
-        require_smooth(
-            run, problem.bare.files.smoothness(problem.bare.run.model.n_wann), run.model.n_wann
-        )
-        require_more_than_centres(problem, run.model.n_wann)
-    except W90ConnError:
+    if run.filling:
+        remarks.append(f"{OCCUPIED_MARK}{run.filling.value}")
+    if not _stands_for_a_crystal_if_filled(context, run):
         remarks.append(NO_CRYSTAL_MARK)
     written = _write(paths, run.model, remarks)
-    origin = provenance(problem, with_filling=has_filling)
-    return assemble(ExportResult, [written, origin], functions="all")
+    return assemble(ExportResult, [written, provenance(context, run)], functions="all")
 
 
-def _export_occupied(problem: Problem, paths: list[Path], changes: list[str]) -> ExportResult:
-    require_more_than_centres(problem, problem.n_occupied)
-    found = occupied_model(problem)
+def _stands_for_a_crystal_if_filled(context: Context, run: Run) -> bool:
+    try:
+        require_more_than_centres(context, run, run.model.n_wann)
+        smoothness = find_smoothness(run.bare, run.bare.model.n_wann)
+    except W90ConnError:
+        return False
+    return smoothness is None or smoothness.is_smooth
+
+
+def _export_occupied(context: Context, run: Run, paths: list[Path]) -> ExportResult:
+    bands = fill_bands(context, run)
+    require_more_than_centres(context, run, bands.n_occupied)
+    insulator, chosen = find_natural_gauge(context, bands)
+    found = occupied_model(context, insulator, chosen.gauge)
     accuracy = "exact positions" if found.converged else "positions not converged"
-    remarks = [accuracy, *changes, f"{OCCUPIED_MARK}{problem.n_occupied}"]
+    remarks = [accuracy, *_changes(run), f"{OCCUPIED_MARK}{bands.n_occupied}"]
     if not found.carries_theta:
         remarks.append(f"{MISSED_MARK}{found.theta_shift:.2g} rad")
         warn(
@@ -174,7 +182,7 @@ def _export_occupied(problem: Problem, paths: list[Path], changes: list[str]) ->
         )
     return assemble(
         ExportResult,
-        [_write(paths, found.model, remarks), certificate(problem)],
+        [_write(paths, found.model, remarks), gauge_evidence(context, insulator, chosen)],
         converged=found.converged,
         n_kpoints=found.n_points,
         mesh=np.array(found.mesh),
@@ -215,12 +223,10 @@ def _write(paths: list[Path], model: Model, remarks: list[str]) -> ExportResult:
     )
 
 
-def _check_destination(path: Path, problem: Problem) -> None:
+def _check_destination(path: Path, run: Run) -> None:
     parts = split_suffix(path)
-    own = (
-        problem.run.seed and parts and Path(parts[0]).resolve() == Path(problem.run.name).resolve()
-    )
-    if own or any(path.exists() and path.samefile(name) for name in problem.run.files):
+    own = run.seed and parts and Path(parts[0]).resolve() == Path(run.name).resolve()
+    if own or any(path.exists() and path.samefile(name) for name in run.files):
         raise InputError(
             f"{path}: belongs to the run being read; choose another name with -o", "cannot-write"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,16 @@ from w90conn.model.compact import with_axes
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.model.images import nearest_images
 from w90conn.model.lattice import cartesian, integer_inverse
-from w90conn.model.model import Model, Trial, centres_of, home_index
+from w90conn.model.model import Model, Trial
 from w90conn.model.places import shell_sites
-from w90conn.pipeline.problem import Gauged, Problem
+from w90conn.model.terms import centres_of, home_index
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import Gauged, in_axes, integrate_in_gauge, mesh_axes_of
+from w90conn.pipeline.job import Context
 from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
+from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity
 from w90conn.zone.integration.uniform import mesh_mean, mesh_values
 
@@ -47,13 +52,13 @@ class OccupiedModel(NamedTuple):
     n_points: int
 
 
-def occupied_model(problem: Problem) -> OccupiedModel:
+def occupied_model(context: Context, insulator: Insulator, gauge: Gauge) -> OccupiedModel:
     """Transform on a mesh that grows until the functions decay within it, and carry θ."""
-    settings, j = problem.settings, problem.n_occupied
-    gauged = problem.gauged(problem.mesh_compact)
+    settings, j = context.settings, insulator.n_occupied
+    gauged = in_axes(insulator, gauge, mesh_axes_of(context, insulator))
     integrand = InGauge(gauged.compact.model, gauged.trial, _hamiltonian_and_connection, 4 * j * j)
     limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
-    varies, rates, checkpoint = integrand.varies, gauged.rates, problem.driver.checkpoint
+    varies, rates, checkpoint = integrand.varies, gauged.rates, context.driver.checkpoint
 
     def needed(counts: Array, miss: Array | float) -> Array:
         """Return the fewest divisions that could bring this error down to the tolerance."""
@@ -65,20 +70,21 @@ def occupied_model(problem: Problem) -> OccupiedModel:
     elif counts.prod() > LARGEST_RESULT / (16 * integrand.n_components):
         raise InputError("--mesh is too large to hold in memory for this model; give a coarser one")
     # On a given mesh too, the θ and the centres to be met are the converged ones.
-    theta = problem.without_mesh().integrate_in_gauge(ThetaDensity)
-    centres, centres_error, _ = exact_centres(problem.without_mesh())
+    adaptive = context.with_settings(mesh=None)
+    theta = integrate_in_gauge(adaptive, ThetaDensity, insulator, gauge)
+    centres, centres_error, _ = exact_centres(adaptive, insulator, gauge)
     own, n_points = centres - gauged.compact.origin, 0
     while True:
         earlier = checkpoint.passing_keys()
-        found = _transform(problem, gauged, integrand, as_mesh(counts))
+        found = _transform(context, insulator.run.model, gauged, integrand, as_mesh(counts))
         checkpoint.forget(checkpoint.passing_keys() - earlier)  # the values can take gigabytes
         if np.abs(found.model.centres - own).max() > centres_error:
-            found.model.position[home_index(found.model.rvectors), :, range(j), range(j)] = own
+            found = found._replace(model=_moved(found.model, own))
         n_points += int(np.prod(found.mesh))
         miss = found.tails
         final = settings.mesh or np.ceil(_GROWTH * counts)[varies].prod() > limit
         if final or miss.max() <= settings.tol:
-            shift = float(wrap(_own_theta(problem, found.model) - theta.value)[0])
+            shift = float(wrap(_own_theta(context, found.model) - theta.value)[0])
             miss = np.maximum(miss, varies * (abs(shift) - theta.error))
         if not settings.mesh:
             _require_room(needed(counts, miss)[varies], limit, settings)
@@ -86,20 +92,25 @@ def occupied_model(problem: Problem) -> OccupiedModel:
             break
         counts = np.where(miss > settings.tol, np.ceil(_GROWTH * counts), counts)
     model = with_axes(found.model, integer_inverse(gauged.compact.basis))
-    home = model.position[home_index(model.rvectors)]
-    home += gauged.compact.origin[:, None, None] * np.eye(j)
+    model = _moved(model, model.centres + gauged.compact.origin)
     return OccupiedModel(
         model=Model.from_arrays(
-            problem.run.model.lattice, model.rvectors, model.hamiltonian, position=model.position
+            insulator.run.model.lattice, model.rvectors, model.hamiltonian, position=model.position
         ),
         mesh=found.mesh,
         tail=float(found.tails.max()),
-        centres_error=centres_error + float(np.abs(centres_of(home) - centres).max()),
+        centres_error=centres_error + float(np.abs(model.centres - centres).max()),
         theta_shift=shift,
         carries_theta=abs(shift) <= settings.tol + theta.error,
         converged=bool(miss.max() <= settings.tol),
         n_points=n_points,
     )
+
+
+def _moved(model: Model, centres: Array) -> Model:
+    position = model.position.copy()
+    np.einsum("cnn->nc", position[home_index(model.rvectors)])[:] = centres
+    return replace(model, position=position)
 
 
 def _require_room(counts: Array, limit: float, settings: Settings) -> None:
@@ -123,16 +134,18 @@ def _hamiltonian_and_connection(fields: Fields, trial: TrialFields) -> Array:
     return np.concatenate([hamiltonian[:, None], frame.connection], axis=1)
 
 
-def _transform(problem: Problem, gauged: Gauged, integrand: InGauge, mesh: Mesh) -> Transformed:
-    settings, j, lattice = problem.settings, problem.n_occupied, gauged.compact.model.lattice
-    values = mesh_values(problem.driver, integrand, mesh, "occupied functions")
+def _transform(
+    context: Context, whole: Model, gauged: Gauged, integrand: InGauge, mesh: Mesh
+) -> Transformed:
+    settings, j, lattice = context.settings, len(gauged.trial.norms), gauged.compact.model.lattice
+    values = mesh_values(context.driver, integrand, mesh, "occupied functions")
     transform = np.fft.fftn(values.reshape(*mesh, 4, j, j), axes=(0, 1, 2), norm="forward")
     transform[..., 1:, :, :] = cartesian(transform[..., 1:, :, :], lattice)
     centres = centres_of(transform[0, 0, 0, 1:])
     sizes, reduced = np.abs(transform).max(axis=3), centres @ np.linalg.inv(lattice)
     tails = np.array([_tail(sizes, reduced, mu) for mu in range(3)]) * integrand.varies
 
-    atoms = problem.run.model.atoms_cart - gauged.compact.origin
+    atoms = whole.atoms_cart - gauged.compact.origin
     images = nearest_images(
         lattice, mesh, shell_sites(lattice, centres, atoms), settings.tie_tolerance
     )
@@ -153,8 +166,8 @@ def _tail(sizes: Array, centres: Array, mu: int) -> float:
     return float(profile[np.abs(apart - n / 2) <= 1].max())
 
 
-def _own_theta(problem: Problem, model: Model) -> Array:
+def _own_theta(context: Context, model: Model) -> Array:
     """Compute θ with all bands filled. Its density is a cubic in r(R), so this mesh is exact."""
     density = ThetaDensity(model, Trial.constant(np.eye(model.n_wann)))
     mesh = as_mesh(3 * np.abs(model.rvectors).max(axis=0) + 1)
-    return mesh_mean(problem.driver, density, mesh, "θ of the written functions")
+    return mesh_mean(context.driver, density, mesh, "θ of the written functions")

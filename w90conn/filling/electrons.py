@@ -16,10 +16,9 @@ from ase.data import atomic_numbers, covalent_radii
 
 from w90conn.arrays import Array
 from w90conn.formats.projections import Projection
-from w90conn.model.interop import element_of
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model
-from w90conn.model.places import ONE_SITE
+from w90conn.model.places import ONE_SITE, element_of
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86, 118)
 # The s, p and d functions in each set of hybrids, by Wannier90's l.

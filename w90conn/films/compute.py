@@ -10,9 +10,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.driver.core import Driver
 from w90conn.errors import UndefinedError, W90ConnError
-from w90conn.films.cut import Cut, Films
+from w90conn.films.parent import Parent, find_parent
 from w90conn.films.result import FilmResult
 from w90conn.films.series import FilmSeries
 from w90conn.films.states import (
@@ -22,13 +21,17 @@ from w90conn.films.states import (
     plane_segments,
     showing_both_edges,
 )
+from w90conn.model.group.decide import Group
 from w90conn.model.paths import sample_path
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.job import run_task
+from w90conn.pipeline.bands import require_positions
+from w90conn.pipeline.films import Cut, Films, cut_films, film_provenance, require_room
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import read_run
 from w90conn.pipeline.paths import energy_scale
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.load import Subject
+from w90conn.runs.run import Run
 
 # A film that was refused before it had a thickness is drawn with about this many functions.
 _PICTURE_FUNCTIONS, _FEWEST_CELLS, _MOST_CELLS = 200, 4, 24
@@ -79,22 +82,25 @@ def compute_film(
         options["mesh"] = [*mesh.tolist(), 1]
     chosen = Cut(layers, cells, miller, cut)
 
-    def work(driver: Driver, settings: Settings) -> FilmResult:
-        problem, films = Problem.load_for_positions(driver, settings, subject), None
+    def work(context: Context) -> FilmResult:
+        given, parent = require_positions(read_run(context, subject)), None
         try:
-            result = _solved(films := Films(problem, chosen))
+            result = _solved(context, parent := find_parent(context, given, chosen))
         except UndefinedError as error:
             if bands and error.code == "gap-closes":
                 with suppress(W90ConnError):  # the refusal matters more than its picture
-                    error.picture = _picture(problem, chosen, films, error.details.get("kpoint"))
+                    error.picture = _picture(
+                        context, given, chosen, parent, error.details.get("kpoint")
+                    )
             raise
-        return _with_states(result, films) if bands else result
+        return _with_states(context, result, parent.films, parent.group) if bands else result
 
-    return run_task(work, options, [subject], chosen, cuts_films=True)
+    return run_task(work, options, [subject], chosen)
 
 
-def _solved(films: Films) -> FilmResult:
-    series = FilmSeries(films)
+def _solved(context: Context, parent: Parent) -> FilmResult:
+    films = parent.films
+    series = FilmSeries(parent, film_provenance(context, films, films.extent.dimensions))
     results = series.chosen() if films.thicknesses else series.grown()
     if len(results) == 1:
         return results[0]
@@ -102,25 +108,39 @@ def _solved(films: Films) -> FilmResult:
     return replace(results[-1], films=tuple(results), converged=converged)
 
 
-def _picture(problem: Problem, cut: Cut, films: Films | None, kpoint: Any) -> FilmResult:
+def _picture(
+    context: Context, given: Run, cut: Cut, parent: Parent | None, kpoint: Any
+) -> FilmResult:
     """Find only the states of a film that was refused, on a path through the place at fault."""
-    if films is None:  # the crystal itself has no gap
-        films = Films(problem, cut, needs_gap=False)
+    films = parent.films if parent else cut_films(context, given, cut)
+    if parent is None:  # the crystal itself has no gap
         kpoint = kpoint and films.stack.basis @ kpoint
-    cells = min(max(_PICTURE_FUNCTIONS // problem.run.model.n_wann, _FEWEST_CELLS), _MOST_CELLS)
+    cells = min(max(_PICTURE_FUNCTIONS // films.run.model.n_wann, _FEWEST_CELLS), _MOST_CELLS)
     n_layers = max(films.thicknesses, default=cells * films.stack.layers_per_cell)
-    films.require_room(n_layers)
-    result = FilmResult(seedname=problem.run.name, n_layers=n_layers)
-    return _with_states(result, films, None if kpoint is None else np.multiply(kpoint, (1, 1, 0)))
+    require_room(context, films.stack, n_layers)
+    result = FilmResult(seedname=films.run.name, n_layers=n_layers)
+    group = parent.group if parent else fit_group(films.run, context.settings)
+    return _with_states(
+        context, result, films, group, None if kpoint is None else np.multiply(kpoint, (1, 1, 0))
+    )
 
 
-def _with_states(result: FilmResult, films: Films, through: Array | None = None) -> FilmResult:
+def _with_states(
+    context: Context,
+    result: FilmResult,
+    films: Films,
+    group: Group | None,
+    through: Array | None = None,
+) -> FilmResult:
     lattice = plane_lattice(films)
-    segments = plane_segments(films)
+    segments = plane_segments(films, group)
     if through is not None:
         corners = np.array([segment[i] for segment in segments for i in (1, 3)])
         if np.abs((corners - through + 0.5) % 1 - 0.5).max(axis=1).min() > 1e-3:
             segments += detour(segments, "k*", through)
-    path, window = sample_path(lattice, segments, _PATH_POINTS), energy_scale(films.bulk).near
-    states = film_states(films, result.n_layers, path, window)
+    path, window = (
+        sample_path(lattice, segments, _PATH_POINTS),
+        energy_scale(context, films.run, films.spectrum).near,
+    )
+    states = film_states(context.driver, films, result.n_layers, path, window)
     return replace(result, **vars(showing_both_edges(states)))

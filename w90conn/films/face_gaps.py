@@ -14,9 +14,9 @@ import numpy as np
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, eigh, format_vector, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings
-from w90conn.model.changes.spelling import FACES
 from w90conn.model.fields import SearchFields
-from w90conn.pipeline.problem import Problem
+from w90conn.model.onsite import FACES
+from w90conn.pipeline.bands import FilledBands
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap
@@ -36,7 +36,7 @@ class FaceGap(NamedTuple):
         return f"from {self.low:.3f} to {self.high:.3f} eV"
 
 
-def face_gaps(film: Problem, side: Array, likely: Array) -> list[FaceGap]:
+def face_gaps(film: FilledBands, side: Array, likely: Array) -> list[FaceGap]:
     """Find the gaps of the bottom and the top face, starting from the likely k-points.
 
     ``side`` goes from −1 on the functions of the bottom face to 1 on those of the top.
@@ -81,14 +81,14 @@ def offset_faces(
     )
 
 
-def has_half_filled_band(film: Problem, least: float) -> bool:
+def has_half_filled_band(film: FilledBands, least: float) -> bool:
     """Tell whether the gap is closed all over the zone, as with one dangling bond on each face."""
     energies = film.spectrum.energies(_generic_points(film))
     return bool(np.median(np.diff(energies)[:, film.n_occupied - 1]) < least)
 
 
 def refuse_closed_gap(
-    film: Problem,
+    film: FilledBands,
     name: str,
     side: Array,
     kpoint: Array,
@@ -127,7 +127,7 @@ def refuse_closed_gap(
     )
 
 
-def _generic_points(film: Problem) -> Array:
+def _generic_points(film: FilledBands) -> Array:
     counts = np.where(film.spectrum.dispersive, _DIVISIONS, 1)
     return product_points(
         [(np.arange(n) + x) / n for n, x in zip(counts, (0.37, 0.21, 0), strict=True)]

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
-from w90conn.films.cut import Films
+from w90conn.films.parent import Parent
 from w90conn.geometry.markers import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
-from w90conn.pipeline.precision import cheapest_precision
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.films import Films
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, mesh_axes_of
 from w90conn.theta.integral import PART_OF_THETA
 from w90conn.zone.integration.integrands import Invariant
 from w90conn.zone.integration.orbits import Operations
@@ -34,14 +35,15 @@ class Markers(NamedTuple):
 
 
 def integrate_markers(
-    films: Films, film: Problem, n_layers: int, judged: Markers | None = None
+    parent: Parent, film: Insulator, n_layers: int, judged: Markers | None = None
 ) -> Markers:
     """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ.
 
     If the film only serves to judge the top face of a thicker one, the step from those ``judged``
     markers is all that is wanted: to a digit, and never better than they themselves are known.
     """
-    stack, model, normal = films.stack, film.mesh_compact.model, films.stack.levels.normal
+    context, films = parent.context, parent.films
+    stack, model, normal = films.stack, mesh_axes_of(context, film).model, films.stack.levels.normal
     x = film.run.model.lattice[0] / np.linalg.norm(film.run.model.lattice[0])
     lattice = model.lattice @ np.array([x, np.cross(normal, x), normal]).T
     axes = FilmAxes(lattice, split_centres(model) @ lattice[:, 2])
@@ -59,10 +61,10 @@ def integrate_markers(
     by_function = np.array(weights, float).reshape(len(weights), -1)
     matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / thickness)
 
-    density, tol = partial(_weighted, axes, film.n_occupied, matrix), film.settings.tol
+    density, tol = partial(_weighted, axes, film.n_occupied, matrix), context.settings.tol
     # The faces of a Wannier model are not known to better than a small part of their θ.
-    is_rough = film.settings.tol_is_default and not (films.bulk.run.is_exact or film.settings.mesh)
-    is_rough |= judged is not None and not film.settings.mesh
+    is_rough = context.settings.tol_is_default and not (films.run.is_exact or context.settings.mesh)
+    is_rough |= judged is not None and not context.settings.mesh
     part, origin, least = PART_OF_THETA, 0.0, tol
     if judged:
         part, origin, least = _PART_OF_A_STEP, judged.top[0], judged.tol
@@ -71,8 +73,9 @@ def integrate_markers(
     turns = film.scan.turns  # of which those serve that leave each layer and its marker as it is
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
     while True:
-        precision, rounding = cheapest_precision(film, tol)
-        found = film.integrate_invariant(integrand(precision), tol, operations)
+        aim = context.with_settings(tol=tol)
+        precision, rounding = cheapest_precision(aim, film)
+        found = integrate_over_zone(aim, integrand(precision), film, operations=operations)
         layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
         error = max(found.error, rounding)
         size = 2 * np.pi * abs(np.append(top, layers)[0] - origin)

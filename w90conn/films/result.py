@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from w90conn.arrays import Array
 from w90conn.films.states import States
-from w90conn.results.base import GapScanedResult, quantity, record
+from w90conn.results.base import ScannedResult, quantity, record
 
 
 @record
-class FilmResult(States, GapScanedResult):
+class FilmResult(States, ScannedResult):
     """One film. The gaps are its own; ``n_wann``, ``n_occupied`` and ``lattice`` are the run's.
 
     The top is the face that ``normal`` points out of, and x, y and the normal are right-handed.

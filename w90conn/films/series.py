@@ -10,26 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import eigh
+from w90conn.driver.allowance import allowed_memory
 from w90conn.errors import UndefinedError, W90ConnError
-from w90conn.films.cut import Films
 from w90conn.films.faces import (
     MOST_MIXING,
-    crystal_chern_numbers,
-    decay_length,
     is_thick,
     layers_to_part,
     mixing_of_faces,
     require_insulator,
+    scan_film,
     thicker,
     thinner,
 )
 from w90conn.films.markers import Markers, integrate_markers
+from w90conn.films.parent import Parent, crystal_chern_numbers, decay_length
 from w90conn.films.result import FilmResult
 from w90conn.notes import hold_warnings, log, warn
+from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.evidence import gap_evidence
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.problem import Problem
-from w90conn.results.base import assemble
+from w90conn.pipeline.films import bytes_of_a_film, require_room
+from w90conn.pipeline.gap import Insulator
+from w90conn.results.base import Result, assemble
 from w90conn.theta.integral import PART_OF_THETA
 from w90conn.units import PS_PER_M
 from w90conn.zone.bands.chern import user_chern_numbers
@@ -56,15 +57,16 @@ class _Found(NamedTuple):
 
 
 class FilmSeries:
-    def __init__(self, films: Films) -> None:
-        self.films, self.stack, self.settings = films, films.stack, films.bulk.settings
+    """Solves films of one crystal, each of them once, and compares their surfaces."""
+
+    def __init__(self, parent: Parent, origin: Result) -> None:
+        self.parent, self.films, self.stack = parent, parent.films, parent.stack
+        self.origin, self.settings = origin, parent.context.settings
         self.found: dict[int, _Found] = {}
         self.parted_at = 0  # a number of layers at which the faces are known to part
-        self.decay_length = decay_length(films)
-        self.chern = crystal_chern_numbers(films)
+        self.decay_length = decay_length(parent)
+        self.chern = crystal_chern_numbers(parent)
         self.is_only_thin = False  # whether thicker films are metals, since the faces are offset
-        self.is_in_doubt = gap_is_in_doubt(films.bulk)
-        films.bulk.make_room()
 
     def chosen(self) -> list[FilmResult]:
         """Solve the films that were asked for, the thickest first: it shows a gapless face best."""
@@ -81,13 +83,13 @@ class FilmSeries:
 
     def grown(self) -> list[FilmResult]:
         n_layers, rows = _FIRST_CELLS * self.stack.layers_per_cell, []
-        self.films.require_room(n_layers)
+        require_room(self.parent.context, self.stack, n_layers)
         while True:
             rows.append(row := self._with_faces(n_layers))
             if self.lack or self._has_settled(row):
                 return rows
             n_layers = max(self.parted_at, thicker(self.stack, n_layers))
-            if not self.films.has_room(n_layers):
+            if bytes_of_a_film(self.parent.context, self.stack, n_layers) > allowed_memory():
                 warn(f"the surface has not settled, and {n_layers} layers need too much memory")
                 return [*rows[:-1], replace(row, converged=False)]
 
@@ -101,7 +103,7 @@ class FilmSeries:
     @property
     def lack(self) -> str | None:
         """Say why no film of this crystal has surface values, if that is so."""
-        if self.is_in_doubt:
+        if self.parent.is_in_doubt:
             return "the ab initio mesh is too coarse to show the order of the bands"
         if self.chern.any():
             return f"the crystal has the Chern numbers {tuple(self.chern.tolist())}, and so no θ"
@@ -155,42 +157,43 @@ class FilmSeries:
 
     def _solve(self, n_layers: int, judged: Markers | None = None) -> _Found:
         if n_layers not in self.found:
-            films, film = self.films, self.films.problem(n_layers)
-            _foretell(film, n_layers)
-            mixing = mixing_of_faces(films, film, n_layers)
+            parent, bands = self.parent, self.parent.film(n_layers)
+            _foretell(parent, bands, n_layers)
+            film = scan_film(parent, bands, n_layers)
+            mixing = mixing_of_faces(self.stack, film, n_layers)
             has_surface = mixing <= MOST_MIXING
             has_surface &= is_thick(self.stack, n_layers, self.decay_length)
             if has_surface:
                 self.parted_at = min(self.parted_at or n_layers, n_layers)
-            elif n_layers >= self.parted_at and not (films.is_slab or self.lack):
+            elif n_layers >= self.parted_at and not (self.films.is_slab or self.lack):
                 self._follow_the_gap(film, n_layers)
-            unused = require_insulator(films, film, n_layers)
-            markers = integrate_markers(films, film, n_layers, judged)
+            unused = require_insulator(parent, film, n_layers)
+            markers = integrate_markers(parent, film, n_layers, judged)
             with hold_warnings() as held:  # this film may only serve to judge another
                 result = self._with_totals(self._describe(film, n_layers, unused), film, markers)
             self.found[n_layers] = _Found(result, markers, has_surface, mixing, held)
         return self.found[n_layers]
 
-    def _follow_the_gap(self, film: Problem, n_layers: int) -> None:
+    def _follow_the_gap(self, film: Insulator, n_layers: int) -> None:
         """Find where the faces part. A film that was asked for stands even if their bands cross."""
         try:
-            self.parted_at = layers_to_part(self.films, film, n_layers, self.decay_length)
+            self.parted_at = layers_to_part(self.parent, film, n_layers, self.decay_length)
         except UndefinedError as error:
             is_offset = "face_gaps" in error.details or self.films.fields.offsetting
             if not (is_offset and n_layers in self.films.thicknesses):
                 raise
             self.is_only_thin = True
 
-    def _describe(self, film: Problem, n_layers: int, unused: list[str]) -> FilmResult:
+    def _describe(self, film: Insulator, n_layers: int, unused: list[str]) -> FilmResult:
         stack, levels = self.stack, self.stack.levels
         edges, gaps = stack.first_level(np.arange(n_layers + 1)), gap_evidence(film)
         if gaps.gap_minima_kpoints is not None:
             gaps.gap_minima_kpoints[:, 2] = 0
         return assemble(
             FilmResult,
-            [origin := self.films.provenance(), gaps],
-            unused=(*origin.unused, *unused),
-            cut_from=tuple(self.films.obeyed),
+            [self.origin, gaps],
+            unused=(*self.origin.unused, *unused),
+            cut_from=self.films.obeyed,
             is_slab=self.films.is_slab,
             miller=levels.miller,
             normal=levels.normal,
@@ -203,13 +206,13 @@ class FilmSeries:
             film_lattice=film.run.model.lattice,
             film_functions=film.run.model.n_wann,
             film_occupied=film.n_occupied,
-            film_occupied_from=film.filling.source,
+            film_occupied_from=film.run.filling.source if film.run.filling else "",
         )
 
-    def _with_totals(self, result: FilmResult, film: Problem, markers: Markers) -> FilmResult:
+    def _with_totals(self, result: FilmResult, film: Insulator, markers: Markers) -> FilmResult:
         total, error = float(markers.layers.sum()), markers.error
         chern: int | None = round(total)
-        if self.is_in_doubt:
+        if self.parent.is_in_doubt:
             chern = None
         elif abs(total - round(total)) + error > _CLEARLY_WHOLE:
             chern = int(user_chern_numbers(film.spectrum, film.scan)[2])
@@ -233,7 +236,7 @@ class FilmSeries:
             theta_times_thickness_error=scale * error,
             alpha_chern_simons_times_thickness=PS_PER_M * theta,
         )
-        if film.n_occupied == film.run.model.n_wann:
+        if not film.has_empty_bands:
             return result
         return replace(
             result,
@@ -243,15 +246,17 @@ class FilmSeries:
         )
 
 
-def _foretell(film: Problem, n_layers: int) -> None:
+def _foretell(parent: Parent, film: FilledBands, n_layers: int) -> None:
     """Say how long a film will take, from the time of one diagonalisation, if that is long."""
     hamiltonian = film.spectrum.fields.hamiltonian_at(np.full((1, 3), 0.1)).astype(np.complex64)
     start = time.perf_counter()
     eigh(hamiltonian)
-    each = (time.perf_counter() - start) / film.driver.workers.count
-    if film.settings.mesh or _USUAL_WORK * each < _LONG:
+    each = (time.perf_counter() - start) / parent.context.driver.workers.count
+    if parent.context.settings.mesh or _USUAL_WORK * each < _LONG:
         return
-    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied, film.turns)
+    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied, parent.rotations(film))
     if (seconds := (_FIXED_WORK + _USUAL_WORK / len(turns)) * each) > _LONG:
-        tighter = "" if film.settings.tol_is_default else ", and longer at a --tol below 1e-2"
+        tighter = (
+            "" if parent.context.settings.tol_is_default else ", and longer at a --tol below 1e-2"
+        )
         log.info("%d layers should take about %.0f min%s", n_layers, seconds / 60, tighter)

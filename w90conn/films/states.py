@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
-from w90conn.films.cut import Films
+from w90conn.driver.core import Driver
 from w90conn.formats.win import PathSegment
+from w90conn.model.group.decide import SAME_AXES, Group
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
 from w90conn.model.paths import KPath, special_segments
+from w90conn.pipeline.films import Films
 from w90conn.pipeline.paths import BandsOnPath
 from w90conn.results.base import quantity, record
-from w90conn.symmetry.group.decide import SAME_AXES
 
 _DEGENERATE = 10  # closed gaps, which makes about 1 meV in a real crystal
 _TASK_POINTS = 8
@@ -60,7 +61,7 @@ def plane_lattice(films: Films) -> Array:
     return np.vstack([stack.basis[:2] @ stack.crystal.lattice, stack.levels.normal])
 
 
-def plane_segments(films: Films) -> list[PathSegment]:
+def plane_segments(films: Films, group: Group | None) -> list[PathSegment]:
     """Return the standard path of the plane, with a detour to each invariant momentum unlike its.
 
     A crystal may have less symmetry than its lattice, and then a cone may lie off that path.
@@ -68,7 +69,7 @@ def plane_segments(films: Films) -> list[PathSegment]:
     segments = special_segments(plane_lattice(films), in_plane=True)
     ends = [k for _, start, _, end in segments for k in (start, end)]
     corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
-    group, name = films.bulk.fitted_group, "M"
+    name = "M"
     turns = group.turns(films.stack.basis) if group else SAME_AXES[None]
     turns = turns[~turns[:, 2, :2].any(axis=1)]  # these keep the direction of the normal
     for kpoint in INVARIANT_POINTS_IN_PLANE:
@@ -87,17 +88,17 @@ def detour(segments: list[PathSegment], name: str, kpoint: Array) -> list[PathSe
 def bands_along_normal(films: Films, kpoint: Array, count: int) -> Array:
     """Return the crystal's energies (count, N) on the line that projects on a film's k-point."""
     line = kpoint + np.outer(np.arange(count) / count, (0, 0, 1))
-    to_compact = integer_inverse(films.stack.basis).T @ films.bulk.compact.basis.T
-    return films.bulk.spectrum.energies(line @ to_compact)
+    to_compact = integer_inverse(films.stack.basis).T @ films.spectrum.compact.basis.T
+    return films.spectrum.energies(line @ to_compact)
 
 
-def film_states(films: Films, n_layers: int, path: KPath, window: Array) -> States:
+def film_states(driver: Driver, films: Films, n_layers: int, path: KPath, window: Array) -> States:
     """Find the energy and the mean height of every state of a film along a path."""
-    model, bulk = films.model(n_layers), films.bulk
-    heights, apart = model.centres @ films.stack.levels.normal, bulk.spectrum.closed_gap
+    model = films.model(n_layers)
+    heights, apart = model.centres @ films.stack.levels.normal, films.spectrum.closed_gap
     job = partial(_states_at, Sheet.of(model), heights, _DEGENERATE * apart)
     tasks = pieces(path.kpoints, _TASK_POINTS)
-    found = np.concatenate(list(bulk.driver.each(job, tasks, "bands of the film")))
+    found = np.concatenate(list(driver.each(job, tasks, "bands of the film")))
     return States(
         path_distances=path.distances,
         path_labels=path.labels,

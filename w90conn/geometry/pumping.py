@@ -7,7 +7,7 @@ import numpy as np
 from w90conn.arrays import Array, dagger
 from w90conn.geometry.connection import kubo, solve_bands, wedge
 from w90conn.model.fields import Fields
-from w90conn.model.model import position_of_points
+from w90conn.model.terms import position_of_points
 
 
 def pumping_density(

@@ -7,20 +7,20 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.info.symmetry import Breaking, symmetry_breaking
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import FileOptions, Options, shows_options
+from w90conn.pipeline.bands import spectrum_of, with_filling
 from w90conn.pipeline.evidence import provenance
-from w90conn.pipeline.job import run_task
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
 from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
-from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
-from w90conn.runs.load import Subject, load_without_files
+from w90conn.runs.load import Subject, load_run, model_with_its_run
 from w90conn.zone.bands.gaps import BandRanges
 
 
@@ -53,18 +53,22 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
         mesh, so the true ones may be smaller.
     """
 
-    def work(driver: Driver, settings: Settings) -> InfoResult:
-        problem = Problem.load(driver, settings, subject)
-        run, bands, path = problem.run, BandRanges(problem.spectrum), band_path(problem)
+    def work(context: Context) -> InfoResult:
+        run = load(context, subject)
+        spectrum, path = spectrum_of(context, run), band_path(run)
+        bands = BandRanges(spectrum)
         try:
-            found = provenance(problem)
+            run = with_filling(context, run, spectrum)
         except W90ConnError as error:
-            found = provenance(problem, with_filling=False)
             warn(str(error))
-        energies = problem.spectrum.energies(path.kpoints @ problem.compact.basis.T)
+        energies = spectrum.energies(path.kpoints @ spectrum.compact.basis.T)
         return assemble(
             InfoResult,
-            [found, symmetry_breaking(problem, found.n_occupied), bands_on_path(path, energies)],
+            [
+                provenance(context, run),
+                symmetry_breaking(context, run),
+                bands_on_path(path, energies),
+            ],
             files_found=tuple(map(str, run.seed.files.values())) if run.seed else (),
             mp_grid=None if run.mesh is None else np.array(run.mesh),
             n_rvectors=len(run.model.rvectors),
@@ -95,4 +99,4 @@ def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     InputError
         A file is missing or damaged, or two files contradict each other.
     """
-    return load_without_files(seedname, Settings.from_options(options).for_loading)
+    return model_with_its_run(load_run(seedname, Settings.from_options(options).for_loading))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.arrays import mesh_axes, product_points
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import quantity, record
+from w90conn.runs.run import Run
 
 _SAMPLES = 24
 
@@ -23,10 +25,10 @@ class Breaking:
     symmetry_breaking_at_gap: float | None = quantity("eV")
 
 
-def symmetry_breaking(problem: Problem, n_occupied: int | None) -> Breaking | None:
+def symmetry_breaking(context: Context, run: Run) -> Breaking | None:
     """Measure how far interpolation breaks the symmetry, if the ab initio mesh is known."""
-    model, mesh, group = problem.run.model, problem.run.mesh, problem.fitted_group
-    if mesh is None or group is None:
+    model, mesh, n_occupied = run.model, run.mesh, run.filling.value if run.filling else None
+    if mesh is None or (group := fit_group(run, context.settings)) is None:
         return None
     kpoints, turns = np.random.default_rng(0).random((_SAMPLES, 3)), group.turns()
     has_gap = bool(n_occupied and n_occupied < model.n_wann)

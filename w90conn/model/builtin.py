@@ -7,8 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from w90conn.model.model import Model
-
-PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from w90conn.model.pairing import PAULI
 
 
 def ssh(v: float = 1.0, w: float = 1.5) -> Model:

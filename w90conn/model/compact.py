@@ -15,11 +15,11 @@ from scipy.sparse.csgraph import connected_components
 from w90conn.arrays import Array, thrifty_type, unique_rows
 from w90conn.cores import each, in_slices, on_rows
 from w90conn.model.lattice import gather_points, integer_inverse, reducing_matrix
-from w90conn.model.model import Model, Trial, home_index
+from w90conn.model.model import Model, Trial
+from w90conn.model.terms import UNCOUPLED, home_index, hopping_positions
 
 # New lattice vectors are taken only if they shorten the hoppings by this factor.
 _WORTH_RELABELLING = 0.97
-_UNCOUPLED = 1e-10  # of the largest |H|²: the rounding of Wannier90's files
 # A symmetric crystal has several equally short sets of axes. This small term with no symmetry
 # chooses among them, far above the rounding, which differs from one processor to the next.
 _TIE_BREAKER = 1e-7 * np.array([[3.0, 0.71, 0.37], [0.71, 4.3, 0.19], [0.37, 0.19, 5.9]])
@@ -86,21 +86,6 @@ def with_axes(model: Model, basis: Array) -> Model:
     return replace(model, lattice=basis @ model.lattice, rvectors=rvectors)
 
 
-def hopping_positions(rvectors: Array, hamiltonian: Array) -> tuple[Array, Array, Array]:
-    """Return the reduced positions x that minimise Σ |H_mn(R)|² d², with d = R + x_n − x_m.
-
-    Also returns the Laplacian of that sum, and the 3 × 3 matrix Σ |H|² d dᵀ that is left.
-    """
-    strength = on_rows(lambda x: np.abs(x) ** 2, hamiltonian)
-    metric = np.einsum("r,ra,rb->ab", strength.sum(axis=(1, 2)), rvectors, rvectors)
-    # A function's hoppings to its own copies pull both ways, and would leave only rounding.
-    np.einsum("rnn->rn", strength)[:] = 0
-    pairs = strength.sum(axis=0)
-    laplacian = np.diag(pairs.sum(axis=1)) - pairs
-    points = np.linalg.lstsq(laplacian, strength.sum(axis=2).T @ rvectors, rcond=_UNCOUPLED)[0]
-    return points, laplacian, metric - 2 * points.T @ laplacian @ points
-
-
 def _shortest_axes(metric: Array) -> Array:
     """Return the unimodular M that minimises the trace of M metric Mᵀ."""
     if np.trace(metric) > 1e-20:
@@ -121,7 +106,7 @@ def _gather(x: Array, laplacian: Array) -> Array:
 
 def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
     """Find shifts that bring uncoupled groups, such as two spins, into one copy of a layer."""
-    group = connected_components(np.abs(laplacian) > _UNCOUPLED * np.abs(laplacian).max())[1]
+    group = connected_components(np.abs(laplacian) > UNCOUPLED * np.abs(laplacian).max())[1]
     shifts = gather_points(centres).astype(int)
     of_first = shifts[np.unique(group, return_index=True)[1][group]]
     return (shifts - shifts[0]) * (shifts == of_first).all(axis=0)

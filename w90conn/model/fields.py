@@ -20,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.model import Model, Trial, home_index, once_for_each
-from w90conn.model.series import MeshSeries, Series, Terms
+from w90conn.model.model import Model, Trial, once_for_each
+from w90conn.model.series import LazyTerms, MeshSeries, Series
+from w90conn.model.terms import home_index
 
 # Matrix elements in one batch of Hamiltonians: large enough to hide the interpreter,
 # small enough for the work arrays to stay in cache.
@@ -84,7 +85,7 @@ def split_centres(model: Model) -> Array:
     return reduced_centres(model) * is_point_like(model)
 
 
-def _split_position(model: Model, wanted: Array | None = None) -> tuple[Array, Terms | None]:
+def _split_position(model: Model, wanted: Array | None = None) -> tuple[Array, LazyTerms | None]:
     """Return the centres that go into ∇, and the Fourier terms (6, N, N) of 𝔸 and its curl.
 
     If only some combinations (n, 6) of those six are ``wanted``, the terms are those.
@@ -95,7 +96,9 @@ def _split_position(model: Model, wanted: Array | None = None) -> tuple[Array, T
     to_curl = 1j * np.cross(model.rvectors[:, :, None], to_reduced, axis=1)
     mixing, position = np.hstack([to_reduced, to_curl]), model.position.reshape(len(to_curl), 3, -1)
     mixing = mixing if wanted is None else wanted @ mixing
-    terms = Terms((mixing.shape[1], model.n_wann, model.n_wann), lambda i: mixing[i] @ position[i])
+    terms = LazyTerms(
+        (mixing.shape[1], model.n_wann, model.n_wann), lambda i: mixing[i] @ position[i]
+    )
     return np.zeros((model.n_wann, 3)), terms
 
 
@@ -139,7 +142,9 @@ class SearchFields(PointFields):
         self.on_site = model.hamiltonian[~hops].sum(axis=0)
         if np.abs(self.on_site).max() < _LEVELS_PER_HOPPING * typical_hopping(model):
             self.on_site = self.on_site.astype(np.complex64)
-        hoppings = Terms((self.n_wann,) * 2, lambda i: model.hamiltonian[i] * hops[i, None, None])
+        hoppings = LazyTerms(
+            (self.n_wann,) * 2, lambda i: model.hamiltonian[i] * hops[i, None, None]
+        )
         self.hoppings = MeshSeries(model.rvectors, hoppings, np.float32, hermitian=True)
 
     def hamiltonian_at(self, kpoints: Array) -> Array:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from ase.data import atomic_numbers
 from scipy.sparse import issparse
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
-from w90conn.model.model import Model, home_index, position_of_points
+from w90conn.model.model import Model
+from w90conn.model.places import element_of
+from w90conn.model.terms import home_index, position_of_points
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -130,12 +130,6 @@ def to_atoms(model: Model) -> Atoms:
 
     elements = [element_of(label) for label in model.symbols]
     return Atoms(elements, model.atoms_cart, cell=model.lattice, pbc=True)
-
-
-def element_of(label: str) -> str:
-    """Return the element that a label such as Fe1 or Mn_up starts with, or X if there is none."""
-    letters = re.split("[^A-Za-z]", label)[0].capitalize()
-    return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")
 
 
 def _from_half(lattice: Any, reduced: Any, blocks: dict[tuple[int, ...], Array]) -> Model:

@@ -106,3 +106,9 @@ def within_axes(turns: Array, axes: Array) -> tuple[Array, Array]:
     first = np.sort(np.unique(turns, axis=0, return_index=True)[1])
     first = first[np.abs(np.linalg.det(turns[first])).round() == 1]
     return turns[first], first
+
+
+def distances(vectors: Array, moves: Array) -> Array:
+    """Return the length of each vector plus each move."""
+    squares = (vectors**2).sum(axis=1)[:, None] + 2 * vectors @ moves.T + (moves**2).sum(axis=1)
+    return np.sqrt(np.abs(squares))

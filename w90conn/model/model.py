@@ -4,49 +4,28 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
-from functools import wraps
+from dataclasses import dataclass, replace
+from functools import partial, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, unique_rows
-from w90conn.cores import in_slices, on_rows
-from w90conn.errors import InputError
+from w90conn.arrays import Array
+from w90conn.model.changes import Changes, supercell_matrix
+from w90conn.model.onsite import parse_fields
+from w90conn.model.pairing import sigma_of_pairs
+from w90conn.model.terms import ModelArrays, completed_terms, have_same_arrays
 
 T = TypeVar("T")
-# Largest |H(R) − H(−R)†| accepted, in eV: far above the six decimals of _hr.dat.
-HERMITICITY_TOLERANCE = 1e-3
-
-
-class Hoppings(np.ndarray):  # type: ignore[type-arg]
-    """The array H(R) of a model, which gives H(k) when it is called. Its parts are plain arrays."""
-
-    rvectors: Array
-
-    def __call__(self, kpoints: Any) -> Array:
-        """Return H(k) in eV, at one reduced k-point (3,) or at many (..., 3)."""
-        if np.shape(kpoints)[-1:] != (3,):
-            raise InputError("k-points must be reduced coordinates, of shape (3,) or (n, 3)")
-        return np.tensordot(np.exp(2j * np.pi * np.dot(kpoints, self.rvectors.T)), self, 1)
-
-    def __getitem__(self, index: Any) -> Any:
-        return np.asarray(self)[index]
-
-    def __array_wrap__(self, array: Any, *_: Any) -> Any:  # type: ignore[override]
-        return np.asarray(array)[()]
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return np.asarray(self).__reduce_ex__(protocol)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(ModelArrays):
     """H(R) and r(R) of ``n_wann`` Wannier functions, with all image weights folded in.
 
     X(k) = Σ_R exp(2πi k·R) X(R) with X_mn(R) = ⟨0m|X|Rn⟩. Build one with
-    :meth:`from_arrays` or :func:`w90conn.load_model`.
+    :meth:`from_arrays` or :func:`w90conn.load_model`. It is frozen, and so are its arrays.
 
     Attributes
     ----------
@@ -60,14 +39,15 @@ class Model:
         Shape (n_R, 3, n_wann, n_wann), Cartesian, in Å, Hermitian, centres included.
     symbols, atoms_cart
         The atoms, if known: labels, and positions in Å.
+    told
+        What the files told of a model from :func:`w90conn.load_model`, such as its filling, its
+        spin and its ab initio mesh. It is passed on to the model's supercells and fields.
+    changes
+        The supercells and the fields that led to this model, if any did.
     """
 
-    lattice: Array
-    rvectors: Array
-    hamiltonian: Hoppings | Any
-    position: Array
-    symbols: tuple[str, ...] = ()
-    atoms_cart: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    told: Any = None  # a runs.run.Run
+    changes: Changes[Model] | None = None
 
     @classmethod
     def from_arrays(
@@ -91,19 +71,12 @@ class Model:
         sizes = f"{self.n_wann} functions, {len(self.rvectors)} lattice vectors"
         return f"<Model{f' of {atoms}' * bool(atoms)}: {sizes}>"
 
-    def bands(self, kpoints: Any) -> Array:
-        """Return the band energies in eV, rising, at one reduced k-point (3,) or many (..., 3)."""
-        return np.linalg.eigvalsh(self.hamiltonian(kpoints))
-
     def supercell(self, repeats: Any) -> Model:
         """Repeat the cell: by three whole numbers, or nine that give the new vectors row by row.
 
         The functions and the atoms are listed cell by cell.
         """
-        from w90conn.model.changes.record import Changes
-        from w90conn.model.changes.supercell import supercell_matrix
-
-        return Changes.of(self).repeated(supercell_matrix(repeats)).for_the_user()
+        return self._with_changes(changes_of(self).repeated(supercell_matrix(repeats)))
 
     def with_exchange(self, where: Any, field: Any, *, spin_order: str | None = None) -> Model:
         """Add M·σ, with M in eV as three Cartesian components, or as one number along z.
@@ -118,34 +91,11 @@ class Model:
         return self._with_field("potential", where, energy, None)
 
     def _with_field(self, kind: str, where: Any, value: Any, spin_order: str | None) -> Model:
-        from w90conn.model.changes.record import Changes
-        from w90conn.model.changes.spelling import parse_fields
-
         (own,) = parse_fields(kind, {tuple(np.ravel(where).tolist()): value})
-        changes = Changes.of(self)
-        changes = replace(changes, spin_order=spin_order or changes.spin_order)
-        return changes.with_field(own).for_the_user()
+        return self._with_changes(changes_of(self).with_field(own).with_sigma(spin_order))
 
-    @property
-    def n_wann(self) -> int:
-        return int(self.hamiltonian.shape[-1])
-
-    @property
-    def centres(self) -> Array:
-        """Return the Wannier centres (n_wann, 3), in Cartesian Å."""
-        return centres_of(self.position[home_index(self.rvectors)])
-
-
-def _callable_hamiltonian(model: Model) -> Hoppings:
-    hoppings: Hoppings = vars(model)["hamiltonian"].view(Hoppings)
-    hoppings.rvectors = model.rvectors
-    return hoppings
-
-
-# The field holds a plain array, and hands it out in the form that can be called.
-Model.hamiltonian = property(  # type: ignore[misc]
-    _callable_hamiltonian, lambda model, terms: vars(model).update(hamiltonian=np.asarray(terms))
-)
+    def _with_changes(self, changes: Changes[Model]) -> Model:
+        return replace(changes.applied(), told=self.told, changes=changes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,55 +128,6 @@ class Trial:
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
 
 
-def completed_terms(
-    lattice: Any,
-    rvectors: Any,
-    hamiltonian: Any,
-    position: Any,
-    centres: Any,
-    *,
-    overwrite: bool = False,
-) -> tuple[Array, Array, Array, Array]:
-    """Do the work of :meth:`Model.from_arrays`. With ``overwrite`` it may reuse the arrays."""
-    lattice, rvectors = np.array(lattice, float), np.asarray(rvectors)
-    hamiltonian = np.asarray(hamiltonian, complex)
-    if hamiltonian.ndim != 3 or hamiltonian.size == 0:
-        raise InputError("hamiltonian must have shape (n_R, n_wann, n_wann)")
-    n_r, n_wann = hamiltonian.shape[:2]
-    _require("lattice", lattice, (3, 3))
-    _require("rvectors", rvectors, (n_r, 3))
-    _require("hamiltonian", hamiltonian, (n_r, n_wann, n_wann))
-    if abs(np.linalg.det(lattice)) <= 1e-8 * np.linalg.norm(lattice, axis=1).prod():
-        raise InputError("the lattice vectors do not span three dimensions")
-    if (rvectors != np.rint(rvectors)).any():
-        raise InputError("rvectors must be integers, in units of the lattice vectors")
-    if (position is None) == (centres is None):
-        raise InputError("give exactly one of position and centres")
-
-    rvectors = rvectors.astype(int)
-    closed, place = unique_rows(np.vstack([rvectors, -rvectors, [[0, 0, 0]]]))
-    h, mismatch = _hermitian_part(hamiltonian, place[:n_r], len(closed), overwrite)
-    if mismatch.max() > HERMITICITY_TOLERANCE:
-        raise InputError(
-            f"H(R) differs from H(-R)† by {mismatch.max():.2g} eV at "
-            f"R = {tuple(closed[mismatch.argmax()].tolist())}; "
-            "every hopping needs its Hermitian partner"
-        )
-    if position is None:
-        centres = np.asarray(centres, float)
-        _require("centres", centres, (n_wann, 3))
-        r = np.zeros((len(closed), 3, n_wann, n_wann), complex)
-        r[len(closed) // 2] = position_of_points(centres)
-    else:
-        position = np.asarray(position, complex)
-        _require("position", position, (n_r, 3, n_wann, n_wann))
-        r, _ = _hermitian_part(position, place[:n_r], len(closed), overwrite)
-    used = h.any(axis=(1, 2)) | r.any(axis=(1, 2, 3)) | ~closed.any(axis=1)
-    if not used.all():
-        closed, h, r = closed[used], h[used], r[used]
-    return lattice, closed, h, r
-
-
 def once_for_each(function: Callable[..., T]) -> Callable[..., T]:
     """Keep what a function finds of a model for as long as that lives. It must not be changed."""
     found: WeakKeyDictionary[Model, dict[tuple[object, ...], T]] = WeakKeyDictionary()
@@ -241,13 +142,16 @@ def once_for_each(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def plain_model(model: Model) -> Model:
-    """Return just the arrays, without what a model may remember of its origin."""
-    return Model(**{x.name: getattr(model, x.name) for x in fields(Model)})
+    """Return just the arrays, without what a model remembers of its origin."""
+    return replace(model, told=None, changes=None)
 
 
-def as_points(model: Model, centres: Array) -> Model:
-    """Return the same H(R), with point-like orbitals at these Cartesian centres."""
-    return Model.from_arrays(model.lattice, model.rvectors, model.hamiltonian, centres=centres)
+def changes_of(model: Model) -> Changes[Model]:
+    """Return the record that leads to a model; or start one, as when its arrays were replaced."""
+    if model.changes and have_same_arrays(model.changes.applied(), model):
+        return model.changes
+    plain = plain_model(model)
+    return Changes.start(plain, partial(sigma_of_pairs, plain))
 
 
 def some_of(trial: Trial, orbitals: Any) -> Trial:
@@ -271,42 +175,3 @@ def complement(trial: Trial) -> Trial:
 def has_smaller_complement(trial: Trial) -> bool:
     n_cells, n_wann, count = trial.coefficients.shape
     return bool(n_cells == 1 and n_wann / 2 < count < n_wann)
-
-
-def home_index(rvectors: Array) -> int:
-    """Find the place of R = 0 in a list of lattice vectors."""
-    return int(np.flatnonzero(~rvectors.any(axis=1))[0])
-
-
-def centres_of(position: Array) -> Array:
-    """Read the centres (N, 3) off the diagonal of the position matrix (3, N, N) at R = 0."""
-    return np.einsum("cnn->nc", position).real
-
-
-def position_of_points(centres: Array) -> Array:
-    """Build the position matrix (3, N, N) at R = 0 of point-like orbitals at these centres."""
-    return centres.T[:, :, None] * np.eye(len(centres))
-
-
-def _require(name: str, values: Array, shape: tuple[int, ...]) -> None:
-    if values.shape != shape:
-        raise InputError(f"{name} has shape {values.shape}; it must be {shape}")
-    if not on_rows(lambda x: np.isfinite(x).reshape(len(x), -1).all(axis=1), values).all():
-        raise InputError(f"{name} holds a number that is not finite")
-
-
-def _hermitian_part(terms: Array, place: Array, count: int, overwrite: bool) -> tuple[Array, Array]:
-    """Return ½[X(R) + X(−R)†] on a sorted list closed under R → −R, and what was removed."""
-    in_place = overwrite and np.array_equal(place, np.arange(count))
-    total = terms if in_place else np.empty((count, *terms.shape[1:]), complex)
-    mismatch = np.zeros(count)
-
-    def fill(part: slice) -> None:
-        for i in range(count // 2 + 1)[part]:
-            own, opposite = (terms[place == j].sum(axis=0) for j in (i, count - 1 - i))
-            mismatch[i] = np.abs(own - dagger(opposite)).max()
-            total[i] = (own + dagger(opposite)) / 2
-            total[-1 - i] = dagger(total[i])
-
-    in_slices(fill, count // 2 + 1, total.nbytes)
-    return total, mismatch

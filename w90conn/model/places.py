@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
+from ase.data import atomic_numbers
 from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array
 from w90conn.formats.win import Win
 from w90conn.model.lattice import reduce_cell, shortest_images
-from w90conn.model.model import Model
+from w90conn.model.terms import ModelArrays
 
 # What the six decimals of Wannier90's files leave of a length, after sums over neighbours.
 PRINTED_LENGTH = 1e-4
@@ -48,7 +51,7 @@ def shell_sites(lattice: Array, centres: Array, atoms: Array) -> Array:
     return sites
 
 
-def same_crystal(first: Win | Model, second: Win | Model) -> bool:
+def same_crystal(first: Win | ModelArrays, second: Win | ModelArrays) -> bool:
     """Say whether the cells and the atoms agree, as far as both are known."""
 
     def agree(a: Array | None, b: Array | None) -> bool:
@@ -57,3 +60,9 @@ def same_crystal(first: Win | Model, second: Win | Model) -> bool:
         return a.shape == b.shape and np.allclose(a, b, atol=_SAME_CRYSTAL)
 
     return agree(first.lattice, second.lattice) and agree(first.atoms_cart, second.atoms_cart)
+
+
+def element_of(label: str) -> str:
+    """Return the element that a label such as Fe1 or Mn_up starts with, or X if there is none."""
+    letters = re.split("[^A-Za-z]", label)[0].capitalize()
+    return next((s for s in (letters[:2], letters[:1]) if s in atomic_numbers), "X")

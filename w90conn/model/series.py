@@ -25,15 +25,15 @@ _PLANE_BYTES, _LINE_BYTES = 2**25, 2**22
 _LARGEST_FULL_TABLE = 2**24  # numbers
 
 
-class Terms(NamedTuple):
+class LazyTerms(NamedTuple):
     """These Fourier terms are made when they are needed, and so are never all held."""
 
     shape: tuple[int, ...]  # of one
     make: Callable[[int], Array]
 
     @classmethod
-    def of(cls, terms: Array | Terms) -> Terms:
-        return terms if isinstance(terms, Terms) else cls(terms.shape[1:], terms.__getitem__)
+    def of(cls, terms: Array | LazyTerms) -> LazyTerms:
+        return terms if isinstance(terms, LazyTerms) else cls(terms.shape[1:], terms.__getitem__)
 
 
 def _for_groups(add: Callable[[int], None], groups: Array, table: Array) -> None:
@@ -79,8 +79,10 @@ class Series:
     With ``hermitian``, the terms must obey X(−R) = X(R)†.
     """
 
-    def __init__(self, rvectors: Array, terms: Array | Terms, *, hermitian: bool = False) -> None:
-        shape, term = Terms.of(terms)
+    def __init__(
+        self, rvectors: Array, terms: Array | LazyTerms, *, hermitian: bool = False
+    ) -> None:
+        shape, term = LazyTerms.of(terms)
         self.storage = _Storage(shape, float, hermitian)
         sign = np.sign(np.sign(rvectors) @ (4, 2, 1))
         self.half, place = unique_rows(rvectors * sign[:, None])
@@ -116,12 +118,12 @@ class MeshSeries:
     def __init__(
         self,
         rvectors: Array,
-        terms: Array | Terms,
+        terms: Array | LazyTerms,
         precision: type = float,
         *,
         hermitian: bool = False,
     ) -> None:
-        shape, term = Terms.of(terms)
+        shape, term = LazyTerms.of(terms)
         self.storage = _Storage(shape, precision, hermitian)
         self.orders = [np.unique(np.abs(column)) for column in rvectors.T]
         # Along each axis the basis is cos(r x) for every order r, then sin(r x) for r > 0.

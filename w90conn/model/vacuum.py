@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from w90conn.cores import each
 from w90conn.facts import DIMENSIONS, Fact, Reading
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model, Trial
+from w90conn.model.terms import with_arrays
 
 # Layers of a crystal are at most 4 Å apart, and calculations leave 10 Å or more of vacuum.
 _LEAST_VACUUM = 7.0  # Å
@@ -105,8 +105,7 @@ def without_vacuum_images(model: Model, mesh: Mesh | None) -> Model:
             for x in (model.hamiltonian, model.position)
         )
         rvectors = np.vstack([in_plane + step * home for step in steps])
-        flat = Model.from_arrays(model.lattice, rvectors, hamiltonian, position=position)
-        model = replace(flat, symbols=model.symbols, atoms_cart=model.atoms_cart)
+        model = with_arrays(model, rvectors, hamiltonian, position)
     return model
 
 

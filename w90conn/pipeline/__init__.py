@@ -1,1 +1,1 @@
-"""From options and a run to a gap scan, a gauge and integrals."""
+"""The stages that all calculations share, as functions from one frozen value to the next."""

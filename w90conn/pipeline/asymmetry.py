@@ -13,26 +13,51 @@ from functools import cached_property
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, pieces
+from w90conn.arrays import GENERIC_POINTS, Array, Mesh, pieces
 from w90conn.cores import each
 from w90conn.driver.core import Driver
 from w90conn.model.compact import Compact
+from w90conn.model.group.decide import ALIKE, MOST_GAUGE, MOST_NOISE, Asymmetry, Group
+from w90conn.model.group.fit import offsets_from_sites, rephased, transformed, with_site_phases
+from w90conn.model.group.misfits import EXACT, PRINTED
+from w90conn.model.group.operations import Operation
+from w90conn.model.group.sites import Sites
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.symmetry.group.decide import ALIKE, MOST_GAUGE, MOST_NOISE, Asymmetry, Group
-from w90conn.symmetry.group.fit import offsets_from_sites, rephased, transformed, with_site_phases
-from w90conn.symmetry.group.misfits import PRINTED
-from w90conn.symmetry.group.operations import Operation
-from w90conn.symmetry.group.sites import Sites
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import small_mesh
+from w90conn.pipeline.job import Context
+from w90conn.runs.run import Run
 from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
 
 # No noise is taken to move θ by more than this (rad), unless the model's error is shown to.
 SYMMETRY_NOISE = 3e-3
 _POINTS_AT_ONCE = 32
+_FIRST_POINTS, _FAR_BELOW = 100, 3
 
 
-def best_reversing(group: Group) -> int | None:
+def judge_group(
+    context: Context, run: Run, group: Group | None, insulator: Insulator | None
+) -> Group | None:
+    """Judge a fitted group by what its misfit does to θ, as far as there is a gap to show it."""
+    if group is None or (best := _best_reversing(group)) is None:
+        return group
+    split = split_by(run.model, group, best)
+    if np.abs(split.at(GENERIC_POINTS)[0]).max() < EXACT:
+        return _judged(group, Asymmetry())
+    if insulator is None:
+        return _judged(group, None)
+    driver = context.driver
+    inputs = driver, insulator.compact, insulator.n_occupied, split
+    found = driver.stage(measure_asymmetry, *inputs, *small_mesh(insulator, _FIRST_POINTS))
+    # A few points are enough to show an effect that is far below the model's error.
+    if best not in group.members or _FAR_BELOW * found.at_most > found.model_error:
+        found = driver.stage(measure_asymmetry, *inputs, *small_mesh(insulator))
+    return _judged(group, found)
+
+
+def _best_reversing(group: Group) -> int | None:
     """Return the operation that reverses θ and fits best: a member, if any is one."""
     misfits = group.misfits
     among = group.reversing(group.binding) or group.reversing(group.members)
@@ -40,9 +65,9 @@ def best_reversing(group: Group) -> int | None:
     return min(among, key=lambda i: max(misfits.typical[i], misfits.rounding), default=None)
 
 
-def judged(group: Group, found: Asymmetry | None) -> Group:
+def _judged(group: Group, found: Asymmetry | None) -> Group:
     """Keep the operations that reverse θ as far as their effect, if it is known, allows."""
-    misfits, evidence, best = group.misfits, group.misfits.evidence, best_reversing(group)
+    misfits, evidence, best = group.misfits, group.misfits.evidence, _best_reversing(group)
     if best is None:
         return group
     if found is None:

@@ -8,22 +8,18 @@ gap is trusted only if the hoppings have died away before they reach the faces o
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, format_mesh, format_vector
+from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver
 from w90conn.formats.win import read_win
-from w90conn.model.compact import with_axes
-from w90conn.model.envelope import distances
-from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell
+from w90conn.model.compact import Compact, with_axes
+from w90conn.model.lattice import NEIGHBOUR_CELLS, distances, reduce_cell
 from w90conn.model.model import Model
-from w90conn.notes import warn
-from w90conn.pipeline.fitness import is_spinless
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.bands import FilledBands
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
 from w90conn.zone.bands.scan import GapScan
@@ -46,38 +42,38 @@ class GapError:
     kpoint: Array
     part_at_minimum: float  # the error over the gap, where the gap is smallest
 
-
-_MEASURED: WeakKeyDictionary[GapScan, GapError] = WeakKeyDictionary()
-
-
-def _measured(problem: Problem) -> GapError | None:
-    run = problem.run
-    if not _is_interpolated(run) or problem.has_singular_gauge or not len(problem.scan.minima):
-        return None
-    if problem.scan not in _MEASURED:  # the key of a stage takes a pass over the whole model
-        model, mesh = _as_interpolated(problem), _named_mesh(run)
-        cells = np.diag(mesh or _filled_mesh(run.model))
-        supercell = cells @ np.linalg.inv(problem.compact.basis) @ model.lattice
-        inputs = model, problem.scan, supercell, mesh is not None, run.cell_from is not None
-        _MEASURED[problem.scan] = problem.driver.stage(gap_error, problem.driver, *inputs)
-    return _MEASURED[problem.scan]
+    @property
+    def of_the_inverse(self) -> float:
+        """Return the relative error of 1/gap at its minimum, which a θ from there shares."""
+        part = self.part_at_minimum
+        return part / (1 - part) if part < 1 else part  # beyond 1 only without spin, where θ is 0
 
 
-def _as_interpolated(problem: Problem) -> Model:
+def measure_gap_error(driver: Driver, bands: FilledBands, scan: GapScan) -> GapError:
+    """Estimate the error of the gap of a run that is interpolated in this very cell."""
+    run, compact = bands.run, bands.compact
+    model, mesh = _as_interpolated(run, compact), named_mesh(run)
+    cells = np.diag(mesh or _filled_mesh(run.model))
+    supercell = cells @ np.linalg.inv(compact.basis) @ model.lattice
+    inputs = model, scan, supercell, mesh is not None, run.cell_from is not None
+    found = driver.stage(gap_error, driver, *inputs)
+    return replace(found, kpoint=compact.user_kpoint(found.kpoint))
+
+
+def _as_interpolated(run: Run, compact: Compact) -> Model:
     """Return the hoppings as the mesh gave them, in the axes of the gap scan."""
-    model, basis = problem.compact.model, problem.compact.basis
-    if problem.unsymmetrised:  # an average over the group moves some beyond the supercell
-        model = with_axes(problem.unsymmetrised[0], basis)
-    if problem.run.cell_from is not None:
+    # An average over the group moves some beyond the supercell.
+    model = with_axes(run.averaging.before, compact.basis) if run.averaging else compact.model
+    if run.cell_from is not None:
         return model
     # The cell is unknown. The lattice vectors fill a Wigner–Seitz cell, which is nearly round.
-    filled = problem.run.model.rvectors @ problem.run.model.lattice
+    filled = run.model.rvectors @ run.model.lattice
     sizes, axes = np.linalg.eigh(filled.T @ filled)
     lattice, centres = (x @ axes / np.sqrt(sizes.clip(1)) for x in (model.lattice, model.centres))
     return Model.from_arrays(lattice, model.rvectors, model.hamiltonian, centres=centres)
 
 
-def _named_mesh(run: Run) -> Mesh | None:
+def named_mesh(run: Run) -> Mesh | None:
     """Return the ab initio mesh. A run whose images were applied names it only in its ``.win``."""
     win = run.seed and run.seed.files.get("win")
     return run.mesh or (read_win(win).mp_grid if win else None)
@@ -90,37 +86,10 @@ def _filled_mesh(model: Model) -> Mesh:
     return as_mesh(np.rint(np.sqrt(12 * variances)))
 
 
-def _is_interpolated(run: Run) -> bool:
-    """Tell whether the hoppings are those of an ab initio mesh in this very cell."""
+def is_interpolated(run: Run) -> bool:
+    """Tell whether the hoppings are those of an ab initio mesh."""
     fills_a_mesh = run.mesh is not None or len(run.model.rvectors) > MOST_TYPED_CELLS
-    is_supercell = run.changes and run.changes.matrices
-    return run.kind.value == AB_INITIO and fills_a_mesh and not is_supercell
-
-
-def relative_gap_error(problem: Problem) -> float:
-    """Return the relative error of the inverse of the smallest gap, which a θ from there shares."""
-    part = found.part_at_minimum if (found := _measured(problem)) else 0.0
-    return part / (1 - part) if part < 1 else part  # beyond 1 only without spin, where θ is 0
-
-
-def gap_is_in_doubt(problem: Problem) -> bool:
-    """Tell whether a wrong order of the bands could change the answer, and warn if so."""
-    if (found := _measured(problem)) is None:
-        # A supercell has no ab initio mesh of its own.
-        return problem.has_insulating_origin and gap_is_in_doubt(problem.bare)
-    # With no spin, every order of the bands gives θ = 0, and no Chern number.
-    if found.error < found.gap or is_spinless(problem):
-        return False
-    run, place = problem.run, format_vector(problem.compact.user_kpoint(found.kpoint), 3)
-    named = _named_mesh(run)
-    mesh = f"the {format_mesh(named)} mesh" if named else "a mesh that the files do not name"
-    warn(
-        f"the gap of {found.gap:.2g} eV at k = {place} lies between the points of {mesh}, and the "
-        f"longest hoppings are so large that interpolation may err by {found.error:.2g} eV there. "
-        "The bands may be in the wrong order, which would change θ by π, so no verdict is given. "
-        "Use a finer ab initio mesh, or one that holds this point"
-    )
-    return True
+    return run.kind.value == AB_INITIO and fills_a_mesh
 
 
 def gap_error(

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from w90conn import defaults
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.keys import digest
 from w90conn.driver.session import on_root, open_driver
-from w90conn.errors import InputError
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial, plain_model
-from w90conn.notes import collect_warnings
+from w90conn.notes import collect_files, collect_warnings
 from w90conn.options import Options
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result
@@ -24,12 +23,25 @@ from w90conn.runs.load import Subject
 R = TypeVar("R", bound=Result)
 
 
+@dataclass(frozen=True)
+class Context:
+    """What every calculation is given besides its model.
+
+    The driver spreads the work, shows progress and keeps checkpoints. The settings say how well.
+    """
+
+    driver: Driver
+    settings: Settings
+
+    def with_settings(self, **others: Any) -> Context:
+        return Context(self.driver, replace(self.settings, **others))
+
+
 def run_task(
-    work: Callable[[Driver, Settings], R],
+    work: Callable[[Context], R],
     options: Options,
     subjects: Sequence[Subject],
     *arguments: object,
-    cuts_films: bool = False,
 ) -> R:
     """Run ``work`` on rank 0 while any other ranks serve it.
 
@@ -39,11 +51,6 @@ def run_task(
 
     def on_rank_zero() -> R:
         settings, given = Settings.from_options(options), options.get("checkpoint")
-        if settings.needs_a_film and not cuts_films:
-            raise InputError(
-                "top, bottom and --electric-field are for films; use 'w90conn film', or give "
-                "--layers or --cells to a command that takes them"
-            )
         interval = options.get("checkpoint_interval", defaults.CHECKPOINT_INTERVAL)
         # The command line brings its own, which it removes once the result is stored.
         checkpoint = (
@@ -57,9 +64,11 @@ def run_task(
             )
         with (
             collect_warnings() as warnings,
+            collect_files() as files,
             open_driver(options.get("threads"), checkpoint, options.get("progress")) as driver,
         ):
-            result = replace(work(driver, settings), warnings=tuple(warnings))
+            result = work(Context(driver, settings))
+            result = replace(result, warnings=tuple(warnings), files=result.files | files)
         if checkpoint is not given:
             checkpoint.save()
         return result

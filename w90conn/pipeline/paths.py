@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.errors import InputError, W90ConnError
+from w90conn.errors import InputError
 from w90conn.formats.win import PathSegment
 from w90conn.model.paths import KPath, sample_path, special_segments
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.job import Context
 from w90conn.results.base import quantity, record
 from w90conn.runs.run import Run
 from w90conn.zone.bands.gaps import BandRanges, band_edges
+from w90conn.zone.bands.spectrum import Spectrum
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure
@@ -48,10 +49,10 @@ def chosen_segments(run: Run, path: str | None) -> list[PathSegment]:
     return special_segments(run.model.lattice, path)
 
 
-def band_path(problem: Problem, through: Array | None = None) -> KPath:
+def band_path(run: Run, through: Array | None = None) -> KPath:
     """Sample the run's own path or ASE's, after a line to Γ ``through`` a point that is off it."""
-    lattice = problem.run.model.lattice
-    segments = list(problem.run.kpoint_path or special_segments(lattice)[:_SEGMENTS])
+    lattice = run.model.lattice
+    segments = list(run.kpoint_path or special_segments(lattice)[:_SEGMENTS])
     corners = [np.zeros(3), *(s[i] for s in segments for i in (1, 3))]
     if through is not None and not any(np.allclose(through, k, atol=1e-3) for k in corners):
         segments.insert(0, ("k*", through, "G", np.zeros(3)))
@@ -63,23 +64,17 @@ def band_path(problem: Problem, through: Array | None = None) -> KPath:
 class EnergyScale(NamedTuple):
     """The energies in eV at which a figure should look. What is unknown is None."""
 
-    n_occupied: int | None
     edges: Array | None  # the top of the occupied bands and the bottom of the empty ones
     fermi: float | None
     whole: Array  # a window that holds all bands
     near: Array  # one about the gap, or else the Fermi level
 
 
-def energy_scale(problem: Problem) -> EnergyScale:
+def energy_scale(context: Context, run: Run, spectrum: Spectrum) -> EnergyScale:
     """Find the gap or the Fermi level, as far as the options and the files give them."""
-    bands, settings = BandRanges(problem.spectrum), problem.settings
-    try:
-        count = problem.n_occupied
-    except W90ConnError:
-        if settings.occupied:
-            raise
-        count = None
-    stated = [level.energy for level in problem.run.filling_clues.levels]
+    bands, settings = BandRanges(spectrum), context.settings
+    count = run.filling.value if run.filling else None
+    stated = [level.energy for level in run.filling_clues.levels]
     fermi = next(iter(stated), None) if settings.fermi is None else settings.fermi
     low, high = bands.lowest[0], bands.highest[-1]
     near = whole = np.array([low, high]) + np.array([-1, 1]) * max(0.04 * (high - low), 0.01)
@@ -87,8 +82,8 @@ def energy_scale(problem: Problem) -> EnergyScale:
     if count and count < len(bands.lowest):
         steps = np.broadcast_to(bands.step, bands.kpoints.shape)
         samples = bands.energies[:, count - 1 : count + 1]
-        edges = np.array(band_edges(problem.spectrum, count, bands.kpoints, samples, steps))
+        edges = np.array(band_edges(spectrum, count, bands.kpoints, samples, steps))
         near = np.sort(edges) + np.array([-1, 1]) * max(_MARGIN, (edges[1] - edges[0]) / 2)
     elif fermi is not None and low < fermi < high:
         near = fermi + np.array([-2, 2]) * _MARGIN
-    return EnergyScale(count, edges, fermi, whole, near.clip(*whole))
+    return EnergyScale(edges, fermi, whole, near.clip(*whole))

@@ -9,34 +9,34 @@ import numpy as np
 from w90conn.arrays import INVARIANT_POINTS, as_mesh, polar
 from w90conn.errors import InputError
 from w90conn.facts import SYMMETRY, Fact, Reading
-from w90conn.model.changes.record import Changes
+from w90conn.model.changes import Changes, exchange_terms
+from w90conn.model.group.average import symmetrised
+from w90conn.model.group.decide import LARGEST_FIT, MOST_GAUGE, Group, find_group
+from w90conn.model.group.fit import transformed, with_site_phases
+from w90conn.model.group.misfits import EXACT, Evidence
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
 from w90conn.pipeline.settings import Settings
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
-from w90conn.runs.run import Run
-from w90conn.symmetry.group.average import symmetrised
-from w90conn.symmetry.group.decide import LARGEST_FIT, MOST_GAUGE, Group, find_group
-from w90conn.symmetry.group.fit import transformed, with_site_phases
-from w90conn.symmetry.group.misfits import EXACT, Evidence
+from w90conn.runs.run import Averaging, Run
 from w90conn.units import in_mev
 
 _OUTER_BONDS = 0.4  # of the shortest vector of the mesh's supercell; at 0.5 the bonds fold back
 _SAME_DIRECTION = 2e-4  # rad; what the typed digits of a cell leave of a rotation
 
 
-def group_of(run: Run, settings: Settings, given: Run | None = None) -> Group | None:
+def fit_group(run: Run, settings: Settings) -> Group | None:
     """Fit the magnetic space group of a run. Give None if the model is too large for that.
 
-    ``given`` is the run before any supercell and fields. Its mesh speaks of the crystal without
-    fields, so that is judged first; then the fields, which are known exactly, take their share.
+    The ab initio mesh speaks of the crystal without fields, so that is judged first. Then the
+    fields, which are known exactly, take their share.
     """
     is_ab_initio, tolerance = run.kind.value == AB_INITIO, settings.symmetry_tolerance
-    model, changes, given = run.model, run.changes, given or run
-    if changes and run.kind.may_be(AB_INITIO) and not settings.symmetrise:
+    model, changes = run.model, run.changes
+    if changes and run.kind.may_be(AB_INITIO) and not run.averaging:
         model = changes.without_fields
-    mesh = given.mesh if is_ab_initio else None
+    mesh = run.bare.mesh if is_ab_initio and not run.is_film else None
     for matrix in changes.matrices if changes else ():
         repeats = np.diag(matrix)
         fits = mesh and (matrix == np.diag(repeats)).all() and not (mesh % repeats).any()
@@ -52,7 +52,7 @@ def group_of(run: Run, settings: Settings, given: Run | None = None) -> Group | 
         or (is_unmarked and len(model.rvectors) > MOST_TYPED_CELLS),
         mesh=mesh,
         frozen_max=run.filling_clues.frozen_max,
-        reach=_reach(given) if is_ab_initio else np.inf,
+        reach=_reach(run.bare) if is_ab_initio else np.inf,
         has_spinors=run.spin.value == SPINORS,
         is_spinless=is_ab_initio and run.spin.value in (DEGENERATE, ONE_CHANNEL),
         tolerance=None if tolerance is None else tolerance / 1e3,
@@ -66,14 +66,14 @@ def group_of(run: Run, settings: Settings, given: Run | None = None) -> Group | 
 
 def _reach(run: Run) -> float:
     """Return the length in Å beyond which the bonds of an ab initio run are its outermost."""
-    model = run.changes.origin if run.changes else run.model
+    model = run.model
     mesh = np.array(run.mesh or 2 * np.abs(model.rvectors).max(axis=0).clip(1))
     # An axis with one k-point has no bonds that fold, so it is made the longest.
     supercell = reduce_cell(np.where(mesh > 1, mesh, mesh.prod())[:, None] * model.lattice)
     return _OUTER_BONDS * float(np.linalg.norm(supercell, axis=1).min())
 
 
-def _keeps_fields(group: Group, index: int, changes: Changes) -> bool:
+def _keeps_fields(group: Group, index: int, changes: Changes[Model]) -> bool:
     """Tell whether an operation leaves the added fields as they are, however weak they are."""
     misfits, sites = group.misfits, group.misfits.sites
     operation = misfits.candidates.operations[index]
@@ -95,8 +95,10 @@ def _keeps_fields(group: Group, index: int, changes: Changes) -> bool:
     if not sizes.any():
         return True
     # Without spin-orbit coupling, the fitted matrix may turn the spins in any way.
+    assert changes.sigma
+    terms = exchange_terms(changes.exchange, changes.sigma)
     here, there = (
-        with_site_phases(*changes.exchange_terms, sites, misfits.kpoints[:2] @ x)
+        with_site_phases(*terms, sites, misfits.kpoints[:2] @ x)
         for x in (np.eye(3), operation.on_kpoints)
     )
     missed = transformed(operation, misfits.matrices[index], here) - there
@@ -129,17 +131,19 @@ def symmetry_fact(group: Group, settings: Settings) -> Fact[int]:
     return Fact(SYMMETRY._replace(flags=flags), Reading(count, source, words), (rival,))
 
 
-def averaged_over(group: Group, run: Run, settings: Settings) -> Run:
+def averaged_over(group: Group, run: Run, settings: Settings, n_occupied: int | None) -> Run:
     """Return the run with a symmetric model."""
     symmetry_fact(group, settings).settled(
         run.name, context="A real breaking must not be averaged."
     )
     atoms = group.misfits.model
     model = replace(run.model, symbols=atoms.symbols, atoms_cart=atoms.atoms_cart)
-    return replace(run, model=symmetrised(model, group, run.name))
+    model = symmetrised(model, group, run.name)
+    report = {"n_operations": len(group.members), **_band_shifts(run.model, model, n_occupied)}
+    return replace(run, model=model, averaging=Averaging(run.model, report))
 
 
-def band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str, float | None]:
+def _band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str, float | None]:
     """Measure in eV how far any band has moved, and the two on each side of the gap."""
     kpoints = np.vstack([INVARIANT_POINTS, np.random.default_rng(0).random((120, 3))])
     moves = np.abs(after.bands(kpoints) - before.bands(kpoints)).max(axis=0)
@@ -147,3 +151,14 @@ def band_shifts(before: Model, after: Model, n_occupied: int | None) -> dict[str
         None if n_occupied is None else float(moves[max(0, n_occupied - 2) : n_occupied + 2].max())
     )
     return {"bands_moved": float(moves.max()), "bands_moved_at_gap": near}
+
+
+def is_spinless(run: Run, group: Group | None, n_occupied: int) -> bool:
+    """Tell whether time reversal holds with T² = 1, which forces θ and all Chern numbers to 0.
+
+    With no empty bands H may have that symmetry by accident, so then the files must say it too.
+    """
+    if group is None or not group.has_time_reversal or group.has_kramers_pairs:
+        return False
+    is_stated = run.kind.value == AB_INITIO and run.spin.value in (DEGENERATE, ONE_CHANNEL)
+    return is_stated or n_occupied < run.model.n_wann or run.is_exact

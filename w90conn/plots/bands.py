@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter1d
 from w90conn.arrays import Array
 from w90conn.bands.compute import BandsResult
 from w90conn.films.result import FilmResult
-from w90conn.model.changes.spelling import FACES
+from w90conn.model.onsite import FACES
 from w90conn.plots.panels import along_path, path_axis, stack
 from w90conn.results.base import Result
 

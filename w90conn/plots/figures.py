@@ -16,7 +16,6 @@ from w90conn.bands.compute import BandsResult
 from w90conn.connection.compare import CompareResult
 from w90conn.connection.compute import ConnectionResult
 from w90conn.export.compute import ExportResult
-from w90conn.field_sweep.compute import FieldSweepResult
 from w90conn.films.result import FilmResult
 from w90conn.info.compute import InfoResult
 from w90conn.plots.bands import crystal_figure, film_figure, surface_figure
@@ -27,11 +26,12 @@ from w90conn.plots.phases import phase_diagram
 from w90conn.plots.response import cutoff_figure, marker_figure, parts_figure
 from w90conn.polarization.compute import PolarizationResult
 from w90conn.results.base import Result
+from w90conn.series.converge import ConvergeResult
+from w90conn.series.field_sweep import FieldSweepResult
+from w90conn.series.pump import PumpResult
+from w90conn.series.sweep import SweepResult
 from w90conn.symmetry.compute import SymmetryResult
-from w90conn.theta.converge import ConvergeResult
-from w90conn.theta.pump import PumpResult
 from w90conn.theta.result import ThetaResult
-from w90conn.theta.sweep import SweepResult
 from w90conn.topology.compute import TopologyResult
 
 Figures = dict[str, Figure]

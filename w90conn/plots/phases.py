@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from w90conn.field_sweep.compute import FieldSweepResult
 from w90conn.plots.panels import stack
+from w90conn.series.field_sweep import FieldSweepResult
 
 
 def phase_diagram(result: FieldSweepResult) -> Figure:

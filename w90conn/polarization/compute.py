@@ -7,14 +7,14 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.evidence import certificate
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
+from w90conn.pipeline.bands import fill_bands, require_positions
+from w90conn.pipeline.evidence import gauge_evidence
+from w90conn.pipeline.gauge import find_natural_gauge
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
 from w90conn.polarization.centres import exact_centres, wilson_offsets
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
@@ -70,24 +70,27 @@ def compute_polarization(
         rows of ``polarization_quantum``, and does not include the ions.
     """
 
-    def work(driver: Driver, settings: Settings) -> PolarizationResult:
+    def work(context: Context) -> PolarizationResult:
         if spin_degeneracy not in (None, 1, 2):
             raise InputError("--spin-degeneracy must be 1 or 2")
-        problem = Problem.load_for_positions(driver, settings, subject)
-        run, lattice = problem.run, problem.run.model.lattice
-        degeneracy = _electrons_per_band(run, spin_degeneracy)
-        centres, centres_error, integral = exact_centres(problem)
-        wilson, wilson_error = wilson_offsets(problem, centres)
+        bands = fill_bands(context, require_positions(load(context, subject)))
+        degeneracy, lattice = (
+            _electrons_per_band(bands.run, spin_degeneracy),
+            bands.run.model.lattice,
+        )
+        insulator, chosen = find_natural_gauge(context, bands)
+        centres, centres_error, integral = exact_centres(context, insulator, chosen.gauge)
+        wilson, wilson_error = wilson_offsets(context, insulator, chosen.gauge, centres)
 
-        periodic = np.asarray(problem.compact.in_user_axes().model.rvectors.any(axis=0))
+        periodic = np.asarray(bands.compact.in_user_axes().model.rvectors.any(axis=0))
         phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
         phases = np.where(periodic, [principal(phase) for phase in phases], phases)
         dipole = -degeneracy * phases @ lattice / (2 * np.pi)
         per_volume = C_PER_M2 / abs(np.linalg.det(lattice))
         return assemble(
             PolarizationResult,
-            [certificate(problem)],
-            converged=integral.error <= settings.tol,
+            [gauge_evidence(context, insulator, chosen)],
+            converged=integral.error <= context.settings.tol,
             n_kpoints=integral.n_points,
             berry_phases=phases,
             berry_phase_error=integral.error,

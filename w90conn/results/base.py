@@ -164,14 +164,14 @@ class GapEvidence:
 
 
 @record
-class GapScanedResult(GapEvidence, Result):
+class ScannedResult(GapEvidence, Result):
     """A result that rests on a gap scan."""
 
     n_kpoints: int = 0
 
 
 @record
-class CertifiedResult(GapScanedResult):
+class CertifiedResult(ScannedResult):
     """A result that also rests on a gauge that was certified as smooth."""
 
     min_singular_value: float | None = quantity()

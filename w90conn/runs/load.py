@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 from w90conn import defaults
@@ -12,16 +11,14 @@ from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import find_seed
 from w90conn.formats.text import PathName
-from w90conn.formats.wt_fields import WtFields
-from w90conn.model.changes.pairing import Sigma
-from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule
-from w90conn.model.model import Model, as_points, plain_model
+from w90conn.model.model import Model, changes_of
 from w90conn.model.places import same_crystal
+from w90conn.model.terms import as_points, have_same_arrays
 from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
-from w90conn.runs.changes import changed_run
-from w90conn.runs.facts.kind import STATED
+from w90conn.runs.changes import changed_run, with_changes
+from w90conn.runs.facts.kind import AB_INITIO, STATED
 from w90conn.runs.facts.spin import (
     DEGENERATE,
     ONE_CHANNEL,
@@ -32,11 +29,9 @@ from w90conn.runs.facts.spin import (
 )
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.keywords import unused_keywords
-from w90conn.runs.reopen import RunFiles
-from w90conn.runs.routes.base import Route
+from w90conn.runs.reopen import find_smoothness
 from w90conn.runs.routes.choice import open_run
-from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, Run
-from w90conn.runs.sigma import find_sigma
+from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, FillingClues, Run
 
 Subject = PathName | Model
 _USUAL_GAP = 0.5  # eV; enough to tell a slab from a stack before the bands are known
@@ -56,14 +51,6 @@ class LoadOptions:
     no_fields: bool = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class LoadedModel(Model):
-    """A model that remembers what its files told: its spin, filling, mesh and fitness."""
-
-    told: Run  # without the files themselves
-    find_sigma: Callable[[str | None], Sigma]
-
-
 def load_run(
     subject: Subject,
     options: LoadOptions,
@@ -72,7 +59,7 @@ def load_run(
 ) -> Run:
     if isinstance(subject, Model):
         return _of_model(subject, options)
-    return _open(subject, options, progress, rule)[0]
+    return _of_files(subject, options, progress, rule)
 
 
 def load_channels(
@@ -99,33 +86,21 @@ def load_channels(
     ]
 
 
-def load_without_files(seedname: PathName, options: LoadOptions) -> Model:
-    """Load the model of a run, with all the facts that can later refuse it a result."""
-    run, route = _open(seedname, options, None, None)
+def model_with_its_run(run: Run) -> Model:
+    """Return the model of a run that was just read. It carries all that the files have told."""
     run.centres.settled(run.name, lambda rival: rival is not None)
     for caution in run.cautions:
         warn(caution)
-    smoothness = RunFiles(run, options.tie_tolerance, route).smoothness(run.model.n_wann)
-    run = replace(run, mesh_data=None, images=None)
-    # A position matrix that was left out cannot be fetched later.
-    defect = NOT_IN_THE_FILES if run.position_defect == LEFT_OUT else run.position_defect
-    told = replace(
-        run,
-        seed=None,
-        full_smoothness=smoothness,
-        position_defect=defect,
-        position_choices=(),
-        stated_fields=WtFields(),  # the model gets them now
-        cautions=(),
-    )
-    model = LoadedModel(**vars(run.model), told=told, find_sigma=partial(find_sigma, run))
-    changes = changed_run(replace(run, model=model)).changes
-    return changes.for_the_user() if changes else model
+    told = replace(run, full_smoothness=find_smoothness(run, run.model.n_wann))
+    if run.position_defect == LEFT_OUT:  # a model cannot fetch it later
+        told = replace(told, position_defect=NOT_IN_THE_FILES)
+    changed = changed_run(told)
+    return replace(changed.model, told=told, changes=changed.changes)
 
 
-def _open(
+def _of_files(
     seedname: PathName, options: LoadOptions, progress: Progress | None, rule: ImageRule | None
-) -> tuple[Run, Route]:
+) -> Run:
     seed, given = (
         find_seed(seedname),
         {"structure": options.structure, "given centres": options.centres},
@@ -138,13 +113,13 @@ def _open(
     if options.spin or spin.value == UNKNOWN:
         spin, sibling = find_spin(route.inputs, run.model, run.kind, options.spin)
     unused = tuple(unused_keywords(route.inputs, has_spinors=spin.value == SPINORS))
-    run = replace(run, spin=spin, sibling=sibling, unused=unused)
+    run = replace(run, spin=spin, sibling=sibling, unused=unused, tie_tolerance=rule.tolerance)
     if (wt := route.inputs.wt) is None:
-        return run, route
+        return run
     if options.no_fields:
         names = dict.fromkeys(wt.fields + wt.film.fields)
         unused += tuple(f"{name}, by --no-fields" for name in names)
-        return replace(run, stated_film=wt.film.without_fields(), unused=unused), route
+        return replace(run, stated_film=wt.film.without_fields(), unused=unused)
     stated, film = wt.crystal_fields, wt.film
     if stated.electric:
         vacuum = find_extent(run.model, run.model, _USUAL_GAP, run.mesh).normals
@@ -152,7 +127,7 @@ def _open(
         film = film.without_electric_fields() if vacuum[:, stated.axis].any() else film
     shifts = "Add_Zeeman_Field, which only shifts the two spins of a model without SOC"
     unused += (shifts,) * bool(stated.zeeman and stated.doubles_the_bands)
-    return replace(run, stated_fields=stated, stated_film=film, unused=unused), route
+    return replace(run, stated_fields=stated, stated_film=film, unused=unused)
 
 
 def _of_model(model: Model, options: LoadOptions) -> Run:
@@ -160,21 +135,32 @@ def _of_model(model: Model, options: LoadOptions) -> Run:
         raise InputError("structure and centres complete a run's files; a Model has its own")
     if options.positions not in (None, "centres") or options.source != "auto":
         raise InputError("source and positions choose among files; pass them to load_model")
-    run, changes = Run.of_model(plain_model(model)), Changes.of(model)
-    if isinstance(origin := changes.origin, LoadedModel):
-        run = replace(origin.told, model=run.model)
-    if changes.words or isinstance(origin, LoadedModel):
-        run = replace(run, changes=changes)
+    changes = changes_of(model)
+    run: Run = model.told or Run.of_model(changes.origin)
+    if not have_same_arrays(run.model, changes.origin):
+        run = _with_replaced_arrays(run, changes.origin)
     if options.model_kind:
         run = replace(run, kind=Fact.known(MODEL_KIND, options.model_kind, STATED))
+    if options.spin:
+        run = replace(run, spin=stated_spin(options.spin))
     if options.positions:
-        run = replace(run, model=_as_points(model), positions="centres")
-        if run.changes:
-            points = _as_points(changes.without_fields)
-            run = replace(run, changes=replace(changes, without_fields=points))
-    return replace(run, spin=stated_spin(options.spin)) if options.spin else run
+        origin, bare = (as_points(x, x.centres) for x in (changes.origin, changes.without_fields))
+        defect = NOT_IN_THE_FILES if run.kind.value == AB_INITIO else None
+        run = replace(run, model=origin, positions="centres", position_defect=defect)
+        changes = replace(changes, origin=origin, without_fields=bare)
+    # A model that is built again from the files would lack the changes.
+    return with_changes(replace(run, position_choices=()) if changes.words else run, changes)
 
 
-def _as_points(model: Model) -> Model:
-    points = as_points(model, model.centres)
-    return replace(points, symbols=model.symbols, atoms_cart=model.atoms_cart)
+def _with_replaced_arrays(told: Run, model: Model) -> Run:
+    """Keep of the files only what does not depend on the arrays, which the user has edited."""
+    return replace(
+        told,
+        model=model,
+        seed=None,
+        mesh=told.mesh if model.n_wann == told.model.n_wann else None,
+        mesh_data=None,
+        images=None,
+        position_choices=(),
+        filling_clues=FillingClues(),
+    )

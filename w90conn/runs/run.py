@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.facts import CENTRES, MODEL_KIND, Fact, Reading
 from w90conn.formats.projections import Projection
@@ -12,7 +13,7 @@ from w90conn.formats.seed import Seed
 from w90conn.formats.win import PathSegment
 from w90conn.formats.wt import WtFilm
 from w90conn.formats.wt_fields import WtFields
-from w90conn.model.changes.record import Changes
+from w90conn.model.changes import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.positions.mesh_data import MeshData
@@ -47,6 +48,13 @@ class FillingClues:
     projections: tuple[Projection, ...] | None = None
 
 
+class Averaging(NamedTuple):
+    """What is kept of an average over the group."""
+
+    before: Model
+    report: dict[str, float | None]  # the number of operations, and how far the bands have moved
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
     """A model with what its files say of it. The defaults are those of one given as arrays."""
@@ -60,14 +68,21 @@ class Run:
 
     mesh: Mesh | None = None  # the ab initio one
     mesh_data: MeshData | None = None  # if the model was built from overlaps
+    has_dropped_mesh_data: bool = False  # to save memory; it is read again if it is needed
+    tie_tolerance: float = defaults.TIE_TOLERANCE
     images: Images | None = None
     position_defect: str | None = None
     position_choices: tuple[str, ...] = ()  # what ``positions`` may be for these files, best first
     cautions: tuple[str, ...] = ()  # warnings for the results that depend on the positions
-    full_smoothness: Smoothness | None = None  # with all bands filled, if there are no files to ask
+    full_smoothness: Smoothness | None = None  # with all bands filled, if it is known already
     kpoint_path: tuple[PathSegment, ...] = ()
 
-    changes: Changes | None = None  # the supercell and the fields that ``model`` already has
+    changes: Changes[Model] | None = None  # the supercell and the fields that ``model`` has
+    origin: Run | None = None  # as the files give it, if this is a supercell or film, or has fields
+    averaging: Averaging | None = None
+    is_film: bool = False
+    filling: Fact[int] | None = None  # if it is taken over from a related model
+    dimensions: int | None = None  # if they are stated
     stated_fields: WtFields = WtFields()
     stated_film: WtFilm = WtFilm()
     unused: tuple[str, ...] = ()  # what the files say of H, and no command obeys
@@ -85,8 +100,17 @@ class Run:
         return cls(model=model, kind=Fact.known(MODEL_KIND, TYPED, "the model"), centres=centres)
 
     @property
+    def bare(self) -> Run:
+        """Return the run as its files give it, which alone they can speak of."""
+        return self.origin or self
+
+    @property
     def is_changed(self) -> bool:
-        return bool(self.changes and self.changes.words)
+        return self.origin is not None
+
+    @property
+    def has_its_own_cell(self) -> bool:
+        return not (self.is_film or (self.changes and self.changes.matrices))
 
     @property
     def has_listed_centres(self) -> bool:

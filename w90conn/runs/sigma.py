@@ -12,7 +12,9 @@ from w90conn.defaults import TIE_TOLERANCE
 from w90conn.errors import InputError
 from w90conn.formats.projections import names_single_spins, tilted_spin_axis
 from w90conn.formats.spn import read_spn
-from w90conn.model.changes.pairing import (
+from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
+from w90conn.model.model import Model
+from w90conn.model.pairing import (
     WRITE_SPN,
     Pairing,
     Sigma,
@@ -20,8 +22,6 @@ from w90conn.model.changes.pairing import (
     paired_sigma,
     stated_pairing,
 )
-from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
-from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import SPINORS, UNKNOWN

@@ -7,22 +7,28 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS, Array
-from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
+from w90conn.model.group.decide import Group
+from w90conn.model.group.names import names_of
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.asymmetry import judge_group
+from w90conn.pipeline.bands import (
+    FilledBands,
+    fill_bands,
+    require_more_than_centres,
+    require_smooth,
+    spectrum_of,
+    with_filling_if_any,
+)
 from w90conn.pipeline.evidence import provenance
-from w90conn.pipeline.fitness import require_more_than_centres
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
-from w90conn.pipeline.symmetry import require_group, symmetry_fact
+from w90conn.pipeline.gap import Insulator, find_gap, gap_is_in_doubt, rotations_of
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
+from w90conn.pipeline.symmetry import fit_group, require_group, symmetry_fact
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
-from w90conn.runs.support import require_smooth
+from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_form, alpha_projector, forced_theta, require_agreement
-from w90conn.symmetry.group.decide import Group
-from w90conn.symmetry.group.names import names_of
 from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
 from w90conn.symmetry.parities import find_parities
 from w90conn.zone.bands.chern import user_chern_numbers
@@ -95,14 +101,13 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
         numbers, and the θ that the group forces.
     """
 
-    def work(driver: Driver, settings: Settings) -> SymmetryResult:
-        problem = Problem.load(driver, settings, subject)
-        run, group = problem.run, require_group(problem.run, problem.group)
+    def work(context: Context) -> SymmetryResult:
+        run = load(context, subject)
+        fitted = require_group(run, fit_group(run, context.settings))
         run.centres.settled(run.name, lambda rival: rival is not None)
-        found, reason = _indicators_if_any(problem)
-        fact = symmetry_fact(group, settings)
-        origin = provenance(problem, with_filling="filling" in vars(problem))
-        origin.facts[fact.question.key] = fact.plain()
+        run, group, found, reason = _with_indicators(context, run, fitted)
+        fact = symmetry_fact(group, context.settings)
+        origin = provenance(context, run, fact)
         names = names_of(group)
         is_placed = run.has_listed_centres or bool(found and found.theta_fixed_by)
         return assemble(
@@ -127,17 +132,16 @@ def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryRe
 
 
 def find_indicators(
-    problem: Problem, z2: Array | None = None, *, has_gap: bool = True
+    context: Context, bands: FilledBands, group: Group | None, z2: Array | None = None
 ) -> Indicators:
     """Collect the parities, the mirror Chern numbers and the forced θ, if all of them agree.
 
-    ``z2`` holds the indices of the Wilson loops, if there are any.
+    ``z2`` holds the indices of the Wilson loops, if there are any. Only an insulator has a θ.
     """
-    group, routes = problem.group, {}
     # With no empty bands, H says nothing of the topology.
-    group = group if problem.n_occupied < problem.run.model.n_wann else None
-    parities = group and find_parities(problem, group)
-    mirrors = mirror_chern_numbers(problem, group) if group else []
+    whole_group, group, routes = group, group if bands.has_empty_bands else None, {}
+    parities = group and find_parities(bands, group)
+    mirrors = mirror_chern_numbers(context, bands, group) if group else []
     if z2 is not None and len(z2) > 1:
         routes[f"the Wilson loops, with ν₀ = {z2[0]}"] = bool(z2[0])
         if parities and group and group.has_kramers_pairs:
@@ -147,8 +151,9 @@ def find_indicators(
         if len(numbers := [x["chern"] for x in planes if x["chern"] is not None]) == len(planes):
             name = f"the mirror Chern numbers {numbers} on {planes[0]['plane']}"
             routes[name] = bool(sum(numbers) % 2)
-    has_theta = has_gap and not user_chern_numbers(problem.spectrum, problem.scan).any()
-    forced = forced_theta(problem, others=routes) if has_theta else None
+    forced, has_theta = None, False
+    if isinstance(bands, Insulator) and not user_chern_numbers(bands.spectrum, bands.scan).any():
+        forced, has_theta = forced_theta(context, bands, whole_group, others=routes), True
     return Indicators(
         theta_by_symmetry=forced.value if forced else None,
         theta_fixed_by=forced.cause if forced else None,
@@ -162,23 +167,31 @@ def find_indicators(
     )
 
 
-def _indicators_if_any(problem: Problem) -> tuple[Indicators | None, str | None]:
-    """Return what can be had of the indicators, and the reason if that is not all."""
+def _with_indicators(
+    context: Context, run: Run, fitted: Group
+) -> tuple[Run, Group, Indicators | None, str | None]:
+    """Go as far as the bands allow: to their filling, the group by their gap, and the indicators.
+
+    The last item is the reason if that is not the whole way.
+    """
+    spectrum, bands, insulator, refusal = spectrum_of(context, run), None, None, None
+    run = with_filling_if_any(context, run, spectrum)
     try:
-        require_smooth(problem.run, problem.smoothness, problem.n_occupied)
-        require_more_than_centres(problem, problem.n_occupied)
+        bands = fill_bands(context, run, spectrum)
+        require_smooth(bands)
+        insulator = find_gap(context, bands, rotations_of(fitted, bands.compact.basis))
+        require_more_than_centres(context, run, bands.n_occupied)
     except W90ConnError as error:
-        if problem.settings.occupied and "filling" not in vars(problem):
-            raise
-        return None, str(error)
-    try:
-        if gap_is_in_doubt(problem):
-            return None, "the ab initio mesh is too coarse to show the order of the bands"
-        return find_indicators(problem), None
-    except W90ConnError as error:
-        if error.code != "gap-closes":
-            raise
-        return find_indicators(problem, has_gap=False), str(error)
+        refusal = error
+    group = require_group(run, judge_group(context, run, fitted, insulator))
+    if refusal or not insulator:
+        # A semimetal still has parities, and Chern numbers on planes that miss its nodes.
+        is_semimetal = refusal and refusal.code == "gap-closes"
+        found = find_indicators(context, bands, group) if bands and is_semimetal else None
+        return run, group, found, str(refusal)
+    if gap_is_in_doubt(insulator, group):
+        return run, group, None, "the ab initio mesh is too coarse to show the order of the bands"
+    return run, group, find_indicators(context, insulator, group), None
 
 
 def _listed(group: Group, indices: Array) -> list[ListedOperation]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import UndefinedError
-from w90conn.pipeline.fitness import is_spinless
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.problem import Problem
-from w90conn.symmetry.group.decide import ALIKE, Group
-from w90conn.symmetry.group.misfits import PRINTED
+from w90conn.model.group.decide import ALIKE, Group
+from w90conn.model.group.misfits import PRINTED
+from w90conn.pipeline.gap import Insulator, gap_is_in_doubt
+from w90conn.pipeline.gauge import choose_gauge
+from w90conn.pipeline.integrals import integrate_in_gauge
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.symmetry import is_spinless
 from w90conn.symmetry.parities import find_parities
 from w90conn.units import nearest_quantised
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
@@ -41,38 +43,46 @@ def require_agreement(quantity: str, routes: Mapping[str, object]) -> None:
 
 
 def forced_theta(
-    problem: Problem, integral: Integral | None = None, others: Mapping[str, bool] | None = None
+    context: Context,
+    insulator: Insulator,
+    group: Group | None,
+    integral: Integral | None = None,
+    others: Mapping[str, bool] | None = None,
 ) -> ForcedTheta | None:
     """Return the θ that symmetry forces on an insulator with no Chern number, if it forces one.
 
     Every route that is at hand says whether θ is π, and all must agree: the parities, ``integral``
     and the ``others``. If there is none, a rough integral is made.
     """
-    group, routes = problem.group, dict(others or {})
+    run, routes = insulator.run, dict(others or {})
+    has_no_spin = is_spinless(run, group, insulator.n_occupied)
     # With no empty bands only r(R) decides θ, and the group knows nothing of that.
-    has_say = problem.n_occupied < problem.run.model.n_wann and not gap_is_in_doubt(problem)
-    if group is None or not (has_say or is_spinless(problem)):
+    has_say = insulator.has_empty_bands and not gap_is_in_doubt(insulator, group)
+    if group is None or not (has_say or has_no_spin):
         return None
-    is_layer, cause = problem.extent.dimensions.value < 3, _cause(group)
-    if has_say and (parities := find_parities(problem, group)) and parities.z4 % 2 == 0:
+    is_layer, cause = insulator.extent.dimensions.value < 3, _cause(group)
+    if has_say and (parities := find_parities(insulator, group)) and parities.z4 % 2 == 0:
         routes[f"the parities, with Z₄ = {parities.z4}"] = parities.z4 == 2
         cause = f"inversion, with Z₄ = {parities.z4}" if cause == "inversion" else cause
-    if is_spinless(problem):
+    if has_no_spin:
         routes[cause := "time reversal without spin"] = False
     elif is_layer and group.has_time_reversal and not routes:
         routes["time reversal in a layer"] = False
     # Without centres, time reversal in a slab cannot be told from one that swaps its faces.
-    is_placed = problem.run.has_listed_centres or not is_layer or group.has_stated_time_reversal
+    is_placed = run.has_listed_centres or not is_layer or group.has_stated_time_reversal
     is_forced = bool(group.reversing(group.binding)) and is_placed
     if is_forced and integral is None and not routes:
-        integral = problem.without_mesh().integrate_in_gauge(ThetaDensity, tol=_ROUGH_TOLERANCE)
+        rough = context.with_settings(mesh=None, tol=_ROUGH_TOLERANCE)
+        integral = integrate_in_gauge(
+            rough, ThetaDensity, insulator, choose_gauge(rough, insulator).gauge
+        )
     if is_forced and integral and ERROR_BARS * integral.error < np.pi / 2:
         name, distance = nearest_quantised(theta := float(integral.value[0]), 3)
         routes[f"the integral, which gives {theta:.3f} rad"] = name == "pi"
         allowed = min(group.asymmetry.model_error, ERROR_BARS * group.asymmetry.error_bar)
         is_forced = distance <= ERROR_BARS * integral.error + allowed + PRINTED
     require_agreement("θ", {name: "π" if x else "0" for name, x in routes.items()})
-    if any(routes.values()) and (problem.settings.dimensions or 3) < 3:
+    if any(routes.values()) and (run.dimensions or 3) < 3:
         return None  # only a stack of layers has θ = π, and the user has ruled that out
     return ForcedTheta(np.pi * any(routes.values()), str(cause)) if is_forced and routes else None
 

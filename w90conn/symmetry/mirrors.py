@@ -8,16 +8,18 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, unique_rows
 from w90conn.errors import UndefinedError
+from w90conn.model.compact import make_compact
+from w90conn.model.group.decide import Group
+from w90conn.model.group.fit import with_site_phases
+from w90conn.model.group.names import conventional_miller
 from w90conn.model.lattice import plane_basis, reciprocal
 from w90conn.model.model import Model
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
-from w90conn.runs.run import Run
-from w90conn.symmetry.group.decide import Group
-from w90conn.symmetry.group.fit import with_site_phases
-from w90conn.symmetry.group.names import conventional_miller
+from w90conn.pipeline.bands import FilledBands
+from w90conn.pipeline.job import Context
 from w90conn.symmetry.parities import involutions
 from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.bands.scan import scan_gap
+from w90conn.zone.bands.spectrum import Spectrum
 
 
 class MirrorChern(TypedDict):
@@ -31,7 +33,9 @@ class MirrorChern(TypedDict):
     chern: float | None
 
 
-def mirror_chern_numbers(problem: Problem, group: Group) -> list[list[MirrorChern]]:
+def mirror_chern_numbers(
+    context: Context, bands: FilledBands, group: Group
+) -> list[list[MirrorChern]]:
     """Compute them on the planes of one mirror of each class. Glide planes have none."""
     lattice, found = group.misfits.sites.lattice, list[list[MirrorChern]]()
     for mirrors in _classes_of_mirrors(group):
@@ -49,7 +53,7 @@ def mirror_chern_numbers(problem: Problem, group: Group) -> list[list[MirrorCher
         for height in (0.0, 0.5)[: 1 + (abs(wave @ _normal(mirror.rotation)) == 1)]:
             phases = np.exp(-4j * np.pi * height * group.misfits.sites.points @ wave)[:, None]
             numbers = {
-                _chern_number(problem, group, in_plane, height * wave, matrix)
+                _chern_number(context, bands, group, in_plane, height * wave, matrix)
                 for matrix in involutions(group, index, phases, -1)
             }
             found[-1].append(
@@ -82,9 +86,14 @@ def _normal(reflection: Array) -> Array:
 
 
 def _chern_number(
-    problem: Problem, group: Group, in_plane: Array, origin: Array, mirror: Array
+    context: Context,
+    bands: FilledBands,
+    group: Group,
+    in_plane: Array,
+    origin: Array,
+    mirror: Array,
 ) -> float | None:
-    model, sites = problem.run.model, group.misfits.sites
+    model, sites = bands.run.model, group.misfits.sites
     cells, terms = _on_the_plane(model, sites.points, in_plane, origin)
     kpoint = origin + (0.137, 0.291) @ in_plane
     states = np.linalg.eigh(
@@ -92,19 +101,16 @@ def _chern_number(
     )[1]
     numbers, (values, vectors) = [], np.linalg.eigh(mirror)
     for basis in (vectors[:, values > 0], vectors[:, values < 0]):
-        count = round(
-            float(np.linalg.norm(dagger(basis) @ states[0, :, : problem.n_occupied]) ** 2)
-        )
+        count = round(float(np.linalg.norm(dagger(basis) @ states[0, :, : bands.n_occupied]) ** 2))
         if not 0 < count < basis.shape[1]:
             numbers.append(0)
             continue
         centres = np.zeros((basis.shape[1], 3))
         layer = Model.from_arrays(np.eye(3), cells, dagger(basis) @ terms @ basis, centres=centres)
-        sector = Problem(
-            problem.driver, Settings.from_options({"occupied": count}), Run.of_model(layer)
-        )
+        sector = Spectrum(make_compact(layer), context.driver)
         try:
-            numbers.append(int(user_chern_numbers(sector.spectrum, sector.scan)[2]))
+            scan = context.driver.stage(scan_gap, sector, count)
+            numbers.append(int(user_chern_numbers(sector, scan)[2]))
         except UndefinedError:
             return None
     difference = abs(numbers[0] - numbers[1])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS, Array, dagger
-from w90conn.pipeline.problem import Problem
-from w90conn.symmetry.group.decide import TIME_REVERSAL, Group
-from w90conn.symmetry.group.fit import with_site_phases
+from w90conn.model.group.decide import TIME_REVERSAL, Group
+from w90conn.model.group.fit import with_site_phases
+from w90conn.pipeline.bands import FilledBands
 
 _CLEAR_PARITY = 0.7  # the least modulus of an eigenvalue of inversion among the occupied states
 
@@ -49,11 +49,11 @@ def involutions(group: Group, index: int, phases: Array, sign: int) -> list[Arra
     return found
 
 
-def find_parities(problem: Problem, group: Group) -> Parities | None:
+def find_parities(bands: FilledBands, group: Group) -> Parities | None:
     """Count the odd states, if there is an inversion and the gap is open at these points."""
     if (index := group.first(lambda x: x.is_inversion)) is None:
         return None
-    model, sites, count = problem.run.model, group.misfits.sites, problem.n_occupied
+    model, sites, count = bands.run.model, group.misfits.sites, bands.n_occupied
     centre = group.operations[index].translation / 2
     # With the phases of the sites, H(−k) differs from H(k) by these.
     phases = np.exp(-4j * np.pi * INVARIANT_POINTS @ (sites.points - centre).T)[:, :, None]
@@ -63,7 +63,7 @@ def find_parities(problem: Problem, group: Group) -> Parities | None:
     inversions = phases * np.array(involutions(group, index, np.ones(1), 1))[:, None]
     parities = np.linalg.eigvalsh(dagger(states[..., :count]) @ inversions @ states[..., :count])
     gap = np.diff(energies)[:, count - 1 : count].min(initial=np.inf)
-    if gap < problem.spectrum.closed_gap or np.abs(parities).min() < _CLEAR_PARITY:
+    if gap < bands.spectrum.closed_gap or np.abs(parities).min() < _CLEAR_PARITY:
         return None
     # Of the two signs, the one is taken with fewer odd states at the first point that tells.
     tables = np.array([min(x.tolist(), (count - x).tolist()) for x in (parities < 0).sum(axis=2)])

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from w90conn import defaults
+from w90conn.arrays import Mesh
 from w90conn.cores import meanwhile
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.facts import DIMENSIONS, Fact
+from w90conn.model.group.decide import Group
+from w90conn.model.model import Trial
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
-from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
-from w90conn.pipeline.evidence import certificate
-from w90conn.pipeline.fitness import require_more_than_centres
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.rivals import for_all_centres
-from w90conn.pipeline.settings import Settings, require_choice
+from w90conn.pipeline.asymmetry import SYMMETRY_NOISE, judge_group
+from w90conn.pipeline.bands import (
+    FilledBands,
+    fill_bands,
+    require_more_than_centres,
+    require_smooth,
+)
+from w90conn.pipeline.evidence import gauge_evidence
+from w90conn.pipeline.gap import Insulator, find_gap
+from w90conn.pipeline.gauge import choose_gauge
+from w90conn.pipeline.integrals import in_axes
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import as_asked, load
+from w90conn.pipeline.prepare import Answer, for_all_centres
+from w90conn.pipeline.settings import require_choice
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import assemble, shared_provenance
 from w90conn.runs.facts.spin import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
@@ -38,6 +49,7 @@ from w90conn.theta.model_error import (
 from w90conn.theta.result import Angle, ModelError, ThetaResult
 from w90conn.theta.verification import check_time_reversal, verify_theta
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
+from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
 from w90conn.zone.integration.uniform import mesh_within
 
@@ -97,111 +109,128 @@ def compute_theta(
     """
 
     subjects: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]
+    solve = partial(solve_theta, method=method, verify=verify, model_error=model_error)
 
-    def work(driver: Driver, settings: Settings) -> ThetaResult:
+    def work(context: Context) -> ThetaResult:
         require_choice("method", method, defaults.THETA_METHODS)
         if len(subjects) not in (1, 2):
             raise InputError(
                 "give one seedname, or two spin channels to add; for a series, use 'sweep'"
             )
         if len(subjects) == 2:
-            runs, counts = (
-                load_channels(subjects, settings.for_loading, driver.progress),
-                settings.occupied,
-            )
-            problems = [
-                Problem(driver, replace(settings, occupied=count, tol=settings.tol / 2), run)
-                for run, count in zip(
-                    runs, counts if isinstance(counts, tuple) else [counts] * 2, strict=True
-                )
-            ]
-            return _add_channels(
-                [solve_theta(x, method, verify, model_error) for x in problems], settings
-            )
-        problem = Problem.load(driver, settings, subjects[0])
-        if problem.run.spin.value == ONE_CHANNEL:
+            return _both_channels(context, subjects, solve)
+        bands = fill_bands(context, load(context, subjects[0]))
+        if bands.run.spin.value == ONE_CHANNEL:
             warn(
                 "this is θ of one spin channel of a collinear run; 'w90conn theta UP DOWN' "
                 "adds the two"
             )
-        return solve_theta(problem, method, verify, model_error)
+        return solve(context, bands).result
 
     return run_task(work, options, subjects, method, verify, model_error)
 
 
+class Solution(NamedTuple):
+    """θ, with the stages that led to it."""
+
+    result: ThetaResult
+    insulator: Insulator
+    group: Group | None
+
+
 def solve_theta(
-    problem: Problem, method: str = "exact", verify: bool = False, model_error: bool = True
-) -> ThetaResult:
-    def agree(own: ThetaResult, other: ThetaResult) -> bool:
-        bars = own.theta_error + other.theta_error + problem.settings.tol
-        return abs(theta_difference(own.theta, other.theta, own.dimensions)) <= bars
+    context: Context,
+    bands: FilledBands,
+    *,
+    method: str = "exact",
+    verify: bool = False,
+    model_error: bool = True,
+    earlier: Trial | None = None,
+) -> Solution:
+    """Compute θ, if no doubt about the centres changes it. ``earlier`` orbitals are tried first."""
 
-    def is_fixed_by_symmetry(result: ThetaResult) -> bool:
-        name, distance = nearest_quantised(result.theta, result.dimensions)
-        if distance > result.theta_error + SYMMETRY_NOISE:
-            return False
-        # The hoppings draw a slab or a molecule into one point, which makes any θ vanish.
-        group = problem.group
-        if name == "pi" or group is None:
-            return name == "pi"
-        return group.has_time_reversal if result.dimensions == 3 else group.has_stated_time_reversal
+    def solve(of: FilledBands) -> Answer[Solution]:
+        found = _solve(context, of, method, verify, model_error, earlier)
+        is_in_doubt = BAND_ORDER in (found.result.model_error_parts or ())
+        return Answer(found, not _is_fixed_by_symmetry(found), is_in_doubt)
 
-    solve = partial(_solve, method=method, verify=verify, model_error=model_error)
-    result = for_all_centres(problem, solve, agree, is_fixed_by_symmetry)
+    def agree(own: Solution, other: Solution) -> bool:
+        a, b = own.result, other.result
+        bars = a.theta_error + b.theta_error + context.settings.tol
+        return abs(theta_difference(a.theta, b.theta, a.dimensions)) <= bars
+
+    found, run = for_all_centres(context, bands, solve, agree), bands.run
+    result = found.result
+    name, distance = nearest_quantised(result.theta, result.dimensions)
     # Without centres, a θ is refused unless symmetry has fixed it.
-    if not (problem.run.has_listed_centres or BAND_ORDER in (result.model_error_parts or ())):
-        result = replace(
-            result, theta_quantised=nearest_quantised(result.theta, result.dimensions)[0]
-        )
+    if not (run.has_listed_centres or BAND_ORDER in (result.model_error_parts or ())):
+        found = found._replace(result=replace(result, theta_quantised=name))
     # Poor positions do not move a θ that symmetry fixes.
-    if (
-        nearest_quantised(result.theta, result.dimensions)[1]
-        > result.theta_error + _WIDEST_TELLING_ERROR["0"]
-    ):
-        for caution in problem.run.cautions if problem.run.has_listed_centres else ():
+    if run.has_listed_centres and distance > result.theta_error + _WIDEST_TELLING_ERROR["0"]:
+        for caution in run.cautions:
             warn(caution)
-    return result
+    return found
 
 
-def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> ThetaResult:
+def _is_fixed_by_symmetry(found: Solution) -> bool:
+    result, group = found.result, found.group
+    name, distance = nearest_quantised(result.theta, result.dimensions)
+    if distance > result.theta_error + SYMMETRY_NOISE:
+        return False
+    # The hoppings draw a slab or a molecule into one point, which makes any θ vanish.
+    if name == "pi" or group is None:
+        return name == "pi"
+    return group.has_time_reversal if result.dimensions == 3 else group.has_stated_time_reversal
+
+
+def _solve(
+    context: Context,
+    bands: FilledBands,
+    method: str,
+    verify: bool,
+    model_error: bool,
+    earlier: Trial | None,
+) -> Solution:
+    settings, run, mesh = context.settings, bands.run, context.settings.mesh
+    require_smooth(bands)
     # The search for a gauge leaves cores idle, so what does not need it goes on beside it.
-    problem.start_on_the_group()
-    problem.make_room()
-    tables = meanwhile(partial(prepare_integrands, problem.compact.model))
-    settings, run, mesh = problem.settings, problem.run, problem.settings.mesh
-    problem.gauge  # noqa: B018  (its refusals are the more telling ones)
-    require_more_than_centres(problem, problem.n_occupied)
-    dimensions = problem.extent.dimensions.settled(run.name)
-    evidence, wrapped = certificate(problem), partial(principal, dimensions=dimensions)
-    # Finite differences on a mesh are judged against the converged value.
-    exact = problem if method == "exact" else problem.without_mesh()
+    fitted = meanwhile(partial(fit_group, run, settings))
+    tables = meanwhile(partial(prepare_integrands, bands.compact.model))
+    insulator = find_gap(context, bands)
+    chosen = choose_gauge(context, insulator, earlier)
+    require_more_than_centres(context, run, bands.n_occupied)
+    dimensions, gauge = insulator.dimensions, chosen.gauge
+    evidence = gauge_evidence(context, insulator, chosen)
     tables()
-    integral = integrate_theta(exact)
-    verification = verify_theta(exact, integral) if verify else None
+    group = judge_group(context, run, fitted(), insulator)
+
+    # Finite differences on a mesh are judged against the converged value.
+    exact = context if method == "exact" else context.with_settings(mesh=None)
+    integral = integrate_theta(exact, insulator, gauge, group)
+    verification = verify_theta(exact, insulator, gauge, group, integral) if verify else None
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
-    history, theta_exact = integral.history + (0, wrapped(theta) - theta, 0), None
+    history, theta_exact = integral.history + (0, principal(theta, dimensions) - theta, 0), None
     if method != "exact":
-        gauged = problem.gauged(problem.compact.in_user_axes())
-        varies = varying_axes(gauged.compact.model, gauged.trial)
-        mesh = mesh or mesh_within(
-            min(_DIFFERENCE_POINTS, settings.max_points), gauged.rates, varies
-        )
-        theta_exact, approximate = wrapped(theta), finite_difference_theta(problem, mesh)
+        mesh = mesh or _mesh_for_differences(context, insulator, gauge)
+        theta_exact = principal(theta, dimensions)
+        approximate = finite_difference_theta(context, insulator, gauge, mesh)
         theta, error, n_points = approximate, error + abs(approximate - theta), int(np.prod(mesh))
-    forced = forced_theta(problem, integral)
+
+    forced = forced_theta(context, insulator, group, integral)
     estimate = estimate_model_error(
-        problem, integral.value[0], wanted=model_error, is_forced=bool(forced)
+        context, insulator, group, integral.value[0], wanted=model_error, is_forced=bool(forced)
     )
-    check_time_reversal(problem, wrapped(theta), error)
+    check_time_reversal(run, principal(theta, dimensions), error)
     evidence.settings["tol"] = integral.tol
-    height = problem.extent.height if run.cell_from else None
+    height = insulator.extent.height if run.cell_from else None
     if forced and forced.value:  # no layer has θ = π, so the symmetry is that of a stack of them
         dimensions, height = 3, None
         evidence.facts[DIMENSIONS.key] = Fact.known(DIMENSIONS, 3, "its symmetry").plain()
     angle = _angle(theta, error, estimate, dimensions, height, forced)
-    return assemble(
+    curves = bands_and_slice(context, insulator, gauge, integral.n_points)
+    result = assemble(
         ThetaResult,
-        [evidence, verification, estimate, angle, bands_and_slice(problem, integral.n_points)],
+        [evidence, verification, estimate, angle, curves],
         converged=error <= settings.tol,
         n_kpoints=n_points,
         method=method,
@@ -209,6 +238,13 @@ def _solve(problem: Problem, method: str, verify: bool, model_error: bool) -> Th
         theta_exact=theta_exact,
         convergence=history,
     )
+    return Solution(result, insulator, group)
+
+
+def _mesh_for_differences(context: Context, insulator: Insulator, gauge: Gauge) -> Mesh:
+    compact, trial, rates = in_axes(insulator, gauge, insulator.compact.in_user_axes())
+    n_points = min(_DIFFERENCE_POINTS, context.settings.max_points)
+    return mesh_within(n_points, rates, varying_axes(compact.model, trial))
 
 
 def _angle(
@@ -240,7 +276,15 @@ def _angle(
     )
 
 
-def _add_channels(channels: list[ThetaResult], settings: Settings) -> ThetaResult:
+def _both_channels(
+    context: Context, subjects: list[Subject], solve: Callable[[Context, FilledBands], Solution]
+) -> ThetaResult:
+    settings, channels = context.settings, []
+    runs = load_channels(subjects, settings.for_loading, context.driver.progress)
+    counts = settings.occupied if isinstance(settings.occupied, tuple) else [settings.occupied] * 2
+    for run, count in zip(runs, counts, strict=True):
+        own = context.with_settings(occupied=count, tol=settings.tol / 2)
+        channels.append(solve(own, fill_bands(own, as_asked(own, run))).result)
     up, down = channels
     error = up.theta_error + down.theta_error
     gaps = [gap for channel in channels if (gap := channel.min_direct_gap) is not None]

@@ -10,10 +10,12 @@ from w90conn.arrays import Array, dagger, pieces
 from w90conn.driver.core import task_points
 from w90conn.model.fields import PointFields, TrialSeries
 from w90conn.model.lattice import reciprocal
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.job import Context
 from w90conn.pipeline.paths import band_path, bands_on_path
-from w90conn.pipeline.problem import Problem
 from w90conn.results.base import assemble
 from w90conn.theta.result import Curves
+from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import ThetaDensity
 
 _SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
@@ -21,20 +23,22 @@ _FEWEST_STEPS = 8  # from the centre of the slice to its edge
 _SLICE_SHARE = 1 / 8  # of the integral's points
 
 
-def bands_and_slice(problem: Problem, n_integrated: int) -> Curves:
+def bands_and_slice(
+    context: Context, insulator: Insulator, gauge: Gauge, n_integrated: int
+) -> Curves:
     """Sample the bands and σ_min on a path, and the density on a plane through the hardest k.
 
     The plane has far fewer points than the ``n_integrated`` of θ itself.
     """
-    compact, boxes, fields = problem.compact, problem.gauge.boxes, problem.spectrum.fields
+    compact, boxes, fields = insulator.compact, gauge.boxes, insulator.spectrum.fields
     rates = boxes.rates
     hardest = boxes.centres[rates.sum(axis=1).argmax()]
-    minima = problem.scan.minima
+    minima = insulator.scan.minima
     if len(minima):
         hardest = minima.centres[minima.rates.sum(axis=1).argmax()]
-    path = band_path(problem, compact.user_kpoint(hardest))
-    probe = partial(_bands_and_sigma, fields, TrialSeries(problem.gauge.trial, fields.centres))
-    curves = problem.spectrum.evaluate(probe, path.kpoints @ compact.basis.T)
+    path = band_path(insulator.run, compact.user_kpoint(hardest))
+    probe = partial(_bands_and_sigma, fields, TrialSeries(gauge.trial, fields.centres))
+    curves = insulator.spectrum.evaluate(probe, path.kpoints @ compact.basis.T)
 
     # The plane of the two axes of fastest change, with points crowded at its centre.
     in_plane = np.sort(np.argsort(-rates.max(axis=0).round(3), kind="stable")[:2])
@@ -43,12 +47,12 @@ def bands_and_slice(problem: Problem, n_integrated: int) -> Curves:
     count = 2 * int(min(20, 4 + 2.4 * stretch, affordable)) + 1  # a smooth density needs few
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
     axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
-    density = ThetaDensity(compact.model, problem.gauge.trial, precision=np.float32)
+    density = ThetaDensity(compact.model, gauge.trial, precision=np.float32)
     tasks = [
         [rows if mu == in_plane[0] else axis for mu, axis in enumerate(axes)]
         for rows in pieces(axes[in_plane[0]], max(_SLICE_ROWS, task_points(fields.n_wann) // count))
     ]
-    values = np.concatenate(list(problem.driver.each(density, tasks, "making the figures")))
+    values = np.concatenate(list(context.driver.each(density, tasks, "making the figures")))
     return assemble(
         Curves,
         [bands_on_path(path, curves[:, :-1])],

@@ -16,15 +16,16 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array, Mesh
-from w90conn.cores import each
-from w90conn.model.envelope import decay_of_hoppings, distances
-from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
-from w90conn.model.model import Model, home_index
+from w90conn.cores import each, in_slices, on_rows
+from w90conn.model.lattice import NEIGHBOUR_CELLS, distances, reduce_cell, shortest_images
+from w90conn.model.model import Model
 from w90conn.model.places import ONE_SITE
 from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.terms import home_index
 from w90conn.zone.gradient import Gradient
 
 _SHELL_WIDTH = 0.4  # Å
+_BINS, _OUTER_BINS = 8, 5  # of bond length, for the decay of the hoppings
 _SOFT_TIE = 0.15  # Å; images this close share an element, so that noise does not matter
 _USUAL_SPREAD = 4.0  # Å²: what the size of the functions adds to the square of a bond's length
 
@@ -129,7 +130,7 @@ class _Folding:
         self.copies = NEIGHBOUR_CELLS[NEIGHBOUR_CELLS.any(axis=1)] @ reduce_cell(
             np.diag(mesh) @ lattice
         )
-        self.decay = decay_of_hoppings(model)
+        self.decay = _decay_of_hoppings(model)
         self.low, self.high = model.rvectors.min(axis=0) - 1, model.rvectors.max(axis=0) + 1
         self.places = np.full(self.high - self.low + 1, -1)
         self.places[tuple((model.rvectors - self.low).T)] = np.arange(len(model.rvectors))
@@ -184,3 +185,22 @@ def _coarser_meshes(mesh: Mesh) -> Iterator[Array]:
             matrix = np.diag(counts)
             matrix[halved.argmax()] = halved * -(-counts // 2)
             yield matrix
+
+
+def _decay_of_hoppings(model: Model) -> float:
+    """Return how fast the root mean square of the longer hoppings falls with length, in 1/Å."""
+    hoppings, centres = model.hamiltonian.reshape(len(model.rvectors), -1), model.centres
+    bonds, cells = (centres - centres[:, None]).reshape(-1, 3), model.rvectors @ model.lattice
+    lengths = on_rows(lambda x, h: distances(x, bonds) * (h != 0), cells, hoppings)
+    scale = _BINS / (lengths.max() + 1e-9)
+
+    def in_bins(rows: slice) -> list[Array]:
+        present = hoppings[rows] != 0
+        own, squares = lengths[rows][present], np.abs(hoppings[rows][present]) ** 2
+        return [np.bincount((scale * own).astype(int), x, _BINS) for x in (None, own, squares)]
+
+    sums = np.sum(in_slices(in_bins, len(cells), hoppings.nbytes), axis=0)
+    if len(outer := np.flatnonzero(sums[0])[-_OUTER_BINS:]) < 2:
+        return 0.0
+    middles, means = sums[1:, outer] / sums[0, outer]
+    return max(0.0, -float(np.polyfit(middles, np.log(means) / 2, 1)[0]))

@@ -8,10 +8,13 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import Mesh
-from w90conn.pipeline.precision import cheapest_precision
-from w90conn.pipeline.problem import Problem
+from w90conn.model.group.decide import Group
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import cheapest_precision, hot_spots, in_axes, integrate_in_gauge
+from w90conn.pipeline.job import Context
 from w90conn.theta.second_gauge import smooth_image
 from w90conn.units import theta_difference
+from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.differences import Links, OnMesh
 from w90conn.zone.integration.integrands import Integral, ThetaDensity, handedness
 from w90conn.zone.integration.two_gauges import TwoDensities, integrate_in_two_gauges
@@ -22,10 +25,12 @@ _CLEARLY = 3  # error bars, within which every true error lies
 _TIGHTEST = 1e-6  # rad; what the rounding in Wannier90's files leaves of θ
 
 
-def integrate_theta(problem: Problem) -> Integral:
+def integrate_theta(
+    context: Context, insulator: Insulator, gauge: Gauge, group: Group | None
+) -> Integral:
     """Integrate θ. The default tolerance tightens for one that is small but clearly not zero."""
-    settings, dimensions = problem.settings, problem.extent.dimensions.value
-    precision, rounding = cheapest_precision(problem)
+    settings, dimensions = context.settings, insulator.dimensions
+    precision, rounding = cheapest_precision(context, insulator)
 
     def tighter(theta: float, error: float) -> float:
         size = abs(theta_difference(theta, 0, dimensions))
@@ -33,28 +38,30 @@ def integrate_theta(problem: Problem) -> Integral:
         return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
     rule = tighter if settings.tol_is_default else None
-    if not settings.mesh and (image := smooth_image(problem)):
-        compact, gauge, lattice = problem.compact, problem.gauge, problem.run.model.lattice
+    if not settings.mesh and (image := smooth_image(insulator, gauge, group)):
+        compact, lattice = insulator.compact, insulator.run.model.lattice
         pair = TwoDensities(
             compact.model, gauge.trial, precision, image, image.translation(lattice)
         )
-        spots = problem.hot_spots(compact, gauge, with_weights=True)
+        spots = hot_spots(insulator, compact, gauge, with_weights=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
         limits = settings.tol, settings.max_points, None if image.holds else rule
         in_boxes = handedness(compact.model.lattice) * gauge.parts_of_theta.sum()
         integral = integrate_in_two_gauges(
-            problem.driver, pair, spots, in_boxes, image.breaking, *limits
+            context.driver, pair, spots, in_boxes, image.breaking, *limits
         )
     else:
-        integral = problem.integrate_in_gauge(
-            partial(ThetaDensity, precision=precision), tighter=rule
+        integral = integrate_in_gauge(
+            context, partial(ThetaDensity, precision=precision), insulator, gauge, rule
         )
     return replace(integral, error=max(integral.error, rounding))
 
 
-def finite_difference_theta(problem: Problem, mesh: Mesh) -> float:
+def finite_difference_theta(
+    context: Context, insulator: Insulator, gauge: Gauge, mesh: Mesh
+) -> float:
     """Compute θ by the paper's finite differences, on a mesh along the user's axes."""
-    compact, trial, _ = problem.gauged(problem.compact.in_user_axes())
+    compact, trial, _ = in_axes(insulator, gauge, insulator.compact.in_user_axes())
     links = Links(compact.model, trial)
     integrand = OnMesh(links, links.theta_density, 1, mesh)
-    return float(mesh_mean(problem.driver, integrand, mesh, "finite differences")[0])
+    return float(mesh_mean(context.driver, integrand, mesh, "finite differences")[0])

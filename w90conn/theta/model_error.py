@@ -10,11 +10,16 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver
 from w90conn.model.fields import is_point_like
+from w90conn.model.group.decide import Group
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
-from w90conn.pipeline.gap_error import gap_is_in_doubt, relative_gap_error
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.bands import spectrum_of
+from w90conn.pipeline.gap import Insulator, gap_is_in_doubt
+from w90conn.pipeline.integrals import small_mesh
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.prepare import prepare
+from w90conn.runs.reopen import with_positions
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.theta.indicators import Indicators, measure
 from w90conn.theta.result import ModelError
@@ -48,27 +53,32 @@ REMEDIES = {
 
 
 def estimate_model_error(
-    problem: Problem, theta: float, *, wanted: bool = True, is_forced: bool = False
+    context: Context,
+    insulator: Insulator,
+    group: Group | None,
+    theta: float,
+    *,
+    wanted: bool = True,
+    is_forced: bool = False,
 ) -> ModelError:
     """Estimate the model's error, if it has one. A gap in doubt is told even if not ``wanted``."""
-    run = problem.run
-    if gap_is_in_doubt(problem):
+    run = insulator.run
+    if gap_is_in_doubt(insulator, group):
         return combined({BAND_ORDER: np.pi})
-    if is_forced and run.has_listed_centres and problem.group and wanted:
+    if is_forced and run.has_listed_centres and group and wanted:
         # Of all that is wrong with the model, only what breaks the symmetry can move this θ.
-        bar = problem.group.asymmetry.error_bar
-        is_exact = run.is_exact and np.isfinite(problem.group.asymmetry.model_error)
+        bar = group.asymmetry.error_bar
+        is_exact = run.is_exact and np.isfinite(group.asymmetry.model_error)
         return ModelError() if is_exact else combined({BROKEN_SYMMETRY: bar})
     if run.is_exact or not wanted:
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
-    free = nearest_quantised(theta, problem.extent.dimensions.value)[1]
-    found = _indicators(problem)
-    factor = _NO_EMPTY_BANDS if problem.n_occupied == run.model.n_wann else 1
+    free = nearest_quantised(theta, insulator.dimensions)[1]
+    found = _indicators(context, insulator)
+    factor = 1 if insulator.has_empty_bands else _NO_EMPTY_BANDS
+    of_the_gap = insulator.gap_error.of_the_inverse if insulator.gap_error else 0.0
     parts = {
-        "interpolation": max(
-            factor * _ALIASING * found.aliasing, free * relative_gap_error(problem)
-        ),
+        "interpolation": max(factor * _ALIASING * found.aliasing, free * of_the_gap),
         "finite differences": factor * _DIFFERENCES * found.differences,
     }
     if run.position_defect == ABOUT_THE_ORIGIN:
@@ -79,9 +89,9 @@ def estimate_model_error(
         # With the centres unknown, all that is known of θ is that it is near 0 or π.
         unlisted = free + SYMMETRY_NOISE
         parts["position scheme"] = _CENTRES_ALONE * free if run.has_listed_centres else unlisted
-    if problem.empty_weight is not None:
+    if insulator.empty_weight is not None:
         scale = min(found.size, _MOST_CANCELLATION * free)
-        missed = np.sqrt(problem.empty_weight)
+        missed = np.sqrt(insulator.empty_weight)
         parts["disentanglement"] = _DISENTANGLEMENT * scale * float(missed)
     return combined(parts)
 
@@ -101,19 +111,19 @@ def combined(parts: dict[str, float]) -> ModelError:
     )
 
 
-def _indicators(problem: Problem) -> Indicators:
-    run, compact = problem.run, problem.compact
+def _indicators(context: Context, insulator: Insulator) -> Indicators:
+    run, compact = insulator.run, insulator.compact
     if run.position_defect == LEFT_OUT:
         with hold_warnings():  # the position matrix that was left out shows what it is worth
-            compact = problem.variant(problem.files.with_positions(None)).compact
+            compact = spectrum_of(context, prepare(context, with_positions(run.bare, None))).compact
     model = compact.model
     own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
-    stretch, mesh = problem.small_mesh()
+    stretch, mesh = small_mesh(insulator)
     # Where no mesh is known, the reach of the hoppings stands in for it.
-    first = problem.bare.run
+    first = run.bare
     ab_initio = first.mesh or as_mesh(np.maximum(1, 2 * np.abs(first.model.rvectors).max(axis=0)))
-    inputs = model, problem.n_occupied, stretch, mesh, own_centres, first.model.lattice, ab_initio
-    return problem.driver.stage(measure_indicators, problem.driver, *inputs)
+    inputs = model, insulator.n_occupied, stretch, mesh, own_centres, first.model.lattice, ab_initio
+    return context.driver.stage(measure_indicators, context.driver, *inputs)
 
 
 def measure_indicators(

@@ -8,10 +8,12 @@ import numpy as np
 
 from w90conn.arrays import Array, unique_rows
 from w90conn.model.compact import Compact
+from w90conn.model.group.decide import Group
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Trial
 from w90conn.pipeline.asymmetry import Split, split_by
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.gap import Insulator
+from w90conn.zone.gauge.certificate import Gauge
 
 _FEWEST_FUNCTIONS = 12  # with fewer, the plain integral takes a second or two
 _SAMPLES = 16
@@ -50,25 +52,24 @@ class Image:
         return moved @ integer_inverse(self.compact.basis)
 
 
-def smooth_image(problem: Problem) -> Image | None:
+def smooth_image(insulator: Insulator, gauge: Gauge, group: Group | None) -> Image | None:
     """Find the operation that best reverses both θ and k, if it surely keeps the gauge smooth.
 
     The image is a smooth gauge of the image of H. If that differs from H by δ, the occupied
     projectors differ by at most about δ over the gap, and σ_min falls by no more than that.
     """
-    spectrum, minima = problem.spectrum, problem.scan.minima
-    if spectrum.n_wann < _FEWEST_FUNCTIONS or not len(minima) or not (group := problem.group):
+    spectrum, minima = insulator.spectrum, insulator.scan.minima
+    if spectrum.n_wann < _FEWEST_FUNCTIONS or not len(minima) or not group:
         return None
     misfits, operations = group.misfits, group.misfits.candidates.operations
     fitted = [
         i for i in group.reversing(misfits.matrices) if operations[i].is_inversion_or_identity
     ]
     best = min(fitted, key=lambda i: (round(misfits.worst[i], 7), i))
-    split, compact = split_by(problem.run.model, group, best), problem.compact
+    split, compact = split_by(insulator.run.model, group, best), insulator.compact
     kpoints = np.vstack([minima.centres, np.random.default_rng(0).random((_SAMPLES, 3))])
     rest = split.at(compact.user_kpoint(kpoints))[0][:, 0]
     breaking = 2 * float(np.abs(np.linalg.eigvalsh(rest)).max() / minima.values[0])
-    gauge = problem.gauge
     sigma = gauge.minima.values[0] / np.linalg.norm(gauge.trial.coefficients, 2, axis=(1, 2)).sum()
     image = Image(compact, split, bool(group.reversing(group.binding)), breaking)
     return image if _SAFETY * breaking < sigma else None

@@ -6,15 +6,20 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import UndefinedError
+from w90conn.model.group.decide import Group
+from w90conn.model.group.misfits import PRINTED
 from w90conn.notes import warn
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.problem import Problem
+from w90conn.pipeline.gap import Insulator, gap_is_in_doubt
+from w90conn.pipeline.gauge import independent_gauge
+from w90conn.pipeline.integrals import integrate_in_gauge
+from w90conn.pipeline.job import Context
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.run import Run
 from w90conn.symmetry.forced import ERROR_BARS, require_agreement
-from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.theta.result import Verification
-from w90conn.topology.indices import Topology
+from w90conn.topology.indices import Topology, find_z2, topology_of
 from w90conn.units import nearest_quantised, principal, theta_difference
+from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
 
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
@@ -23,10 +28,13 @@ _SMALLEST_FAULT = 0.5
 VERIFIED, INCONCLUSIVE = "verified", "inconclusive"
 
 
-def verify_theta(problem: Problem, first: Integral) -> Verification:
+def verify_theta(
+    context: Context, insulator: Insulator, gauge: Gauge, group: Group | None, first: Integral
+) -> Verification:
     """Repeat θ in another gauge and compare it with Z₂. Raise UndefinedError if either fails."""
-    second = problem.integrate_in_gauge(ThetaDensity, problem.independent_gauge())
-    dimensions = problem.extent.dimensions.value
+    other = independent_gauge(context, insulator, gauge)
+    second = integrate_in_gauge(context, ThetaDensity, insulator, other)
+    dimensions = insulator.dimensions
     difference = theta_difference(second.value[0], first.value[0], dimensions)
     allowed = ERROR_BARS * (first.error + second.error)
     if abs(difference) > allowed:
@@ -41,9 +49,9 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
             f"--verify is inconclusive: the two gauges differ by {abs(difference):.2g} rad, but "
             "the error bars are too wide to have caught a fault; use a finer --mesh or --tol"
         )
-    if no_choice := problem.n_occupied == problem.run.model.n_wann:
+    if no_choice := not insulator.has_empty_bands:
         warn("--verify is inconclusive: with no empty bands, there is no second gauge to try")
-    in_doubt = gap_is_in_doubt(problem)
+    in_doubt = gap_is_in_doubt(insulator, group)
     return Verification(
         verify_verdict=INCONCLUSIVE
         if in_doubt or no_choice or allowed > _SMALLEST_FAULT
@@ -51,14 +59,13 @@ def verify_theta(problem: Problem, first: Integral) -> Verification:
         verify_theta=principal(second.value[0], dimensions),
         verify_error=second.error,
         verify_difference=difference,
-        verify_z2=None if in_doubt else _agreeing_z2(problem, first),
+        verify_z2=None if in_doubt else _agreeing_z2(topology_of(context, insulator), group, first),
     )
 
 
-def _agreeing_z2(problem: Problem, theta: Integral) -> Array | None:
+def _agreeing_z2(topology: Topology, group: Group | None, theta: Integral) -> Array | None:
     """Return Z₂ if there is one, and raise if θ is nearer to the other value than to πν₀."""
-    topology = Topology(problem)
-    if topology.dimensions < 3 or (z2 := topology.z2.indices) is None:
+    if topology.dimensions < 3 or (z2 := find_z2(topology, group).indices) is None:
         return None
     name = nearest_quantised(value := float(theta.value[0]), 3)[0].replace("pi", "π")
     if ERROR_BARS * theta.error < np.pi / 2:
@@ -67,8 +74,8 @@ def _agreeing_z2(problem: Problem, theta: Integral) -> Array | None:
     return z2
 
 
-def check_time_reversal(problem: Problem, theta: float, error: float) -> None:
-    spin = problem.run.spin.value
+def check_time_reversal(run: Run, theta: float, error: float) -> None:
+    spin = run.spin.value
     if spin in (DEGENERATE, ONE_CHANNEL) and abs(theta) > max(error, PRINTED):
         kind = "a spin-degenerate run" if spin == DEGENERATE else "one collinear spin channel"
         warn(

@@ -11,22 +11,23 @@ from typing import Any, Unpack
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.asymmetry import judge_group
+from w90conn.pipeline.bands import FilledBands, fill_bands
 from w90conn.pipeline.evidence import gap_evidence, provenance
-from w90conn.pipeline.gap_error import gap_is_in_doubt
-from w90conn.pipeline.job import run_task
-from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.rivals import for_all_centres
-from w90conn.pipeline.settings import Settings
-from w90conn.results.base import GapScanedResult, assemble, quantity, record
+from w90conn.pipeline.gap import find_gap, gap_is_in_doubt, rotations_of
+from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import load
+from w90conn.pipeline.prepare import Answer, for_all_centres
+from w90conn.pipeline.symmetry import fit_group
+from w90conn.results.base import ScannedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.symmetry.compute import Indicators, find_indicators
-from w90conn.topology.indices import Z2, Topology, model_sheet
+from w90conn.topology.indices import Z2, find_z2, model_sheet, topology_of
 from w90conn.topology.loops import Sheet
 from w90conn.zone.planes import Plane
 
@@ -53,7 +54,7 @@ class HybridCentres:
 
 
 @record
-class TopologyResult(Indicators, HybridCentres, GapScanedResult):
+class TopologyResult(Indicators, HybridCentres, ScannedResult):
     """The indices and Wilson loops of a crystal, in the user's own lattice vectors.
 
     Plane p holds the points ``plane_origins[p] + s * plane_sweeps[p] + t * plane_loops[p]``. Row i
@@ -107,36 +108,43 @@ def compute_topology(
         The direct gap closes.
     """
 
-    def work(driver: Driver, settings: Settings) -> TopologyResult:
+    def work(context: Context) -> TopologyResult:
         chosen = None if plane is None else _parse_plane(plane)
-        problem = Problem.load(driver, settings, subject)
+        run = load(context, subject)
         try:
-            return for_all_centres(problem, partial(_solve, chosen=chosen), _agree, lambda _: True)
+            run = (bands := fill_bands(context, run)).run
+            return for_all_centres(context, bands, partial(_solve, context, chosen), _agree)
         except W90ConnError as error:
             if chosen is None or error.code not in ("gap-closes", "occupation"):
                 raise
-            return _plane_alone(problem, chosen, error)
+            return _plane_alone(context, run, chosen, error)
 
     return run_task(work, options, [subject], plane)
 
 
-def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
-    topology, name = Topology(problem), problem.run.name
-    planes, in_doubt = [chosen] if chosen else topology.planes, gap_is_in_doubt(problem)
-    z2 = Z2(_IN_DOUBT) if in_doubt else topology.z2
-    if not chosen and problem.n_occupied % 2 == 0 and not topology.chern_numbers.any():
-        problem.run.spin.settled(name, lambda rival: rival == SPINORS)
-    origin = provenance(problem)
-    if fact := z2.time_reversal:
-        fact.settled(name, lambda _: chosen is None)
-        origin.facts[fact.question.key] = fact.plain()
-    found = None if chosen or in_doubt or topology.on_mesh else find_indicators(problem, z2.indices)
-    return assemble(
+def _solve(context: Context, chosen: Plane | None, bands: FilledBands) -> Answer[TopologyResult]:
+    run, insulator = bands.run, None
+    fitted = fit_group(run, context.settings)
+    if not bands.has_singular_gauge:
+        bands = insulator = find_gap(context, bands, rotations_of(fitted, bands.compact.basis))
+    topology, group = topology_of(context, bands), judge_group(context, run, fitted, insulator)
+    planes = [chosen] if chosen else topology.planes
+    in_doubt = insulator is not None and gap_is_in_doubt(insulator, group)
+    z2 = Z2(_IN_DOUBT) if in_doubt else find_z2(topology, group)
+    if not chosen and bands.n_occupied % 2 == 0 and not topology.chern_numbers.any():
+        run.spin.settled(run.name, lambda rival: rival == SPINORS)
+    if z2.time_reversal:
+        z2.time_reversal.settled(run.name, lambda _: chosen is None)
+    origin = provenance(context, run, topology.extent.dimensions, z2.time_reversal)
+    found = (
+        find_indicators(context, bands, group, z2.indices) if insulator and not in_doubt else None
+    )
+    result = assemble(
         TopologyResult,
         [
             origin,
             found,
-            gap_evidence(problem),
+            gap_evidence(bands),
             _centres(planes, [topology.sheet(x) for x in planes]),
         ],
         chern_numbers=None if in_doubt else topology.chern_numbers,
@@ -149,6 +157,7 @@ def _solve(problem: Problem, chosen: Plane | None) -> TopologyResult:
         plane_z2=None if chosen else z2.of_planes,
         loops_from="overlaps" if topology.on_mesh else "model",
     )
+    return Answer(result, False, in_doubt)
 
 
 def _phase(chern: Array, z2: Array | None, found: Indicators | None) -> str | None:
@@ -178,31 +187,27 @@ def _agree(own: TopologyResult, other: TopologyResult) -> bool:
     )
 
 
-def _plane_alone(problem: Problem, plane: Plane, refusal: W90ConnError) -> TopologyResult:
+def _plane_alone(context: Context, run: Run, plane: Plane, refusal: W90ConnError) -> TopologyResult:
     """Compute one plane's Chern number, for a crystal whose gap closes elsewhere."""
-    run, settings = problem.run, problem.settings
-    if "filling" in vars(problem):
-        settings = replace(settings, occupied=problem.n_occupied)
-    elif settings.fermi is None and len(levels := run.filling_clues.levels) == 1:
-        settings = replace(settings, fermi=levels[0].energy)
-    elif settings.fermi is None:
+    fermi, levels = context.settings.fermi, run.filling_clues.levels
+    if fermi is None and len(levels) == 1:
+        fermi = levels[0].energy
+    if fermi is None and not run.filling:
         raise refusal
-    layer = Problem(
-        problem.driver, settings.without_changes(), Run.of_model(plane.section(run.model))
-    )
+    section = replace(Run.of_model(plane.section(run.model)), filling=run.filling)
     try:
-        sheet, evidence = model_sheet(layer, Plane.across(2, 0)), gap_evidence(layer)
+        layer = find_gap(context, fill_bands(context.with_settings(fermi=fermi), section))
+        sheet, evidence = model_sheet(context, layer, Plane.across(2, 0)), gap_evidence(layer)
     except W90ConnError as error:
         message = f"the plane {plane} has no gap above the occupied bands, nor has the crystal"
         raise type(refusal)(f"{message}: {refusal}", refusal.code, refusal.details) from error
-    if layer.n_occupied == run.model.n_wann:
+    if not layer.has_empty_bands:
         raise refusal
-    if "filling" not in vars(problem):
-        problem.filling = Fact.known(FILLING, layer.n_occupied, "the Fermi level on this plane")
+    filling = run.filling or Fact.known(FILLING, layer.n_occupied, "the Fermi level on this plane")
     assert evidence.gap_minima_kpoints is not None
     return assemble(
         TopologyResult,
-        [provenance(problem), evidence, _centres([plane], [sheet])],
+        [provenance(context, replace(run, filling=filling)), evidence, _centres([plane], [sheet])],
         gap_minima_kpoints=plane.origin
         + evidence.gap_minima_kpoints[:, :2] @ [plane.sweep, plane.loop],
         z2_reason="the gap closes elsewhere in the zone, so only this plane has an index",

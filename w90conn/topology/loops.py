@@ -20,8 +20,9 @@ from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_overlap
 from w90conn.geometry.wilson import extrapolated_links, hybrid_centres, is_weak, largest_move
 from w90conn.model.fields import batch_size, is_point_like, reduced_centres
-from w90conn.model.model import Model, home_index
+from w90conn.model.model import Model
 from w90conn.model.series import Series
+from w90conn.model.terms import home_index
 from w90conn.tables import join
 from w90conn.units import wrap
 from w90conn.zone.bands.scan import GapScan

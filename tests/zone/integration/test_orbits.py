@@ -103,7 +103,7 @@ def test_the_kubo_sum_turns_as_a_tensor(monkeypatch, seed, is_exact):
     """A sum over orbits has the symmetry exactly, so a typed model with noise takes all points."""
     case = magnetic_crystals.gapped_crystal(seed)
     own = compute_alpha(case.model, occupied=case.n_occupied, tol=1e-3)
-    monkeypatch.setattr(alpha, "_operations", lambda problem: None)
+    monkeypatch.setattr(alpha, "_operations", lambda *_: None)
     whole = compute_alpha(case.model, occupied=case.n_occupied, tol=1e-3)
     assert (own.n_kpoints < 0.8 * whole.n_kpoints) == is_exact
     for part in ("alpha_local", "alpha_itinerant"):

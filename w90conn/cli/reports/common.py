@@ -19,7 +19,7 @@ from w90conn.api import (
 from w90conn.arrays import format_mesh, format_vector
 from w90conn.cli.reports.layout import because, entry
 from w90conn.model.vacuum import IN_EVERY_DIRECTION, SHAPES
-from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, GapScanedResult
+from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, ScannedResult
 from w90conn.units import in_mev
 
 _POSITIONS = {
@@ -75,14 +75,14 @@ def header(result: Result) -> Iterator[str]:
         and result.spin in _SPIN
     ):
         yield from entry("spin", _SPIN[result.spin] + because(result.spin_from))
-    if isinstance(result, GapScanedResult) and result.gap_minima_kpoints is not None:
+    if isinstance(result, ScannedResult) and result.gap_minima_kpoints is not None:
         place = format_vector(result.gap_minima_kpoints[0], 4)
         yield from entry(
             "gap",
             f"{result.min_direct_gap:.4f} eV direct, at k = {place}; "
             f"{result.indirect_gap:.4f} eV indirect",
         )
-    elif isinstance(result, GapScanedResult) and result.n_occupied == result.n_wann:
+    elif isinstance(result, ScannedResult) and result.n_occupied == result.n_wann:
         yield from entry("gap", "none: every band of the model is occupied")
     if (shape := result.facts.get("dimensions")) and shape["source"] != IN_EVERY_DIRECTION:
         yield from entry("shape", SHAPES[shape["value"]] + because(shape["source"]))
@@ -90,7 +90,7 @@ def header(result: Result) -> Iterator[str]:
         if name in ("centres", "spin") and fact["rivals"] and result.command == "info":
             readings = (f"{x['value']}{because(x['source'])}" for x in fact["rivals"])
             yield from entry("open", f"the {name} may also be: {'; '.join(readings)}")
-    if isinstance(result, GapScanedResult) and result.wannier_gauge:
+    if isinstance(result, ScannedResult) and result.wannier_gauge:
         yield from entry("gauge", f"Wannier90's is {result.wannier_gauge}")
     elif isinstance(result, CertifiedResult) and result.certificate_cells:
         yield from entry(

@@ -11,8 +11,8 @@ from w90conn.arrays import Array, product_points
 from w90conn.cores import in_slices
 from w90conn.model.images import Images, mesh_transform
 from w90conn.model.lattice import gather_points
-from w90conn.model.model import home_index, position_of_points
 from w90conn.model.positions.stencil import Stencil
+from w90conn.model.terms import home_index, position_of_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, polar
 from w90conn.model.images import Images, fold, on_mesh_points
-from w90conn.model.model import home_index, position_of_points
 from w90conn.model.positions.overlaps import Overlaps
+from w90conn.model.terms import home_index, position_of_points
 
 SETTLED = 2e-6  # Å; the change at which the iteration stops. Each round gains a factor of about 3.
 MOST_ROUNDS = 40

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, ONE_SITE, SAME_PLACE
+from w90conn.model.terms import hopping_positions
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import STRONG
 from w90conn.runs.centres.check import Centres

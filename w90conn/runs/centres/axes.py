@@ -14,9 +14,8 @@ import numpy as np
 from w90conn.arrays import Array, product_points
 from w90conn.errors import InputError
 from w90conn.formats.centres import Centres, read_centres
-from w90conn.model.interop import element_of
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.model.places import ONE_SITE, SAME_PLACE
+from w90conn.model.places import ONE_SITE, SAME_PLACE, element_of
 from w90conn.runs.centres.bonds import UNDECIDED, Bonds
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.terms import Hoppings

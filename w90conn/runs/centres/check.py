@@ -8,10 +8,10 @@ import numpy as np
 
 from w90conn.arrays import Array, format_ranges
 from w90conn.facts import CENTRES, Fact, Reading
-from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
 from w90conn.model.positions.stencil import Stencil
+from w90conn.model.terms import hopping_positions
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.centres.branches import Branches
 from w90conn.runs.centres.evidence import Disputed, Evidence

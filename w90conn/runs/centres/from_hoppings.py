@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from w90conn.arrays import Array
-from w90conn.model.compact import hopping_positions
 from w90conn.model.images import fold
+from w90conn.model.terms import hopping_positions
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.files.listed_images import (

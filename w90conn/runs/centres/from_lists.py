@@ -20,8 +20,8 @@ from w90conn.formats.r import read_r
 from w90conn.formats.seed import split_suffix
 from w90conn.formats.wout import read_wout
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE
+from w90conn.model.terms import centres_of, home_index
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.files.inputs import CHK_READERS, Inputs

@@ -10,7 +10,8 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.facts import Reading
 from w90conn.model.images import ImageRule
-from w90conn.model.model import Model, completed_terms
+from w90conn.model.model import Model
+from w90conn.model.terms import completed_terms
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.routes.ab_initio import AbInitio, gauge_file
 from w90conn.runs.run import FillingClues, Level, Run

@@ -11,9 +11,9 @@ from w90conn.errors import InputError
 from w90conn.facts import CENTRES, MODEL_KIND, Fact
 from w90conn.model.images import ImageRule, Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
-from w90conn.model.model import centres_of
 from w90conn.model.places import SAME_PLACE
 from w90conn.model.positions.self_consistent import MOST_ROUNDS, self_consistent_position
+from w90conn.model.terms import centres_of
 from w90conn.runs.centres.branches import position_loss
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.files.keywords import moves_functions

@@ -18,8 +18,8 @@ from w90conn.formats.seed import fingerprint
 from w90conn.formats.tb import Tb, read_tb
 from w90conn.formats.text import LIMITS
 from w90conn.model.images import covered_mesh, covers, fold
-from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
+from w90conn.model.terms import centres_of, home_index
 from w90conn.notes import warn
 from w90conn.runs.centres.atoms import check_label
 from w90conn.runs.centres.axes import adopt_run_axes

@@ -23,14 +23,8 @@ from w90conn.model.fields import (
     mesh_fields,
     split_centres,
 )
-from w90conn.model.model import (
-    Model,
-    Trial,
-    complement,
-    has_smaller_complement,
-    home_index,
-    once_for_each,
-)
+from w90conn.model.model import Model, Trial, complement, has_smaller_complement, once_for_each
+from w90conn.model.terms import home_index
 
 # What double precision leaves in a mean over the zone; part of every error estimate.
 ROUND_OFF = 1e-13

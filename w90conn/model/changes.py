@@ -1,0 +1,178 @@
+"""Supercells and fields, as a record from which both the new model and its origin can be had.
+
+The functions and the atoms of a supercell are listed cell by cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Generic, Self
+
+import numpy as np
+
+from w90conn.arrays import Array, product_points, unique_rows
+from w90conn.errors import InputError
+from w90conn.model.onsite import Field, functions_at
+from w90conn.model.pairing import Sigma
+from w90conn.model.terms import M, Terms, home_index, with_terms
+
+Z_AXIS = np.array([0.0, 0.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Changes(Generic[M]):
+    """The supercells and the fields that are added to a model, from which they make another."""
+
+    origin: M
+    find_sigma: Callable[[str | None], Sigma]  # of the origin; it takes the order of the spins
+    without_fields: M  # in the new cell
+    potentials: Array  # (N,), in eV
+    exchange: Array  # (N, 3), in eV
+    sigma: Sigma | None = None  # in the new cell, once an exchange field has needed it
+    spin_order: str | None = None
+    matrices: tuple[Array, ...] = ()  # of the supercells, in turn
+    words: tuple[str, ...] = ()
+
+    @classmethod
+    def start(cls, model: M, find_sigma: Callable[[str | None], Sigma]) -> Changes[M]:
+        return cls(model, find_sigma, model, np.zeros(model.n_wann), np.zeros((model.n_wann, 3)))
+
+    @property
+    def n_cells(self) -> int:
+        return self.without_fields.n_wann // self.origin.n_wann
+
+    @property
+    def has_fields(self) -> bool:
+        return bool(self.potentials.any() or self.exchange.any())
+
+    def repeated(self, matrix: Array) -> Self:
+        count, is_diagonal = round(np.linalg.det(matrix)), np.count_nonzero(matrix) == 3
+        shape = np.diag(matrix) if is_diagonal and np.diag(matrix).all() else matrix.ravel()
+        return replace(
+            self,
+            without_fields=supercell(self.without_fields, matrix),
+            potentials=np.tile(self.potentials, count),
+            exchange=np.tile(self.exchange, (count, 1)),
+            sigma=self.sigma and _repeated_sigma(self.sigma, matrix),
+            matrices=(*self.matrices, matrix),
+            words=(*self.words, f"supercell {' '.join(map(str, shape))}"),
+        )
+
+    def with_field(self, field: Field, axis: Array = Z_AXIS) -> Self:
+        """Add a field on some atoms. An exchange of one number points along ``axis``."""
+        shares, place = functions_at(self.without_fields, field)
+        words = f"{field.describe(axis)} on {place}"
+        if field.kind == "potential":
+            return self.with_potentials(shares * field.values[0], words)
+        return self.with_exchange(np.outer(shares, field.vector(axis)), words)
+
+    def with_potentials(self, energies: Array, words: str) -> Self:
+        return replace(self, potentials=self.potentials + energies, words=(*self.words, words))
+
+    def with_exchange(self, vectors: Array, words: str) -> Self:
+        return replace(self, exchange=self.exchange + vectors, words=(*self.words, words))
+
+    def with_sigma(self, spin_order: str | None) -> Self:
+        """Find σ, if an exchange field needs it. A ``spin_order`` overrules an earlier one."""
+        sigma = self.sigma_in_the_new_cell(spin_order) if self.exchange.any() else None
+        return replace(self, sigma=sigma, spin_order=spin_order or self.spin_order)
+
+    def sigma_in_the_new_cell(self, spin_order: str | None) -> Sigma:
+        if self.sigma and spin_order in (None, self.spin_order):
+            return self.sigma
+        sigma = self.find_sigma(spin_order or self.spin_order)
+        return reduce(_repeated_sigma, self.matrices, sigma)
+
+    def applied(self) -> M:
+        """Return the model with all the changes."""
+        added = field_terms(self.potentials, self.exchange, self.sigma)
+        return with_terms(self.without_fields, *added)
+
+
+def field_terms(potentials: Array, exchange: Array, sigma: Sigma | None) -> list[Terms]:
+    """Return the terms V and M·σ, as far as there are any."""
+    terms = [Terms.on_sites(potentials)] if potentials.any() else []
+    if exchange.any():
+        assert sigma
+        terms.append(exchange_terms(exchange, sigma))
+    return terms
+
+
+def exchange_terms(exchange: Array, sigma: Sigma) -> Terms:
+    """Return M·σ, for a field (N, 3) on each function. Between two, M is the mean of theirs."""
+    means = (exchange + exchange[:, None]) / 2
+    return Terms(sigma.rvectors, np.einsum("mnc,rcmn->rmn", means, sigma.terms))
+
+
+def _repeated_sigma(sigma: Sigma, matrix: Array) -> Sigma:
+    return Sigma(*repeated(sigma.rvectors, sigma.terms, matrix), sigma.source)
+
+
+_MOST_FUNCTIONS, _MOST_BYTES = 2000, 4e9
+_LARGEST_ENTRY = 100
+
+
+def supercell_matrix(repeats: Any) -> Array:
+    """Turn three whole numbers, or nine, into the new lattice vectors in terms of the old."""
+    try:
+        numbers = np.ravel(np.array(repeats, float))
+    except (TypeError, ValueError):
+        numbers = np.zeros(0)
+    if (
+        len(numbers) in (3, 9)
+        and (numbers == np.rint(numbers.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY))).all()
+    ):
+        matrix = (np.diag(numbers) if len(numbers) == 3 else numbers.reshape(3, 3)).astype(int)
+        if np.linalg.det(matrix) > 0.5:
+            return matrix
+    raise InputError(
+        f"--supercell takes three positive whole numbers up to {_LARGEST_ENTRY}, or nine that give "
+        "the new lattice vectors row by row, with a positive determinant"
+    )
+
+
+def supercell(model: M, matrix: Array) -> M:
+    if (size := round(np.linalg.det(matrix)) * model.n_wann) > _MOST_FUNCTIONS:
+        raise InputError(
+            f"--supercell makes {size} functions; at most {_MOST_FUNCTIONS} can be used"
+        )
+    rvectors, hamiltonian = repeated(model.rvectors, model.hamiltonian, matrix)
+    position = repeated(model.rvectors, model.position, matrix)[1]
+    shifts = _cells_within(matrix) @ model.lattice
+    np.einsum("cnn->nc", position[home_index(rvectors)])[:] += np.repeat(shifts, model.n_wann, 0)
+    atoms = (shifts[:, None] + model.atoms_cart).reshape(-1, 3)
+    lattice, symbols = matrix @ model.lattice, model.symbols * len(shifts)
+    return type(model)(lattice, rvectors, hamiltonian, position, symbols, atoms)
+
+
+def repeated(rvectors: Array, terms: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return the lattice vectors of the supercell, and these terms (R, ..., N, N) in it."""
+    cells, size = _cells_within(matrix), terms.shape[-1]
+    ends = (cells[:, None] + rvectors).reshape(-1, 3)
+    whole = np.floor(ends @ np.linalg.inv(matrix) + 1e-9).astype(int)
+    label = unique_rows(np.vstack([cells, ends - whole @ matrix]))[1]
+    column = np.argsort(label[: len(cells)])[label[len(cells) :]]
+    new, place = unique_rows(whole)
+    if (needed := 64.0 * len(new) * (len(cells) * size) ** 2) > _MOST_BYTES:
+        raise InputError(
+            f"the supercell needs {needed / 1e9:.0f} GB, and at most {_MOST_BYTES / 1e9:.0f} are "
+            "allowed; give a smaller --supercell",
+            "out-of-memory",
+        )
+    blocks = np.zeros((len(new), *terms.shape[1:-2], len(cells), size, len(cells), size), complex)
+    for row, (targets, columns) in enumerate(
+        zip(place.reshape(len(cells), -1), column.reshape(len(cells), -1), strict=True)
+    ):
+        blocks[..., row, :, :, :][targets, ..., columns, :] = terms
+    return new, blocks.reshape(*blocks.shape[:-4], len(cells) * size, -1)
+
+
+def _cells_within(matrix: Array) -> Array:
+    """List the old lattice vectors that lie in the new cell, starting with zero."""
+    low, high = np.minimum(matrix, 0).sum(axis=0), np.maximum(matrix, 0).sum(axis=0)
+    points = product_points([np.arange(a, b + 1) for a, b in zip(low, high, strict=True)])
+    reduced = (points @ np.linalg.inv(matrix)).round(9)
+    inside = ((reduced >= 0) & (reduced < 1)).all(axis=1)
+    return points[inside][np.lexsort(reduced[inside].T[::-1])].astype(int)

@@ -1,0 +1,319 @@
+"""From a crystal to its films, which are runs like any other: the cut, the filling and the room."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from w90conn.arrays import Array, product_points
+from w90conn.driver.allowance import allowed_memory
+from w90conn.errors import InputError
+from w90conn.facts import FILLING, Fact
+from w90conn.formats.wt import WtFilm
+from w90conn.model.changes import Z_AXIS, Changes, field_terms
+from w90conn.model.lattice import integer_inverse
+from w90conn.model.model import Model
+from w90conn.model.pairing import sigma_of_pairs
+from w90conn.model.stack import Stack, levels_along, weakest_plane
+from w90conn.model.terms import Terms, with_terms
+from w90conn.model.vacuum import SHAPES, Extent, without_vacuum_images
+from w90conn.pipeline.bands import spectrum_of, with_filling_if_any
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.film_fields import FilmFields, film_fields
+from w90conn.pipeline.gap import extent_of
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.paths import energy_scale
+from w90conn.pipeline.prepare import prepare
+from w90conn.pipeline.settings import Settings, whole
+from w90conn.results.base import Result
+from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, FillingClues, Run
+from w90conn.zone.bands.spectrum import Spectrum
+
+Counts = int | Sequence[int] | None
+_RELAXED = 1.5  # the ratio of the bonds across the like cuts of a slab, whose layers have moved
+_FILLING_MESH = 4  # divisions, on which the electrons of a part of a cell are counted
+_NEARLY_WHOLE = 0.2  # electrons
+# Complex N × N matrices: held for each lattice vector in the plane, and by each thread.
+_MATRICES_PER_VECTOR, _MATRICES_PER_THREAD = 10, 200
+_LARGEST_MILLER = 20
+
+
+@dataclass(frozen=True)
+class Cut:
+    """What the user says of a film. ``height`` is that of the bottom face, in Å."""
+
+    layers: Counts = None
+    cells: Counts = None
+    miller: Sequence[int] | None = None
+    height: float | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> Cut:
+        return cls(*(getattr(settings, x, None) for x in ("layers", "cells", "miller", "cut")))
+
+    @property
+    def is_given(self) -> bool:
+        return any(x is not None for x in vars(self).values())
+
+
+@dataclass(frozen=True, eq=False)
+class Films:
+    """The films of one crystal and one cut. A slab in vacuum is its own only film."""
+
+    run: Run  # of the crystal; it has a filling unless it is a metal
+    spectrum: Spectrum
+    stack: Stack
+    fields: FilmFields
+    extent: Extent
+    thicknesses: tuple[int, ...]  # in layers, as far as they were asked for
+    obeyed: tuple[str, ...]  # the settings of wt.in that gave the plane and the thickness
+    unused: tuple[str, ...]
+
+    @property
+    def is_slab(self) -> bool:
+        return self.extent.dimensions.value == 2
+
+    @property
+    def only_thickness(self) -> int:
+        if len(self.thicknesses) != 1:
+            raise InputError("give one thickness of the film, with --layers N or --cells N")
+        return self.thicknesses[0]
+
+    def model(self, n_layers: int, *, is_thrifty: bool = False) -> Model:
+        film = self.stack.film(n_layers, is_thrifty=is_thrifty)
+        return with_terms(film, *self.fields.terms(self.stack, n_layers))
+
+    def hoppings(self, n_layers: int, voltage_of: int) -> Terms:
+        """Return H(R) alone, with the voltage across a film of another thickness."""
+        own, added = (
+            self.stack.hoppings(n_layers),
+            self.fields.terms(self.stack, n_layers, voltage_of),
+        )
+        return own.plus(*added) if added else own
+
+
+def cut_films(context: Context, given: Run, cut: Cut, extent: Extent | None = None) -> Films:
+    """Prepare a crystal, and choose how it is cut. It need not have a gap.
+
+    Without its ``extent``, a usual gap decides whether it is a slab already.
+    """
+    if cut.layers is not None and cut.cells is not None:
+        raise InputError("--layers and --cells both give the thickness; use only one")
+    run = prepare(context, given)
+    spectrum = spectrum_of(context, run)
+    extent = extent or extent_of(run, spectrum)
+    is_slab, stated, miller = extent.dimensions.value == 2, run.stated_film, _stated_miller(run)
+    takes_plane = miller is not None and cut.miller is None and not is_slab
+    if is_slab:
+        stack = _slab(without_vacuum_images(run.model, run.mesh), extent.normals[0])
+    else:
+        stack = _stack(run.model, miller if takes_plane else _miller(cut.miller), cut.height)
+    thicknesses = [stack.layers_per_cell] if is_slab else _thicknesses(cut, stack)
+
+    obeyed, unused = [stated.plane_card] * takes_plane, []
+    if miller is not None and (is_slab or np.cross(miller, stack.levels.miller).any()):
+        unused.append(stated.plane_card)
+    if stated.cells:
+        (unused if thicknesses else obeyed).append(f"NSLAB = {stated.cells}")
+        thicknesses = thicknesses or [stated.cells * stack.layers_per_cell]
+    if not is_slab:
+        require_room(context, stack, max(thicknesses, default=1))
+
+    # An exchange field of one number points along the normal.
+    is_axial = any(
+        len(x.values) == 1 and not x.is_on_a_face for x in context.settings.exchange or ()
+    )
+    if is_axial and not np.allclose(stack.levels.normal, Z_AXIS, atol=1e-9):
+        run = prepare(context, given, stack.levels.normal)
+        spectrum = spectrum_of(context, run)
+        stack = replace(
+            stack, crystal=without_vacuum_images(run.model, run.mesh) if is_slab else run.model
+        )
+    run = with_filling_if_any(context, run, spectrum)
+    fields = film_fields(context.settings, run, stack, is_slab=is_slab)
+    return Films(
+        run, spectrum, stack, fields, extent, tuple(thicknesses), tuple(obeyed), tuple(unused)
+    )
+
+
+def require_cut_to_suit(films: Films, cut: Cut) -> None:
+    """Refuse to cut a film from anything but a bulk crystal."""
+    run, extent = films.run, films.extent
+    dimensions = extent.dimensions.settled(run.name)
+    if dimensions < 2 or (dimensions == 2 and cut.is_given):
+        remedy = "leave out the cut and the thickness, or " * (dimensions == 2)
+        raise InputError(
+            f"{run.name}: is {SHAPES[dimensions]} (from {extent.dimensions.source}), so "
+            f"no film can be cut from it; {remedy}give --dimensions 3 if it is a crystal"
+        )
+
+
+def film_run(context: Context, films: Films, n_layers: int) -> Run:
+    """Return a film as a run, which keeps its fields apart and has the crystal as its origin."""
+    crystal, stack, fields = films.run, films.stack, films.fields
+    assert crystal.changes
+    model, functions = films.model(n_layers), stack.members(n_layers)[0]
+    potentials, exchange = fields.on_functions(stack, n_layers)
+    potentials += crystal.changes.potentials[functions]
+    exchange += crystal.changes.exchange[functions]
+    sigma, plain = fields.sigma_in(stack, n_layers) if exchange.any() else None, model
+    if added := field_terms(-potentials, -exchange, sigma):
+        plain = with_terms(model, *added)
+    shape = f"film of {n_layers} layers on {stack.levels.miller}, cut at {stack.levels.cuts[0]:.4f}"
+    words = *crystal.changes.words, *fields.words, *[shape] * (not films.is_slab)
+    changes = Changes.start(plain, partial(sigma_of_pairs, plain))
+    run = replace(
+        crystal,
+        model=model,
+        changes=replace(
+            changes, potentials=potentials, exchange=exchange, sigma=sigma, words=words
+        ),
+        origin=crystal.bare,
+        is_film=True,
+        filling=None,
+        dimensions=2,
+        filling_clues=FillingClues(levels=crystal.filling_clues.levels),
+        mesh=None,
+        mesh_data=None,
+        kpoint_path=(),
+        position_choices=(),
+        position_defect=NOT_IN_THE_FILES
+        if crystal.position_defect == LEFT_OUT
+        else crystal.position_defect,
+        stated_film=WtFilm(),
+        unused=(*crystal.unused, *films.unused, *fields.unused),
+    )
+    if not crystal.filling:  # the film of a metal may still have a gap at the Fermi level
+        return run
+    return replace(run, filling=film_filling(context, films, n_layers, spectrum_of(context, run)))
+
+
+def film_filling(context: Context, films: Films, n_layers: int, film: Spectrum) -> Fact[int]:
+    """Count the bands of the neutral film, unless ``--fermi`` lies in another of its gaps."""
+    filling, stack, fermi = films.run.filling, films.stack, context.settings.fermi
+    assert filling
+    if films.is_slab:
+        return filling
+    if fermi is not None and (count := _bands_below(film, fermi, 3 * _FILLING_MESH)):
+        return Fact.known(FILLING, count, "--fermi")
+    cells, rest = divmod(n_layers, stack.layers_per_cell)
+    in_rest = (
+        _occupations(films.spectrum, filling.value)[stack.members(rest)[0]].sum() if rest else 0
+    )
+    neutral = cells * filling.value + float(in_rest)
+    if abs(neutral - round(neutral)) <= _NEARLY_WHOLE and round(neutral):
+        return Fact.known(FILLING, round(neutral), "the electrons of its layers")
+    # The cut shares out covalent bonds. The crystal's gap then says which states are filled.
+    edges = energy_scale(context, films.run, films.spectrum).edges
+    if edges is not None and (count := _bands_below(film, edges.mean(), _FILLING_MESH)):
+        return Fact.known(FILLING, count, "the middle of the crystal's gap")
+    raise InputError(
+        f"{n_layers} layers of {films.run.name} hold {neutral:.2f} electrons in each cell, and "
+        "the middle of the crystal's gap is in no gap of theirs; give whole cells with "
+        "--cells N, or --fermi E in a gap of the film",
+        FILLING.code,
+    )
+
+
+def film_provenance(context: Context, films: Films, *facts: Fact[Any]) -> Result:
+    """Add what is obeyed of a film, and what is not, to the crystal's record."""
+    origin = provenance(context, replace(films.run, stated_film=WtFilm()), *facts)
+    return replace(
+        origin,
+        fields=tuple(dict.fromkeys([*origin.fields, *films.fields.words])),
+        unused=(*origin.unused, *films.unused, *films.fields.unused),
+    )
+
+
+def bytes_of_a_film(context: Context, stack: Stack, n_layers: int) -> float:
+    own = stack.crystal.rvectors @ integer_inverse(stack.basis)
+    n_vectors = max(9, 2 * int(np.unique(own[:, 2], return_counts=True)[1].max()))
+    threads = context.driver.workers.count
+    matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * threads
+    return 16.0 * matrices * stack.size(n_layers) ** 2
+
+
+def require_room(context: Context, stack: Stack, n_layers: int) -> None:
+    if (needed := bytes_of_a_film(context, stack, n_layers)) > allowed_memory():
+        raise InputError(
+            f"a film of {n_layers} layers has {stack.size(n_layers)} functions and needs "
+            f"about {needed / 1e9:.0f} GB, but this machine allows "
+            f"{allowed_memory() / 1e9:.0f} GB; give fewer --cells or --threads",
+            "out-of-memory",
+        )
+
+
+def _stated_miller(run: Run) -> Array | None:
+    """Return the plane of ``wt.in`` in the present cell, upright unless its fields mind."""
+    if run.stated_film.miller is None:
+        return None
+    miller = np.array(run.stated_film.miller)
+    for matrix in run.changes.matrices if run.changes else ():
+        miller = matrix @ miller
+    return _miller((miller if run.stated_film.fields else _upright(miller)).tolist())
+
+
+def _occupations(spectrum: Spectrum, n_occupied: int) -> Array:
+    """Return the number of electrons that each function holds in the crystal."""
+    hamiltonians = spectrum.fields.hamiltonian_at(_sample(spectrum, _FILLING_MESH))
+    states = np.linalg.eigh(hamiltonians)[1][..., :n_occupied]
+    return (np.abs(states) ** 2).sum(axis=2).mean(axis=0)
+
+
+def _bands_below(spectrum: Spectrum, energy: float, divisions: int) -> int:
+    """Count the bands below this energy, or return zero if it lies in no gap."""
+    below = (spectrum.energies(_sample(spectrum, divisions)) < energy).sum(axis=1)
+    return int(below[0]) if below.min() == below.max() else 0
+
+
+def _sample(spectrum: Spectrum, divisions: int) -> Array:
+    counts = np.where(spectrum.dispersive, divisions, 1)
+    return product_points([(np.arange(n) + 0.37) / n for n in counts])
+
+
+def _thicknesses(cut: Cut, stack: Stack) -> list[int]:
+    """List the numbers of layers that were asked for, from the thinnest up."""
+    name, counts = ("layers", cut.layers) if cut.cells is None else ("cells", cut.cells)
+    per_count = 1 if cut.cells is None else stack.layers_per_cell
+    given = [] if counts is None else np.ravel(counts).tolist()
+    return sorted({per_count * whole(name, n) for n in given})
+
+
+def _upright(miller: Array) -> Array:
+    """Choose, of the two normals of a plane, the one whose last nonzero index is positive."""
+    return miller * np.sign(np.sign(miller) @ (1, 2, 4))
+
+
+def _miller(given: Sequence[int] | None) -> Array | None:
+    if given is None:
+        return None
+    miller = np.ravel(given)
+    is_whole = miller.dtype.kind in "if" and (miller == np.rint(miller)).all()
+    if not (is_whole and len(miller) == 3 and 0 < np.abs(miller).max() <= _LARGEST_MILLER):
+        raise InputError(
+            f"--miller takes three whole numbers up to {_LARGEST_MILLER}, which are not all zero"
+        )
+    return miller.astype(int) // np.gcd.reduce(miller.astype(int))
+
+
+def _stack(model: Model, miller: Array | None, height: float | None) -> Stack:
+    """Cut the crystal. Of equally weak cuts, take the one that puts the first atom lowest."""
+    levels = weakest_plane(model) if miller is None else levels_along(model, miller)
+    if height is None:
+        first = (model.atoms_cart if model.symbols else model.centres)[0] @ levels.normal
+        weak = levels.cuts_like(levels.bonds.min())
+        height = levels.cuts[weak[((first - levels.cuts[weak]) % levels.period).argmin()]]
+    levels = levels.from_cut(levels.cut_nearest(height))
+    return Stack(model, levels, levels.cuts_like(levels.bonds[0]))
+
+
+def _slab(model: Model, miller: Array) -> Stack:
+    levels = levels_along(model, _upright(miller))
+    weak = levels.cuts_like(levels.bonds.min())
+    levels = levels.from_cut(weak[levels.widths[weak].argmax()])
+    inner = levels.cuts_like(levels.bonds[1:].min(), _RELAXED) if len(levels.bonds) > 1 else [0]
+    return Stack(model, levels, np.union1d([0], inner))

@@ -1,0 +1,36 @@
+"""From what the user names to the run that a calculation works on."""
+
+from __future__ import annotations
+
+from w90conn.errors import InputError
+from w90conn.model.images import ImageRule
+from w90conn.pipeline.bands import require_positions
+from w90conn.pipeline.films import Cut, cut_films, film_run, require_cut_to_suit
+from w90conn.pipeline.job import Context
+from w90conn.pipeline.prepare import prepare
+from w90conn.runs.load import Subject, load_run
+from w90conn.runs.run import Run
+
+
+def load(context: Context, subject: Subject) -> Run:
+    """Return the run that a calculation is asked for: read, prepared, and cut if it is a film."""
+    return as_asked(context, read_run(context, subject))
+
+
+def read_run(context: Context, subject: Subject, rule: ImageRule | None = None) -> Run:
+    return load_run(subject, context.settings.for_loading, context.driver.progress, rule)
+
+
+def as_asked(context: Context, given: Run, cut: Cut | None = None) -> Run:
+    """Prepare a run that was just read, and cut the film that the settings ask for, if any."""
+    cut = cut or Cut.of(context.settings)
+    if not (cut.is_given or context.settings.needs_a_film):
+        return prepare(context, given)
+    films = cut_films(context, require_positions(given), cut)
+    require_cut_to_suit(films, cut)
+    if not films.thicknesses:
+        raise InputError(
+            "--miller, --cut, top, bottom and --electric-field are for films; give "
+            "--layers N or --cells N"
+        )
+    return film_run(context, films, films.only_thickness)
