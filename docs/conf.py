@@ -32,7 +32,13 @@ NAVIGATION = {
         "docs/api",
         "docs/errors",
     ],
-    "Understand the result": ["docs/method", "docs/accuracy", "docs/inputs", "docs/glossary"],
+    "Understand the result": [
+        "docs/paper",
+        "docs/method",
+        "docs/accuracy",
+        "docs/inputs",
+        "docs/glossary",
+    ],
     "Reference": ["docs/reference", "docs/formats", "docs/performance", "docs/architecture"],
 }
 

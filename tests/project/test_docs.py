@@ -1,5 +1,7 @@
 """The commands and code in the manual run, and print what the manual shows."""
 
+import dataclasses
+import inspect
 import os
 import pkgutil
 import re
@@ -21,6 +23,17 @@ NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e[+-]?\d+)?")
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def section(page, heading):
+    """Return the text of a page of the manual from one heading to the next."""
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    return re.search(rf"^#+ {heading}\n(.*?)(?=^##|\Z)", text, re.M | re.S)[1]
+
+
+def rows(text):
+    """Return the cells of each row of a table whose first cell starts with code."""
+    return [row.split(" | ") for row in re.findall(r"^\| (`.*)\|$", text, re.M)]
 
 
 def transcripts():
@@ -73,9 +86,13 @@ def test_commands(text):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "paper.md"))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
-@pytest.mark.slow
 def test_code(page):
     for block in blocks(page, "python"):
         done = subprocess.run([sys.executable, "-c", block], capture_output=True, text=True)
@@ -109,10 +126,10 @@ def test_links_lead_somewhere():
 
 def test_the_table_of_equations_names_functions_and_tests_that_exist():
     page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| \(\d+\).*`([\w.]+)` \| `(\w+)` \|$", page, re.M)
+    pairs = re.findall(r"^\| \(\d+\).*`([\w.]+)` \| `(\w+)` \|$", page, re.M)
     tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
-    assert len(rows) > 10
-    for function, test in rows:
+    assert len(pairs) > 10
+    for function, test in pairs:
         assert callable(pkgutil.resolve_name(f"w90conn.{function}"))
         assert f"def test_{test}(" in tests
 
@@ -135,3 +152,37 @@ def test_every_name_option_and_error_code_is_in_the_manual():
     )
     assert len(codes) > 10
     assert [code for code in codes if f"`{code}`" not in errors] == []
+
+
+@pytest.mark.parametrize("heading", ["Shared options", "Options of an integral"])
+def test_just_the_commands_that_the_manual_names_lack_an_option(heading):
+    text = section("commands", heading)
+    excepted = set(re.findall(r"`(\w+)`", text.strip().splitlines()[0]))
+    options = [option for row in rows(text) for option in re.findall(r"`(-[\w-]+)", row[0])]
+    assert len(options) > 3
+    for option in set(options) - {"-o", "--output"}:  # plot has an output of its own
+        lacking = {
+            name
+            for name, command in cli.commands.items()
+            if not any(option in parameter.opts for parameter in command.params)
+        }
+        assert lacking == excepted, option
+
+
+def test_each_function_takes_the_arguments_in_its_row():
+    table = rows(section("api", "Calculations"))
+    assert len(table) > 10
+    for row in table:
+        shown = " ".join(row[1:]).replace("a film", "`layers` `cells` `miller` `cut`")
+        for name in re.findall(r"`(\w+)\(", row[0]):
+            taken = inspect.signature(getattr(w90conn, name)).parameters
+            assert set(re.findall(r"`(\w+)`", shown)) <= set(taken), name
+
+
+def test_each_result_has_the_fields_in_its_row():
+    table = rows(section("api", "Results"))
+    assert len(table) > 10
+    for name, shown in table:
+        result = getattr(w90conn, name.strip("`"))
+        known = {field.name for field in dataclasses.fields(result)} | set(dir(result))
+        assert set(re.findall(r"`(\w+)`", shown)) <= known, name
