@@ -61,7 +61,7 @@ def _best_reversing(group: Group) -> int | None:
     """Return the operation that reverses θ and fits best: a member, if any is one."""
     misfits = group.misfits
     among = group.reversing(group.binding) or group.reversing(group.members)
-    among = among or group.reversing(group.doubtful)
+    among = among or group.reversing(group.doubtful_but_fitted)
     return min(among, key=lambda i: max(misfits.typical[i], misfits.rounding), default=None)
 
 

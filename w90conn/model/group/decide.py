@@ -109,6 +109,13 @@ class Group:
     def possible(self) -> list[int]:
         return [*self.members.tolist(), *self.doubtful.tolist()]
 
+    @property
+    def doubtful_but_fitted(self) -> Array:
+        """List the doubtful operations whose matrices fit well enough to mean something."""
+        return self.doubtful[
+            self.misfits.typical[self.doubtful] <= _largest_of_a_gauge(self.misfits)
+        ]
+
     def first(self, condition: Callable[[Operation], bool]) -> int | None:
         """Return the place of the first member of this kind, if there is one."""
         return next((i for i, x in self.operations.items() if condition(x)), None)
@@ -164,6 +171,11 @@ def _ways_to_fit(model: ModelArrays, evidence: Evidence) -> list[Candidates]:
     for x in map(Candidates, small):
         distinct.setdefault((len(x), *sorted(map(tuple, x.sites.members))), x)
     return sorted(distinct.values(), key=len, reverse=True)
+
+
+def _largest_of_a_gauge(misfits: Misfits) -> float:
+    """Return the largest misfit that unsymmetric Wannier functions leave of a true symmetry."""
+    return float(MOST_GAUGE * misfits.energies.std())
 
 
 class _Decision:
@@ -251,7 +263,11 @@ class _Decision:
         elif known:  # a real term changes the energies about as much as the hoppings
             allowed = min(allowed, typical / ALIKE)
         is_new = evidence.is_spinless or any(self._says_something_new(i, members) for i in new)
-        most = MOST_GAUGE * misfits.energies.std() if is_new else 10 * self._rms(members)
+        most = _largest_of_a_gauge(misfits) if is_new else 10 * self._rms(members)
+        # Functions that mix two sites allow no fit at all, and then only the energies can tell.
+        is_unexplained = is_new and not any(self.operations[i].is_antiunitary for i in members)
+        if index == TIME_REVERSAL and is_unexplained and self.energy[index] <= self.same_energy:
+            return True
         return bool(self.energy[new].max() <= allowed and typical <= most)
 
     def _new(self, index: int, members: Array) -> Array:
