@@ -28,8 +28,8 @@ from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.films.cut import Cut, Films
+from w90conn.options import Settings
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.symmetry.forced import alpha_projector
 
 

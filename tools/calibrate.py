@@ -24,9 +24,9 @@ import numpy as np
 from wannier import write_overlap_run
 
 import w90conn
-from w90conn import defaults
 from w90conn.arrays import Mesh, dagger, format_mesh, mesh_axes, product_points
 from w90conn.model.series import Series
+from w90conn.options import POSITIONS
 from w90conn.units import wrap
 
 CUTS = ("frozen window", "isolated", "frozen window", "projected")
@@ -164,7 +164,7 @@ def main() -> int:
     )
     parser.add_argument("--crystals", type=int, default=60)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--positions", choices=defaults.POSITIONS)
+    parser.add_argument("--positions", choices=POSITIONS)
     parser.add_argument(
         "--kind", choices=("ordinary", "narrow", "converge", "kubo"), default="ordinary"
     )

@@ -27,7 +27,7 @@ from scipy.stats import unitary_group
 
 from w90conn import Model
 from w90conn.arrays import Array, dagger
-from w90conn.pipeline.settings import Settings
+from w90conn.options import Settings
 from w90conn.pipeline.symmetry import group_of
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.names import names_of

@@ -33,8 +33,8 @@ from w90conn import arrays
 from w90conn.arrays import Array, mesh_axes, product_points
 from w90conn.geometry import probes
 from w90conn.model import series
+from w90conn.options import Settings
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
-from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import group_of
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_projector

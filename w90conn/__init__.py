@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        # "from w90conn import defaults" asks here before it looks for the submodule.
+        # "from w90conn import options" asks here before it looks for the submodule.
         if name == "__all__" or (
             name[:1].isalpha() and name.isidentifier() and not find_spec(f"w90conn.{name}")
         ):

@@ -1,178 +1,356 @@
-"""The options that all calculations share, each with its type, its default and its meaning.
+"""The options that all calculations share, each with its type, default, meaning and check.
 
-This is their one definition. Editors read it as it stands; ``help``, the manual and the command
-line get it through :func:`definitions`.
+This is their one definition. The signatures of the public functions, their ``help`` and the flags
+of the command line are all made from the fields of :class:`Settings` and :class:`JobOptions`.
 """
 
-import ast
-import inspect
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, wraps
-from textwrap import indent
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, ParamSpec, TypedDict, TypeVar
+from __future__ import annotations
 
-from w90conn import defaults
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import wraps
+from os import PathLike
+from textwrap import fill
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
+
 from w90conn.errors import InputError
+from w90conn.notes import Progress
+from w90conn.spelling import (
+    Check,
+    Field,
+    absurd_numbers,
+    parse_counts,
+    parse_electric_field,
+    parse_fields,
+    parse_mesh,
+    parse_miller,
+    parse_occupied,
+    parse_supercell,
+    require_choice,
+    requiring,
+    whole,
+)
 
 if TYPE_CHECKING:  # NumPy would slow down 'w90conn --help'
-    from w90conn.driver.checkpoint import Checkpoint
-    from w90conn.formats.text import PathName
-    from w90conn.model.model import Trial
-    from w90conn.notes import Progress
+    from w90conn.arrays import Mesh
 
 P = ParamSpec("P")
 R = TypeVar("R")
-# No energy in eV, length in Å or count of a real job comes near these, nor does any rounding error.
-_SMALLEST, _LARGEST = 1e-100, 1e6
-# These have no natural size. A parameter is in the user's own unit.
-_WITHOUT_SCALE = "max_points", "checkpoint_interval", "parameter"
+
+TOLERANCE = 1e-4  # radians
+CHECKPOINT_INTERVAL = 3.0  # seconds
+# A matrix element is shared equally among all its images whose bond is within this length (Å) of
+# the shortest. Wannier90's 1e-5 Å is below the noise of real centres, and breaks the crystal's
+# symmetry. Values from 1e-3 to 5e-3 Å keep it.
+TIE_TOLERANCE = 1e-3
+POSITIONS = ("equivariant", "wannier90", "centres", "self-consistent")
+THETA_METHODS = ("exact", "finite-difference")
+CONNECTION_METHODS = (*THETA_METHODS, "wannier90")
+COMPARE_MESHES = (8, 12, 16, 24)
+
+FILE_OPTIONS = "source", "positions", "structure", "centres", "tie_tolerance", "no_fields"
+CUT_OPTIONS = "layers", "cells", "miller", "cut"
 
 
-class FileOptions(TypedDict, total=False):
-    """The options that say how a run's files become a model."""
+class Option(NamedTuple):
+    """One option, as the user meets it."""
 
-    source: Annotated[str, "auto"]
-    """The files to build the model from: mmn, tb, npz, hr or amn. auto takes the best."""
-    positions: Annotated[str | None, None]
-    """The position matrix: equivariant, self-consistent, wannier90 or centres. The default is the
-    best that the source allows."""
-    structure: Annotated["PathName | None", None]
-    """The cell and the atoms, in a file that ASE reads."""
-    centres: Annotated["PathName | None", None]
-    """A file of the Wannier centres: x y z in Å, an .xyz file, or a .wout."""
-    tie_tolerance: Annotated[float, defaults.TIE_TOLERANCE]
-    """Bonds that differ by less than this, in Å, share a matrix element as equally short."""
-    no_fields: Annotated[bool, False]
-    """Leave out the fields that a wt.in sets."""
-
-
-class Options(FileOptions, total=False):
-    """The keyword arguments of every calculation."""
-
-    occupied: Annotated[int | Sequence[int] | None, None]
-    """The number of occupied bands, or one for each of two spin channels. The default is inferred
-    from the files."""
-    fermi: Annotated[float | None, None]
-    """An energy in the gap, in eV."""
-    spin: Annotated[str | None, None]
-    """What a band holds: spinors, degenerate for both spins, or channel (also up or down) for one.
-    The default is inferred from the files."""
-    dimensions: Annotated[int | None, None]
-    """3 for a bulk crystal, 2 for a layer or a slab in vacuum, 1 for a chain, 0 for a molecule.
-    The default is inferred from the hoppings."""
-    model_kind: Annotated[str | None, None]
-    """Whether the model is typed, and so exact, or ab-initio. The default is inferred from the
-    files."""
-    time_reversal: Annotated[bool | None, None]
-    """Whether the crystal has time reversal. By default that is tested."""
-    supercell: Annotated[Sequence[int] | Sequence[Sequence[int]] | None, None]
-    """Repeat the cell first: three whole numbers, or nine for the new vectors row by row. Atoms
-    and bands are then counted in the supercell."""
-    exchange: Annotated[Mapping[Any, Any] | Sequence[str] | None, None]
-    """Add M·σ, as WHERE=M in eV. M is three Cartesian components, or one for z or a film's normal.
-    WHERE is an element, atom numbers, all, or for a film top or bottom."""
-    potential: Annotated[Mapping[Any, Any] | Sequence[str] | None, None]
-    """Add an on-site energy, as WHERE=V in eV."""
-    electric_field: Annotated[float | str | None, None]
-    """Add the energy eEz about the middle of a film, with E in V/Å."""
-    spin_order: Annotated[str | None, None]
-    """How the functions pair up: interleaved for up, down, up, down, or blocks for all up and then
-    all down. By default the files and the hoppings must show it."""
-    symmetry_tolerance: Annotated[float | None, None]
-    """Take just those operations as symmetries whose misfit is below this, in meV. By default the
-    hoppings and the energies decide."""
-    symmetrise: Annotated[bool, False]
-    """Average H(R) and r(R) over the crystal's magnetic space group before anything else."""
-    trial: Annotated["PathName | Trial", "auto"]
-    """The trial orbitals: auto, wannier:5-8, amn, amn:5-8, a trial file, or an earlier result."""
-    tol: Annotated[float | None, None]
-    """The tolerance of the integral, in radians. The default is 1e-4, or 2 % of a small θ."""
-    mesh: Annotated[int | Sequence[int] | None, None]
-    """The divisions of one uniform mesh through Γ, which then is not refined."""
-    max_points: Annotated[int, defaults.MAX_POINTS]
-    """The most k-points that an adaptive integral may take."""
-    threads: Annotated[int | None, None]
-    """The number of threads. The default is all allowed cores, shared among the MPI ranks."""
-    comm: Annotated[Any, None]
-    """An mpi4py communicator. Every rank calls, rank 0's arguments count, and all get the result
-    or the error."""
-    checkpoint: Annotated["PathName | Checkpoint | None", None]
-    """A file to resume from and to save to. It is kept, so that later calls can use its stages. If
-    another job owns that name, a file beside it is written."""
-    checkpoint_interval: Annotated[float, defaults.CHECKPOINT_INTERVAL]
-    """The least time between checkpoints, in seconds."""
-    fresh: Annotated[bool, False]
-    """Use no work that earlier jobs have stored."""
-    progress: Annotated["Progress | None", None]
-    """A function that is called with a label, the tasks done and the tasks in all."""
-
-
-class Definition(NamedTuple):
-    annotation: str
-    default: Any
     meaning: str
+    metavar: str | None = None  # what stands for its value on the command line
+    check: Check | None = None
+    choices: tuple[str, ...] = ()
+    accepts: str = ""  # the type that may be given, if it is wider than that of the setting
+    default: Any = None
 
 
-@cache
-def definitions() -> dict[str, Definition]:
-    """Read every option from this file, since Python keeps no docstring of an attribute."""
-    groups: list[Any] = ast.parse(inspect.getsource(sys.modules[__name__])).body
-    found = {}
-    for group in (x for x in groups if getattr(x, "name", "").endswith("Options")):
-        for option, text in zip(group.body[1::2], group.body[2::2], strict=True):
-            annotation = ast.unparse(option.annotation.slice.elts[0]).strip("'")
-            (default,) = Options.__annotations__[name := option.target.id].__metadata__
-            found[name] = Definition(annotation, default, inspect.cleandoc(text.value.value))
-    return found
+def _option(*described: Any, unless_given: Any = None, **how: Any) -> Any:
+    """Declare an :class:`Option` as a field. ``unless_given`` stands in for a default of None."""
+    option = Option(*described, **how)
+    return field(
+        default=unless_given if option.default is None else option.default,
+        metadata={"option": option},
+    )
 
 
-def _refusals(name: str, value: Any) -> Iterator[str]:
-    """Yield a message for each number in an argument that is not real, not finite, or absurd."""
-    largest = 1 / _SMALLEST if name in _WITHOUT_SCALE else _LARGEST
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _refusals(name, item)
-    elif isinstance(value, complex) or (
-        isinstance(value, int | float) and value != 0 and not _SMALLEST <= abs(value) <= largest
-    ):
-        yield (
-            f"--{name.replace('_', '-')} takes only finite real numbers, from {_SMALLEST:g} to "
-            f"{largest:g} in size; not {value}"
-        )
+_COUNTS = "int | Sequence[int] | None"
+_FIELDS = "Mapping | Sequence[str] | None"
 
 
-def shows_options(function: Callable[P, R]) -> Callable[P, R]:
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options that decide a result. Their order is part of the name of a job's checkpoint."""
+
+    source: str = _option(
+        "The files to build the model from: mmn, tb, npz, hr or amn. auto takes the best.",
+        choices=("auto", "mmn", "tb", "hr", "amn", "npz"),
+        default="auto",
+    )
+    positions: str | None = _option(
+        "The position matrix: equivariant, self-consistent, wannier90 or centres. The default is "
+        "the best that the source allows.",
+        choices=POSITIONS,
+    )
+    structure: str | PathLike[str] | None = _option(
+        "The cell and the atoms, in a file that ASE reads.", "FILE"
+    )
+    centres: str | PathLike[str] | None = _option(
+        "A file of the Wannier centres: x y z in Å, an .xyz file, or a .wout.", "FILE"
+    )
+    tie_tolerance: float = _option(
+        "Bonds that differ by less than this, in Å, share a matrix element as equally short.",
+        "Å",
+        requiring("from 0 to 0.5 Å", lambda x: 0 <= x <= 0.5),
+        default=TIE_TOLERANCE,
+    )
+    occupied: int | tuple[int, ...] | None = _option(
+        "The number of occupied bands, or one for each of two spin channels. The default is "
+        "inferred from the files.",
+        "N[,N]",
+        parse_occupied,
+        accepts=_COUNTS,
+    )
+    fermi: float | None = _option("An energy in the gap, in eV.", "E")
+    spin: str | None = _option(
+        "What a band holds: spinors, degenerate for both spins, or channel (also up or down) for "
+        "one. The default is inferred from the files.",
+        choices=("spinors", "degenerate", "channel", "up", "down"),
+    )
+    trial: Any = _option(
+        "The trial orbitals: auto, wannier:5-8, amn, amn:5-8, a trial file, or an earlier result.",
+        "SPEC",
+        accepts="str | PathLike[str] | Trial",
+        default="auto",
+    )
+    tol: float = _option(
+        "The tolerance of the integral, in radians. The default is 1e-4, or 2 % of a small θ.",
+        "T",
+        requiring("a positive number", lambda x: x > 0),
+        accepts="float | None",
+        unless_given=TOLERANCE,
+    )
+    mesh: Mesh | None = _option(
+        "The divisions of one uniform mesh through Γ, which then is not refined.",
+        "N [N N]",
+        parse_mesh,
+        accepts=_COUNTS,
+    )
+    max_points: int = _option(
+        "The most k-points that an adaptive integral may take.",
+        "N",
+        whole,
+        accepts="float",
+        default=10_000_000,
+    )
+    dimensions: int | None = _option(
+        "3 for a bulk crystal, 2 for a layer or a slab in vacuum, 1 for a chain, 0 for a molecule. "
+        "The default is inferred from the hoppings.",
+        "N",
+        requiring("3, 2, 1 or 0", lambda x: x in range(4)),
+    )
+    model_kind: str | None = _option(
+        "typed for a tight-binding model, which is exact, or ab-initio. The default is inferred "
+        "from the files.",
+        choices=("typed", "ab-initio"),
+    )
+    time_reversal: bool | None = _option(
+        "Whether the crystal has time reversal. By default that is tested.",
+        "yes|no",
+        requiring("True or False", lambda x: isinstance(x, bool)),
+    )
+    no_fields: bool = _option("Leave out the fields that a wt.in sets.", default=False)
+    symmetry_tolerance: float | None = _option(
+        "Take just those operations as symmetries whose misfit is below this, in meV. By default "
+        "the hoppings and the energies decide.",
+        "MEV",
+        requiring("an energy of 0 meV or more", lambda x: x >= 0),
+    )
+    symmetrise: bool = _option(
+        "Average H(R) and r(R) over the crystal's magnetic space group before anything else.",
+        default=False,
+    )
+    supercell: tuple[int, ...] | None = _option(
+        "Repeat the cell first: three whole numbers, or nine for the new vectors row by row. Atoms "
+        "and bands are then counted in the supercell.",
+        "A B C",
+        parse_supercell,
+        accepts="Sequence[int] | Sequence[Sequence[int]] | None",
+    )
+    exchange: tuple[Field, ...] = _option(
+        "Add M·σ, as WHERE=M in eV. M is three Cartesian components, or one for z or a film's "
+        "normal. WHERE is an element, atom numbers, all, or for a film top or bottom.",
+        "WHERE=M",
+        parse_fields,
+        accepts=_FIELDS,
+        unless_given=(),
+    )
+    potential: tuple[Field, ...] = _option(
+        "Add an on-site energy, as WHERE=V in eV.",
+        "WHERE=V",
+        parse_fields,
+        accepts=_FIELDS,
+        unless_given=(),
+    )
+    electric_field: float | None = _option(
+        "Add the energy eEz about the middle of a film, with E in V/Å.",
+        "E",
+        parse_electric_field,
+        accepts="float | str | None",
+    )
+    spin_order: str | None = _option(
+        "How the functions pair up: interleaved for up, down, up, down, or blocks for all up and "
+        "then all down. By default the files and the hoppings must show it.",
+        choices=("interleaved", "blocks"),
+    )
+    layers: tuple[int, ...] | None = _option(
+        "Cut a film of this thickness, in the pieces between cuts like the chosen one.",
+        "N",
+        parse_counts,
+        accepts=_COUNTS,
+    )
+    cells: tuple[int, ...] | None = _option(
+        "Cut a film of this thickness, in periods of the crystal.",
+        "N",
+        parse_counts,
+        accepts=_COUNTS,
+    )
+    miller: tuple[int, ...] | None = _option(
+        "The plane of a film, in the run's lattice vectors. The default has the weakest bonds.",
+        "H K L",
+        parse_miller,
+        accepts="Sequence[int] | None",
+    )
+    cut: float | None = _option(
+        "The height of a film's bottom surface along the normal, in Å. The default is the weakest "
+        "place.",
+        "Å",
+    )
+    tol_is_default: bool = True
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> Settings:
+        """Check the options that were given, and keep those that decide a result."""
+        given = {name: _checked(name, x) for name, x in options.items() if x is not None}
+        if "layers" in given and "cells" in given:
+            raise InputError("--layers and --cells both give the thickness; use only one")
+        own = {x.name: given[x.name] for x in fields(cls) if x.name in given}
+        return cls(**own, tol_is_default="tol" not in given)
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return self.exchange + self.potential
+
+    @property
+    def needs_a_film(self) -> bool:
+        """Say whether a field is given that only a film can have."""
+        return self.electric_field is not None or any(x.is_on_a_face for x in self.fields)
+
+    @property
+    def has_a_cut(self) -> bool:
+        """Say whether the thickness, the plane or the cut of a film is given."""
+        return any(getattr(self, name) is not None for name in CUT_OPTIONS)
+
+    def without(self, *names: str) -> Settings:
+        """Return the settings with these options back at their defaults."""
+        return replace(self, **{name: getattr(Settings, name) for name in names})
+
+    def without_changes(self) -> Settings:
+        """Return the settings for a model that is taken as it is."""
+        changes = "symmetrise", "supercell", "exchange", "potential", "electric_field"
+        return self.without(*changes, *CUT_OPTIONS)
+
+    def describe(self) -> dict[str, Any]:
+        """Return plain values to store. From ``dimensions`` on, only what was given is listed."""
+        names = [name for name in OPTIONS if name in vars(self)]
+        first = names.index("dimensions")
+        given = [name for name in names[first:] if getattr(self, name) != getattr(Settings, name)]
+        named = self if isinstance(self.trial, str | PathLike) else replace(self, trial="given")
+        return {name: _plain(getattr(named, name)) for name in names[:first] + given}
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobOptions:
+    """The options that say how the work is done, and leave the result as it is."""
+
+    threads: int | None = _option(
+        "The number of threads. The default is all allowed cores, shared among the MPI ranks.",
+        "N",
+        whole,
+    )
+    comm: Any = _option(
+        "An mpi4py communicator. Every rank calls, rank 0's arguments count, and all get the "
+        "result or the error."
+    )
+    checkpoint: Any = _option(
+        "A file to resume from and to save to. It is kept, so that later calls can use its stages. "
+        "If another job owns that name, a file beside it is written.",
+        accepts="str | PathLike[str] | None",
+    )
+    checkpoint_interval: float = _option(
+        "The least time between checkpoints, in seconds.",
+        "S",
+        requiring("a time of 0 s or more", lambda x: x >= 0),
+        default=CHECKPOINT_INTERVAL,
+    )
+    fresh: bool = _option("Use no work that earlier jobs have stored.", default=False)
+    progress: Progress | None = _option(
+        "A function that is called with a label, the tasks done and the tasks in all."
+    )
+
+
+OPTIONS: dict[str, Option] = {
+    x.name: option._replace(accepts=option.accepts or x.type)
+    for x in (*fields(Settings), *fields(JobOptions))
+    if (option := x.metadata.get("option"))
+}
+
+
+def _checked(name: str, value: Any) -> Any:
+    option = OPTIONS[name]
+    if option.choices:
+        require_choice(name, value, option.choices)
+    return option.check(name, value) if option.check else value
+
+
+def _plain(setting: Any) -> Any:
+    if isinstance(setting, Field | PathLike):
+        return str(setting)
+    if isinstance(setting, tuple):
+        return list(map(_plain, setting))
+    return setting.item() if hasattr(setting, "item") else setting
+
+
+def shows_options(function: Callable[P, R], names: Sequence[str] = (*OPTIONS,)) -> Callable[P, R]:
     """Spell out ``**options`` in a function's signature and docstring, and refuse unknown ones.
 
     Any argument that holds an absurd number is refused too.
     """
     signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
-    group = FileOptions if "FileOptions" in str(rest.annotation) else Options
-    shared = {name: x for name, x in definitions().items() if name in group.__annotations__}
-    own += [
-        inspect.Parameter(name, rest.KEYWORD_ONLY, default=x.default, annotation=x.annotation)
-        for name, x in shared.items()
-    ]
-    signature = signature.replace(parameters=own)
+    *parameters, _ = signature.parameters.values()
+    lines = [inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "----------------"]
+    for name in names:
+        meaning, *_, accepts, default = OPTIONS[name]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, keyword, default=default, annotation=accepts))
+        lines.append(f"{name} : {accepts}, default {default!r}")
+        lines.append(fill(meaning, 92, initial_indent="    ", subsequent_indent="    "))
+    signature = signature.replace(parameters=parameters)
 
     @wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
         given = signature.bind(*arguments, **keywords).arguments
-        refusals = [text for name, value in given.items() for text in _refusals(name, value)][:1]
+        refusals = [text for argument in given.items() for text in absurd_numbers(*argument)][:1]
         if (comm := given.get("comm")) is not None:  # the arguments of rank 0 count for all
             refusals = comm.bcast(refusals)
         if refusals:
             raise InputError(refusals[0])
         return function(*arguments, **keywords)
 
-    lines = [
-        f"{name} : {x.annotation}, default {x.default!r}\n{indent(x.meaning, '    ')}"
-        for name, x in shared.items()
-    ]
-    heading = ["", "Other Parameters", "----------------"]
-    checked.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), *heading, *lines])
+    checked.__doc__ = "\n".join(lines)
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
+
+
+def shows_file_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Do as :func:`shows_options` does, with only the options that say how files become a model."""
+    return shows_options(function, FILE_OPTIONS)

@@ -12,8 +12,8 @@ import pytest
 from support import EXAMPLES, PROGRAM, TB_FILES, save_model
 
 import w90conn
-from w90conn.cli.main import cli as commands
-from w90conn.cli.options import Numbers
+from w90conn.cli.commands import Numbers
+from w90conn.cli.commands import cli as commands
 
 KEYS = {
     "theta",
@@ -40,6 +40,7 @@ def test_the_report_fits_one_screen_and_says_what_matters(cli, fkm):
     assert len(outcome.out.splitlines()) <= 24
     for words in (
         "fkm_half_pi_tb.dat",
+        "tight-binding model",
         "2 bands",
         "eV direct",
         "σ_min",
@@ -49,6 +50,7 @@ def test_the_report_fits_one_screen_and_says_what_matters(cli, fkm):
         "not of the ab initio model",
     ):
         assert words in outcome.out
+    assert "Wannier90" not in outcome.out
     assert "warning" not in outcome.err
     assert sorted(os.listdir()) == ["fkm_half_pi.w90conn.h5", "fkm_half_pi_tb.dat"]
 
@@ -138,6 +140,24 @@ def test_no_option_takes_an_absurd_number(cli, fkm, value):
 def test_nor_does_the_library(options):
     with pytest.raises(w90conn.InputError, match="finite real numbers"):
         w90conn.compute_bands(w90conn.fu_kane_mele(1.0), surface=True, **options)
+
+
+@pytest.mark.parametrize("name", sorted(set(commands.commands) - {"converge", "plot"}))
+def test_every_command_of_one_model_checks_the_cut_of_a_film(cli, fkm, name):
+    field = ["--exchange", "all=x", "--parameter", 0, 1] * (name == "sweep")
+    for words, message in (
+        (["--cells", 0], "--cells must be a positive whole number"),
+        (["--layers", 2, "--cells", 2], "use only one"),
+        (["--cells", 2, "--cut", 0.5, "--miller", 0, 0, 0], "not all zero"),
+        (["--cells", 2, "--electric-field", "strong"], "one number in V/Å"),
+    ):
+        outcome = cli(name, fkm, *words, *field)
+        assert (outcome.status, message in outcome.err) == (2, True), outcome.err
+
+
+def test_a_series_of_structures_is_not_cut():
+    with pytest.raises(w90conn.InputError, match="--cells"):
+        w90conn.compute_sweep([w90conn.fu_kane_mele(beta) for beta in (0, 1)], cells=2)
 
 
 def test_an_undefined_theta_gives_status_3_and_no_number(cli):

@@ -15,8 +15,9 @@ from w90conn import InputError, formats
 from w90conn.cores import using_cores
 from w90conn.formats import mmn, text
 from w90conn.model import series
+from w90conn.options import Settings
 from w90conn.runs import reopen
-from w90conn.runs.load import LoadOptions, load_run
+from w90conn.runs.load import load_run
 from w90conn.runs.reopen import RunFiles
 
 
@@ -100,7 +101,7 @@ def test_a_large_run_gives_up_its_overlaps_and_reads_them_again_if_need_be(monke
     thrifty = w90conn.compute_theta(seed, **options)
     assert thrifty.theta == pytest.approx(plain.theta, abs=1e-6)
     assert (thrifty.wannier_gauge, thrifty.warnings) == (plain.wannier_gauge, plain.warnings)
-    files = RunFiles(run := load_run(seed, LoadOptions()), 1e-3)
+    files = RunFiles(run := load_run(seed, Settings()), 1e-3)
     assert files.let_go_of_mesh_data().mesh_data is None
     np.testing.assert_array_equal(
         files.mesh_data.overlaps.matrices, run.mesh_data.overlaps.matrices

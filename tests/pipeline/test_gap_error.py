@@ -13,9 +13,9 @@ import w90conn
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.notes import hold_warnings
+from w90conn.options import Settings
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.units import wrap
 
 ONES = np.ones(3)

@@ -13,7 +13,7 @@ from support import EXAMPLES, PATH, ROOT, needs
 
 import w90conn
 from w90conn import formats
-from w90conn.cli.main import cli
+from w90conn.cli.commands import cli
 
 PAGES = [ROOT / "README.md", EXAMPLES / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e[+-]?\d+)?")

@@ -10,18 +10,29 @@ import numpy as np
 import pytest
 
 import w90conn
-from w90conn.options import Options, definitions
+from w90conn.options import OPTIONS, Settings
 
 
 def test_help_shows_every_option_with_its_type_default_and_meaning(cli):
     text = pydoc.render_doc(w90conn.compute_theta, renderer=pydoc.plaintext)
-    assert set(definitions()) == set(Options.__annotations__)
     assert "**options" not in text
-    for name, (annotation, default, meaning) in definitions().items():
-        assert f"{name} : {annotation}, default {default!r}" in text
-        assert meaning.splitlines()[0] in text
-        assert inspect.signature(w90conn.compute_film).parameters[name].default == default
-    assert definitions()["fermi"].meaning in cli("theta", "--help").out
+    for name, option in OPTIONS.items():
+        assert f"{name} : {option.accepts}, default {option.default!r}" in text
+        assert option.meaning in " ".join(text.split())
+        assert inspect.signature(w90conn.compute_film).parameters[name].default == option.default
+    assert OPTIONS["fermi"].meaning in cli("theta", "--help").out
+
+
+def test_settings_are_stored_in_a_fixed_order_and_the_rarer_ones_only_if_given():
+    usual = {"source": "auto", "positions": None, "structure": None, "centres": None}
+    usual |= {"tie_tolerance": 1e-3, "occupied": None, "fermi": None, "spin": None}
+    usual |= {"trial": "auto", "tol": 1e-4, "mesh": None, "max_points": 10**7}
+    assert repr(Settings().describe()) == repr(usual)
+    given = {"miller": np.array([0.0, 0, 1]), "cells": 3, "exchange": {"top": 0.1}, "potential": []}
+    stored = Settings.from_options(given | {"threads": 2, "no_fields": False}).describe()
+    assert repr(stored) == repr(
+        usual | {"exchange": ["top=0.1"], "cells": [3], "miller": [0, 0, 1]}
+    )
 
 
 def test_an_unknown_option_is_refused():

@@ -15,7 +15,8 @@ from w90conn.arrays import dagger, product_points
 from w90conn.formats import read_amn, read_spn
 from w90conn.model.builtin import PAULI
 from w90conn.model.changes.pairing import sigma_of_pairs
-from w90conn.runs.load import LoadOptions, load_run
+from w90conn.options import Settings
+from w90conn.runs.load import load_run
 from w90conn.runs.sigma import find_sigma
 
 KPOINTS = np.random.default_rng(0).random((5, 3))
@@ -107,13 +108,13 @@ def test_a_stated_order_settles_doubt_but_cannot_overrule_the_model(caplog):
 
 @pytest.mark.parametrize("subject", [fu_kane_mele(np.pi), EXAMPLES / "insb_ti", CASES / "wt_vasp6"])
 def test_known_models_need_no_flag(subject):
-    run = load_run(subject, LoadOptions())
+    run = load_run(subject, Settings())
     assert_is(find_sigma(run), paulis(run.model))
 
 
 def test_a_run_without_spinors_is_refused():
     with pytest.raises(InputError, match="not spinors"):
-        find_sigma(load_run(EXAMPLES / "gaas_val", LoadOptions()))
+        find_sigma(load_run(EXAMPLES / "gaas_val", Settings()))
 
 
 def write_spn(path, matrices, byte_order=None):
@@ -145,7 +146,7 @@ def test_spn_gives_sigma_for_mixed_spins_and_moved_functions(name, byte_order):
     matrix = np.eye(6, dtype=complex)
     matrix[2:, 2:] = np.linalg.qr(np.random.default_rng(6).normal(size=(4, 4, 2)) @ (1, 1j))[0]
     write_spn(name, write_run(matrix), byte_order)
-    run, cells = load_run("x", LoadOptions()), np.random.default_rng(7).integers(-1, 2, (6, 3))
+    run, cells = load_run("x", Settings()), np.random.default_rng(7).integers(-1, 2, (6, 3))
     expected = dagger(matrix) @ paulis(run.model) @ matrix
     assert find_sigma(run).source == name
     assert_is(find_sigma(run), expected)
@@ -162,7 +163,7 @@ def test_a_foreign_or_damaged_spn_is_refused():
     ):
         write_spn("x.spn", wrong, "<")
         with pytest.raises(InputError, match=words):
-            find_sigma(load_run("x", LoadOptions()))
+            find_sigma(load_run("x", Settings()))
     Path("x.spn").write_bytes(Path("x.spn").read_bytes()[:-30])
     with pytest.raises(InputError, match=r"x\.spn, record 66: the file ends"):
         read_spn("x.spn")
@@ -176,7 +177,7 @@ def test_the_spins_of_the_projections_are_obeyed():
     def sigma_with(*spins):
         lines = "".join(f"f=0,0,0:s{x}\nf=.5,.5,.5:pz;px{x}\n" for x in spins)
         Path("x.win").write_text(win.replace("random\n", lines))
-        return find_sigma(load_run("x", LoadOptions()))
+        return find_sigma(load_run("x", Settings()))
 
     assert_is(sigma_with("(d)", "(u)[0,0,1]"), matrix.T @ np.kron(np.eye(3), PAULI) @ matrix)
     with pytest.raises(InputError, match=r"spin axis \[1,0,0\]"):
@@ -186,4 +187,4 @@ def test_the_spins_of_the_projections_are_obeyed():
     Path("x.win").write_text(win)
     set_keywords("x", auto_projections=True)
     with pytest.raises(InputError, match="no known spin"):
-        find_sigma(load_run("x", LoadOptions()))
+        find_sigma(load_run("x", Settings()))

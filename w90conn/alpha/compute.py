@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import fields, replace
 from functools import partial
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,10 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.geometry.response import kubo_density
 from w90conn.model.lattice import integer_inverse
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.kind import TYPED
 from w90conn.runs.load import Subject
@@ -68,7 +67,7 @@ class AlphaResult(CertifiedResult):
 
 
 @shows_options
-def compute_alpha(subject: Subject, **options: Unpack[Options]) -> AlphaResult:
+def compute_alpha(subject: Subject, **options: Any) -> AlphaResult:
     """Compute the orbital magnetoelectric tensor of a run or a :class:`Model`, at fixed ions.
 
     It is θ δ_ij/4π² plus the local and the itinerant Kubo part, in units of e²/ħ. ``tol`` keeps

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +25,14 @@ from w90conn.films.states import (
 from w90conn.formats.win import PathSegment
 from w90conn.model.paths import sample_path, special_segments
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CUT_OPTIONS, Settings, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.paths import chosen_segments, energy_scale
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, whole
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
+from w90conn.spelling import whole
 
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS = 20000
@@ -75,14 +75,10 @@ def compute_bands(
     *,
     path: str | None = None,
     path_points: int = 200,
-    layers: int | Sequence[int] | None = None,
-    cells: int | Sequence[int] | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     surface: bool = False,
     window: Sequence[float] | None = None,
     broadening: float | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> BandsResult:
     """Compute the bands of a crystal or a film, or the spectral function of a surface.
 
@@ -107,7 +103,7 @@ def compute_bands(
         ``path_energies`` in eV, and for a film ``path_heights`` in Å. A surface has
         ``spectral_function`` and ``surface_states`` in their place.
     """
-    chosen = Cut(layers, cells, miller, cut)
+    chosen = Cut(*map(options.get, CUT_OPTIONS))
 
     def work(driver: Driver, settings: Settings) -> BandsResult:
         _check(chosen, path_points, surface, window, broadening)

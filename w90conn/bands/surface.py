@@ -13,8 +13,8 @@ from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
 from w90conn.films.cut import Films
 from w90conn.films.states import bands_along_normal
-from w90conn.model.changes.spelling import FACES
 from w90conn.model.paths import KPath
+from w90conn.spelling import FACES
 
 NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path

@@ -23,6 +23,11 @@ _SYMBOLS = {
 }  # fmt: skip
 
 
+def say(message: str) -> None:
+    """Write one line to standard error, under the program's name."""
+    print(f"w90conn: {message}", file=sys.stderr, flush=True)
+
+
 def spell(character: str, before: str = " ") -> str:
     """Write a character in ASCII. One that has no spelling is given by its code, as ``\\u4e2d``."""
     if character.isascii() or character in _SYMBOLS:
@@ -96,7 +101,7 @@ class Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self._close_bar()
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(f"w90conn: {prefix}{record.getMessage()}", file=sys.stderr, flush=True)
+        say(prefix + record.getMessage())
 
     def progress(self, label: str, done: int, total: int) -> None:
         now = time.monotonic()
@@ -119,15 +124,11 @@ class Console(logging.Handler):
             self.first_sign.cancel()
             left = (now - self.step_began) * (total - done) / (done - self.step_first)
             elapsed = now - self.began
-            print(
-                f"w90conn: [{elapsed:.0f} s] {label}: {100 * done // total}%, {left:.0f} s left",
-                file=sys.stderr,
-                flush=True,
-            )
+            say(f"[{elapsed:.0f} s] {label}: {100 * done // total}%, {left:.0f} s left")
             self.next_line = now + min(300, max(_LINE_INTERVAL, elapsed / 10))
 
     def _name_the_step(self) -> None:
-        print(f"w90conn: [1 s] {self.step[0] or 'starting'}", file=sys.stderr, flush=True)
+        say(f"[1 s] {self.step[0] or 'starting'}")
 
     def _close_bar(self) -> None:
         if self.bar is not None:

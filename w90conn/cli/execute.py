@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import glob
 import json
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from w90conn import api
-from w90conn.cli.console import Console
-from w90conn.cli.reports import report
+from w90conn.cli import band_reports, response_reports  # noqa: F401  (they register)
+from w90conn.cli.console import Console, say
+from w90conn.cli.report import report
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.seed import EARLIER, find_seed, split_suffix
@@ -24,22 +24,12 @@ from w90conn.results.outputs import check_output
 NOT_CONVERGED = 4
 
 
-def result_name(seed: str, command: str) -> str:
-    """Name the result's file. Each command has its own, so that none overwrites another's."""
-    return find_seed(seed).name + (
-        ".w90conn.h5" if command == "theta" else f".w90conn.{command}.h5"
-    )
-
-
-def execute(
-    task: Callable[..., api.Result],
-    options: dict[str, Any],
-    default_output: str | None,
-    seednames: Sequence[str],
-) -> int:
-    """Run ``task(**options)``, less the options about output."""
+def execute(function: str, command: str, seeds: str | list[str], options: dict[str, Any]) -> int:
+    """Call a public function with the options, less those about output; return the exit status."""
     as_json, plot, quiet = (options.pop(name) for name in ("as_json", "plot", "quiet"))
-    output = options.pop("output") or default_output
+    seednames = [find_seed(x).name for x in ([seeds] if isinstance(seeds, str) else seeds)]
+    usual = _result_name(seednames[0], command)
+    output = options.pop("output") or (None if command == "info" else usual)
     if plot:
         require_matplotlib()
     checkpoint = Checkpoint(None)
@@ -49,15 +39,16 @@ def execute(
         checkpoint = Checkpoint(
             Path(f"{output}.checkpoint"), options["checkpoint_interval"], earlier
         )
+    task: Callable[..., api.Result] = getattr(api, function)
     try:
         with Console(quiet=quiet) as console:
-            result = task(**options, checkpoint=checkpoint, progress=console.progress)
+            result = task(seeds, **options, checkpoint=checkpoint, progress=console.progress)
     except UndefinedError as refusal:
         if refusal.picture and output:
             # The refusal matters more than its picture.
             with suppress(InputError), Console(quiet=quiet, shows_steps=False):
                 drawn = refusal.details["written"] = save_figures(refusal.picture, output)
-                print(f"w90conn: the film's states are in {', '.join(drawn)}", file=sys.stderr)
+                say(f"the film's states are in {', '.join(drawn)}")
         raise
 
     # A mesh was asked for as it is, so it misses a tolerance only if one was given.
@@ -71,8 +62,7 @@ def execute(
                 save_result(result, output, checkpoint)
                 written.append(output)
             if plot:
-                name = output or result_name(result.seedname, result.command)
-                written += save_figures(result, name)
+                written += save_figures(result, output or usual)
     except InputError as error:  # the numbers are still printed
         trouble = error
         result = replace(result, warnings=(*result.warnings, str(error)))
@@ -85,17 +75,18 @@ def execute(
     else:
         print(report(result, written, failed))
     if trouble:
-        print(f"w90conn: error [{trouble.code}]: {trouble}", file=sys.stderr)
+        say(f"error [{trouble.code}]: {trouble}")
         return trouble.exit_status
     if failed:
         on_a_mesh = options.get("mesh") or options.get("method") == "finite-difference"
         advice = "use a finer --mesh" if on_a_mesh else "raise --max-points or --tol"
-        print(
-            "w90conn: warning: the tolerance was not reached; this is the best estimate "
-            f"({advice})",
-            file=sys.stderr,
-        )
+        say(f"warning: the tolerance was not reached; this is the best estimate ({advice})")
     return NOT_CONVERGED if failed else 0
+
+
+def _result_name(seedname: str, command: str) -> str:
+    """Name the result's file. Each command has its own, so that none overwrites another's."""
+    return f"{seedname}.w90conn.h5" if command == "theta" else f"{seedname}.w90conn.{command}.h5"
 
 
 def _earlier_work(seedname: str) -> list[Path]:
@@ -107,9 +98,10 @@ def _earlier_work(seedname: str) -> list[Path]:
 
 def export_names(seed: str, output: str | None, functions: str) -> tuple[str, str]:
     """Name the ``_tb.dat`` and the result file. ``-o`` names the first unless it ends in .h5."""
-    default = f"{find_seed(seed).name}_{functions}_tb.dat"
+    seedname = find_seed(seed).name
+    default = f"{seedname}_{functions}_tb.dat"
     if output is None or output.endswith(".h5"):
-        return default, output or result_name(seed, "export")
+        return default, output or _result_name(seedname, "export")
     if Path(output).is_dir():
         output = str(Path(output, Path(default).name))
     elif not (output.endswith(".dat") or split_suffix(output)):

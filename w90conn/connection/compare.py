@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from w90conn.connection.differences import (
     exact_position,
     position_by_differences,
 )
-from w90conn.defaults import COMPARE_MESHES
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
@@ -21,15 +20,15 @@ from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_i
 from w90conn.model.model import centres_of
 from w90conn.model.places import shell_sites
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import COMPARE_MESHES, Settings, shows_options
 from w90conn.pipeline.evidence import certificate
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, parse_mesh
 from w90conn.polarization.centres import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
+from w90conn.spelling import parse_mesh
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.gauge.certificate import BadGauge
@@ -98,7 +97,7 @@ def compare(
     *,
     meshes: Sequence[int] = COMPARE_MESHES,
     against: PathName | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> CompareResult:
     """Compare centres, ⟨0m|r|Rn⟩ and θ from the exact connection with finite differences.
 
@@ -119,7 +118,7 @@ def compare(
     """
 
     def work(driver: Driver, settings: Settings) -> CompareResult:
-        sizes = sorted({parse_mesh(n)[0] for n in meshes})
+        sizes = sorted({parse_mesh("meshes", n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
         # A given mesh is that of the differences. The exact values are always converged.

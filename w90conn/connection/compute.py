@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from os import PathLike
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from w90conn import defaults
 from w90conn.arrays import Array, format_vector, mesh_axes, product_points
 from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
 from w90conn.connection.differences import connection_by_differences
@@ -17,15 +16,15 @@ from w90conn.formats.kpoints import read_kpoints
 from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CONNECTION_METHODS, Settings, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.paths import chosen_segments
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
+from w90conn.spelling import require_choice
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
 
@@ -70,7 +69,7 @@ def compute_connection(
     path_points: int = 200,
     method: str = "exact",
     ingredients: bool = False,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> ConnectionResult:
     """Compute the Berry connection and curvature of the occupied bands in the projection gauge.
 
@@ -102,7 +101,7 @@ def compute_connection(
     """
 
     def work(driver: Driver, settings: Settings) -> ConnectionResult:
-        require_choice("method", method, defaults.CONNECTION_METHODS)
+        require_choice("method", method, CONNECTION_METHODS)
         if sum(choice is not None for choice in (kpoints, path, settings.mesh)) > 1:
             raise InputError("give only one of --kpoints, --path and --mesh")
         if method != "exact" and not settings.mesh:

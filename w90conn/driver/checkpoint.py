@@ -20,13 +20,13 @@ from pathlib import Path
 import h5py
 
 from w90conn import __version__
-from w90conn.defaults import CHECKPOINT_INTERVAL
 from w90conn.driver.records import Entry
 from w90conn.errors import InputError
 from w90conn.formats.atomic import atomic_path
 from w90conn.formats.hdf5 import kind_of_file, open_hdf5, write_hdf5
 from w90conn.model.model import Trial
 from w90conn.notes import log
+from w90conn.options import CHECKPOINT_INTERVAL
 
 FORMAT, FORMAT_VERSION = "w90conn checkpoint", 3
 STAGES = "stages"  # the group that holds the entries, in a checkpoint and in a result

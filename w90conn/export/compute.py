@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,11 @@ from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CUT_OPTIONS, Settings, shows_options
 from w90conn.pipeline.evidence import certificate, provenance
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import CertifiedResult, Result, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
 from w90conn.runs.facts.kind import AB_INITIO
@@ -41,6 +39,7 @@ from w90conn.runs.files.terms import (
 )
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
+from w90conn.spelling import require_choice
 
 
 @record
@@ -69,11 +68,7 @@ def export_tb(
     path: PathName,
     *,
     functions: str | None = None,
-    layers: int | None = None,
-    cells: int | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> ExportResult:
     """Write a model in Wannier90's ``_tb.dat`` layout, with H(R) in eV and r(R) in Å.
 
@@ -98,7 +93,7 @@ def export_tb(
         The file's name; and for the occupied functions the mesh, and ``theta_shift``: how far their
         θ is from the model's, in radians.
     """
-    film = Cut(layers, cells, miller, cut)
+    film = Cut(*map(options.get, CUT_OPTIONS))
     chosen = functions or ("all" if film.is_given or options.get("symmetrise") else "occupied")
 
     def work(driver: Driver, settings: Settings) -> ExportResult:

@@ -16,8 +16,8 @@ from w90conn.model.images import nearest_images
 from w90conn.model.lattice import cartesian, integer_inverse
 from w90conn.model.model import Model, Trial, centres_of, home_index
 from w90conn.model.places import shell_sites
+from w90conn.options import Settings
 from w90conn.pipeline.problem import Gauged, Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity

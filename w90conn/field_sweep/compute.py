@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,15 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
 from w90conn.films.cut import Cut, Films
 from w90conn.films.faces import crystal_chern_numbers, mixing_of_faces, require_insulator
-from w90conn.model.changes.spelling import as_texts
 from w90conn.notes import hold_warnings, warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CUT_OPTIONS, Settings, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run
+from w90conn.spelling import as_texts
 from w90conn.theta.compute import solve_theta
 from w90conn.units import wrap
 from w90conn.zone.bands.chern import user_chern_numbers
@@ -77,12 +76,8 @@ def compute_field_sweep(
     subject: Subject,
     *,
     parameter: Sequence[float],
-    layers: int | None = None,
-    cells: int | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     model_error: bool = True,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> FieldSweepResult:
     """Scan the strength of a field, and go on past the places where the gap closes.
 
@@ -96,7 +91,7 @@ def compute_field_sweep(
     layers, cells, miller, cut
         Give the Chern number of this film, as :func:`compute_film` cuts it, in place of θ.
     """
-    film, values = Cut(layers, cells, miller, cut), _checked(parameter)
+    film, values = Cut(*map(options.get, CUT_OPTIONS)), _checked(parameter)
     given: dict[str, Any] = dict(options)
     texts = {name: as_texts(given[name]) for name in _FIELDS if given.get(name) is not None}
     scanned = [
@@ -116,7 +111,7 @@ def compute_field_sweep(
         return given | own | {name: own[name][0] for name in own.keys() & {"electric_field"}}
 
     def work(driver: Driver, settings: Settings) -> FieldSweepResult:
-        run, rows = load_run(subject, settings.for_loading, driver.progress), list[_Row]()
+        run, rows = load_run(subject, settings, driver.progress), list[_Row]()
         every = [Settings.from_options(options_at(x)) for x in values]
         is_film = film.is_given or settings.needs_a_film
         films = None

@@ -12,9 +12,10 @@ from w90conn.filling.electrons import electron_counts
 from w90conn.model.model import Model
 from w90conn.model.series import Series
 from w90conn.notes import hold_warnings
+from w90conn.options import Settings
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import ONE_CHANNEL, SPINORS, UNKNOWN
-from w90conn.runs.load import LoadOptions, load_run
+from w90conn.runs.load import load_run
 from w90conn.runs.run import Level, Run
 from w90conn.zone.bands.gaps import BandRanges
 from w90conn.zone.bands.spectrum import Spectrum
@@ -76,7 +77,7 @@ def _filled_bands(run: Run, bands: BandRanges, *, alone: bool) -> frozenset[floa
 def _sibling_model(run: Run) -> Model | None:
     try:
         with hold_warnings():
-            return load_run(run.sibling, LoadOptions()).model if run.sibling else None
+            return load_run(run.sibling, Settings()).model if run.sibling else None
     except InputError:
         return None
 

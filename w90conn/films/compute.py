@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +22,10 @@ from w90conn.films.states import (
     showing_both_edges,
 )
 from w90conn.model.paths import sample_path
-from w90conn.options import Options, shows_options
+from w90conn.options import CUT_OPTIONS, Settings, shows_options
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.paths import energy_scale
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.runs.load import Subject
 
 # A film that was refused before it had a thickness is drawn with about this many functions.
@@ -39,12 +37,8 @@ _PATH_POINTS = 200
 def compute_film(
     subject: Subject,
     *,
-    layers: int | Sequence[int] | None = None,
-    cells: int | Sequence[int] | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     bands: bool = False,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> FilmResult:
     """Compute the Chern markers of a film that is cut from a crystal, or of a slab in vacuum.
 
@@ -77,7 +71,7 @@ def compute_film(
     """
     if np.size(mesh := np.asarray(options.get("mesh"))) == 2:
         options["mesh"] = [*mesh.tolist(), 1]
-    chosen = Cut(layers, cells, miller, cut)
+    chosen = Cut(*map(options.get, CUT_OPTIONS))
 
     def work(driver: Driver, settings: Settings) -> FilmResult:
         problem, films = Problem.load_for_positions(driver, settings, subject), None

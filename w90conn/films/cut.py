@@ -22,10 +22,10 @@ from w90conn.model.vacuum import SHAPES, without_vacuum_images
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import whole
 from w90conn.results.base import Result
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_smooth
+from w90conn.spelling import whole
 from w90conn.symmetry.group.decide import SAME_AXES
 from w90conn.zone.bands.spectrum import Spectrum
 

@@ -14,9 +14,9 @@ import numpy as np
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, eigh, format_vector, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import Readings
-from w90conn.model.changes.spelling import FACES
 from w90conn.model.fields import SearchFields
 from w90conn.pipeline.problem import Problem
+from w90conn.spelling import FACES
 
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
 _STARTS = 4  # of the search for a face's smallest gap

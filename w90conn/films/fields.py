@@ -14,11 +14,11 @@ from w90conn.films.stack import Stack
 from w90conn.formats.wt_fields import ElectricField
 from w90conn.model.changes.atoms import places_of_atoms
 from w90conn.model.changes.record import Changes, describe
-from w90conn.model.changes.spelling import Field
 from w90conn.model.changes.terms import Terms
 from w90conn.model.model import Model
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.changes import changes_of
+from w90conn.spelling import Field
 
 _PLACES = {1: "bottom", 2: "top", 3: "all"}  # of WannierTools' Add_surf_zeeman_field
 

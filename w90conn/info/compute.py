@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from w90conn.formats.text import PathName
 from w90conn.info.symmetry import Breaking, symmetry_breaking
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.options import FileOptions, Options, shows_options
+from w90conn.options import Settings, shows_file_options, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_without_files
 from w90conn.zone.bands.gaps import BandRanges
@@ -43,7 +42,7 @@ class InfoResult(BandsOnPath, Breaking, Result):
 
 
 @shows_options
-def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
+def describe(subject: Subject, **options: Any) -> InfoResult:
     """Describe what the files of a run hold, without computing θ.
 
     Returns
@@ -80,8 +79,8 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
     return run_task(work, options, [subject])
 
 
-@shows_options
-def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
+@shows_file_options
+def load_model(seedname: PathName, **options: Any) -> Model:
     """Load the interpolated model of a Wannier90 run, read and checked as the commands do it.
 
     Returns
@@ -95,4 +94,4 @@ def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     InputError
         A file is missing or damaged, or two files contradict each other.
     """
-    return load_without_files(seedname, Settings.from_options(options).for_loading)
+    return load_without_files(seedname, Settings.from_options(options))

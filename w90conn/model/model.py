@@ -119,7 +119,7 @@ class Model:
 
     def _with_field(self, kind: str, where: Any, value: Any, spin_order: str | None) -> Model:
         from w90conn.model.changes.record import Changes
-        from w90conn.model.changes.spelling import parse_fields
+        from w90conn.spelling import parse_fields
 
         (own,) = parse_fields(kind, {tuple(np.ravel(where).tolist()): value})
         changes = Changes.of(self)

@@ -22,8 +22,8 @@ from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, plain_model
 from w90conn.model.vacuum import Extent, find_extent, without_vacuum_images
 from w90conn.notes import hold_warnings, warn
+from w90conn.options import Settings
 from w90conn.pipeline.asymmetry import best_reversing, judged, measure_asymmetry, split_by
-from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import averaged_over, group_of, require_group
 from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.smoothness import Smoothness
@@ -80,7 +80,7 @@ class Crystal:
 
     @classmethod
     def load(cls, driver: Driver, settings: Settings, subject: Subject) -> Self:
-        return cls(driver, settings, load_run(subject, settings.for_loading, driver.progress))
+        return cls(driver, settings, load_run(subject, settings, driver.progress))
 
     @classmethod
     def load_for_positions(cls, driver: Driver, settings: Settings, subject: Subject) -> Self:

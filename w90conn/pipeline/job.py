@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from w90conn import defaults
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.keys import digest
@@ -16,8 +15,7 @@ from w90conn.errors import InputError
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial, plain_model
 from w90conn.notes import collect_warnings
-from w90conn.options import Options
-from w90conn.pipeline.settings import Settings
+from w90conn.options import CHECKPOINT_INTERVAL, CUT_OPTIONS, Settings
 from w90conn.results.base import Result
 from w90conn.runs.load import Subject
 
@@ -26,7 +24,7 @@ R = TypeVar("R", bound=Result)
 
 def run_task(
     work: Callable[[Driver, Settings], R],
-    options: Options,
+    options: Mapping[str, Any],
     subjects: Sequence[Subject],
     *arguments: object,
     cuts_films: bool = False,
@@ -44,7 +42,11 @@ def run_task(
                 "top, bottom and --electric-field are for films; use 'w90conn film', or give "
                 "--layers or --cells to a command that takes them"
             )
-        interval = options.get("checkpoint_interval", defaults.CHECKPOINT_INTERVAL)
+        if settings.has_a_cut and not cuts_films:
+            raise InputError("this calculation takes no --layers, --cells, --miller or --cut")
+        # The film of a task that cuts one is named by its arguments.
+        named = settings.without(*CUT_OPTIONS) if cuts_films else settings
+        interval = options.get("checkpoint_interval", CHECKPOINT_INTERVAL)
         # The command line brings its own, which it removes once the result is stored.
         checkpoint = (
             given
@@ -53,7 +55,7 @@ def run_task(
         )
         if checkpoint.wanted:
             checkpoint.open(
-                _job_name(work, settings, subjects, arguments), fresh=options.get("fresh", False)
+                _job_name(work, named, subjects, arguments), fresh=options.get("fresh", False)
             )
         with (
             collect_warnings() as warnings,

@@ -12,7 +12,7 @@ from w90conn.facts import SYMMETRY, Fact, Reading
 from w90conn.model.changes.record import Changes
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
-from w90conn.pipeline.settings import Settings
+from w90conn.options import Settings
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
 from w90conn.runs.run import Run

@@ -15,9 +15,9 @@ from scipy.ndimage import maximum_filter1d
 from w90conn.arrays import Array
 from w90conn.bands.compute import BandsResult
 from w90conn.films.result import FilmResult
-from w90conn.model.changes.spelling import FACES
 from w90conn.plots.panels import along_path, path_axis, stack
 from w90conn.results.base import Result
+from w90conn.spelling import FACES
 
 _HEIGHTS = LinearSegmentedColormap.from_list("heights", ["#0072B2", "0.72", "#D55E00"])
 _LEAST_HEIGHT = 0.5  # Å that the colours span, so that rounding in a flat layer stays grey

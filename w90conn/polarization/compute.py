@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.evidence import certificate
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres, wilson_offsets
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
@@ -50,7 +49,7 @@ class PolarizationResult(CertifiedResult):
 
 @shows_options
 def compute_polarization(
-    subject: Subject, *, spin_degeneracy: int | None = None, **options: Unpack[Options]
+    subject: Subject, *, spin_degeneracy: int | None = None, **options: Any
 ) -> PolarizationResult:
     """Compute Berry phases, Wannier centres and the electronic polarization.
 

@@ -12,11 +12,11 @@ from w90conn.errors import InputError
 from w90conn.formats.wt_fields import heights_in_a_slab
 from w90conn.model.changes.atoms import places_of_atoms
 from w90conn.model.changes.record import Z_AXIS, Changes, describe
-from w90conn.model.changes.spelling import Field
 from w90conn.model.changes.supercell import supercell_matrix
 from w90conn.model.vacuum import without_vacuum_images
 from w90conn.runs.run import Run
 from w90conn.runs.sigma import find_sigma
+from w90conn.spelling import Field
 
 
 def changed_run(

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from w90conn import defaults
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import find_seed
@@ -20,6 +19,7 @@ from w90conn.model.model import Model, as_points, plain_model
 from w90conn.model.places import same_crystal
 from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
+from w90conn.options import Settings
 from w90conn.runs.changes import changed_run
 from w90conn.runs.facts.kind import STATED
 from w90conn.runs.facts.spin import (
@@ -42,20 +42,6 @@ Subject = PathName | Model
 _USUAL_GAP = 0.5  # eV; enough to tell a slab from a stack before the bands are known
 
 
-@dataclass(frozen=True)
-class LoadOptions:
-    """The options that bear on how a model is loaded."""
-
-    source: str = "auto"
-    positions: str | None = None
-    structure: PathName | None = None
-    centres: PathName | None = None
-    tie_tolerance: float = defaults.TIE_TOLERANCE
-    spin: str | None = None
-    model_kind: str | None = None
-    no_fields: bool = False
-
-
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LoadedModel(Model):
     """A model that remembers what its files told: its spin, filling, mesh and fitness."""
@@ -66,7 +52,7 @@ class LoadedModel(Model):
 
 def load_run(
     subject: Subject,
-    options: LoadOptions,
+    options: Settings,
     progress: Progress | None = None,
     rule: ImageRule | None = None,
 ) -> Run:
@@ -75,9 +61,7 @@ def load_run(
     return _open(subject, options, progress, rule)[0]
 
 
-def load_channels(
-    subjects: Sequence[Subject], options: LoadOptions, progress: Progress
-) -> list[Run]:
+def load_channels(subjects: Sequence[Subject], options: Settings, progress: Progress) -> list[Run]:
     """Load two runs as the spin channels of one collinear run, whatever their names."""
     up, down = runs = [load_run(x, replace(options, spin=None), progress) for x in subjects]
     names = f"{up.name} and {down.name}"
@@ -99,7 +83,7 @@ def load_channels(
     ]
 
 
-def load_without_files(seedname: PathName, options: LoadOptions) -> Model:
+def load_without_files(seedname: PathName, options: Settings) -> Model:
     """Load the model of a run, with all the facts that can later refuse it a result."""
     run, route = _open(seedname, options, None, None)
     run.centres.settled(run.name, lambda rival: rival is not None)
@@ -124,7 +108,7 @@ def load_without_files(seedname: PathName, options: LoadOptions) -> Model:
 
 
 def _open(
-    seedname: PathName, options: LoadOptions, progress: Progress | None, rule: ImageRule | None
+    seedname: PathName, options: Settings, progress: Progress | None, rule: ImageRule | None
 ) -> tuple[Run, Route]:
     seed, given = (
         find_seed(seedname),
@@ -155,7 +139,7 @@ def _open(
     return replace(run, stated_fields=stated, stated_film=film, unused=unused), route
 
 
-def _of_model(model: Model, options: LoadOptions) -> Run:
+def _of_model(model: Model, options: Settings) -> Run:
     if options.structure or options.centres:
         raise InputError("structure and centres complete a run's files; a Model has its own")
     if options.positions not in (None, "centres") or options.source != "auto":

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from w90conn.arrays import Array, dagger, unique_rows
-from w90conn.defaults import TIE_TOLERANCE
 from w90conn.errors import InputError
 from w90conn.formats.projections import names_single_spins, tilted_spin_axis
 from w90conn.formats.spn import read_spn
@@ -23,6 +22,7 @@ from w90conn.model.changes.pairing import (
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Model
 from w90conn.notes import warn
+from w90conn.options import TIE_TOLERANCE
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import SPINORS, UNKNOWN
 from w90conn.runs.files.inputs import Inputs

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict
 
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS, Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import require_group, symmetry_fact
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
@@ -82,7 +81,7 @@ class SymmetryResult(Indicators, Result):
 
 
 @shows_options
-def compute_symmetry(subject: Subject, **options: Unpack[Options]) -> SymmetryResult:
+def compute_symmetry(subject: Subject, **options: Any) -> SymmetryResult:
     """Find the magnetic space group of a run or a :class:`Model` from its hoppings.
 
     No orbital needs a name. For each operation that the sites allow, the unitary matrix with which

@@ -10,8 +10,8 @@ from w90conn.arrays import Array, dagger, unique_rows
 from w90conn.errors import UndefinedError
 from w90conn.model.lattice import plane_basis, reciprocal
 from w90conn.model.model import Model
+from w90conn.options import Settings
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.fit import with_site_phases

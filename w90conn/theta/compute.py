@@ -6,27 +6,26 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from w90conn import defaults
 from w90conn.cores import meanwhile
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.facts import DIMENSIONS, Fact
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import THETA_METHODS, Settings, shows_options
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.evidence import certificate
 from w90conn.pipeline.fitness import require_more_than_centres
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
-from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import assemble, shared_provenance
 from w90conn.runs.facts.spin import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
+from w90conn.spelling import require_choice
 from w90conn.symmetry.forced import ForcedTheta, forced_theta
 from w90conn.theta.curves import bands_and_slice
 from w90conn.theta.integral import finite_difference_theta, integrate_theta
@@ -54,7 +53,7 @@ def compute_theta(
     method: str = "exact",
     verify: bool = False,
     model_error: bool = True,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> ThetaResult:
     """Compute the Chern–Simons axion angle of a Wannier90 run or a :class:`Model`.
 
@@ -99,14 +98,14 @@ def compute_theta(
     subjects: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]
 
     def work(driver: Driver, settings: Settings) -> ThetaResult:
-        require_choice("method", method, defaults.THETA_METHODS)
+        require_choice("method", method, THETA_METHODS)
         if len(subjects) not in (1, 2):
             raise InputError(
                 "give one seedname, or two spin channels to add; for a series, use 'sweep'"
             )
         if len(subjects) == 2:
             runs, counts = (
-                load_channels(subjects, settings.for_loading, driver.progress),
+                load_channels(subjects, settings, driver.progress),
                 settings.occupied,
             )
             problems = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError
 from w90conn.model.places import same_crystal
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.run import Run
@@ -51,7 +50,7 @@ class ConvergeResult(ModelError, Result):
 
 @shows_options
 def compute_convergence(
-    subjects: Sequence[Subject], *, model_error: bool = True, **options: Unpack[Options]
+    subjects: Sequence[Subject], *, model_error: bool = True, **options: Any
 ) -> ConvergeResult:
     """Compute θ against the ab initio mesh, from runs of one crystal in any order.
 
@@ -71,9 +70,7 @@ def compute_convergence(
     def work(driver: Driver, settings: Settings) -> ConvergeResult:
         if isinstance(subjects, str) or len(subjects) < 2:
             raise InputError("converge needs at least two runs, on different ab initio meshes")
-        runs = _by_mesh(
-            [load_run(subject, settings.for_loading, driver.progress) for subject in subjects]
-        )
+        runs = _by_mesh([load_run(subject, settings, driver.progress) for subject in subjects])
         results = []
         for run in runs:
             finest = Problem(driver, settings, run)

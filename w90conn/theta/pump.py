@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise, starmap
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +16,10 @@ from w90conn.model.changes.terms import Terms
 from w90conn.model.compact import with_axes
 from w90conn.model.model import Model
 from w90conn.model.series import Series
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.run import Run
 from w90conn.zone.integration.integrands import Integral, theta_rate
@@ -54,7 +53,7 @@ class PumpResult(Result):
 
 @shows_options
 def compute_pump(
-    family: Callable[[float], Model], parameter: Sequence[float], **options: Unpack[Options]
+    family: Callable[[float], Model], parameter: Sequence[float], **options: Any
 ) -> PumpResult:
     """Compute the change of θ along a path of models, from the four-curvature.
 

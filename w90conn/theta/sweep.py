@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,9 @@ from w90conn.errors import InputError, UndefinedError
 from w90conn.model.images import ImageRule, Images
 from w90conn.model.model import Trial
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import ChosenGauge, Problem
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject, load_run
 from w90conn.theta.compute import solve_theta
@@ -53,7 +52,7 @@ def compute_sweep(
     *,
     parameter: Sequence[float] | None = None,
     model_error: bool = True,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> SweepResult:
     """Compute θ along a series of structures, and its derivative by finite differences.
 
@@ -132,9 +131,7 @@ def _solve_in_turn(
         rule = ImageRule(
             settings.tie_tolerance, first.images if first else None, always_tolerant=True
         )
-        problem = Problem(
-            driver, settings, load_run(subject, settings.for_loading, driver.progress, rule)
-        )
+        problem = Problem(driver, settings, load_run(subject, settings, driver.progress, rule))
         if first:
             _check_alike(problem, first)
         try:

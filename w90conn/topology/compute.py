@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
-from w90conn.options import Options, shows_options
+from w90conn.options import Settings, shows_options
 from w90conn.pipeline.evidence import gap_evidence, provenance
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.job import run_task
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import GapScanedResult, assemble, quantity, record
 from w90conn.runs.facts.spin import SPINORS
 from w90conn.runs.load import Subject
@@ -78,9 +77,7 @@ class TopologyResult(Indicators, HybridCentres, GapScanedResult):
 
 
 @shows_options
-def compute_topology(
-    subject: Subject, *, plane: Any = None, **options: Unpack[Options]
-) -> TopologyResult:
+def compute_topology(subject: Subject, *, plane: Any = None, **options: Any) -> TopologyResult:
     """Compute the Chern numbers and Z₂ indices of a run or a :class:`Model` from Wilson loops.
 
     The hybrid Wannier centres are −arg(λ)/2π, for the eigenvalues λ of the product of the overlaps

@@ -8,11 +8,11 @@ import numpy as np
 
 from w90conn.arrays import Array, format_ranges
 from w90conn.errors import InputError
-from w90conn.model.changes.spelling import Field
 from w90conn.model.interop import element_of
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.model import Model
 from w90conn.model.places import EQUALLY_NEAR, ONE_SITE
+from w90conn.spelling import Field
 
 
 def functions_at(model: Model, field: Field) -> tuple[Array, str]:

@@ -11,10 +11,10 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.model.changes.atoms import functions_at
 from w90conn.model.changes.pairing import Sigma, sigma_of_pairs
-from w90conn.model.changes.spelling import Field
 from w90conn.model.changes.supercell import repeated, supercell
 from w90conn.model.changes.terms import Terms, with_terms
 from w90conn.model.model import Model, plain_model
+from w90conn.spelling import Field
 
 Z_AXIS = np.array([0.0, 0.0, 1.0])
 

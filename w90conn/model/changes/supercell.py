@@ -9,28 +9,14 @@ import numpy as np
 from w90conn.arrays import Array, product_points, unique_rows
 from w90conn.errors import InputError
 from w90conn.model.model import Model, home_index
+from w90conn.spelling import parse_supercell
 
 _MOST_FUNCTIONS, _MOST_BYTES = 2000, 4e9
-_LARGEST_ENTRY = 100
 
 
 def supercell_matrix(repeats: Any) -> Array:
     """Turn three whole numbers, or nine, into the new lattice vectors in terms of the old."""
-    try:
-        numbers = np.ravel(np.array(repeats, float))
-    except (TypeError, ValueError):
-        numbers = np.zeros(0)
-    if (
-        len(numbers) in (3, 9)
-        and (numbers == np.rint(numbers.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY))).all()
-    ):
-        matrix = (np.diag(numbers) if len(numbers) == 3 else numbers.reshape(3, 3)).astype(int)
-        if np.linalg.det(matrix) > 0.5:
-            return matrix
-    raise InputError(
-        f"--supercell takes three positive whole numbers up to {_LARGEST_ENTRY}, or nine that give "
-        "the new lattice vectors row by row, with a positive determinant"
-    )
+    return np.reshape(parse_supercell("supercell", repeats), (3, 3))
 
 
 def supercell(model: Model, matrix: Array) -> Model:

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, paired_pieces, product_points
-from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, task_points
+from w90conn.options import TOLERANCE
 from w90conn.zone.integration.decay import Decay, fewest_divisions
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
 from w90conn.zone.integration.maps import LEAST_SHARE, HotSpots, Stretch, fit_stretch
