@@ -42,7 +42,8 @@ def plot_result(result: Result) -> dict[str, Figure]:
     require_matplotlib()
     import matplotlib.style
 
-    from w90conn.plots.figures import draw
+    from w90conn.plots import response, states  # noqa: F401  (they register)
+    from w90conn.plots.bands import draw
 
     with matplotlib.style.context(STYLE):
         return draw(result)

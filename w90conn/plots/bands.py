@@ -1,8 +1,13 @@
-"""The figures of bands and of surface spectra, and the numbers in them as tables."""
+"""The figures of bands along a path, their numbers as CSV, and the panels that all figures use.
+
+Each kind of result registers its figures with :func:`draw`.
+"""
 
 from __future__ import annotations
 
 import re
+from contextlib import suppress
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,21 +15,43 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from scipy.ndimage import maximum_filter1d
 
 from w90conn.arrays import Array
 from w90conn.bands.compute import BandsResult
 from w90conn.films.result import FilmResult
-from w90conn.plots.panels import along_path, path_axis, stack
+from w90conn.info.compute import InfoResult
 from w90conn.results.base import Result
 from w90conn.spelling import FACES
 
+Figures = dict[str, Figure]
+FLOOR = 1e-12  # keeps exact zeros on a logarithmic axis
 _HEIGHTS = LinearSegmentedColormap.from_list("heights", ["#0072B2", "0.72", "#D55E00"])
 _LEAST_HEIGHT = 0.5  # Å that the colours span, so that rounding in a flat layer stays grey
 _CONTRAST = 1e3  # between the brightest and the faintest colour of a spectrum
 
 
-def crystal_figure(result: BandsResult) -> Figure:
+@singledispatch
+def draw(result: Result) -> Figures:
+    raise TypeError(f"there is no figure for {type(result).__name__}")
+
+
+@draw.register
+def _info(result: InfoResult) -> Figures:
+    figure, (axes,) = stack(1)
+    draw_bands(axes, result)
+    path_axis((axes,), result)
+    return {"bands": figure}
+
+
+@draw.register
+def _bands(result: BandsResult) -> Figures:
+    kinds = {"crystal": _crystal_figure, "film": film_figure, "surface": _surface_figure}
+    return {result.kind: kinds[result.kind](result)}
+
+
+def _crystal_figure(result: BandsResult) -> Figure:
     figure, (axes,) = stack(1, height=3.0)
     along_path(axes, result, result.path_energies, color="C0", lw=0.8)[0].set_label("model")
     _finish(axes, result)
@@ -32,7 +59,7 @@ def crystal_figure(result: BandsResult) -> Figure:
 
 
 def film_figure(result: BandsResult | FilmResult) -> Figure:
-    """Draw the states of the bottom face wider, so that those of the top cannot hide them."""
+    """Draw the states of the bottom surface wider, so that those of the top cannot hide them."""
     assert result.path_heights is not None
     assert result.height_range is not None
     assert result.energy_window is not None
@@ -49,7 +76,7 @@ def film_figure(result: BandsResult | FilmResult) -> Figure:
     heights, scale = result.path_heights[is_shown], Normalize(middle - half, middle + half)
     side = (result.path_heights - middle) / half
     widths = np.interp(side, (-0.7, -0.2, 0.2, 0.7), (2.2, 0.6, 0.6, 0.9))
-    # The faces mix at the tip of a cone, where a thin line would look like a gap.
+    # The surfaces mix at the tip of a cone, where a thin line would look like a gap.
     widths = np.where(np.abs(side) < 0.2, maximum_filter1d(widths, 3, axis=0), widths)[is_shown]
     side = side[is_shown]
     order = np.argsort(np.abs(side) + (side > 0.3), kind="stable")
@@ -69,22 +96,22 @@ def film_figure(result: BandsResult | FilmResult) -> Figure:
     return figure
 
 
-def surface_figure(result: BandsResult) -> Figure:
+def _surface_figure(result: BandsResult) -> Figure:
     assert result.spectral_function is not None
     assert result.spectral_energies is not None
     figure, panels = stack(2, height=4.6)
     peak, distances = result.spectral_function.max(), result.path_distances
-    for axes, face in zip(panels, (1, 0), strict=True):
+    for axes, side in zip(panels, (1, 0), strict=True):
         image = axes.pcolormesh(
             distances,
             result.spectral_energies,
-            result.spectral_function[:, face].T.clip(peak / _CONTRAST),
+            result.spectral_function[:, side].T.clip(peak / _CONTRAST),
             shading="gouraud",
             cmap="magma",
             norm=LogNorm(peak / _CONTRAST, peak),
             rasterized=True,
         )
-        axes.set(title=f"{FACES[face]} face", ylabel="energy (eV)")
+        axes.set(title=f"{FACES[side]} surface", ylabel="energy (eV)")
         if result.fermi_energy is not None:
             axes.axhline(result.fermi_energy, color="w", ls=":", lw=0.6)
         axes.set_ylim(*result.spectral_energies[[0, -1]])
@@ -103,9 +130,82 @@ def _finish(axes: Axes, result: Any) -> None:
     if (energies := getattr(result, "ab_initio_energies", None)) is not None and energies.size:
         places = np.repeat(result.ab_initio_distances, energies.shape[1])
         axes.plot(places, energies.ravel(), "ko", ms=2.2, mfc="none", mew=0.5, label="ab initio")
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderaxespad=0)
+        legend_above(axes)
     axes.set(ylabel="energy (eV)", ylim=result.energy_window)
     path_axis((axes,), result)
+
+
+def draw_bands(axes: Axes, result: Any, window: float | None = None) -> None:
+    energies, j = result.path_energies, result.n_occupied or 0
+    parts = (energies[:, :j], "C0", "occupied"), (energies[:, j:], "0.55", "empty")
+    for part, colour, label in parts:
+        if part.size:
+            along_path(axes, result, part, color=colour, lw=0.8)[0].set_label(label)
+    if window and 0 < j < energies.shape[1]:
+        low, high = axes.get_ylim()
+        axes.set_ylim(
+            max(low, energies[:, j - 1].max() - window), min(high, energies[:, j].min() + window)
+        )
+    axes.set_ylabel("energy (eV)")
+    if j:
+        legend_above(axes)
+
+
+def stack(
+    count: int, height: float = 2.6, ratios: tuple[int, ...] | None = None
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(3.4, height))
+    panels = figure.subplots(count, sharex=True, squeeze=False, height_ratios=ratios)
+    return figure, list(panels.flat)
+
+
+def legend_above(axes: Axes, *entries: Any) -> None:
+    """Set the legend in one row above the panel, where it hides nothing."""
+    spacing: Any = {
+        "borderaxespad": 0,
+        "columnspacing": 0.8,
+        "handlelength": 1.4,
+        "handletextpad": 0.5,
+    }
+    axes.legend(*entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **spacing)
+
+
+def along_path(axes: Axes, result: Any, values: Any, **style: Any) -> list[Any]:
+    """Draw lines along a path, broken where it jumps; or points by index if there is no path."""
+    if result.path_distances is None:
+        return axes.plot(np.arange(len(values)) + 1, values, ".", **style)
+    jumps = np.flatnonzero(np.diff(result.path_distances) < 1e-12) + 1
+    x, y = (np.insert(z, jumps, np.nan, axis=0) for z in (result.path_distances, values))
+    return axes.plot(x, y, **style)
+
+
+def path_axis(panels: Any, result: Any) -> None:
+    if result.path_distances is None:
+        panels[-1].set_xlabel("k-point")
+        return
+    ticks, length = result.path_ticks, result.path_ticks[-1]
+    labels = ["|".join(map(_point_name, label.split("|"))) for label in result.path_labels]
+    # A label that would touch the one before it drops to a second line.
+    lowered = False
+    for i in range(1, len(labels)):
+        room = 0.014 * length * (len(labels[i]) + len(labels[i - 1]))
+        lowered = not lowered and ticks[i] - ticks[i - 1] < room
+        labels[i] = "\n" * int(lowered) + labels[i]
+    for axes in panels:
+        axes.set(xlim=(0, length), xticks=ticks)
+        axes.grid(axis="x", lw=0.4)
+    panels[-1].set(xticklabels=labels, xlabel="wave vector")
+
+
+def _point_name(label: str) -> str:
+    """Keep the user's label as text, unless it is one formula that Matplotlib can typeset."""
+    if label.upper() in ("G", "GAMMA"):
+        return "Γ"
+    if re.fullmatch(r"\$[^$]+\$", label):
+        with suppress(ValueError, RecursionError):
+            MathTextParser("path").parse(label)
+            return label
+    return "".join(x if x.isprintable() else "?" for x in label).replace("$", r"\$")
 
 
 def tables(result: Result) -> dict[str, str]:

@@ -1,0 +1,176 @@
+"""The figures of the occupied states: their connection, centres, topology and symmetry."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from w90conn.arrays import Array
+from w90conn.connection.compare import CompareResult
+from w90conn.connection.compute import ConnectionResult
+from w90conn.export.compute import ExportResult
+from w90conn.plots.bands import (
+    FLOOR,
+    Figures,
+    along_path,
+    draw,
+    path_axis,
+    stack,
+)
+from w90conn.polarization.compute import PolarizationResult
+from w90conn.symmetry.compute import SymmetryResult
+from w90conn.topology.compute import TopologyResult
+from w90conn.zone.planes import REVERSED, combination
+
+
+@draw.register
+def _connection(result: ConnectionResult) -> Figures:
+    figure, panels = stack(4, height=4.4)
+    for axes, component, name in zip(panels, result.connection.swapaxes(0, 1), "xyz", strict=False):
+        diagonal = np.einsum("knn->kn", component).real
+        along_path(axes, result, diagonal, lw=0.8)
+        axes.set_ylabel(rf"$\tilde{{A}}_{{{name},nn}}$ (Å)")
+    panels[0].set_title("one line for each projected orbital $n$")
+    least = result.singular_values[:, -1]
+    along_path(panels[3], result, least, color="k")
+    panels[3].set(ylabel=r"$\sigma_\mathrm{min}$", ylim=(0, 1.05 * max(1, least.max())))
+    path_axis(panels, result)
+    return {"connection": figure}
+
+
+@draw.register
+def _compare(result: CompareResult) -> Figures:
+    position, (axes,) = stack(1)
+    distances = result.shell_distances
+    axes.plot(distances, result.shell_exact + FLOOR, "o", label="exact")
+    axes.plot(distances, result.shell_finite_difference + FLOOR, "x", label="finite differences")
+    axes.plot(distances, result.shell_difference + FLOOR, "v", mfc="none", label="their difference")
+    axes.set(
+        xlabel="distance between centres (Å)",
+        ylabel=r"largest $|\langle 0m|\mathbf{r}|\mathbf{R}n\rangle|$ (Å)",
+        yscale="log",
+    )
+    position.legend(loc="outside upper center", ncols=3, columnspacing=0.8, handletextpad=0.1)
+
+    series, (top, bottom) = stack(2, height=3.4)
+    sizes = result.series_meshes.max(axis=1)
+    centres = np.abs(result.series_centres - result.centres_exact).max(axis=(1, 2))
+    _error_series(
+        top, sizes, centres, result.centres_error, result.order_centres, "error of the centres (Å)"
+    )
+    angles = np.abs(result.series_theta - result.theta)
+    _error_series(
+        bottom, sizes, angles, result.theta_error, result.order_theta, r"error of $\theta$ (rad)"
+    )
+    bottom.set_xticks(sizes, [str(n) for n in sizes])
+    bottom.xaxis.set_minor_formatter(NullFormatter())
+    bottom.set_xlabel("mesh divisions $N$")
+    return {"position": position, "differences": series}
+
+
+def _error_series(
+    axes: Axes, sizes: Array, errors: Array, noise: float, order: float | None, label: str
+) -> None:
+    name = "finite differences" + (f", order {order:.1f}" if order is not None else "")
+    axes.loglog(sizes, errors + FLOOR, "o-", color="C1", label=name)
+    axes.axhline(noise, color="C0", ls="--", label="error bar of the exact value")
+    axes.set_ylabel(label)
+    axes.legend()
+
+
+@draw.register
+def _polarization(result: PolarizationResult) -> Figures:
+    figure, (axes,) = stack(1)
+    reduced = result.centres @ np.linalg.inv(result.lattice)
+    numbers = np.arange(len(reduced)) + 1
+    for mu, marker in enumerate("os^"):
+        axes.plot(numbers + 0.15 * (mu - 1), reduced[:, mu], marker, label=f"$a_{mu + 1}$")
+    axes.set(xlabel="projected Wannier function", ylabel="centre (lattice vectors)")
+    axes.set_xlim(0.4, len(reduced) + 0.6)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    figure.legend(loc="outside upper center", ncols=3)
+    return {"centres": figure}
+
+
+@draw.register
+def _export(result: ExportResult) -> Figures:
+    figure, (axes,) = stack(1)
+    for column, label in ((1, "$H$ (eV)"), (2, r"$\mathbf{r}$ (Å)")):
+        shown = result.decay[result.decay[:, column] > FLOOR]
+        axes.plot(shown[:, 0], shown[:, column], ".", ms=2, label=label)
+    axes.set(xlabel=r"$|\mathbf{R}|$ (Å)", ylabel="largest matrix element", yscale="log")
+    axes.legend(markerscale=3)
+    return {"decay": figure}
+
+
+@draw.register
+def _topology(result: TopologyResult) -> Figures:
+    """Draw the hybrid Wannier centres, with one panel for each plane."""
+    count = len(result.plane_names)
+    figure = Figure(figsize=(3.4, 4.9 if count > 1 else 2.9))
+    panels = figure.subplots(-(-count // 2), min(count, 2), squeeze=False, sharey=True)
+    for axes in panels.flat[count:]:
+        axes.set_axis_off()
+    for plane, axes in enumerate(panels.flat[:count]):
+        _one_plane(axes, result, plane)
+        if axes.get_subplotspec().is_first_col():
+            # A loop along a sum of reciprocal vectors measures that sum of reduced coordinates.
+            name = combination(result.plane_loops[plane], r"\bar{x}_")
+            axes.set_ylabel(f"${name}$ (reduced)")
+    handles = {
+        label: handle
+        for axes in panels.flat
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=2, markerscale=2)
+    return {"loops": figure}
+
+
+def _one_plane(axes: Axes, result: TopologyResult, plane: int) -> None:
+    rows = result.loop_planes == plane
+    positions, centres = result.loop_positions[rows], result.hybrid_centres[rows]
+    equation, reversal, _ = result.plane_names[plane].replace("k", "k_").partition(REVERSED)
+    title, chern = f"${equation}${reversal}", result.plane_chern_numbers[plane]
+    if result.plane_z2 is not None:
+        # The other half is its mirror image.
+        positions, centres = positions[positions >= 0], centres[positions >= 0]
+        title += rf":  $Z_2 = {result.plane_z2[plane]}$"
+        gaps = _widest_gaps(centres)
+        axes.plot(positions, gaps, "C1D", ms=1.8, mew=0.4, mfc="none", label="middle of widest gap")
+    else:
+        title += f":  $C = {chern}$"
+        if chern and centres.shape[1] > 1:
+            axes.plot(positions, centres.sum(axis=1) % 1, "C1+", ms=2.5, mew=0.5, label="their sum")
+    # Centres at 0 are at 1 too.
+    repeated = np.hstack([centres - 1, centres, centres + 1])
+    along = np.repeat(positions, repeated.shape[1])
+    axes.plot(along, repeated.ravel(), "C0o", ms=1.8, mew=0, label="hybrid Wannier centres")
+    sweep = result.plane_sweeps[plane]
+    on_axis = np.abs(sweep).sum() == sweep.sum() == 1
+    name = f"$k_{sweep.argmax() + 1}$" if on_axis else f"$k$ along ${combination(sweep, 'b_')}$"
+    axes.set(title=title, xlabel=name, xlim=(positions[0], 0.5), ylim=(-0.02, 1.02))
+    for axis, ticks in ((axes.xaxis, np.linspace(positions[0], 0.5, 3)), (axes.yaxis, (0, 0.5, 1))):
+        axis.set_ticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
+
+
+def _widest_gaps(centres: Array) -> Array:
+    """Find the middle of each loop's widest gap. Z₂ counts the centres that it jumps over."""
+    widths = np.diff(centres, append=centres[:, :1] + 1)
+    widest = np.arange(len(centres)), widths.round(9).argmax(axis=1)
+    return (centres[widest] + widths[widest] / 2) % 1
+
+
+@draw.register
+def _symmetry(result: SymmetryResult) -> Figures:
+    figure, (axes,) = stack(1)
+    for label, style, operations in (
+        ("holds", "o", result.operations[1:]),
+        ("in doubt", "x", result.doubtful_operations),
+    ):
+        values = [[x[name] for x in operations] for name in ("misfit_mev", "energy_change_mev")]
+        axes.loglog(*np.maximum(values, 1e-6), style, mfc="none", label=label)
+    axes.set(xlabel="misfit of the hoppings (meV)", ylabel="change of the bands (meV)")
+    axes.legend(title="one point for each operation")
+    return {"operations": figure}
