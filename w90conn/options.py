@@ -67,10 +67,8 @@ class Option(NamedTuple):
 def _option(*described: Any, unless_given: Any = None, **how: Any) -> Any:
     """Declare an :class:`Option` as a field. ``unless_given`` stands in for a default of None."""
     option = Option(*described, **how)
-    return field(
-        default=unless_given if option.default is None else option.default,
-        metadata={"option": option},
-    )
+    default = unless_given if option.default is None else option.default
+    return field(default=default, metadata={"option": option})
 
 
 _COUNTS = "int | Sequence[int] | None"
@@ -221,9 +219,7 @@ class Settings:
         accepts="Sequence[int] | None",
     )
     cut: float | None = _option(
-        "The height of a film's bottom surface along the normal, in Å. The default is the weakest "
-        "place.",
-        "Å",
+        "The height of the cut along the normal, in Å. The default is the weakest place.", "Å"
     )
     tol_is_default: bool = True
 

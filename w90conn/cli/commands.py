@@ -25,6 +25,18 @@ _FILM_OPTIONS = (*CUT_OPTIONS, "electric_field")
 _INTEGRAL_OPTIONS = "trial", "tol", "mesh", "max_points"
 _LIBRARY_OPTIONS = "comm", "checkpoint", "progress"
 _FORMATS = "png", "pdf", "svg"
+_OUTPUT_FLAGS = (
+    click.Option(["--json", "as_json"], is_flag=True, help="Print JSON in place of the report."),
+    click.Option(["-o", "--output"], metavar="FILE", help="Where to store the result."),
+    click.Option(["--plot"], is_flag=True, help="Also draw the figures, beside the result."),
+    click.Option(
+        ["--no-mpi"],
+        is_flag=True,
+        expose_value=False,
+        help="Work alone, even under mpiexec or srun.",
+    ),
+    click.Option(["-q", "--quiet"], is_flag=True, help="Show no progress; warnings remain."),
+)
 
 
 class Numbers(click.ParamType):  # type: ignore[type-arg]
@@ -67,25 +79,8 @@ def _task(*, without: tuple[str, ...] = ()) -> Callable[[Any], click.Command]:
     def declare(function: Any) -> click.Command:
         command: click.Command = cli.command(function)
         names = [name for name in OPTIONS if name not in (*without, *_LIBRARY_OPTIONS)]
-        command.params += [
-            *map(_shared_flag, sorted(names, key=lambda name: name in FILE_OPTIONS)),
-            click.Option(
-                ["--json", "as_json"], is_flag=True, help="Print JSON in place of the report."
-            ),
-            click.Option(["-o", "--output"], metavar="FILE", help="Where to store the result."),
-            click.Option(
-                ["--plot"], is_flag=True, help="Also draw the figures, beside the result."
-            ),
-            click.Option(
-                ["--no-mpi"],
-                is_flag=True,
-                expose_value=False,
-                help="Work alone, even under mpiexec or srun.",
-            ),
-            click.Option(
-                ["-q", "--quiet"], is_flag=True, help="Show no progress; warnings remain."
-            ),
-        ]
+        names.sort(key=lambda name: name in FILE_OPTIONS)  # the rarest come last
+        command.params += [*map(_shared_flag, names), *_OUTPUT_FLAGS]
         return command
 
     return declare
