@@ -28,12 +28,11 @@ from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.films.parent import find_parent
+from w90conn.options import Settings
 from w90conn.pipeline.bands import fill_bands
-from w90conn.pipeline.films import Cut
 from w90conn.pipeline.gap import find_gap, rotations_of
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.load import load, read_run
-from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run
 from w90conn.zone.integration.integrands import Integral
@@ -138,8 +137,8 @@ def compare_hall(tol: float = 1e-2) -> None:
     """The Chern number of eight cells of a topological insulator, with a weak exchange field."""
     crystal = models.dirac(-0.5, np.ones(3), np.ones(3))
     crystal = crystal.with_exchange("all", 0.05, spin_order="interleaved")
-    context, cut = context_of(occupied=2), Cut(cells=8, miller=(0, 0, 1))
-    film = find_gap(context, find_parent(context, read_run(context, crystal), cut).film(8))
+    context = context_of(occupied=2, cells=8, miller=(0, 0, 1))
+    film = find_gap(context, find_parent(context, read_run(context, crystal)).film(8))
     model, edges = film.run.model, film.edges
     found, ours = timed(
         partial(w90conn.compute_film, model, occupied=film.n_occupied, tol=tol, threads=1)

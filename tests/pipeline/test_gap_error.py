@@ -13,11 +13,11 @@ import w90conn
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.notes import hold_warnings
+from w90conn.options import Settings
 from w90conn.pipeline.bands import fill_bands
 from w90conn.pipeline.gap import find_gap, gap_is_in_doubt
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.load import load
-from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.units import wrap
 

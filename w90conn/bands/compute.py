@@ -23,21 +23,21 @@ from w90conn.films.states import (
 from w90conn.formats.win import PathSegment
 from w90conn.model.paths import sample_path, special_segments
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import Options, Settings, shows_options
 from w90conn.pipeline.bands import spectrum_of, with_filling_if_any
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.film_fields import on_a_half_crystal
-from w90conn.pipeline.films import Cut, Films, cut_films, film_provenance, require_cut_to_suit
+from w90conn.pipeline.films import Films, cut_films, film_provenance, require_cut_to_suit
 from w90conn.pipeline.gap import extent_of
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import read_run
 from w90conn.pipeline.paths import chosen_segments, energy_scale
 from w90conn.pipeline.prepare import prepare
-from w90conn.pipeline.settings import whole
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
+from w90conn.spelling import whole
 from w90conn.zone.bands.spectrum import Spectrum
 
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
@@ -81,10 +81,6 @@ def compute_bands(
     *,
     path: str | None = None,
     path_points: int = 200,
-    layers: int | Sequence[int] | None = None,
-    cells: int | Sequence[int] | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     surface: bool = False,
     window: Sequence[float] | None = None,
     broadening: float | None = None,
@@ -113,12 +109,11 @@ def compute_bands(
         ``path_energies`` in eV, and for a film ``path_heights`` in Å. A surface has
         ``spectral_function`` and ``surface_states`` in their place.
     """
-    chosen = Cut(layers, cells, miller, cut)
 
     def work(context: Context) -> BandsResult:
-        _check(chosen, path_points, surface, window, broadening)
+        _check(context.settings, path_points, surface, window, broadening)
         given = read_run(context, subject)
-        if films := _films(context, given, chosen, surface):
+        if films := _films(context, given, surface):
             run, spectrum = films.run, films.spectrum
         else:
             run = prepare(context, given)
@@ -149,11 +144,15 @@ def compute_bands(
         result = _of_film(context, result, films, segments, path_points)
         return showing_both_edges(result) if window is None else result
 
-    return run_task(work, options, [subject], chosen, surface)
+    return run_task(work, options, [subject], surface)
 
 
 def _check(
-    cut: Cut, n_points: int, surface: bool, window: Sequence[float] | None, width: float | None
+    settings: Settings,
+    n_points: int,
+    surface: bool,
+    window: Sequence[float] | None,
+    width: float | None,
 ) -> None:
     if whole("path_points", n_points) > _MOST_POINTS:
         raise InputError(f"--path-points must be at most {_MOST_POINTS}")
@@ -161,13 +160,13 @@ def _check(
         raise InputError("--window takes two energies in eV, the lower one first")
     if width is not None and not (surface and width >= 1e-5):
         raise InputError("--broadening goes with --surface, and takes an energy from 1e-5 eV up")
-    if surface and (cut.layers is not None or cut.cells is not None):
+    if surface and (settings.layers or settings.cells):
         raise InputError("a half-infinite crystal has no thickness; leave out it or --surface")
 
 
-def _films(context: Context, given: Run, cut: Cut, surface: bool) -> Films | None:
+def _films(context: Context, given: Run, surface: bool) -> Films | None:
     """Cut the crystal if that was asked for, or if it is a slab whose heights are known."""
-    if not (surface or cut.is_given):
+    if not (surface or context.settings.has_a_cut):
         run = replace(given, dimensions=context.settings.dimensions)
         is_slab = extent_of(run, spectrum_of(context, run)).dimensions.value == 2
         if not is_slab or run.centres.rivals or run.cell_from is None:
@@ -177,8 +176,8 @@ def _films(context: Context, given: Run, cut: Cut, surface: bool) -> Films | Non
                 )
             return None
     given.centres.settled(given.name, context="The states of a surface depend on where it is cut.")
-    cut = replace(cut, cells=1) if surface else cut
-    require_cut_to_suit(films := cut_films(context, given, cut), cut)
+    context = context.with_settings(cells=(1,)) if surface else context
+    require_cut_to_suit(context, films := cut_films(context, given))
     if surface:
         return replace(films, fields=on_a_half_crystal(films.fields, context.settings))
     if len(films.thicknesses) != 1:

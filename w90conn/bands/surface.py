@@ -12,9 +12,9 @@ from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
 from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
 from w90conn.films.states import bands_along_normal
-from w90conn.model.onsite import FACES
 from w90conn.model.paths import KPath
 from w90conn.pipeline.films import Films
+from w90conn.spelling import FACES
 
 NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path

@@ -14,7 +14,6 @@ from w90conn.connection.differences import (
     exact_position,
     position_by_differences,
 )
-from w90conn.defaults import COMPARE_MESHES
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
@@ -22,7 +21,7 @@ from w90conn.model.model import Model, Trial
 from w90conn.model.places import shell_sites
 from w90conn.model.terms import centres_of
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import COMPARE_MESHES, Options, shows_options
 from w90conn.pipeline.bands import fill_bands, require_more_than_centres, require_positions
 from w90conn.pipeline.evidence import gauge_evidence
 from w90conn.pipeline.gap import Insulator, find_gap
@@ -31,11 +30,11 @@ from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.pipeline.prepare import variant_of
-from w90conn.pipeline.settings import parse_mesh
 from w90conn.polarization.centres import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.reopen import overlaps_of, printed_terms, with_positions
+from w90conn.spelling import parse_mesh
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
@@ -124,7 +123,7 @@ def compare(
     """
 
     def work(context: Context) -> CompareResult:
-        sizes = sorted({parse_mesh(n)[0] for n in meshes})
+        sizes = sorted({parse_mesh("meshes", n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
         # A given mesh is that of the differences. The exact values are always converged.

@@ -7,7 +7,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from w90conn import defaults
 from w90conn.arrays import Array, Mesh, format_vector, mesh_axes, product_points
 from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
 from w90conn.connection.differences import connection_by_differences
@@ -16,17 +15,17 @@ from w90conn.formats.kpoints import read_kpoints
 from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CONNECTION_METHODS, Options, shows_options
 from w90conn.pipeline.bands import FilledBands, fill_bands, require_positions, require_smooth
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.gauge import find_natural_gauge, given_trial
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.pipeline.paths import chosen_segments
-from w90conn.pipeline.settings import require_choice
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
+from w90conn.spelling import require_choice
 from w90conn.zone.gauge.certificate import SINGULAR
 from w90conn.zone.gauge.search import local_trial
 
@@ -103,7 +102,7 @@ def compute_connection(
     """
 
     def work(context: Context) -> ConnectionResult:
-        require_choice("method", method, defaults.CONNECTION_METHODS)
+        require_choice("method", method, CONNECTION_METHODS)
         settings = context.settings
         if sum(choice is not None for choice in (kpoints, path, settings.mesh)) > 1:
             raise InputError("give only one of --kpoints, --path and --mesh")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -19,7 +18,7 @@ from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.text import PathName
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import CUT_OPTIONS, Options, shows_options
 from w90conn.pipeline.bands import (
     fill_bands,
     require_more_than_centres,
@@ -29,11 +28,9 @@ from w90conn.pipeline.bands import (
     with_filling_if_any,
 )
 from w90conn.pipeline.evidence import gauge_evidence, provenance
-from w90conn.pipeline.films import Cut
 from w90conn.pipeline.gauge import find_natural_gauge
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import as_asked, read_run
-from w90conn.pipeline.settings import require_choice
+from w90conn.pipeline.load import load
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
 from w90conn.runs.facts.kind import AB_INITIO
@@ -49,6 +46,7 @@ from w90conn.runs.files.terms import (
 from w90conn.runs.load import Subject
 from w90conn.runs.reopen import find_smoothness
 from w90conn.runs.run import Run
+from w90conn.spelling import require_choice
 
 
 @record
@@ -77,10 +75,6 @@ def export_tb(
     path: PathName,
     *,
     functions: str | None = None,
-    layers: int | None = None,
-    cells: int | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     **options: Unpack[Options],
 ) -> ExportResult:
     """Write a model in Wannier90's ``_tb.dat`` layout, with H(R) in eV and r(R) in Å.
@@ -106,13 +100,13 @@ def export_tb(
         The file's name; and for the occupied functions the mesh, and ``theta_shift``: how far their
         θ is from the model's, in radians.
     """
-    film = Cut(layers, cells, miller, cut)
-    chosen = functions or ("all" if film.is_given or options.get("symmetrise") else "occupied")
+    is_whole = options.get("symmetrise") or any(options.get(x) is not None for x in CUT_OPTIONS)
+    chosen = functions or ("all" if is_whole else "occupied")
 
     def work(context: Context) -> ExportResult:
         require_choice("functions", chosen, ("occupied", "all"))
         run, paths = (
-            require_positions(as_asked(context, read_run(context, subject), film)),
+            require_positions(load(context, subject)),
             [Path(path)],
         )
         _check_destination(paths[0], run)
@@ -122,7 +116,7 @@ def export_tb(
             context, run, paths + [Path(_stem(path) + "_hr.dat")] * bool(run.averaging)
         )
 
-    return run_task(work, options, [subject], chosen, *[film] * film.is_given)
+    return run_task(work, options, [subject], chosen)
 
 
 def _changes(run: Run) -> list[str]:

@@ -18,10 +18,10 @@ from w90conn.model.lattice import cartesian, integer_inverse
 from w90conn.model.model import Model, Trial
 from w90conn.model.places import shell_sites
 from w90conn.model.terms import centres_of, home_index
+from w90conn.options import Settings
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import Gauged, in_axes, integrate_in_gauge, mesh_axes_of
 from w90conn.pipeline.job import Context
-from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
 from w90conn.zone.gauge.certificate import Gauge

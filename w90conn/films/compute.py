@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
@@ -25,7 +24,7 @@ from w90conn.model.group.decide import Group
 from w90conn.model.paths import sample_path
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.bands import require_positions
-from w90conn.pipeline.films import Cut, Films, cut_films, film_provenance, require_room
+from w90conn.pipeline.films import Films, cut_films, film_provenance, require_room
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import read_run
 from w90conn.pipeline.paths import energy_scale
@@ -42,10 +41,6 @@ _PATH_POINTS = 200
 def compute_film(
     subject: Subject,
     *,
-    layers: int | Sequence[int] | None = None,
-    cells: int | Sequence[int] | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     bands: bool = False,
     **options: Unpack[Options],
 ) -> FilmResult:
@@ -80,22 +75,19 @@ def compute_film(
     """
     if np.size(mesh := np.asarray(options.get("mesh"))) == 2:
         options["mesh"] = [*mesh.tolist(), 1]
-    chosen = Cut(layers, cells, miller, cut)
 
     def work(context: Context) -> FilmResult:
         given, parent = require_positions(read_run(context, subject)), None
         try:
-            result = _solved(context, parent := find_parent(context, given, chosen))
+            result = _solved(context, parent := find_parent(context, given))
         except UndefinedError as error:
             if bands and error.code == "gap-closes":
                 with suppress(W90ConnError):  # the refusal matters more than its picture
-                    error.picture = _picture(
-                        context, given, chosen, parent, error.details.get("kpoint")
-                    )
+                    error.picture = _picture(context, given, parent, error.details.get("kpoint"))
             raise
         return _with_states(context, result, parent.films, parent.group) if bands else result
 
-    return run_task(work, options, [subject], chosen)
+    return run_task(work, options, [subject])
 
 
 def _solved(context: Context, parent: Parent) -> FilmResult:
@@ -108,11 +100,9 @@ def _solved(context: Context, parent: Parent) -> FilmResult:
     return replace(results[-1], films=tuple(results), converged=converged)
 
 
-def _picture(
-    context: Context, given: Run, cut: Cut, parent: Parent | None, kpoint: Any
-) -> FilmResult:
+def _picture(context: Context, given: Run, parent: Parent | None, kpoint: Any) -> FilmResult:
     """Find only the states of a film that was refused, on a path through the place at fault."""
-    films = parent.films if parent else cut_films(context, given, cut)
+    films = parent.films if parent else cut_films(context, given)
     if parent is None:  # the crystal itself has no gap
         kpoint = kpoint and films.stack.basis @ kpoint
     cells = min(max(_PICTURE_FUNCTIONS // films.run.model.n_wann, _FEWEST_CELLS), _MOST_CELLS)

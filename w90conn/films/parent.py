@@ -20,7 +20,7 @@ from w90conn.pipeline.bands import (
     require_more_than_centres,
     require_smooth,
 )
-from w90conn.pipeline.films import Cut, Films, cut_films, film_filling, require_cut_to_suit
+from w90conn.pipeline.films import Films, cut_films, film_filling, require_cut_to_suit
 from w90conn.pipeline.gap import Insulator, find_gap, gap_is_in_doubt, rotations_of
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import fit_group
@@ -61,9 +61,9 @@ class Parent:
         return rotations_of(self.group, film.compact.basis @ self.stack.basis)
 
 
-def find_parent(context: Context, given: Run, cut: Cut, extent: Extent | None = None) -> Parent:
+def find_parent(context: Context, given: Run, extent: Extent | None = None) -> Parent:
     """Scan the gap of the crystal, and raise UndefinedError if it closes, unless it is a slab."""
-    films = cut_films(context, given, cut, extent)
+    films = cut_films(context, given, extent)
     bands = fill_bands(context, films.run, films.spectrum)
     require_smooth(bands)
     require_more_than_centres(context, bands.run, bands.n_occupied)
@@ -75,9 +75,9 @@ def find_parent(context: Context, given: Run, cut: Cut, extent: Extent | None = 
             raise
     if bulk and not extent and bulk.extent.dimensions.value != films.extent.dimensions.value:
         # Against the true gap, the coupling across the vacuum counts otherwise.
-        return find_parent(context, given, cut, bulk.extent)
+        return find_parent(context, given, bulk.extent)
     films = replace(films, run=bands.run, extent=bulk.extent if bulk else films.extent)
-    require_cut_to_suit(films, cut)
+    require_cut_to_suit(context, films)
     mesh = context.settings.mesh and (*context.settings.mesh[:2], 1)
     is_in_doubt = bulk is not None and gap_is_in_doubt(bulk, group)
     return Parent(

@@ -12,13 +12,12 @@ from w90conn.formats.text import PathName
 from w90conn.info.symmetry import Breaking, symmetry_breaking
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.options import FileOptions, Options, shows_options
+from w90conn.options import FileOptions, Options, Settings, shows_file_options, shows_options
 from w90conn.pipeline.bands import spectrum_of, with_filling
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run, model_with_its_run
 from w90conn.zone.bands.gaps import BandRanges
@@ -84,7 +83,7 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
     return run_task(work, options, [subject])
 
 
-@shows_options
+@shows_file_options
 def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     """Load the interpolated model of a Wannier90 run, read and checked as the commands do it.
 
@@ -99,4 +98,4 @@ def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     InputError
         A file is missing or damaged, or two files contradict each other.
     """
-    return model_with_its_run(load_run(seedname, Settings.from_options(options).for_loading))
+    return model_with_its_run(load_run(seedname, Settings.from_options(options)))

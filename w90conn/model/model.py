@@ -13,9 +13,9 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.model.changes import Changes, supercell_matrix
-from w90conn.model.onsite import parse_fields
 from w90conn.model.pairing import sigma_of_pairs
 from w90conn.model.terms import ModelArrays, completed_terms, have_same_arrays
+from w90conn.spelling import parse_fields
 
 T = TypeVar("T")
 

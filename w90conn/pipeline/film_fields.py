@@ -10,12 +10,13 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.formats.wt_fields import ElectricField
 from w90conn.model.changes import field_terms
-from w90conn.model.onsite import Field, places_of_atoms
+from w90conn.model.onsite import places_of_atoms
 from w90conn.model.pairing import Sigma
 from w90conn.model.stack import Stack
 from w90conn.model.terms import Terms
-from w90conn.pipeline.settings import Settings
+from w90conn.options import Settings
 from w90conn.runs.run import Run
+from w90conn.spelling import Field
 
 _PLACES = {1: "bottom", 2: "top", 3: "all"}  # of WannierTools' Add_surf_zeeman_field
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from w90conn.model.pairing import sigma_of_pairs
 from w90conn.model.stack import Stack, levels_along, weakest_plane
 from w90conn.model.terms import Terms, with_terms
 from w90conn.model.vacuum import SHAPES, Extent, without_vacuum_images
+from w90conn.options import Settings
 from w90conn.pipeline.bands import spectrum_of, with_filling_if_any
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.film_fields import FilmFields, film_fields
@@ -28,36 +28,15 @@ from w90conn.pipeline.gap import extent_of
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.paths import energy_scale
 from w90conn.pipeline.prepare import prepare
-from w90conn.pipeline.settings import Settings, whole
 from w90conn.results.base import Result
 from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, FillingClues, Run
 from w90conn.zone.bands.spectrum import Spectrum
 
-Counts = int | Sequence[int] | None
 _RELAXED = 1.5  # the ratio of the bonds across the like cuts of a slab, whose layers have moved
 _FILLING_MESH = 4  # divisions, on which the electrons of a part of a cell are counted
 _NEARLY_WHOLE = 0.2  # electrons
 # Complex N × N matrices: held for each lattice vector in the plane, and by each thread.
 _MATRICES_PER_VECTOR, _MATRICES_PER_THREAD = 10, 200
-_LARGEST_MILLER = 20
-
-
-@dataclass(frozen=True)
-class Cut:
-    """What the user says of a film. ``height`` is that of the bottom face, in Å."""
-
-    layers: Counts = None
-    cells: Counts = None
-    miller: Sequence[int] | None = None
-    height: float | None = None
-
-    @classmethod
-    def of(cls, settings: Settings) -> Cut:
-        return cls(*(getattr(settings, x, None) for x in ("layers", "cells", "miller", "cut")))
-
-    @property
-    def is_given(self) -> bool:
-        return any(x is not None for x in vars(self).values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +75,22 @@ class Films:
         return own.plus(*added) if added else own
 
 
-def cut_films(context: Context, given: Run, cut: Cut, extent: Extent | None = None) -> Films:
+def cut_films(context: Context, given: Run, extent: Extent | None = None) -> Films:
     """Prepare a crystal, and choose how it is cut. It need not have a gap.
 
     Without its ``extent``, a usual gap decides whether it is a slab already.
     """
-    if cut.layers is not None and cut.cells is not None:
-        raise InputError("--layers and --cells both give the thickness; use only one")
-    run = prepare(context, given)
+    run, settings = prepare(context, given), context.settings
     spectrum = spectrum_of(context, run)
     extent = extent or extent_of(run, spectrum)
     is_slab, stated, miller = extent.dimensions.value == 2, run.stated_film, _stated_miller(run)
-    takes_plane = miller is not None and cut.miller is None and not is_slab
+    takes_plane = miller is not None and not settings.miller and not is_slab
     if is_slab:
         stack = _slab(without_vacuum_images(run.model, run.mesh), extent.normals[0])
     else:
-        stack = _stack(run.model, miller if takes_plane else _miller(cut.miller), cut.height)
-    thicknesses = [stack.layers_per_cell] if is_slab else _thicknesses(cut, stack)
+        plane = _in_lowest_terms(np.array(settings.miller)) if settings.miller else miller
+        stack = _stack(run.model, plane, settings.cut)
+    thicknesses = [stack.layers_per_cell] if is_slab else _thicknesses(settings, stack)
 
     obeyed, unused = [stated.plane_card] * takes_plane, []
     if miller is not None and (is_slab or np.cross(miller, stack.levels.miller).any()):
@@ -124,9 +102,7 @@ def cut_films(context: Context, given: Run, cut: Cut, extent: Extent | None = No
         require_room(context, stack, max(thicknesses, default=1))
 
     # An exchange field of one number points along the normal.
-    is_axial = any(
-        len(x.values) == 1 and not x.is_on_a_face for x in context.settings.exchange or ()
-    )
+    is_axial = any(len(x.values) == 1 and not x.is_on_a_face for x in settings.exchange)
     if is_axial and not np.allclose(stack.levels.normal, Z_AXIS, atol=1e-9):
         run = prepare(context, given, stack.levels.normal)
         spectrum = spectrum_of(context, run)
@@ -134,17 +110,17 @@ def cut_films(context: Context, given: Run, cut: Cut, extent: Extent | None = No
             stack, crystal=without_vacuum_images(run.model, run.mesh) if is_slab else run.model
         )
     run = with_filling_if_any(context, run, spectrum)
-    fields = film_fields(context.settings, run, stack, is_slab=is_slab)
+    fields = film_fields(settings, run, stack, is_slab=is_slab)
     return Films(
         run, spectrum, stack, fields, extent, tuple(thicknesses), tuple(obeyed), tuple(unused)
     )
 
 
-def require_cut_to_suit(films: Films, cut: Cut) -> None:
+def require_cut_to_suit(context: Context, films: Films) -> None:
     """Refuse to cut a film from anything but a bulk crystal."""
     run, extent = films.run, films.extent
     dimensions = extent.dimensions.settled(run.name)
-    if dimensions < 2 or (dimensions == 2 and cut.is_given):
+    if dimensions < 2 or (dimensions == 2 and context.settings.has_a_cut):
         remedy = "leave out the cut and the thickness, or " * (dimensions == 2)
         raise InputError(
             f"{run.name}: is {SHAPES[dimensions]} (from {extent.dimensions.source}), so "
@@ -254,7 +230,7 @@ def _stated_miller(run: Run) -> Array | None:
     miller = np.array(run.stated_film.miller)
     for matrix in run.changes.matrices if run.changes else ():
         miller = matrix @ miller
-    return _miller((miller if run.stated_film.fields else _upright(miller)).tolist())
+    return _in_lowest_terms(miller if run.stated_film.fields else _upright(miller))
 
 
 def _occupations(spectrum: Spectrum, n_occupied: int) -> Array:
@@ -275,12 +251,11 @@ def _sample(spectrum: Spectrum, divisions: int) -> Array:
     return product_points([(np.arange(n) + 0.37) / n for n in counts])
 
 
-def _thicknesses(cut: Cut, stack: Stack) -> list[int]:
+def _thicknesses(settings: Settings, stack: Stack) -> list[int]:
     """List the numbers of layers that were asked for, from the thinnest up."""
-    name, counts = ("layers", cut.layers) if cut.cells is None else ("cells", cut.cells)
-    per_count = 1 if cut.cells is None else stack.layers_per_cell
-    given = [] if counts is None else np.ravel(counts).tolist()
-    return sorted({per_count * whole(name, n) for n in given})
+    return sorted(
+        {*(settings.layers or ()), *(stack.layers_per_cell * n for n in settings.cells or ())}
+    )
 
 
 def _upright(miller: Array) -> Array:
@@ -288,16 +263,8 @@ def _upright(miller: Array) -> Array:
     return miller * np.sign(np.sign(miller) @ (1, 2, 4))
 
 
-def _miller(given: Sequence[int] | None) -> Array | None:
-    if given is None:
-        return None
-    miller = np.ravel(given)
-    is_whole = miller.dtype.kind in "if" and (miller == np.rint(miller)).all()
-    if not (is_whole and len(miller) == 3 and 0 < np.abs(miller).max() <= _LARGEST_MILLER):
-        raise InputError(
-            f"--miller takes three whole numbers up to {_LARGEST_MILLER}, which are not all zero"
-        )
-    return miller.astype(int) // np.gcd.reduce(miller.astype(int))
+def _in_lowest_terms(miller: Array) -> Array:
+    return miller // np.gcd.reduce(miller)
 
 
 def _stack(model: Model, miller: Array | None, height: float | None) -> Stack:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from w90conn import defaults
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.driver.core import Driver
 from w90conn.driver.keys import digest
@@ -15,8 +14,7 @@ from w90conn.driver.session import on_root, open_driver
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial, plain_model
 from w90conn.notes import collect_files, collect_warnings
-from w90conn.options import Options
-from w90conn.pipeline.settings import Settings
+from w90conn.options import CHECKPOINT_INTERVAL, Settings
 from w90conn.results.base import Result
 from w90conn.runs.load import Subject
 
@@ -39,7 +37,7 @@ class Context:
 
 def run_task(
     work: Callable[[Context], R],
-    options: Options,
+    options: Mapping[str, Any],
     subjects: Sequence[Subject],
     *arguments: object,
 ) -> R:
@@ -51,7 +49,7 @@ def run_task(
 
     def on_rank_zero() -> R:
         settings, given = Settings.from_options(options), options.get("checkpoint")
-        interval = options.get("checkpoint_interval", defaults.CHECKPOINT_INTERVAL)
+        interval = options.get("checkpoint_interval", CHECKPOINT_INTERVAL)
         # The command line brings its own, which it removes once the result is stored.
         checkpoint = (
             given

@@ -5,7 +5,7 @@ from __future__ import annotations
 from w90conn.errors import InputError
 from w90conn.model.images import ImageRule
 from w90conn.pipeline.bands import require_positions
-from w90conn.pipeline.films import Cut, cut_films, film_run, require_cut_to_suit
+from w90conn.pipeline.films import cut_films, film_run, require_cut_to_suit
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.prepare import prepare
 from w90conn.runs.load import Subject, load_run
@@ -18,19 +18,25 @@ def load(context: Context, subject: Subject) -> Run:
 
 
 def read_run(context: Context, subject: Subject, rule: ImageRule | None = None) -> Run:
-    return load_run(subject, context.settings.for_loading, context.driver.progress, rule)
+    return load_run(subject, context.settings, context.driver.progress, rule)
 
 
-def as_asked(context: Context, given: Run, cut: Cut | None = None) -> Run:
+def as_asked(context: Context, given: Run) -> Run:
     """Prepare a run that was just read, and cut the film that the settings ask for, if any."""
-    cut = cut or Cut.of(context.settings)
-    if not (cut.is_given or context.settings.needs_a_film):
+    if not (context.settings.has_a_cut or context.settings.needs_a_film):
         return prepare(context, given)
-    films = cut_films(context, require_positions(given), cut)
-    require_cut_to_suit(films, cut)
+    films = cut_films(context, require_positions(given))
+    require_cut_to_suit(context, films)
     if not films.thicknesses:
         raise InputError(
             "--miller, --cut, top, bottom and --electric-field are for films; give "
             "--layers N or --cells N"
         )
     return film_run(context, films, films.only_thickness)
+
+
+def require_no_film(context: Context, task: str) -> None:
+    if context.settings.has_a_cut or context.settings.needs_a_film:
+        raise InputError(
+            f"{task} cuts no film, so leave out --cells and the other options of films"
+        )

@@ -16,7 +16,7 @@ from w90conn.model.group.fit import transformed, with_site_phases
 from w90conn.model.group.misfits import EXACT, Evidence
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
-from w90conn.pipeline.settings import Settings
+from w90conn.options import Settings
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
 from w90conn.runs.run import Averaging, Run

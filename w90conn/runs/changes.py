@@ -12,10 +12,11 @@ from w90conn.errors import InputError
 from w90conn.formats.wt_fields import heights_in_a_slab
 from w90conn.model.changes import Z_AXIS, Changes, supercell_matrix
 from w90conn.model.model import Model
-from w90conn.model.onsite import Field, places_of_atoms
+from w90conn.model.onsite import places_of_atoms
 from w90conn.model.vacuum import without_vacuum_images
 from w90conn.runs.run import Run
 from w90conn.runs.sigma import find_sigma
+from w90conn.spelling import Field
 
 
 def changed_run(

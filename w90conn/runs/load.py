@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from w90conn import defaults
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
 from w90conn.formats.seed import find_seed
@@ -17,6 +16,7 @@ from w90conn.model.places import same_crystal
 from w90conn.model.terms import as_points, have_same_arrays
 from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
+from w90conn.options import Settings
 from w90conn.runs.changes import changed_run, with_changes
 from w90conn.runs.facts.kind import AB_INITIO, STATED
 from w90conn.runs.facts.spin import (
@@ -37,23 +37,9 @@ Subject = PathName | Model
 _USUAL_GAP = 0.5  # eV; enough to tell a slab from a stack before the bands are known
 
 
-@dataclass(frozen=True)
-class LoadOptions:
-    """The options that bear on how a model is loaded."""
-
-    source: str = "auto"
-    positions: str | None = None
-    structure: PathName | None = None
-    centres: PathName | None = None
-    tie_tolerance: float = defaults.TIE_TOLERANCE
-    spin: str | None = None
-    model_kind: str | None = None
-    no_fields: bool = False
-
-
 def load_run(
     subject: Subject,
-    options: LoadOptions,
+    options: Settings,
     progress: Progress | None = None,
     rule: ImageRule | None = None,
 ) -> Run:
@@ -62,9 +48,7 @@ def load_run(
     return _of_files(subject, options, progress, rule)
 
 
-def load_channels(
-    subjects: Sequence[Subject], options: LoadOptions, progress: Progress
-) -> list[Run]:
+def load_channels(subjects: Sequence[Subject], options: Settings, progress: Progress) -> list[Run]:
     """Load two runs as the spin channels of one collinear run, whatever their names."""
     up, down = runs = [load_run(x, replace(options, spin=None), progress) for x in subjects]
     names = f"{up.name} and {down.name}"
@@ -99,7 +83,7 @@ def model_with_its_run(run: Run) -> Model:
 
 
 def _of_files(
-    seedname: PathName, options: LoadOptions, progress: Progress | None, rule: ImageRule | None
+    seedname: PathName, options: Settings, progress: Progress | None, rule: ImageRule | None
 ) -> Run:
     seed, given = (
         find_seed(seedname),
@@ -130,7 +114,7 @@ def _of_files(
     return replace(run, stated_fields=stated, stated_film=film, unused=unused)
 
 
-def _of_model(model: Model, options: LoadOptions) -> Run:
+def _of_model(model: Model, options: Settings) -> Run:
     if options.structure or options.centres:
         raise InputError("structure and centres complete a run's files; a Model has its own")
     if options.positions not in (None, "centres") or options.source != "auto":

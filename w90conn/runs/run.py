@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.facts import CENTRES, MODEL_KIND, Fact, Reading
 from w90conn.formats.projections import Projection
@@ -17,6 +16,7 @@ from w90conn.model.changes import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.positions.mesh_data import MeshData
+from w90conn.options import TIE_TOLERANCE
 from w90conn.runs.centres.check import Centres
 from w90conn.runs.facts.kind import AB_INITIO, TYPED
 from w90conn.runs.facts.smoothness import Smoothness
@@ -69,7 +69,7 @@ class Run:
     mesh: Mesh | None = None  # the ab initio one
     mesh_data: MeshData | None = None  # if the model was built from overlaps
     has_dropped_mesh_data: bool = False  # to save memory; it is read again if it is needed
-    tie_tolerance: float = defaults.TIE_TOLERANCE
+    tie_tolerance: float = TIE_TOLERANCE
     images: Images | None = None
     position_defect: str | None = None
     position_choices: tuple[str, ...] = ()  # what ``positions`` may be for these files, best first

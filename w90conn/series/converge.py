@@ -13,7 +13,7 @@ from w90conn.model.places import same_crystal
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import read_run
+from w90conn.pipeline.load import read_run, require_no_film
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
@@ -68,6 +68,7 @@ def compute_convergence(
     def work(context: Context) -> ConvergeResult:
         if isinstance(subjects, str) or len(subjects) < 2:
             raise InputError("converge needs at least two runs, on different ab initio meshes")
+        require_no_film(context, "converge")
         runs, results = _by_mesh([read_run(context, subject) for subject in subjects]), []
         for step, found in theta_in_turn((Step(x.name, context, x) for x in runs), model_error):
             results.append((finest := required(step, found)).result)

@@ -13,16 +13,14 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError, UndefinedError
 from w90conn.films.faces import require_insulator, scan_film
 from w90conn.films.parent import crystal_chern_numbers, find_parent
-from w90conn.model.onsite import as_texts
-from w90conn.options import Options, shows_options
+from w90conn.options import Options, Settings, shows_options
 from w90conn.pipeline.bands import fill_bands, require_positions, spectrum_of, with_filling
 from w90conn.pipeline.evidence import provenance
-from w90conn.pipeline.films import Cut, cut_films, film_provenance
+from w90conn.pipeline.films import cut_films, film_provenance
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import read_run
 from w90conn.pipeline.prepare import prepare
-from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.series.steps import (
@@ -33,6 +31,7 @@ from w90conn.series.steps import (
     theta_in_turn,
     warnings_about,
 )
+from w90conn.spelling import as_texts
 from w90conn.theta.compute import Solution
 from w90conn.zone.bands.chern import user_chern_numbers
 
@@ -84,10 +83,6 @@ def compute_field_sweep(
     subject: Subject,
     *,
     parameter: Sequence[float],
-    layers: int | None = None,
-    cells: int | None = None,
-    miller: Sequence[int] | None = None,
-    cut: float | None = None,
     model_error: bool = True,
     **options: Unpack[Options],
 ) -> FieldSweepResult:
@@ -103,7 +98,6 @@ def compute_field_sweep(
     layers, cells, miller, cut
         Give the Chern number of this film, as :func:`compute_film` cuts it, in place of θ.
     """
-    film = Cut(layers, cells, miller, cut)
     given: dict[str, Any] = dict(options)
     texts = {name: as_texts(given[name]) for name in _FIELDS if given.get(name) is not None}
     scanned = [
@@ -129,7 +123,7 @@ def compute_field_sweep(
         every = [Context(driver, Settings.from_options(options_at(x))) for x in values]
         labels, is_film = (
             [f"x = {x:g}" for x in values],
-            film.is_given or context.settings.needs_a_film,
+            context.settings.has_a_cut or context.settings.needs_a_film,
         )
 
         def steps() -> Iterator[Step]:
@@ -138,9 +132,9 @@ def compute_field_sweep(
                 yield Step(label, own, run)
 
         if is_film:
-            films = cut_films(last := every[-1], require_positions(run), film)
+            films = cut_films(last := every[-1], require_positions(run))
             origin, thickness = film_provenance(last, films), films.only_thickness
-            rows = [_film_row(step, film) for step in steps()]
+            rows = [_film_row(step) for step in steps()]
         else:
             rows = [_theta_row(*x) for x in theta_in_turn(steps(), model_error)]
             changed = prepare(last := every[-1], run)
@@ -153,7 +147,7 @@ def compute_field_sweep(
             FieldSweepResult, [origin], scanned=tuple(scanned), n_layers=thickness, **found
         )
 
-    return run_task(work, options_at(values[0]), [subject], values, scanned, film, model_error)
+    return run_task(work, options_at(values[0]), [subject], values, scanned, model_error)
 
 
 def _at(text: str, x: float) -> str:
@@ -190,11 +184,11 @@ def _theta_row(step: Step, found: Solution | UndefinedError) -> _Row:
     )
 
 
-def _film_row(step: Step, cut: Cut) -> _Row:
+def _film_row(step: Step) -> _Row:
     film = None
     try:
         with warnings_about(step.label):
-            parent = find_parent(step.context, step.run, cut)
+            parent = find_parent(step.context, step.run)
             crystal_chern_numbers(parent)  # it raises if the surfaces carry chiral states
             n_layers = parent.films.only_thickness
             film = scan_film(parent, parent.film(n_layers), n_layers)
@@ -210,9 +204,12 @@ def _film_row(step: Step, cut: Cut) -> _Row:
 def _undefined_row(insulator: Insulator | None, error: UndefinedError) -> _Row:
     """Give the reason, and only those gaps that were measured before the refusal."""
     chern = error.details.get("chern_numbers")
-    gaps = _gaps(insulator) if insulator else (error.details.get("gap", np.nan), np.nan)
+    gap, indirect_gap = (
+        _gaps(insulator) if insulator else (error.details.get("gap", np.nan), np.nan)
+    )
     return _Row(
-        *gaps,
+        gap,
+        indirect_gap,
         invariant=chern and tuple(chern),
         reason=str(error),
         is_closed=error.code == "gap-closes" and "film_gap" not in error.details,

@@ -20,6 +20,7 @@ from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.pipeline.integrals import integrate_over_zone, mesh_axes_of
 from w90conn.pipeline.job import Context, run_task
+from w90conn.pipeline.load import require_no_film
 from w90conn.pipeline.prepare import prepare
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.run import Run
@@ -86,6 +87,7 @@ def compute_pump(
     values = np.array(parameter, float)
 
     def work(context: Context) -> PumpResult:
+        require_no_film(context, "compute_pump")
         if values.ndim != 1 or len(values) < 5 or not (np.diff(values) > 0).all():
             raise InputError("parameter must be at least five rising values")
         first, settings = fill_bands(context, _run_of(context, family(values[0]))), context.settings

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from w90conn import defaults
 from w90conn.arrays import Mesh
 from w90conn.cores import meanwhile
 from w90conn.errors import InputError
@@ -18,7 +17,7 @@ from w90conn.facts import DIMENSIONS, Fact
 from w90conn.model.group.decide import Group
 from w90conn.model.model import Trial
 from w90conn.notes import warn
-from w90conn.options import Options, shows_options
+from w90conn.options import THETA_METHODS, Options, shows_options
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE, judge_group
 from w90conn.pipeline.bands import (
     FilledBands,
@@ -33,11 +32,11 @@ from w90conn.pipeline.integrals import in_axes
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import as_asked, load
 from w90conn.pipeline.prepare import Answer, for_all_centres
-from w90conn.pipeline.settings import require_choice
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import assemble, shared_provenance
 from w90conn.runs.facts.spin import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
+from w90conn.spelling import require_choice
 from w90conn.symmetry.forced import ForcedTheta, forced_theta
 from w90conn.theta.curves import bands_and_slice
 from w90conn.theta.integral import finite_difference_theta, integrate_theta
@@ -112,7 +111,7 @@ def compute_theta(
     solve = partial(solve_theta, method=method, verify=verify, model_error=model_error)
 
     def work(context: Context) -> ThetaResult:
-        require_choice("method", method, defaults.THETA_METHODS)
+        require_choice("method", method, THETA_METHODS)
         if len(subjects) not in (1, 2):
             raise InputError(
                 "give one seedname, or two spin channels to add; for a series, use 'sweep'"
@@ -280,7 +279,7 @@ def _both_channels(
     context: Context, subjects: list[Subject], solve: Callable[[Context, FilledBands], Solution]
 ) -> ThetaResult:
     settings, channels = context.settings, []
-    runs = load_channels(subjects, settings.for_loading, context.driver.progress)
+    runs = load_channels(subjects, settings, context.driver.progress)
     counts = settings.occupied if isinstance(settings.occupied, tuple) else [settings.occupied] * 2
     for run, count in zip(runs, counts, strict=True):
         own = context.with_settings(occupied=count, tol=settings.tol / 2)

@@ -266,7 +266,11 @@ class _Decision:
         most = _largest_of_a_gauge(misfits) if is_new else 10 * self._rms(members)
         # Functions that mix two sites allow no fit at all, and then only the energies can tell.
         is_unexplained = is_new and not any(self.operations[i].is_antiunitary for i in members)
-        if index == TIME_REVERSAL and is_unexplained and self.energy[index] <= self.same_energy:
+        if (
+            index == TIME_REVERSAL
+            and is_unexplained
+            and self.energy[index] <= ALIKE * self.same_energy
+        ):
             return True
         return bool(self.energy[new].max() <= allowed and typical <= most)
 
