@@ -107,7 +107,14 @@ def with_filling_if_any(context: Context, run: Run, spectrum: Spectrum) -> Run:
 
 
 def require_positions(run: Run) -> Run:
-    """Return a run that is fit for results that are lengths: it has its cell and true centres."""
+    """Return a run that is fit for results that are lengths, and warn of poor positions."""
+    require_places(run)
+    for caution in run.cautions:
+        warn(caution)
+    return run
+
+
+def require_places(run: Run) -> None:
     if run.cell_from is None:
         raise InputError(
             f"{run.name}: the cell is unknown, so lengths have no meaning and only θ "
@@ -115,9 +122,6 @@ def require_positions(run: Run) -> Run:
             "missing-file",
         )
     run.centres.settled(run.name)
-    for caution in run.cautions:
-        warn(caution)
-    return run
 
 
 def require_smooth(bands: FilledBands) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from w90conn.errors import InputError
 from w90conn.model.images import ImageRule
-from w90conn.pipeline.bands import require_positions
+from w90conn.pipeline.bands import require_places
 from w90conn.pipeline.films import cut_films, film_run, require_cut_to_suit
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.prepare import prepare
@@ -25,7 +25,8 @@ def as_asked(context: Context, given: Run) -> Run:
     """Prepare a run that was just read, and cut the film that the settings ask for, if any."""
     if not (context.settings.has_a_cut or context.settings.needs_a_film):
         return prepare(context, given)
-    films = cut_films(context, require_positions(given))
+    require_places(given)
+    films = cut_films(context, given)
     require_cut_to_suit(context, films)
     if not films.thicknesses:
         raise InputError(
