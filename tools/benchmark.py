@@ -42,7 +42,7 @@ from w90conn.formats.tb import Tb, write_tb
 from w90conn.model.compact import make_compact
 from w90conn.model.fields import MeshFields
 from w90conn.zone.integration.integrands import ThetaDensity
-from w90conn.zone.integration.uniform import block_axes, mesh_tasks
+from w90conn.zone.integration.trapezoid import block_axes, mesh_tasks
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"

@@ -38,17 +38,18 @@ from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import group_of
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_projector
-from w90conn.theta import integral, second_gauge
+from w90conn.theta import second_gauge
 from w90conn.units import PS_PER_M, wrap
-from w90conn.zone.bands import store, wedge
+from w90conn.zone import scan, spectrum
+from w90conn.zone.integration.two_gauges import InTwoGauges
 
 # The threshold of each shortcut of large models, and a value with which every model takes it.
 SHORTCUTS = (
     (arrays, "_MOST_IN_DOUBLE_PRECISION", 0),  # positions and overlaps in single precision
     (probes, "_NEAR_BANDS", 1),  # the gap scan's window of bands, on each side of the gap
     (series, "_LARGEST_FULL_TABLE", 0),  # Fourier tables without their empty rows
-    (store, "_MOST_BYTES", 2**20),  # a store that is too small for all the states
-    (wedge, "_FEWEST_FUNCTIONS", 0),  # a gap scan of only a wedge of the zone
+    (spectrum, "_MOST_BYTES", 2**20),  # too little room for all the states
+    (scan, "_FEWEST_FUNCTIONS", 0),  # a gap scan of only a wedge of the zone
     (second_gauge, "_FEWEST_FUNCTIONS", 0),  # θ in two gauges at once
 )
 # Kinds of symmetric crystal, and what is compared for each.
@@ -232,8 +233,8 @@ def check_verdicts(seed: int, tol: float, folder: str | None) -> tuple[list[str]
     subject = as_a_run(made.model, seed, folder) if folder else made.model
     options = {"occupied": made.n_occupied, "tol": tol, "max_points": 300_000}
     compute = w90conn.compute_theta if made.may_vanish is None or folder else w90conn.compute_alpha
-    in_two_gauges = integral.integrate_in_two_gauges
-    with patch.object(integral, in_two_gauges.__name__, wraps=in_two_gauges) as paired:
+    in_two_gauges = InTwoGauges.of
+    with patch.object(InTwoGauges, "of", wraps=in_two_gauges) as paired:
         try:
             angle = compute(subject, **options)
             indices = w90conn.compute_topology(subject, occupied=made.n_occupied)

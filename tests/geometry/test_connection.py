@@ -14,8 +14,8 @@ from w90conn.geometry.connection import chern_simons_form, project, solve_bands
 from w90conn.geometry.density import chern_simons_density
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
-from w90conn.zone.gauge.frame import Frame
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity, handedness
+from w90conn.zone.smoothness import Frame
 
 STEP = 1e-5
 

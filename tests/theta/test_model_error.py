@@ -16,8 +16,8 @@ from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.model.images import fold
-from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.trapezoid import gradient_of_theta
 
 
 def test_the_gradient_of_theta_against_a_finite_change():

@@ -101,11 +101,13 @@ def test_trial_orbitals_of_the_user_may_span_cells_and_need_no_norm(passes):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_boxes_of_the_certificate_give_theta_roughly(monkeypatch, passes, seed):
+def test_the_boxes_of_the_smoothness_check_give_theta_roughly(monkeypatch, passes, seed):
     """The cells are of either hand, and the gauge that of either set of bands."""
-    seen, real = [], integral.integrate_in_two_gauges
+    seen, real = [], integral.integrate
     monkeypatch.setattr(
-        integral, "integrate_in_two_gauges", lambda *x: seen.append((x[3], real(*x))) or seen[-1][1]
+        integral,
+        "integrate",
+        lambda *x, **y: seen.append((x[1].in_boxes, real(*x, **y))) or seen[-1][1],
     )
     model = models.dirac(-0.4, ONES, ONES)
     if seed % 2:

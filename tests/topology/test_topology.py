@@ -12,7 +12,7 @@ from support import EXAMPLES, angle_between, package, point_like
 
 import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_theta, compute_topology, fu_kane_mele
-from w90conn.geometry.wilson import largest_move
+from w90conn.geometry.links import largest_move
 from w90conn.model.builtin import PAULI
 from w90conn.model.series import Series
 from w90conn.topology import indices

@@ -14,8 +14,7 @@ from w90conn.geometry.connection import solve_bands
 from w90conn.geometry.probes import Readings
 from w90conn.model.builtin import PAULI
 from w90conn.model.fields import PointFields
-from w90conn.zone.bands import boxes
-from w90conn.zone.gauge import frame
+from w90conn.zone import boxes, smoothness
 from w90conn.zone.integration.integrands import ThetaDensity
 
 ONES = np.ones(3)
@@ -126,14 +125,14 @@ def hidden_vortex(admixture=0.1):
 def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
     model, trial = hidden_vortex()
     plain_sums = [ThetaDensity(model, trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)]
-    assert np.abs(plain_sums).max() < 0.3, "without a certificate this would pass for θ ≈ 0"
+    assert np.abs(plain_sums).max() < 0.3, "without a smoothness check this would pass for θ ≈ 0"
     error = refusal(model, trial=trial, mesh=mesh)
     assert error.code == "gauge-vortex"
     assert "--trial auto" in str(error)
 
 
 def with_a_core_level(model, trial):
-    """More bands are then occupied than empty, and the certificate works on the empty ones."""
+    """More bands are then occupied than empty, and the smoothness check works on the empty ones."""
     core = models.from_terms([(np.zeros(3, int), np.array([[-9.0]]))])
     columns = block_diag(polar(trial.coefficients[0]), 1)
     return models.direct_sum(model, core), Trial.constant(columns)
@@ -146,11 +145,11 @@ def test_a_vortex_is_found_in_the_empty_bands_too():
 
 @pytest.mark.parametrize("core_level", [False, True])
 def test_link_phases_catch_a_vortex_on_their_own(monkeypatch, core_level):
-    """With the first two tests of the certificate blinded, the third must still refuse.
+    """With the first two tests of the smoothness check blinded, the third must still refuse.
 
     It sees vortex loops that are larger than a box, which takes a larger admixture.
     """
-    real = frame.probe_gauge
+    real = smoothness.probe_gauge
 
     def blind(*arguments):
         found = real(*arguments)
@@ -158,7 +157,7 @@ def test_link_phases_catch_a_vortex_on_their_own(monkeypatch, core_level):
             0 * found.values + 1, 0 * found.gradients, 0 * found.rates, 0 * found.values
         )
 
-    monkeypatch.setattr(frame, "probe_gauge", blind)
+    monkeypatch.setattr(smoothness, "probe_gauge", blind)
     model, trial = hidden_vortex(admixture=0.9)
     if core_level:
         model, trial = with_a_core_level(model, trial)

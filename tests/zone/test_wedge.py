@@ -10,17 +10,17 @@ from w90conn.driver.workers import Threads
 from w90conn.model.compact import make_compact
 from w90conn.symmetry.group.decide import find_group
 from w90conn.symmetry.group.misfits import Evidence
-from w90conn.zone.bands import store
-from w90conn.zone.bands.scan import scan_gap
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone import scan as scanning
 from w90conn.zone.integration.maps import HotSpots, fit_stretch
+from w90conn.zone.scan import scan_gap
+from w90conn.zone.spectrum import Spectrum
 
 
 def scan(model, count, *, everywhere):
     """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
     turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
-    return scan_gap(Spectrum(compact, Driver(Threads(1))), count, None if everywhere else turns)
+    return scan_gap(Spectrum.of(compact, Driver(Threads(1))), count, None if everywhere else turns)
 
 
 def cones(first_mass, second_mass):
@@ -37,19 +37,19 @@ def cones(first_mass, second_mass):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_wedge_finds_the_same_gap_and_hard_places_with_fewer_states(monkeypatch, seed):
-    model, real, counts = models.axial_insulator(seed).model, store.gap_and_states, []
+    model, real, counts = models.axial_insulator(seed).model, scanning.probe_gap, []
 
-    def counted(fields, *arguments, **options):
-        counts[-1] += len(fields.hamiltonian)
-        return real(fields, *arguments, **options)
+    def counted(fields, count, halves):
+        counts[-1] += len(fields.hamiltonian) * (halves is not None)
+        return real(fields, count, halves)
 
-    monkeypatch.setattr(store, "gap_and_states", counted)
+    monkeypatch.setattr(scanning, "probe_gap", counted)
     found = []
     for everywhere in (False, True):
         counts.append(0)
         found.append(scan(model, 2, everywhere=everywhere))
     part, whole = found
-    assert len(part.turns) >= 8
+    assert len(part.rotations) >= 8
     assert counts[0] < 0.5 * counts[1]
     assert part.minima.values[0] == pytest.approx(whole.minima.values[0], rel=1e-3)
     assert (2 * part.boxes.halves).prod(axis=1).sum() == pytest.approx(1)
@@ -67,5 +67,5 @@ def test_a_gap_that_closes_only_outside_the_wedge_is_found(masses):
 @pytest.mark.parametrize("masses", [(0.02, 0.0195), (0.0195, 0.02)])
 def test_the_least_of_nearly_equal_minima_is_reported(masses):
     found = scan(cones(*masses), 1, everywhere=False)
-    assert len(found.turns) == 8
+    assert len(found.rotations) == 8
     assert found.minima.values[0] == pytest.approx(0.039, rel=1e-3)

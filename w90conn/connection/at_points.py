@@ -13,7 +13,7 @@ from w90conn.geometry.connection import project, solve_bands
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.lattice import cartesian
 from w90conn.model.model import Model, Trial
-from w90conn.zone.bands.spectrum import in_batches
+from w90conn.zone.spectrum import in_batches
 
 LARGEST_RESULT = 2**33  # bytes held in memory for one result
 

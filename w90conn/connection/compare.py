@@ -32,9 +32,9 @@ from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
-from w90conn.zone.gauge.certificate import BadGauge
 from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
 from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.smoothness import BadGauge
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much

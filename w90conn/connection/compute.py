@@ -26,8 +26,8 @@ from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.support import require_smooth
-from w90conn.zone.gauge.certificate import SINGULAR
-from w90conn.zone.gauge.search import local_trial
+from w90conn.zone.search import local_trial
+from w90conn.zone.smoothness import SINGULAR
 
 
 @record

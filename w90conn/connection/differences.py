@@ -13,7 +13,7 @@ from w90conn.model.positions.stencil import choose_stencil
 from w90conn.pipeline.problem import Problem
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
 from w90conn.zone.integration.integrands import InGauge
-from w90conn.zone.integration.uniform import fourier_coefficients, mesh_values
+from w90conn.zone.integration.trapezoid import fourier_coefficients, mesh_values
 
 
 def position_by_differences(

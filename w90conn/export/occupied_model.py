@@ -21,7 +21,7 @@ from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity
-from w90conn.zone.integration.uniform import mesh_mean, mesh_values
+from w90conn.zone.integration.trapezoid import mesh_mean, mesh_values
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
 _GROWTH = 1.3

@@ -26,7 +26,7 @@ from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run
 from w90conn.theta.compute import solve_theta
 from w90conn.units import wrap
-from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.planes import user_chern_numbers
 
 _FIELDS = "exchange", "potential", "electric_field"
 _MULTIPLE_OF_X = re.compile(

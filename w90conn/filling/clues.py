@@ -11,9 +11,8 @@ from w90conn.errors import InputError, UndefinedError
 from w90conn.facts import FILLING, Fact, Reading
 from w90conn.notes import warn
 from w90conn.runs.run import FillingClues, Level
-from w90conn.zone.bands.chern import require_no_chern_number
-from w90conn.zone.bands.gaps import BandRanges, Gap
-from w90conn.zone.bands.scan import scan_gap
+from w90conn.zone.planes import require_no_chern_number
+from w90conn.zone.scan import BandRanges, Gap, scan_gap
 
 # DFT codes put the Fermi level on a band edge of their own mesh, which interpolation overshoots:
 # by up to this much (eV), and by no more than this part of the band's width.

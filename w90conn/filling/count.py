@@ -16,8 +16,8 @@ from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.runs.facts.spin import ONE_CHANNEL, SPINORS, UNKNOWN
 from w90conn.runs.load import LoadOptions, load_run
 from w90conn.runs.run import Level, Run
-from w90conn.zone.bands.gaps import BandRanges
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.scan import BandRanges
+from w90conn.zone.spectrum import Spectrum
 
 _FILLING_MESH = 6  # divisions of the mesh on which two spin channels are filled together
 _STRAY_FILLING = 0.15  # bands; what that mesh and the interpolation can move between channels

@@ -27,7 +27,7 @@ from w90conn.results.base import Result
 from w90conn.runs.run import Run
 from w90conn.runs.support import require_smooth
 from w90conn.symmetry.group.decide import SAME_AXES
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.spectrum import Spectrum
 
 Counts = int | Sequence[int] | None
 _RELAXED = 1.5  # the ratio of the bonds across the like cuts of a slab, whose layers have moved

@@ -23,9 +23,9 @@ from w90conn.model.series import Series
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.tables import join
-from w90conn.zone.bands.boxes import Boxes
-from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.bands.descent import Probe, descend
+from w90conn.zone.boxes import Boxes
+from w90conn.zone.planes import user_chern_numbers
+from w90conn.zone.spectrum import Probe, descend
 
 # For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
 # number ½ m/√(m² + t²). At this limit, that is a fifth short.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
 from w90conn.films.cut import Films
-from w90conn.geometry.markers import FilmAxes, film_densities
+from w90conn.geometry.response import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
 from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
@@ -67,19 +67,21 @@ def integrate_markers(
     if judged:
         part, origin, least = _PART_OF_A_STEP, judged.top[0], judged.tol
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
-    integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
-    turns = film.scan.turns  # of which those serve that leave each layer and its marker as it is
+    # The rounding may be as large as the least tolerance, which few films come down to.
+    precision, rounding = cheapest_precision(film, min(tol, 5 * least))
+    integrand = Invariant([model], density, len(matrix), precision, axes.positions)
+    turns = (
+        film.scan.rotations
+    )  # of which those serve that leave each layer and its marker as it is
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
-    while True:
-        precision, rounding = cheapest_precision(film, tol)
-        found = film.integrate_invariant(integrand(precision), tol, operations)
-        layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
-        error = max(found.error, rounding)
-        size = 2 * np.pi * abs(np.append(top, layers)[0] - origin)
-        if not is_rough or error <= max(least, part * size) or tol <= least or error > tol:
-            break
-        tol = max(least, min(tol / 2, part * (size - error)))
-    error /= 2 * np.pi
+
+    def tighter(values: Array, error: float) -> float:
+        size = abs(values[n_layers if len(values) > n_layers + 2 else 0] - 2 * np.pi * origin)
+        return max(least, part * max(size, error))
+
+    found = film.integrate_invariant(integrand, tol, operations, tighter if is_rough else None)
+    layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
+    error, tol = max(found.error, rounding) / (2 * np.pi), found.tol
     return Markers(layers, top, float(moment), float(kubo), error, found.n_points, tol)
 
 

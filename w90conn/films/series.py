@@ -32,8 +32,8 @@ from w90conn.pipeline.problem import Problem
 from w90conn.results.base import assemble
 from w90conn.theta.integral import PART_OF_THETA
 from w90conn.units import PS_PER_M
-from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.bands.wedge import turns_that_keep_the_bands
+from w90conn.zone.planes import user_chern_numbers
+from w90conn.zone.scan import rotations_that_keep_the_bands
 
 _FIRST_CELLS = 2
 _NO_INSULATOR = "gap-closes", "occupation"  # the errors that a film of one thickness alone can meet
@@ -251,7 +251,7 @@ def _foretell(film: Problem, n_layers: int) -> None:
     each = (time.perf_counter() - start) / film.driver.workers.count
     if film.settings.mesh or _USUAL_WORK * each < _LONG:
         return
-    turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied, film.turns)
+    turns = rotations_that_keep_the_bands(film.spectrum, film.n_occupied, film.turns)
     if (seconds := (_FIXED_WORK + _USUAL_WORK / len(turns)) * each) > _LONG:
         tighter = "" if film.settings.tol_is_default else ", and longer at a --tol below 1e-2"
         log.info("%d layers should take about %.0f min%s", n_layers, seconds / 60, tighter)

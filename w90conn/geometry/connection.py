@@ -1,4 +1,4 @@
-"""Compute the exact projection-gauge connection and curvature at single k-points.
+"""Compute the exact projection-gauge connection, the curvature and θ at single k-points.
 
 Equation numbers are those of Cole and Vanderbilt, "Exact expression for the Berry connection in
 the projection gauge". ``docs/method.md`` lists them, and says where this code departs from them.
@@ -18,6 +18,7 @@ import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
 from w90conn.model.fields import Fields, TrialFields
+from w90conn.model.model import position_of_points
 
 
 class Bands(NamedTuple):
@@ -124,3 +125,52 @@ def chern_simons_form(connection: Array, curvature: Array) -> Array:
     linear = np.einsum("kcmn,kcnm->k", connection, curvature)
     cubic = np.einsum("kmn,knm->k", a1, a2 @ a3 - a3 @ a2)
     return -2 * np.pi**2 * (linear.real - cubic.imag)
+
+
+def pumping_density(
+    fields: Fields, hamiltonian_rate: Array, position_rate: Array, n_occupied: int
+) -> Array:
+    """Return the density whose mean over the zone is dθ/dλ, for a right-handed cell.
+
+    It is the integrand of the paper's Eq. (42):
+    dθ/dλ = (1/16π) ∫ d³k ε^{μνρσ} Tr Ω_μν Ω_ρσ = (1/2π) ∫ d³k Tr[Ω_23 Ω_1λ + cyclic].
+    The rates are ∂_λH (k, N, N) and ∂_λ𝔸 (k, 3, N, N), centres included; the Wannier
+    basis is taken to have no connection along λ.
+    """
+    bands = solve_bands(fields, n_occupied)
+    along = kubo(hamiltonian_rate[:, None], bands.energies, bands.states, n_occupied)
+    occupied = bands.states[:, None, :, :n_occupied]
+    mixed = wedge(bands.interband, along) - dagger(occupied) @ position_rate @ occupied
+    return 4 * np.pi**2 * np.einsum("kcmn,kcnm->k", bands.curvature, mixed).real
+
+
+def difference_density(
+    centre_moves: Array, n_occupied: int, factor: float, here: Fields, before: Fields, after: Fields
+) -> Array:
+    """Return ``factor`` times the density of θ(``after``) − θ(``before``), to first order.
+
+    ``centre_moves`` (N, 3) is the change of the centres that the fields have put into ∇.
+    """
+    position = position_of_points(centre_moves)
+    for sign, fields in ((-1, before), (1, after)):
+        if fields.position is not None:
+            position = position + sign * fields.position[:, :3]
+    change = after.hamiltonian - before.hamiltonian
+    return factor * pumping_density(here, change, position, n_occupied)
+
+
+def theta_gradient(fields: Fields, n_occupied: int, *, with_position: bool) -> Array:
+    """Return G (k, 1 or 4, N, N), such that δθ is the mean of Re Tr[G_0 δH + Σ_μ G_μ δ𝔸_μ].
+
+    This is :func:`pumping_density` with the change of the model taken
+    out of the trace, for a right-handed cell. It is gauge invariant.
+    """
+    bands = solve_bands(fields, n_occupied)
+    occupied, empty = np.split(bands.states, [n_occupied], axis=2)
+    gaps = bands.energies[:, None, n_occupied:] - bands.energies[:, :n_occupied, None]
+    pull = (bands.curvature @ bands.interband).sum(axis=1) / gaps
+    gradient = (8 * np.pi**2 * occupied @ pull @ dagger(empty))[:, None]
+    if not with_position:
+        return gradient
+    curvature = occupied[:, None] @ bands.curvature @ dagger(occupied)[:, None]
+    return np.concatenate([gradient, -4 * np.pi**2 * curvature], axis=1)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, eigh, vecdot
+from w90conn.arrays import Array, dagger, eigh, vecdot
 from w90conn.geometry.connection import kubo
 from w90conn.geometry.density import point_like_density
 from w90conn.model.fields import Fields, TrialFields
@@ -36,7 +36,6 @@ class Readings(Table):
     reaches: Array  # (k,): the value cannot vanish in a box whose reach is below 1
     # Only from the probe of the gap.
     midgap: Array | None = None  # (k,), eV
-    curvatures: Array | None = None  # (k, 3): Tr Ω of the occupied bands, with the rates
     cosines: Array | None = None  # (k, 3, 3): between the V_μ, with the rates
     # Only from the probe of the gauge, with the rates.
     densities: Array | None = None  # (k,): the Chern–Simons density of point-like orbitals
@@ -67,20 +66,13 @@ def solve_states(fields: Fields, n_occupied: int) -> States:
 
 
 def probe_gap(fields: Fields, n_occupied: int, halves: Array | None = None) -> Readings:
-    """Measure the direct gap, with its rates if the half-widths (k, 3) of boxes are given."""
-    return gap_and_states(fields, n_occupied, halves, with_states=False)[0]
-
-
-def gap_and_states(
-    fields: Fields, n_occupied: int, halves: Array | None, *, with_states: bool
-) -> tuple[Readings, States | None]:
-    """Measure the gap. In boxes, the states cost little more.
+    """Measure the direct gap, with its rates if the half-widths (k, 3) of boxes are given.
 
     The gap is open while H − μ, with μ the mid-gap energy, stays invertible. Therefore
     V = |H − μ|^−½ ∂(H − μ) |H − μ|^−½, which notices an approaching band crossing even if the two
     bands do not mix. It is enough that H − μ stays negative on the occupied states and positive on
     the empty ones, so these two blocks of V set the reach. So does 2D, which keeps the states from
-    turning by more than half a radian in a box.
+    rotating by more than half a radian in a box.
 
     Of a large model, only the columns of the bands near the gap are formed, and
     the diagonal. That leaves out how far bands mix with each other, but not how they approach.
@@ -91,7 +83,7 @@ def gap_and_states(
     gap = energies[:, n_occupied] - energies[:, n_occupied - 1]
     midgap = energies[:, n_occupied] - gap / 2
     if halves is None:
-        return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap), None
+        return Readings(gap, bottom - top, 0 * top, 0 * gap, midgap)
     scale = (np.abs(energies - midgap[:, None]) + _TINY) ** -0.5
     scaled, j = _single(u * scale[:, None])[:, None], n_occupied
     is_large = energies.shape[1] > 3 * _NEAR_BANDS
@@ -116,11 +108,7 @@ def gap_and_states(
         slopes = np.abs((scaled.conj() * pushed).real.sum(axis=2) - tilt)
         rates = np.maximum(rates, slopes.max(axis=2))
         reaches = np.maximum(reaches, (2 * np.pi * halves[:, None] @ slopes).max(axis=(1, 2)))
-    curvatures = -2 * np.einsum("kcmn,kcmn->kc", d[:, NEXT], d[:, LAST].conj()).imag
-    readings = Readings(gap, bottom - top, rates, reaches, midgap, curvatures, _cosines(v))
-    if with_states and is_large:
-        d = interband(dagger(scaled[..., :j]) @ pushed[..., j:])
-    return readings, States(u, d) if with_states else None
+    return Readings(gap, bottom - top, rates, reaches, midgap, _cosines(v))
 
 
 def probe_band(

@@ -21,7 +21,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_without_files
-from w90conn.zone.bands.gaps import BandRanges
+from w90conn.zone.scan import BandRanges
 
 
 @record

@@ -24,8 +24,8 @@ from w90conn.symmetry.group.fit import offsets_from_sites, rephased, transformed
 from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.symmetry.group.operations import Operation
 from w90conn.symmetry.group.sites import Sites
-from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.trapezoid import gradient_of_theta
 
 # No noise is taken to move θ by more than this (rad), unless the model's error is shown to.
 SYMMETRY_NOISE = 3e-3

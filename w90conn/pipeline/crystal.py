@@ -33,13 +33,11 @@ from w90conn.runs.run import Run
 from w90conn.runs.support import require_unsplit_gap
 from w90conn.symmetry.group.decide import SAME_AXES, Asymmetry, Group
 from w90conn.symmetry.group.misfits import EXACT
-from w90conn.zone.bands.gaps import gap_edges
-from w90conn.zone.bands.scan import GapScan, scan_gap
-from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.wedge import is_worth_a_wedge
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
-from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.integration.trapezoid import mesh_within
+from w90conn.zone.scan import GapScan, gap_edges, is_worth_a_wedge, scan_gap
+from w90conn.zone.smoothness import Gauge
+from w90conn.zone.spectrum import Spectrum
 
 # Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
 _UNSEEN_GAP = 0.5  # eV
@@ -74,7 +72,7 @@ class Crystal:
         flat = run.model if settings.dimensions == 3 else without_vacuum_images(run.model, run.mesh)
         self.is_flattened = flat is not run.model
         self.compact = make_compact(flat, gathers=self.may_need_a_gauge)
-        self.spectrum = Spectrum(self.compact, driver)
+        self.spectrum = Spectrum.of(self.compact, driver)
         self.prefers_natural_gauge = False
         self._coming_group: Callable[[], Group | None] | None = None
 
@@ -231,9 +229,7 @@ class Crystal:
     @cached_property
     def scan(self) -> GapScan:
         spectrum, count = self.spectrum, self.n_occupied
-        # The states are stored for a gauge, which needs them everywhere.
-        everywhere = spectrum.store.is_open or not is_worth_a_wedge(spectrum)
-        turns = None if everywhere else self.turns
+        turns = self.turns if is_worth_a_wedge(spectrum) else None
         scan: GapScan = self.driver.stage(scan_gap, spectrum, count, turns)
         if self.run.stated_fields.zeeman and len(scan.minima):
             bottom, top = gap_edges(self.spectrum, scan)

@@ -26,7 +26,7 @@ from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
-from w90conn.zone.bands.scan import GapScan
+from w90conn.zone.scan import GapScan
 
 # These three were fitted to generated crystals with narrow dips; tools/calibrate.py tests them.
 _OUTER = 0.4  # of the way to a face of the supercell, from which a hopping begins to count

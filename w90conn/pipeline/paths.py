@@ -13,7 +13,7 @@ from w90conn.model.paths import KPath, sample_path, special_segments
 from w90conn.pipeline.problem import Problem
 from w90conn.results.base import quantity, record
 from w90conn.runs.run import Run
-from w90conn.zone.bands.gaps import BandRanges, band_edges
+from w90conn.zone.scan import BandRanges, band_edges
 
 _PATH_POINTS = 240
 _SEGMENTS = 5  # of ASE's path; more do not fit a figure

@@ -21,13 +21,12 @@ from w90conn.pipeline.crystal import Crystal
 from w90conn.pipeline.trials.given import given_trial
 from w90conn.pipeline.trials.natural import natural_trials
 from w90conn.runs.support import require_smooth
-from w90conn.zone.bands.boxes import MAX_BOXES
-from w90conn.zone.bands.scan import scan_gap
-from w90conn.zone.gauge.certificate import BadGauge, Gauge, check_smoothness
-from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
-from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
-from w90conn.zone.integration.integrands import Integral, Integrand, ThetaDensity
+from w90conn.zone.boxes import MAX_BOXES
+from w90conn.zone.integration.adaptive import Tighter, integrate
+from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.orbits import Operations
+from w90conn.zone.search import SIGMA_TO_ACCEPT, find_gauge
+from w90conn.zone.smoothness import BadGauge, Gauge, check_smoothness
 
 SEARCHED = "found by a search"
 _BOXES_PER_SCAN_BOX = 20
@@ -64,13 +63,7 @@ class Problem(Crystal):
     @cached_property
     def chosen(self) -> ChosenGauge:
         require_smooth(self.run, self.smoothness, self.n_occupied)
-
-        def scan_again() -> None:
-            if len(self.scan.turns) == 1:  # a wedge has other boxes
-                scan_gap(self.spectrum, self.n_occupied, label="finding the states")
-
-        with self.spectrum.store.open(scan_again):
-            chosen = self._first_gauge()
+        chosen = self._first_gauge()
         if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
             return chosen
         # Orbitals that reach across vacuum can add 2π to θ, which a layer does not leave open.
@@ -173,10 +166,14 @@ class Problem(Crystal):
         return self._integrate(make(compact.model, trial), gauge, tol, tighter)
 
     def integrate_invariant(
-        self, integrand: Integrand, tol: float | None = None, operations: Operations | None = None
+        self,
+        integrand: Integrand,
+        tol: float | None = None,
+        operations: Operations | None = None,
+        tighter: Tighter | None = None,
     ) -> Integral:
         """Average an integrand that needs no gauge, in the axes of ``mesh_compact``."""
-        return self._integrate(integrand, None, tol, operations=operations)
+        return self._integrate(integrand, None, tol, tighter, operations)
 
     def _integrate(
         self,
@@ -186,9 +183,6 @@ class Problem(Crystal):
         tighter: Tighter | None = None,
         operations: Operations | None = None,
     ) -> Integral:
-        settings, is_theta = self.settings, isinstance(integrand, ThetaDensity)
-        spots = self.hot_spots(self.mesh_compact, gauge, with_weights=is_theta)
-        tol, limit = tol or settings.tol, settings.max_points
-        if settings.mesh:
-            return integrate_uniform(self.driver, integrand, spots, settings.mesh, tol)
-        return integrate_adaptive(self.driver, integrand, spots, tol, limit, tighter, operations)
+        settings, spots = self.settings, self.hot_spots(self.mesh_compact, gauge)
+        inputs = self.driver, integrand, spots, tol or settings.tol, settings.max_points
+        return integrate(*inputs, mesh=settings.mesh, tighter=tighter, operations=operations)

@@ -12,7 +12,7 @@ from w90conn.model.fields import Fields, TrialFields
 from w90conn.pipeline.problem import Problem
 from w90conn.zone.integration.differences import Links, OnMesh
 from w90conn.zone.integration.integrands import InGauge, Integral
-from w90conn.zone.integration.uniform import mesh_mean, mesh_within
+from w90conn.zone.integration.trapezoid import mesh_mean, mesh_within
 
 _WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
 

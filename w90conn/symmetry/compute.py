@@ -25,7 +25,7 @@ from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.names import names_of
 from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
 from w90conn.symmetry.parities import find_parities
-from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.planes import user_chern_numbers
 
 
 class ListedOperation(TypedDict):

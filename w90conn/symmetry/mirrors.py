@@ -17,7 +17,7 @@ from w90conn.symmetry.group.decide import Group
 from w90conn.symmetry.group.fit import with_site_phases
 from w90conn.symmetry.group.names import conventional_miller
 from w90conn.symmetry.parities import involutions
-from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.planes import user_chern_numbers
 
 
 class MirrorChern(TypedDict):

@@ -39,7 +39,7 @@ from w90conn.theta.result import Angle, ModelError, ThetaResult
 from w90conn.theta.verification import check_time_reversal, verify_theta
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
 from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
-from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.integration.trapezoid import mesh_within
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # With wider errors than these (rad), it would mean little to say that θ is 0 or π within them. The

@@ -22,7 +22,7 @@ from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
 from w90conn.model.places import ONE_SITE
 from w90conn.model.positions.stencil import choose_stencil
-from w90conn.zone.gradient import Gradient
+from w90conn.zone.integration.trapezoid import Gradient
 
 _SHELL_WIDTH = 0.4  # Å
 _SOFT_TIE = 0.15  # Å; images this close share an element, so that noise does not matter

@@ -7,15 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Mesh
+from w90conn.arrays import Array, Mesh
 from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
 from w90conn.theta.second_gauge import smooth_image
 from w90conn.units import theta_difference
+from w90conn.zone.integration.adaptive import integrate
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, ThetaDensity, handedness
-from w90conn.zone.integration.two_gauges import TwoDensities, integrate_in_two_gauges
-from w90conn.zone.integration.uniform import mesh_mean
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.integration.trapezoid import mesh_mean
+from w90conn.zone.integration.two_gauges import TwoDensities
 
 PART_OF_THETA = 0.02  # no ab initio model is better than this
 _CLEARLY = 3  # error bars, within which every true error lies
@@ -27,8 +28,8 @@ def integrate_theta(problem: Problem) -> Integral:
     settings, dimensions = problem.settings, problem.extent.dimensions.value
     precision, rounding = cheapest_precision(problem)
 
-    def tighter(theta: float, error: float) -> float:
-        size = abs(theta_difference(theta, 0, dimensions))
+    def tighter(theta: Array, error: float) -> float:
+        size = abs(theta_difference(theta[0], 0, dimensions))
         is_clear = size > _CLEARLY * max(error, rounding)
         return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
@@ -36,15 +37,12 @@ def integrate_theta(problem: Problem) -> Integral:
     if not settings.mesh and (image := smooth_image(problem)):
         compact, gauge, lattice = problem.compact, problem.gauge, problem.run.model.lattice
         pair = TwoDensities(
-            compact.model, gauge.trial, precision, image, image.translation(lattice)
+            compact.model, gauge, precision, image, image.translation(lattice), image.breaking
         )
         spots = problem.hot_spots(compact, gauge, with_weights=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
-        limits = settings.tol, settings.max_points, None if image.holds else rule
-        in_boxes = handedness(compact.model.lattice) * gauge.parts_of_theta.sum()
-        integral = integrate_in_two_gauges(
-            problem.driver, pair, spots, in_boxes, image.breaking, *limits
-        )
+        inputs = problem.driver, pair, spots, settings.tol, settings.max_points
+        integral = integrate(*inputs, tighter=None if image.holds else rule)
     else:
         integral = problem.integrate_in_gauge(
             partial(ThetaDensity, precision=precision), tighter=rule

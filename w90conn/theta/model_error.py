@@ -19,8 +19,8 @@ from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.theta.indicators import Indicators, measure
 from w90conn.theta.result import ModelError
 from w90conn.units import nearest_quantised
-from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.trapezoid import gradient_of_theta
 
 # What each indicator is multiplied by, for 85 to 90 % of the true errors of generated crystals to
 # lie within the estimate. tools/calibrate.py measures that.

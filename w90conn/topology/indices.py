@@ -28,8 +28,7 @@ from w90conn.topology.time_reversal import (
     plane_z2,
 )
 from w90conn.units import in_mev
-from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.planes import Plane, invariant_planes
+from w90conn.zone.planes import Plane, invariant_planes, user_chern_numbers
 
 _FAR_BETTER = 10  # a mesh that misses magnetic order does not hide it by this factor
 

@@ -7,7 +7,7 @@ each plaquette, so no single centre has to be told from the others.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,15 +17,20 @@ import numpy as np
 from w90conn.arrays import Array, pieces
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.errors import UndefinedError
-from w90conn.geometry.links import link_overlap
-from w90conn.geometry.wilson import extrapolated_links, hybrid_centres, is_weak, largest_move
+from w90conn.geometry.links import (
+    extrapolated_links,
+    hybrid_centres,
+    is_weak,
+    largest_move,
+    link_overlap,
+)
 from w90conn.model.fields import batch_size, is_point_like, reduced_centres
 from w90conn.model.model import Model, home_index
 from w90conn.model.series import Series
 from w90conn.tables import join
 from w90conn.units import wrap
-from w90conn.zone.bands.scan import GapScan
-from w90conn.zone.planes import Plane, plane_mesh
+from w90conn.zone.planes import Plane, halve_steps, midpoints, plane_mesh
+from w90conn.zone.scan import GapScan
 
 # The steps between loops and along a loop, in widths of the scan's boxes. A step along a loop is
 # taken in two halves.
@@ -65,24 +70,28 @@ def follow_centres(
     counts = np.maximum(_FEWEST_STEPS, (fewest, fewest / 2))
     counts[1] = max(counts[1], 2 * np.pi * job.position_size / _LARGEST_PHASE)
     positions, nodes = plane_mesh(plane, scan.boxes, _STEPS_IN_BOXES, 1 / counts)
-    n_points = 0
-    for _ in range(_MOST_HALVINGS):
+    sizes: list[int] = []  # the k-points of each mesh
+
+    def measure(axes: Sequence[Array]) -> tuple[list[_Part], list[Array]]:
+        if len(sizes) == _MOST_HALVINGS:
+            raise _unresolved()
+        (nodes,) = axes
         size = max(_FEWEST_TASK_STRIPS, task_points(model.n_wann) // (2 * len(nodes)))
         strips = pieces(np.arange(len(positions) - 1), size)
         tasks = [(positions[part[0] : part[-1] + 2], nodes) for part in strips]
         parts = list(driver.each(job, tasks, label.text))
-        n_points += sum(len(part.positions) for part in parts) * 2 * (len(nodes) - 1)
+        sizes.append(sum(len(part.positions) for part in parts) * 2 * (len(nodes) - 1))
         too_long = np.any([part.too_long for part in parts], axis=0)
-        if not too_long.any():
-            # Each part starts with the last loop of the one before.
-            rows = [slice(bool(i), None) for i in range(len(parts))]
-            positions, centres, fluxes = (
-                join([part[column][row] for part, row in zip(parts, rows, strict=True)])
-                for column in range(3)
-            )
-            return Sheet(positions, centres, np.cumsum(fluxes) / (2 * np.pi), n_points)
-        nodes = np.union1d(nodes, _midpoints(nodes)[too_long | too_long[::-1]])
-    raise _unresolved()
+        return parts, [too_long | too_long[::-1]]
+
+    parts = halve_steps([nodes], measure)
+    # Each part starts with the last loop of the one before.
+    rows = [slice(bool(i), None) for i in range(len(parts))]
+    found, centres, fluxes = (
+        join([part[column][row] for part, row in zip(parts, rows, strict=True)])
+        for column in range(3)
+    )
+    return Sheet(found, centres, np.cumsum(fluxes) / (2 * np.pi), sum(sizes))
 
 
 class _Loop(NamedTuple):
@@ -153,7 +162,7 @@ class _Loops:
         yield from self._fill_in(middle, after, nodes, halvings - 1)
 
     def _loop(self, position: float, nodes: Array) -> _Loop:
-        middles = _midpoints(nodes)
+        middles = midpoints(nodes)
         at_nodes, at_middles = (self._states(position, t) for t in (nodes[:-1], middles))
         at_nodes = np.concatenate([at_nodes, at_nodes[:1]])  # H(k) is periodic, and so are they
         starts, ends = (at_nodes[:-1], nodes[:-1]), (at_nodes[1:], nodes[1:])
@@ -175,10 +184,6 @@ class _Loops:
         offset = self.position.at(halfway) if self.position else None
         levels = self.centres @ self.plane.loop
         return link_overlap(start, end, (t_end - t_start)[:, None], levels[:, None], offset)
-
-
-def _midpoints(nodes: Array) -> Array:
-    return (nodes[:-1] + nodes[1:]) / 2
 
 
 def _unresolved() -> UndefinedError:

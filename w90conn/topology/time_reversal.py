@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from w90conn.geometry.wilson import kramers_pairs, largest_move
+from w90conn.geometry.links import kramers_pairs, largest_move
 from w90conn.topology.loops import Sheet
 
 # Centres that differ by x move θ by about 4x. So whatever their cause, differences below the first

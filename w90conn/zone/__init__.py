@@ -1,1 +1,1 @@
-"""Work over the whole Brillouin zone, on gaps, gauges, certificates and integrals."""
+"""Work over the whole Brillouin zone: scan the gap, find a smooth gauge, and integrate."""

@@ -12,10 +12,10 @@ from w90conn.driver.core import Driver
 from w90conn.driver.workers import Threads
 from w90conn.geometry.probes import Readings, probe_gap, solve_states
 from w90conn.model.fields import Fields, PointFields, SearchFields
-from w90conn.zone.bands.descent import descend
-from w90conn.zone.integration.adaptive import integrate_adaptive
+from w90conn.zone.integration.adaptive import integrate
 from w90conn.zone.integration.integrands import Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
+from w90conn.zone.spectrum import descend
 
 SEEDS = st.integers(0, 10**6)
 
@@ -54,7 +54,7 @@ def test_the_weights_of_a_stretched_axis_are_the_slope_of_its_nodes(seed):
 def test_narrow_peaks_are_summed_within_the_error_bar():
     ratios = []
     for peaks, spots in map(random_spots, range(20)):
-        found = integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, 1e-4, 10**7)
+        found = integrate(Driver(Threads(1)), Peaks(peaks), spots, 1e-4, 10**7)
         assert found.error <= 1e-4
         ratios.append(abs(found.value[0] - len(peaks)) / found.error)
     assert max(ratios) < 3
@@ -64,7 +64,7 @@ def test_narrow_peaks_are_summed_within_the_error_bar():
 def test_a_narrow_peak_takes_far_fewer_points_than_on_a_uniform_mesh():
     peak = HotSpots(np.array([[0.1, 0.7, 0.4]]), np.full((1, 3), 50.0))
     spots = peak + HotSpots(np.zeros((1, 3)), np.ones((1, 3)))
-    found = integrate_adaptive(Driver(Threads(1)), Peaks(peak), spots, 1e-4, 10**7)
+    found = integrate(Driver(Threads(1)), Peaks(peak), spots, 1e-4, 10**7)
     assert found.n_points < (50 * np.log(6 / 1e-4)) ** 3 / 1000
 
 
@@ -132,8 +132,8 @@ def test_a_near_miss_keeps_its_points(monkeypatch):
     monkeypatch.setattr(Stretch, "HOPEFUL", (np.inf, 0))
     for peaks, spots in map(random_spots, range(8)):
         arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
-        plain = integrate_adaptive(*arguments)
-        closer = integrate_adaptive(*arguments, lambda *_, missed=plain.error: 0.9 * missed)
+        plain = integrate(*arguments)
+        closer = integrate(*arguments, tighter=lambda *_, missed=plain.error: 0.9 * missed)
         assert (len(plain.history), len(closer.history)) == (1, 2)
         assert closer.n_points <= 2 * plain.n_points
         assert abs(closer.value[0] - len(peaks)) <= 3 * closer.error
@@ -142,8 +142,7 @@ def test_a_near_miss_keeps_its_points(monkeypatch):
 def test_a_loose_tolerance_buys_a_smaller_first_mesh_with_an_error_that_holds():
     for peaks, spots in map(random_spots, range(8)):
         loose, tight = (
-            integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, x, 10**7)
-            for x in (1e-2, 1e-3)
+            integrate(Driver(Threads(1)), Peaks(peaks), spots, x, 10**7) for x in (1e-2, 1e-3)
         )
         assert loose.history[0, 0] < 0.7 * tight.history[0, 0]
         assert (np.abs(loose.history[:, 1] - len(peaks)) <= 3 * loose.history[:, 2]).all()

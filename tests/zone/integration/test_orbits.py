@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from w90conn import compute_alpha, compute_film
 from w90conn.alpha import compute as alpha
 from w90conn.arrays import mesh_axes, product_points
-from w90conn.zone.bands import wedge
-from w90conn.zone.integration.maps import HotSpots
-from w90conn.zone.integration.warp import Warp, fit_warp
+from w90conn.zone import scan
+from w90conn.zone.integration.maps import HotSpots, Warp, fit_warp
 
 ONES = np.ones(3)
 SQUARE = models.dirac(-0.5, ONES, ONES)
@@ -24,7 +23,7 @@ MOVE = np.array([0.11, 0.23, 0.37])  # in k, which changes no integral but hides
 
 @pytest.fixture(autouse=True)
 def _small_models_use_symmetry(monkeypatch):
-    monkeypatch.setattr(wedge, "_FEWEST_FUNCTIONS", 0)
+    monkeypatch.setattr(scan, "_FEWEST_FUNCTIONS", 0)
 
 
 def share_of_points(model, tol, **options):

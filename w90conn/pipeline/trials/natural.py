@@ -12,9 +12,9 @@ from w90conn.arrays import Array, dagger, format_ranges
 from w90conn.errors import InputError
 from w90conn.model.model import Trial, some_of
 from w90conn.runs.reopen import RunFiles
-from w90conn.zone.bands.scan import GapScan
-from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.gauge.objective import Samples, trial_values
+from w90conn.zone.scan import GapScan
+from w90conn.zone.search import Samples, trial_values
+from w90conn.zone.spectrum import KnownStates, Spectrum
 
 _SAMPLES = 128
 # Below this σ_min on a sample, a gauge is singular elsewhere, or so poor that a search pays.
@@ -33,7 +33,7 @@ def natural_trials(files: RunFiles, spectrum: Spectrum, scan: GapScan) -> Iterat
     """
     boxes, count = scan.boxes, scan.n_occupied
     chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLES]
-    samples = Samples(spectrum, count, (boxes[chosen] + scan.minima).centres)
+    samples = Samples(KnownStates(spectrum, count), (boxes[chosen] + scan.minima).centres)
     volumes = np.append(boxes.halves[chosen].prod(axis=1), np.zeros(len(scan.minima)))
     for kind, words, orbitals in _orbitals(files):
         own = spectrum.compact.own_trial(orbitals)

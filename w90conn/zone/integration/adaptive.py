@@ -1,126 +1,146 @@
-"""Compute zone means with an error: to a tolerance on stretched meshes, or on the user's mesh."""
+"""Compute a mean over the zone with its error: to a tolerance, or on the user's mesh.
+
+One loop serves every quantity. It asks a *rule* for a mesh and for the sum on it, until the error
+is small enough. The plain rule is here; those that use symmetry are in ``orbits`` and
+``two_gauges``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver, Label
-from w90conn.zone.integration.centring import centred_error
+from w90conn.zone.integration.decay import DIRECTIONS, LEAST_GROWTH, Decay, plan_mesh
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand, Invariant
-from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
-from w90conn.zone.integration.orbits import Operations, sum_on_orbits, tested
-from w90conn.zone.integration.planning import (
-    LEAST_GROWTH,
-    PILOT_POINTS,
-    WORTH_IT,
-    Plan,
-    best_stretch,
-    stretch_gain,
-    usual_divisions,
-)
-from w90conn.zone.integration.trapezoid import MeshSum, sum_on_mesh
-from w90conn.zone.integration.warp import fit_warp
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch, stretch_gain
+from w90conn.zone.integration.orbits import OnOrbits, Operations
+from w90conn.zone.integration.trapezoid import NO_CLAIM, MeshSum, mesh_within, sum_on_mesh
+from w90conn.zone.integration.two_gauges import InTwoGauges, TwoDensities
 
-_SCATTERED = 1.5  # the cost of a point off a product mesh, over that of one on it
-_MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are given up
+# These two put the true error of a centred mesh within the estimate as often as for a plain one.
+# The decay along an axis is trusted for a part of the further way, since a diagonal can vanish.
+_EACH_DIAGONAL, _FURTHER_ORDERS = 0.3, 0.29
+_EVEN = DIRECTIONS.sum(axis=1) % 2 == 0
+# The user's mesh is checked by a stretched one, if that promises this many times fewer points.
+_WORTH_A_CHECK, _FEWEST_POINTS_TO_CHECK = 3.0, 7000
 
 # From a mean and its error, the tolerance that such a mean calls for.
-Tighter = Callable[[float, float], float]
+Tighter = Callable[[Array, float], float]
 
 
-class Passes:
-    """This keeps the passes of one integral, and tells when they are enough."""
+class Rule(Protocol):
+    """A rule is a way to sum on ever finer meshes. ``done`` holds its own sums so far."""
 
-    def __init__(self, tol: float, max_points: int, tighter: Tighter | None = None) -> None:
-        self.tol, self.points_left, self._tighter = tol, max_points, tighter
-        self._max_points = max_points
-        self._history: list[tuple[int, float, float]] = []  # points so far, first value, error
+    def next_mesh(self, done: Sequence[Any], tol: float) -> Mesh | None:
+        """Propose a mesh, or None to leave the rest to the plain rule."""
 
-    @property
-    def label(self) -> Label:
-        return Label(f"integrating, pass {len(self._history) + 1}")
-
-    def add(self, value: Array, error: float, n_points: int) -> Integral:
-        """Note a pass, which may tighten the tolerance, and return the integral as it stands."""
-        self.points_left -= n_points
-        self._history.append((spent := self._max_points - self.points_left, value[0], error))
-        self.tol = min(self.tol, self._tighter(value[0], error)) if self._tighter else self.tol
-        return Integral(value, error, spent, np.array(self._history), self.tol)
-
-    def are_enough(self, next_points: float) -> bool:
-        """Tell whether the tolerance or rounding is reached, or the next pass is too dear."""
-        *earlier, error = (error for _, _, error in self._history)
-        is_at_rounding = bool(earlier) and earlier[-1] / 2 < error < 10 * ROUND_OFF
-        return bool(error <= self.tol or is_at_rounding or next_points > self.points_left)
+    def sum(self, driver: Driver, mesh: Mesh, done: Sequence[Any], label: Label) -> MeshSum:
+        """Return the best mean that is known after summing on this mesh."""
 
 
-def integrate_adaptive(
+def integrate(
     driver: Driver,
     integrand: Integrand,
     spots: HotSpots,
     tol: float,
     max_points: int,
+    *,
+    mesh: Mesh | None = None,
     tighter: Tighter | None = None,
     operations: Operations | None = None,
 ) -> Integral:
-    """Refine until the error estimate meets ``tol``, or points run out.
+    """Refine until the error estimate meets ``tol``, or points run out; or sum on one ``mesh``.
 
-    After a near miss the mesh is kept, and the centres of its cells are added. The ``operations``
-    of an invariant integrand are used if they hold well enough, and save points.
+    ``tighter`` may lower the tolerance after each pass. The ``operations`` of an invariant
+    integrand are used if they hold well enough, and save points.
     """
-    passes = Passes(tol, max_points, tighter)
-    if operations and (found := _on_orbits(driver, integrand, operations, spots, passes)):
-        return found
-    stretch, spent = best_stretch(driver, integrand, spots, tol, max_points)
-    passes.points_left -= spent
-    plan, copies = Plan(integrand, stretch, tol, len(spots)), list[MeshSum]()
+    if mesh:
+        return _on_given_mesh(driver, integrand, spots, mesh, tol)
+    rule: Rule | None = None
+    if isinstance(integrand, TwoDensities):
+        rule = InTwoGauges.of(integrand, spots, tol, may_tighten=bool(tighter))
+    elif isinstance(integrand, Invariant) and operations:
+        rule = OnOrbits.if_cheaper(driver, integrand, operations, spots, tol)
+    mesh = rule.next_mesh([], tol) if rule else None
+    done: list[MeshSum] = []
+    history: list[tuple[int, float, float]] = []
+    spent, error_before = 0, np.inf
     while True:
-        mesh, shift = plan.within(passes.points_left), as_mesh(integrand.varies * len(copies))
-        copies.append(
-            driver.stage(sum_on_mesh, driver, integrand, stretch, mesh, passes.label, shift)
-        )
-        size, centred = copies[0].n_points, centred_error(copies, integrand, stretch)
-        value = np.mean([x.value for x in copies], axis=0)
-        integral = passes.add(value, centred if any(shift) else copies[0].error, size)
-        can_centre = len(copies) == 1 and centred <= passes.tol
-        if passes.are_enough(size if can_centre else LEAST_GROWTH * len(copies) * size):
-            return integral
-        if not can_centre:
-            plan.refine(max(copies, key=lambda x: x.error).decay, passes.tol)
-            copies = []
+        if not (rule and mesh):
+            rule, done = _Stretched(integrand, fit_stretch(spots)), []
+            mesh = rule.next_mesh(done, tol)
+        if np.prod(mesh) > max_points - spent:
+            mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
+        last = rule.sum(driver, mesh, done, Label(f"integrating, pass {len(history) + 1}"))
+        done.append(last)
+        spent += last.n_points
+        history.append((spent, last.value[0], last.error))
+        tol = min(tol, tighter(last.value, last.error)) if tighter else tol
+        if last.error <= tol or error_before / 2 < last.error < 10 * ROUND_OFF:
+            break
+        mesh, error_before = rule.next_mesh(done, tol), last.error
+        # Another mesh must outdo all copies of the last one.
+        growth = 1 if mesh == last.mesh else LEAST_GROWTH * len(_copies(done, last.mesh))
+        if growth * np.prod(last.mesh) > max_points - spent:
+            break
+    return Integral(last.value, last.error, spent, np.array(history), tol)
 
 
-def _on_orbits(
-    driver: Driver, integrand: Integrand, operations: Operations, spots: HotSpots, passes: Passes
-) -> Integral | None:
-    """Integrate with the operations, or give up if they save nothing or add too much noise."""
-    assert isinstance(integrand, Invariant)
-    tol = passes.tol
-    if len(operations) > 1:
-        operations = driver.stage(tested, driver, integrand, operations, spots, tol)
-    if len(operations) == 1:
-        return None
-    warp = fit_warp(spots, operations.turns, integrand.varies)
-    plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
-    if _SCATTERED * np.prod(own / plain, where=integrand.varies) >= len(operations):
-        return None
-    plan = Plan(integrand, warp, tol, len(spots))
-    while True:
-        mesh = plan.within(passes.points_left, warp.linked_axes)
-        found = driver.stage(sum_on_orbits, driver, integrand, operations, warp, mesh, passes.label)
-        integral = passes.add(found.value, found.error + found.noise, found.n_points)
-        if passes.are_enough(LEAST_GROWTH * float(np.prod(mesh))):
-            return integral
-        plan.refine(found.decay, tol)
-        # The noise falls as the root of the number of points.
-        if found.noise * np.sqrt(np.prod(np.divide(mesh, plan.mesh))) > _MOST_NOISE * tol:
-            return None
+@dataclass(frozen=True, eq=False)
+class _Stretched:
+    """This is the plain rule. After a near miss it adds a copy of the mesh at its cells' centres.
+
+    A mesh errs by the Fourier coefficients of order (m_1 n_1, m_2 n_2, m_3 n_3). In the copy, those
+    with an odd m_1 + m_2 + m_3 have the other sign. So the mean of the two is rid of all three
+    axes, and errs only by the diagonals such as (1, 1, 0), which lie √2 times further out.
+    """
+
+    integrand: Integrand
+    stretch: Stretch
+
+    def next_mesh(self, done: Sequence[MeshSum], tol: float) -> Mesh:
+        copies = _copies(done, done[-1].mesh) if done else []
+        if len(copies) == 1 and self._centred_error(copies) <= tol:
+            return copies[0].mesh
+        return plan_mesh(self.integrand, self.stretch, done[-1].decay if done else None, tol)
+
+    def sum(self, driver: Driver, mesh: Mesh, done: Sequence[MeshSum], label: Label) -> MeshSum:
+        earlier = _copies(done[-1:], mesh)
+        inputs = self.integrand, self.stretch, mesh, label
+        shift = as_mesh(self.integrand.varies * len(earlier))
+        copies = [*earlier, driver.stage(sum_on_mesh, driver, *inputs, shift)]
+        if not earlier:
+            return copies[0]
+        worse, mean = max(copies, key=lambda x: x.error), (copies[0].value + copies[1].value) / 2
+        return replace(worse, value=mean, error=self._centred_error(copies))
+
+    def _centred_error(self, copies: Sequence[MeshSum]) -> float:
+        """Estimate the error of the mean of both copies, which the first alone can predict."""
+        alone, mesh = max(x.error for x in copies), copies[0].mesh
+        if alone >= NO_CLAIM:
+            return NO_CLAIM
+
+        def expected(decay: Decay) -> float:
+            on_axes = decay.along_axes * np.exp(-decay.slopes * _FURTHER_ORDERS * decay.mesh)
+            return float(_EACH_DIAGONAL * decay.in_directions[_EVEN].sum() + on_axes.max())
+
+        # Half the difference of the copies is what each missed. It may be more than was expected.
+        surprise = np.abs(copies[-1].value - copies[0].value).max() / (2 * alone)
+        error = max(expected(x.decay) for x in copies) * max(1, surprise)
+        hidden = self.integrand.hidden_error(mesh, self.stretch.widest_steps)
+        return min(NO_CLAIM, float(max(error, hidden)) + ROUND_OFF)
 
 
-def integrate_uniform(
+def _copies(done: Sequence[MeshSum], mesh: Mesh) -> list[MeshSum]:
+    return [x for x in done if x.mesh == mesh]
+
+
+def _on_given_mesh(
     driver: Driver, integrand: Integrand, spots: HotSpots, mesh: Mesh, tol: float
 ) -> Integral:
     """Return the mean on one uniform mesh through Γ.
@@ -131,11 +151,14 @@ def integrate_uniform(
     uniform = Stretch.none(spots.fastest)
     found = driver.stage(sum_on_mesh, driver, integrand, uniform, mesh, Label("integrating"))
     error = found.error
-    if error > tol / 10 and stretch_gain(integrand, uniform, fit_stretch(spots)) > WORTH_IT:
+    if (
+        error > tol / 10
+        and stretch_gain(uniform, fit_stretch(spots), integrand.varies) > _WORTH_A_CHECK
+    ):
         # The check may cost a third of the mesh itself, and aims far below the error in question.
-        budget = max(4 * PILOT_POINTS, found.n_points // 3)
+        budget = max(_FEWEST_POINTS_TO_CHECK, found.n_points // 3)
         aim = max(tol, min(error, 1) / 100) / 10
-        check = integrate_adaptive(driver, integrand, spots, aim, budget)
+        check = integrate(driver, integrand, spots, aim, budget)
         distance = float(np.abs(check.value - found.value).max())
         bound = distance + check.error
         error = bound if distance > check.error else min(error, bound)

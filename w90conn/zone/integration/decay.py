@@ -3,7 +3,7 @@
 On a mesh with n_μ divisions the rule errs by the coefficients of order (m_1 n_1, m_2 n_2, m_3 n_3).
 The 26 with every m_μ in {−1, 0, 1} matter. The mesh shows the coefficients up to half of those
 orders, and their decay is carried on from there. Only magnitudes enter and no two sums are
-compared, so nothing can agree by accident.
+compared, so nothing can agree by accident. The same decay tells how fine the next mesh must be.
 """
 
 from __future__ import annotations
@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, product_points
+from w90conn.arrays import Array, Mesh, as_mesh, product_points
+from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
+from w90conn.zone.integration.maps import Stretch, Warp
 
 # These constants put the true error within the estimate for 95 % of generated insulators, and
 # within three times it for all. tools/stress.py measures that.
@@ -34,6 +36,23 @@ _FEWEST_DIVISIONS, _FEWEST_PER_RATE = 6, 3.0
 _ORDERS = 13  # watched along each axis, so that memory does not grow with the mesh
 # One of each pair ±m; the last component is never negative.
 DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
+
+# These constants decide only how many points are spent, not whether an error estimate holds.
+USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
+_SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
+_UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
+_PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
+_MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
+_LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
+_AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
+_FIRST_AIM = 0.25  # the same before anything has been measured
+_WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
+# An axis can look converged on a coarse mesh by accident. So each is given the points for at least
+# this part of the worst axis's error.
+_LEAST_PART = 0.2
+LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
+
+Map = Stretch | Warp
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,3 +154,61 @@ def _orders_up_to_half(divisions: int, period: int) -> Array:
     inner, outer = np.linspace(0, top // 2, 6), np.linspace(top // 2, top, _ORDERS - 5)
     last = np.maximum(0, divisions // 2 - np.arange(max(2, period)))
     return np.union1d(period * np.append(inner, outer).round().astype(int), last)
+
+
+def usual_divisions(rates: Array, error: float) -> Array:
+    """Return the divisions along each axis with which a typical integrand reaches this error."""
+    return 2 + rates * np.log(USUAL_SIZE / error)
+
+
+def smallest_mesh(integrand: Integrand, stretch: Map, tol: float, per_rate: float) -> Mesh:
+    """Choose so many divisions for each unit of the rate, unless fewer usually meet ``tol``."""
+    rates = stretch.rates
+    counts = np.minimum(2 + per_rate * rates, usual_divisions(rates, _FIRST_AIM * tol))
+    return _allowed(integrand, stretch, np.maximum(fewest_divisions(rates), counts), tol)
+
+
+def _usual_mesh(integrand: Integrand, stretch: Map, tol: float) -> Mesh:
+    """Choose the mesh that the rates suggest, or a much smaller one to measure the decay first."""
+    rates = stretch.rates
+    final, sizing = (
+        np.maximum(fewest_divisions(rates), usual_divisions(rates, error).round())
+        for error in (_FIRST_AIM * max(tol, ROUND_OFF), _SIZING_ERROR)
+    )
+    worth_it = np.prod(final / sizing, where=integrand.varies) > _WORTH_SIZING
+    return _allowed(integrand, stretch, sizing if worth_it else final, tol)
+
+
+def plan_mesh(integrand: Integrand, stretch: Map, last: Decay | None, tol: float) -> Mesh:
+    """Choose the mesh that follows the one with the ``last`` decay, or else the first.
+
+    At a loose tolerance the first is a small one, which a mild integrand may already meet. It shows
+    too little of the decay to plan beyond the usual one.
+    """
+    usual, (loose, per_rate) = _usual_mesh(integrand, stretch, tol), stretch.HOPEFUL
+    if last is None:
+        return smallest_mesh(integrand, stretch, tol, per_rate) if tol >= loose else usual
+    finer = finer_mesh(integrand, last, stretch, tol)
+    if LEAST_GROWTH * last.mesh.prod() < np.prod(usual):
+        return as_mesh(np.maximum(last.mesh, np.minimum(finer, usual)))
+    return finer
+
+
+def finer_mesh(integrand: Integrand, decay: Decay, stretch: Map, tol: float) -> Mesh:
+    """Give each axis the divisions that bring its part of the error to an equal part of ``tol``."""
+    tol = max(tol - ROUND_OFF, ROUND_OFF)
+    parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
+    parts = np.maximum(parts, _LEAST_PART * parts.max())
+    e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
+    slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
+    most = (stretch if integrand.varies.all() else Stretch).LONGEST_STEP * decay.mesh
+    steps = e_folds / slopes
+    steps += np.maximum(_LEAST_MARGIN, _MARGIN_PER_DOUBLING * steps**2 / decay.mesh)
+    return _allowed(integrand, stretch, np.minimum(np.ceil(decay.mesh + steps), most), tol)
+
+
+def _allowed(integrand: Integrand, stretch: Map, counts: Array, tol: float) -> Mesh:
+    """Round divisions up to whole numbers, and to enough that no harmonic can hide."""
+    fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
+    counts = np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1)
+    return as_mesh(counts)

@@ -6,21 +6,21 @@ does not bias the sum. It adds noise, which is measured on second points and goe
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array, Mesh, paired_pieces, product_points
+from w90conn.arrays import GENERIC_POINTS, Array, Mesh, as_mesh, paired_pieces, product_points
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import points_in_memory
 from w90conn.model.lattice import largest_group, within_axes
 from w90conn.tables import Table
+from w90conn.zone.integration.decay import plan_mesh, usual_divisions
 from w90conn.zone.integration.integrands import Invariant, watched
-from w90conn.zone.integration.maps import HotSpots
+from w90conn.zone.integration.maps import HotSpots, Warp, fit_stretch, fit_warp
 from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values
-from w90conn.zone.integration.warp import Warp
 
 # An operation is tried at a point with no symmetry, and at one beside the sharpest feature, in
 # units of its width. It is used if it changes the integrand there by less than this part, give
@@ -30,41 +30,78 @@ _ROUGHLY = 0.05
 _SECOND_POINTS = 8  # of the orbits that weigh most, and as many of the others
 _MOST_TASK_POINTS = 256
 _DEVIATIONS = 2  # of the noise, in the error
+_SCATTERED = 1.5  # the cost of a point off a product mesh, over that of one on it
+_MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are given up
 
 
 @dataclass(frozen=True, eq=False)
 class Operations(Table):
     """Operations with f(k M) = T f(k). The identity comes first."""
 
-    turns: Array  # (g, 3, 3): M, whole numbers
+    rotations: Array  # (g, 3, 3): M, whole numbers
     on_values: Array  # (g, components, components): T
 
     def within(self, axes: Array) -> Operations:
-        """Keep one operation for each way of turning the marked axes, and turn no other axis."""
-        turns, first = within_axes(self.turns, axes)
-        return Operations(turns, self.on_values[first])
+        """Keep one operation for each rotation of the marked axes, and rotate no other axis."""
+        rotations, first = within_axes(self.rotations, axes)
+        return Operations(rotations, self.on_values[first])
 
-    def places_of(self, turns: Array) -> Array:
-        return (turns[:, None] == self.turns).all(axis=(2, 3)).argmax(axis=1)
+    def places_of(self, rotations: Array) -> Array:
+        return (rotations[:, None] == self.rotations).all(axis=(2, 3)).argmax(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class OrbitSum(MeshSum):
-    noise: float  # what the operations add to that error
+    noise: float  # what the operations have added to the error
 
 
-def tested(
+@dataclass(frozen=True, eq=False)
+class OnOrbits:
+    """This rule sums over the orbits of warped meshes, until their noise proves too large."""
+
+    integrand: Invariant
+    operations: Operations
+    warp: Warp
+
+    @classmethod
+    def if_cheaper(
+        cls, driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots, tol: float
+    ) -> OnOrbits | None:
+        """Make the rule, unless the operations that hold save less than the warp costs."""
+        if len(given) == 1:
+            return None
+        operations = driver.stage(holding_operations, driver, integrand, given, spots, tol)
+        if len(operations) == 1:
+            return None
+        warp = fit_warp(spots, operations.rotations, integrand.varies)
+        plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
+        cost = _SCATTERED * np.prod(own / plain, where=integrand.varies)
+        return cls(integrand, operations, warp) if cost < len(operations) else None
+
+    def next_mesh(self, done: Sequence[OrbitSum], tol: float) -> Mesh | None:
+        planned = plan_mesh(self.integrand, self.warp, done[-1].decay if done else None, tol)
+        mesh = (self.warp.linked_axes * planned).max(axis=1)
+        # The noise falls as the root of the number of points.
+        noise = done[-1].noise * np.sqrt(np.prod(done[-1].decay.mesh / mesh)) if done else 0
+        return as_mesh(mesh) if noise <= _MOST_NOISE * tol else None
+
+    def sum(self, driver: Driver, mesh: Mesh, done: Sequence[OrbitSum], label: Label) -> OrbitSum:
+        inputs = self.integrand, self.operations, self.warp, mesh, label
+        return driver.stage(sum_on_orbits, driver, *inputs)
+
+
+def holding_operations(
     driver: Driver, integrand: Invariant, given: Operations, spots: HotSpots, tol: float
 ) -> Operations:
     """Keep the operations that the integrand itself bears out."""
     given = given.within(integrand.varies)
     sharpest = spots[[spots.rates.sum(axis=1).round(4).argmax()]]
     beside = sharpest.kpoints[0] + _BESIDE / np.maximum(1, sharpest.rates[0])
-    images = np.array([GENERIC_POINTS[0], beside]) * integrand.varies @ given.turns
+    images = np.array([GENERIC_POINTS[0], beside]) * integrand.varies @ given.rotations
     values = np.array(list(driver.each(integrand.at, list(images))))
     changes = np.abs(values - values[0] @ given.on_values.swapaxes(1, 2)).max(axis=2)
     holds = (changes <= _ROUGHLY * np.abs(values[0]).max(axis=1) + tol).all(axis=1)
-    return given[given.places_of(largest_group(given.turns[holds]))]
+    return given[given.places_of(largest_group(given.rotations[holds]))]
 
 
 def sum_on_orbits(
@@ -100,7 +137,8 @@ def sum_on_orbits(
             misfits[rows] -= expected
         squares = multiples @ (shares[orbits.of_point[seconds], None] * misfits) ** 2 / 2
         noise = _DEVIATIONS * float(np.sqrt(squares.max()))
-    return OrbitSum(found.value, found.error, len(values) + len(seconds), found.decay, noise)
+    n_points = len(values) + len(seconds)
+    return OrbitSum(found.value, found.error + noise, n_points, found.decay, noise)
 
 
 def _weighted(integrand: Invariant, warp: Warp, s: Array, part: Array) -> Array:
@@ -117,9 +155,9 @@ class _Orbits:
         lots = self.rng.permutation(len(places))
         # For each point: the drawn one, and the operation that takes it there.
         drawn, self.way = np.arange(len(places)), np.zeros(len(places), int)
-        for i, turn in enumerate(operations.turns):
-            if not turn[counts != counts[:, None]].any():
-                images = np.ravel_multi_index(tuple((places @ turn).T), mesh, "wrap")
+        for i, rotation in enumerate(operations.rotations):
+            if not rotation[counts != counts[:, None]].any():
+                images = np.ravel_multi_index(tuple((places @ rotation).T), mesh, "wrap")
                 wins = lots[images] < lots[drawn]
                 drawn[wins], self.way[wins] = images[wins], i
         self.drawn, self.of_point = np.unique(drawn, return_inverse=True)

@@ -1,33 +1,51 @@
-"""Apply the periodic trapezoid rule on one mesh, uniform or stretched."""
+"""Apply the periodic trapezoid rule on one mesh, uniform or stretched.
+
+The mesh is cut into blocks, so that the memory of a sum does not grow with it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, product_points
-from w90conn.driver.core import Driver, Label
+from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, pieces, product_points
+from w90conn.driver.core import Driver, Label, task_points
 from w90conn.driver.keys import digest
-from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
-from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
-from w90conn.zone.integration.maps import LEAST_SHARE, Stretch
-from w90conn.zone.integration.uniform import mesh_tasks
-from w90conn.zone.integration.warp import Warp
+from w90conn.geometry.connection import theta_gradient
+from w90conn.model.fields import MeshFields, mesh_fields
+from w90conn.model.model import Model
+from w90conn.zone.integration.decay import (
+    Decay,
+    Map,
+    fewest_divisions,
+    measure_decay,
+    watched_orders,
+)
+from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, handedness, watched
+from w90conn.zone.integration.maps import Stretch
 
-Map = Stretch | Warp
 NO_CLAIM = 2 * np.pi  # the error of a sum that tells nothing
-# The strong features hide the decay of those that were given fewer points. These are taken to be
-# this part of the largest coefficient, which is the most that they come to in practice.
-_WEAK_FEATURES = 0.018
+# Each block passes once over the whole Fourier table, which this many k-points pay for.
+_FEWEST_BLOCK_POINTS = 192
+_FEWEST_GRADIENT_POINTS = 32  # the same for the gradient of θ, which takes more memory
+_UNIFORM = Stretch.none(np.ones(3))
 
 
 @dataclass(frozen=True, eq=False)
 class MeshSum:
+    """This is the outcome of one mesh."""
+
     value: Array  # (components,): the mean
     error: float
     n_points: int
     decay: Decay
+
+    @property
+    def mesh(self) -> Mesh:
+        return as_mesh(self.decay.mesh)
 
 
 def sum_on_mesh(
@@ -48,19 +66,32 @@ def sum_on_mesh(
     return _judged(integrand, stretch, mesh, value.real, coefficients)
 
 
-def values_on_mesh(
-    driver: Driver, integrand: Integrand, stretch: Stretch, mesh: Mesh, label: Label
-) -> Array:
-    """Return the integrand times the weights of the points, with shape (*mesh, components)."""
-    job, tasks = _OnBlock(integrand, stretch, mesh, (0, 0, 0)), mesh_tasks(mesh, integrand.n_wann)
-    return driver.gather(job.values, tasks, label.text).reshape(*mesh, -1)
-
-
 def sum_of_values(integrand: Integrand, stretch: Map, mean: Array, values: Array) -> MeshSum:
     """Give a mean its error, from the watched values (*mesh, components) with their weights."""
     mesh = as_mesh(values.shape[:3])
-    sums = _coefficients(integrand, mesh, [np.arange(n) for n in mesh], values)
+    sums = _transform(values, watched_orders(mesh, integrand.periods), mesh_axes(mesh))
     return _judged(integrand, stretch, mesh, mean, sums / np.prod(mesh))
+
+
+def mesh_values(
+    driver: Driver, integrand: Integrand, mesh: Mesh, label: str, stretch: Stretch = _UNIFORM
+) -> Array:
+    """Return the integrand times the weights of the points, with shape (*mesh, components)."""
+    job = _OnBlock(integrand, stretch, mesh).values
+    return driver.gather(job, mesh_tasks(mesh, integrand.n_wann), label).reshape(*mesh, -1)
+
+
+def fourier_coefficients(
+    driver: Driver, integrand: Integrand, mesh: Mesh, orders: Sequence[Array], label: str
+) -> Array:
+    """Average exp(−2πi k·R) f(k) for R in the product of ``orders``; shape (*R, components)."""
+    job = partial(_OnBlock(integrand, _UNIFORM, mesh).coefficients, orders)
+    return driver.total(job, mesh_tasks(mesh, integrand.n_wann), label) / np.prod(mesh)
+
+
+def mesh_mean(driver: Driver, integrand: Integrand, mesh: Mesh, label: str) -> Array:
+    """Return the mean on a uniform mesh through Γ, with no error."""
+    return fourier_coefficients(driver, integrand, mesh, [np.zeros(1)] * 3, label)[0, 0, 0].real
 
 
 def _judged(
@@ -71,30 +102,18 @@ def _judged(
     decay = measure_decay(
         magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies, stretch.STEEPEST_SLOPE
     )
-    weak = float(weak_errors(decay, stretch, decay.mesh) @ integrand.varies)
-    error = max(decay.error, weak, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
+    error = max(decay.error, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
     return MeshSum(mean, min(error, NO_CLAIM), int(np.prod(mesh)), decay)
 
 
-def weak_errors(decay: Decay, stretch: Map, divisions: Array) -> Array:
-    """Estimate each axis's error from the features that the stretch has given fewer points.
-
-    One that has a share s of its points decays at the rate over s. The share follows the logarithm
-    of its weight, so the worst is either the faintest, or one that has nearly all its points.
-    """
-    if not isinstance(stretch, Stretch) or stretch.full_rates is None:
-        return np.zeros(3)
-    faint = stretch.faintest * np.exp(-LEAST_SHARE * divisions / stretch.rates)
-    hidden = _WEAK_FEATURES * np.exp(-divisions / stretch.full_rates)
-    return decay.largest * np.maximum(faint, hidden)
-
-
 class _OnBlock:
     """This evaluates an integrand on one block of a mesh."""
 
-    def __init__(self, integrand: Integrand, stretch: Stretch, mesh: Mesh, shift: Mesh) -> None:
+    def __init__(
+        self, integrand: Integrand, stretch: Stretch, mesh: Mesh, shift: Mesh = (0, 0, 0)
+    ) -> None:
         self.integrand, self.mesh, self.nodes = integrand, mesh, stretch.nodes(mesh, shift)
         self.key = digest(integrand, stretch, mesh, shift)
 
@@ -104,16 +123,84 @@ class _OnBlock:
         weights = [slope[part] for (_, slope), part in zip(self.nodes, parts, strict=True)]
         return self.integrand(axes) * product_points(weights).prod(axis=1, keepdims=True)
 
+    def coefficients(self, orders: Sequence[Array], block: Array) -> Array:
+        axes = block_axes(self.mesh, block)
+        return _transform(self.values(block).reshape(*map(len, axes), -1), orders, axes)
+
     def sums(self, block: Array) -> Array:
         """Sum each component over the block, and then the watched Fourier coefficients."""
-        values, parts = self.values(block), [np.arange(start, stop) for start, stop in block]
-        seen = watched(values.reshape(*map(len, parts), -1))
-        return np.append(values.sum(axis=0), _coefficients(self.integrand, self.mesh, parts, seen))
+        values, axes = self.values(block), block_axes(self.mesh, block)
+        seen = watched(values.reshape(*map(len, axes), -1))
+        orders = watched_orders(self.mesh, self.integrand.periods)
+        return np.append(values.sum(axis=0), _transform(seen, orders, axes))
 
 
-def _coefficients(integrand: Integrand, mesh: Mesh, parts: list[Array], values: Array) -> Array:
-    orders = watched_orders(mesh, integrand.periods)
-    for axis in (2, 1, 0):
-        waves = np.exp(-2j * np.pi * np.outer(orders[axis], parts[axis]) / mesh[axis])
-        values = np.tensordot(waves, values, (1, 2))
+def _transform(values: Array, orders: Sequence[Array], axes: Sequence[Array]) -> Array:
+    for mu in (2, 1, 0):
+        values = np.tensordot(np.exp(-2j * np.pi * np.outer(orders[mu], axes[mu])), values, (1, 2))
     return values
+
+
+def mesh_tasks(mesh: Mesh, n_wann: int) -> Array:
+    """Cut the mesh into blocks, in order, as a start and a stop on each axis: (blocks, 3, 2)."""
+    size, edges = max(_FEWEST_BLOCK_POINTS, 2 * task_points(n_wann)), []
+    for mu, n in enumerate(mesh):
+        count = min(n, -(-n // max(1, size // int(np.prod(mesh[mu + 1 :])))))
+        edges.append(np.arange(count + 1) * n // count)
+    starts, stops = product_points([e[:-1] for e in edges]), product_points([e[1:] for e in edges])
+    return np.stack([starts, stops], axis=2)
+
+
+def block_axes(mesh: Mesh, block: Array) -> list[Array]:
+    return [axis[start:stop] for axis, (start, stop) in zip(mesh_axes(mesh), block, strict=True)]
+
+
+def mesh_within(n_points: float, rates: Array, varies: Array) -> Mesh:
+    """Return a mesh of at most ``n_points``, finer along the axes that need it."""
+    need = np.where(varies, 1 + rates, 0)
+    mesh = np.ones(3, int)
+    while varies.any():
+        finer = mesh + (np.arange(3) == (need / mesh).argmax())
+        if finer.prod() > n_points:
+            break
+        mesh = finer
+    return as_mesh(mesh)
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """This is the G with δθ = Re Σ G δX, where X is H(R), then r(R) in reduced components.
+
+    It would be as large as the model, so it is kept in k. Single precision is ample.
+    """
+
+    kpoints: Array
+    phases: Array  # (R, k), with the weights of the k-points
+    values: list[Array]  # (k, 1 or 4, N, N), in parts
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return G between these functions, with the shape (R, 1 or 4, rows × columns)."""
+        values = np.concatenate([x[..., rows[:, None], columns] for x in self.values])
+        return np.tensordot(self.phases, values.reshape(*values.shape[:2], -1), 1)
+
+
+def gradient_of_theta(
+    driver: Driver, model: Model, n_occupied: int, stretch: Stretch, mesh: Mesh, with_position: bool
+) -> Gradient:
+    """Compute the derivative of θ by every matrix element of a model, on one mesh."""
+    axes, slopes = zip(*stretch.nodes(mesh), strict=True)
+    kpoints, weights = product_points(axes), product_points(slopes).prod(axis=1) / np.prod(mesh)
+    # δH(k) is Hermitian, so Re Tr G δH = Re Σ_mn conj(G_mn) δH_mn.
+    phases = np.exp(2j * np.pi * model.rvectors @ kpoints.T) * handedness(model.lattice) * weights
+    planes = max(1, max(_FEWEST_GRADIENT_POINTS, task_points(model.n_wann)) // (mesh[1] * mesh[2]))
+    tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
+    job = partial(_on_planes, mesh_fields(model, np.float32), n_occupied, with_position)
+    values = list(driver.each(job, tasks, "estimating the model's error"))
+    return Gradient(kpoints, phases.astype(np.complex64), values)
+
+
+def _on_planes(
+    fields: MeshFields, n_occupied: int, with_position: bool, axes: list[Array]
+) -> Array:
+    values = [theta_gradient(x, n_occupied, with_position=with_position) for x in fields.over(axes)]
+    return np.concatenate(values, dtype=np.complex64).conj()

@@ -7,7 +7,7 @@ every k, and a coarse mesh gives its mean.
 Each density has the mean θ modulo 2π, so the mean of F is θ modulo π. That needs only two smooth
 gauges, and no symmetry: whatever breaks the symmetry is in the result. The plain sum of f₁ chooses
 between the two values, and so it need only be good to a fraction of π. It may be rougher still if
-the sum over the certificate's boxes, which shares no point with it, makes the same choice.
+the sum over the boxes of the smoothness check, which shares no point with it, makes that choice.
 """
 
 from __future__ import annotations
@@ -18,29 +18,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.defaults import TOLERANCE
 from w90conn.driver.core import Driver, Label
 from w90conn.driver.keys import digest
 from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Model, Trial
-from w90conn.zone.integration.adaptive import Passes, Tighter
-from w90conn.zone.integration.integrands import Integral, ThetaDensity
-from w90conn.zone.integration.maps import LEAST_SHARE, HotSpots, Stretch, fit_symmetric_stretch
-from w90conn.zone.integration.planning import (
-    LEAST_GROWTH,
-    RATE_WORTH_THINNING,
-    e_folds_felt,
-    next_mesh,
-    shrunk,
-    smallest_mesh,
-    stretch_gain,
-    thinned,
-)
-from w90conn.zone.integration.trapezoid import (
-    NO_CLAIM,
-    MeshSum,
-    sum_of_values,
-    values_on_mesh,
-)
+from w90conn.zone.integration.decay import USUAL_SIZE, Decay, finer_mesh, smallest_mesh
+from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch, stretch_gain
+from w90conn.zone.integration.trapezoid import NO_CLAIM, MeshSum, mesh_values, sum_of_values
+from w90conn.zone.smoothness import Gauge
 
 # Errors of the plain sum, in rad. Three of the first are less than π/2. With the second it chooses
 # even against the boxes, whose sum falls short of a θ of several π.
@@ -50,7 +37,13 @@ _CAUTION = 2.0  # on a symmetric mesh the terms of the error tend to have one si
 # that has too few points. If that is within the tolerance, the mesh need only serve the plain sum,
 # whose weak features then count over fewer e-folds.
 _IN_A_NARROW_GAP, _E_FOLDS_TO_CHOOSE = 0.5, 8.0
-_WORTH_THINNING = 2.0  # times fewer points
+_E_FOLDS_OF_WEIGHT = 20.0  # a feature that is e^−20 times the strongest would need no points
+_LEAST_SHARE = 0.3  # of its points, that even the weakest feature keeps
+# Weak features get fewer points only above this rate, and if that saves this factor.
+_RATE_WORTH_THINNING, _WORTH_THINNING = 2.5, 2.0
+# The strong features hide the decay of those that were given fewer points. These are taken to be
+# this part of the largest coefficient, which is the most that they come to in practice.
+_WEAK_FEATURES = 0.018
 _FIRST_PER_RATE, _FIRST_STEP = 2.7, 1.75  # divisions of the first mesh; and their largest growth
 _AIM_BELOW = 2.0  # a later mesh aims at an error this many times below the tolerance
 _STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
@@ -61,17 +54,21 @@ class TwoDensities(ThetaDensity):
 
     The operation also moves the origin, by ``translation``. That is undone in f₂, which adds to it
     a multiple of the Berry curvature. Its mean is zero, since a smooth gauge exists.
+
+    ``breaking`` is how far the operation changes H(k), over the smallest gap.
     """
 
     def __init__(
         self,
         model: Model,
-        trial: Trial,
+        gauge: Gauge,
         precision: type,
         image: Callable[[Trial], Trial],
         translation: Array,
+        breaking: float,
     ) -> None:
-        super().__init__(model, trial, precision)
+        super().__init__(model, gauge.trial, precision)
+        self.breaking, self.in_boxes = breaking, self.factor * gauge.parts_of_theta.sum()
         second = image(self.orbitals)
         # The image is moved back towards the home cell, above all along an axis of vacuum.
         home = second.cells[np.linalg.norm(second.coefficients, axis=(1, 2)).round(6).argmax()]
@@ -105,63 +102,97 @@ class TwoSums:
         return plain.error <= (_TO_CHOOSE if other < np.pi / 2 else _TO_OVERRULE)
 
 
-def integrate_in_two_gauges(
-    driver: Driver,
-    integrand: TwoDensities,
-    spots: HotSpots,
-    in_boxes: float,
-    breaking: float,
-    tol: float,
-    max_points: int,
-    tighter: Tighter | None = None,
-) -> Integral:
-    """Refine until the plain sum chooses clearly, and the paired one meets ``tol``.
+@dataclass(frozen=True, eq=False)
+class _BetterSum(MeshSum):
+    both: TwoSums
 
-    ``in_boxes`` is the rough θ in the first gauge that its certificate has found.
-    ``breaking`` is how far the operation changes H(k), over the smallest gap.
-    """
-    unseen = _IN_A_NARROW_GAP * breaking
-    only_chooses = not tighter and unseen <= tol / 2
-    stretch = _stretch(integrand, spots, _E_FOLDS_TO_CHOOSE if only_chooses else e_folds_felt(tol))
-    unseen *= only_chooses and stretch.full_rates is not None
-    passes = Passes(tol, max_points, tighter)
-    mesh = smallest_mesh(integrand, stretch, tol, _FIRST_PER_RATE)
-    before: MeshSum | None = None
-    while True:
-        mesh = shrunk(mesh, passes.points_left, integrand.varies)
-        found = driver.stage(sum_in_two_gauges, driver, integrand, stretch, mesh, passes.label)
-        plain, paired, is_clear = found.plain, found.paired, found.is_clear(in_boxes)
-        if is_clear and paired.error < plain.error:
-            integral = passes.add(found.chosen, max(paired.error, unseen), plain.n_points)
-        else:
-            integral = passes.add(plain.value, max(plain.error, unseen), plain.n_points)
-        if passes.are_enough(LEAST_GROWTH * plain.n_points):
-            return integral
-        coarse = plain.decay.mesh
-        finer = coarse + integrand.varies
-        if not is_clear:
-            wanted = next_mesh(
-                integrand, plain.decay, stretch, min(_TO_CHOOSE, plain.error / 2) / _CAUTION
-            )
-            finer = np.minimum(wanted, np.ceil(_STEP_TO_CHOOSE * coarse))
-        if paired.error > passes.tol:
-            most = np.ceil(coarse * _largest_step(before, paired, stretch.rates, passes.tol))
-            wanted = next_mesh(integrand, paired.decay, stretch, passes.tol / _CAUTION)
-            finer = np.maximum(finer, np.minimum(most, wanted))
-        mesh, before = as_mesh(np.maximum(finer, coarse + integrand.varies)), paired
+
+@dataclass(frozen=True, eq=False)
+class _Thinned(Stretch):
+    """This stretch gives weak features fewer points than their rates ask for."""
+
+    full_rates: Array  # of the stretch that gives them all theirs
+    faintest: float  # the most that a feature with the least share weighs, against the strongest
+
+
+@dataclass(frozen=True, eq=False)
+class InTwoGauges:
+    """This rule refines until the plain sum chooses clearly, and the paired one is good enough."""
+
+    integrand: TwoDensities
+    stretch: Stretch
+    least_error: float  # what the breaking may hide in a narrow gap
+
+    @classmethod
+    def of(
+        cls, integrand: TwoDensities, spots: HotSpots, tol: float, *, may_tighten: bool
+    ) -> InTwoGauges:
+        unseen = _IN_A_NARROW_GAP * integrand.breaking
+        if not may_tighten and unseen <= tol / 2:
+            stretch = _stretch(integrand, spots, _E_FOLDS_TO_CHOOSE)
+            return cls(integrand, stretch, unseen * isinstance(stretch, _Thinned))
+        tighter = max(1, np.log(USUAL_SIZE / tol) / np.log(USUAL_SIZE / TOLERANCE))
+        return cls(integrand, _stretch(integrand, spots, _E_FOLDS_OF_WEIGHT * tighter), 0.0)
+
+    def next_mesh(self, done: Sequence[_BetterSum], tol: float) -> Mesh:
+        if not done:
+            return smallest_mesh(self.integrand, self.stretch, tol, _FIRST_PER_RATE)
+        last, coarse = done[-1].both, done[-1].decay.mesh
+        meshes = [coarse + self.integrand.varies]
+        if not last.is_clear(self.integrand.in_boxes):
+            aim = min(_TO_CHOOSE, last.plain.error / 2)
+            meshes.append(self._finer(last.plain.decay, aim, _STEP_TO_CHOOSE))
+        if last.paired.error > tol:
+            before = done[-2].both.paired if len(done) > 1 else None
+            step = _largest_step(before, last.paired, self.stretch.rates, tol)
+            meshes.append(self._finer(last.paired.decay, tol, step))
+        return as_mesh(np.max(meshes, axis=0))
+
+    def sum(
+        self, driver: Driver, mesh: Mesh, done: Sequence[_BetterSum], label: Label
+    ) -> _BetterSum:
+        both = driver.stage(sum_in_two_gauges, driver, self.integrand, self.stretch, mesh, label)
+        plain, value, error = both.plain, both.plain.value, both.plain.error
+        if both.is_clear(self.integrand.in_boxes) and both.paired.error < error:
+            value, error = both.chosen, both.paired.error
+        return _BetterSum(value, max(error, self.least_error), plain.n_points, plain.decay, both)
+
+    def _finer(self, decay: Decay, error: float, largest_step: float) -> Array:
+        aim, varies = error / _CAUTION, self.integrand.varies
+        counts = np.array(finer_mesh(self.integrand, decay, self.stretch, aim))
+        while (weak := _weak_errors(decay, self.stretch, counts) * varies).sum() > 0.9 * aim:
+            counts[weak.argmax()] += 1
+        return np.minimum(counts, np.ceil(largest_step * decay.mesh))
 
 
 def _stretch(integrand: TwoDensities, spots: HotSpots, e_folds: float) -> Stretch:
-    """Fit a symmetric stretch, which gives weak features fewer points if that saves enough."""
+    """Fit a symmetric stretch, which gives weak features fewer points if that saves enough.
+
+    A feature that weighs exp(−``e_folds``) times the strongest would need none.
+    """
+    assert spots.weights is not None
     full = fit_symmetric_stretch(spots)
-    if full.rates[integrand.varies].max(initial=0) < RATE_WORTH_THINNING:
+    if full.rates[integrand.varies].max(initial=0) < _RATE_WORTH_THINNING:
         return full
-    thin = replace(
-        fit_symmetric_stretch(thinned(spots, e_folds)),
-        full_rates=full.rates,
-        faintest=np.exp((LEAST_SHARE - 1) * e_folds),
-    )
-    return thin if stretch_gain(integrand, full, thin) > _WORTH_THINNING else full
+    weakness = np.log((spots.weights.max() + 1e-300) / (spots.weights + 1e-300))
+    shares = np.clip(1 - weakness / e_folds, _LEAST_SHARE, 1)
+    thin = fit_symmetric_stretch(replace(spots, rates=spots.rates * shares[:, None]))
+    if stretch_gain(full, thin, integrand.varies) <= _WORTH_THINNING:
+        return full
+    return _Thinned(thin.axes, thin.offset, full.rates, np.exp((_LEAST_SHARE - 1) * e_folds))
+
+
+def _weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
+    """Estimate each axis's error from the features that the stretch has given fewer points.
+
+    One that has a share s of its points decays at the rate over s. The share follows the logarithm
+    of its weight, so the worst is either the faintest, or one that has nearly all its points.
+    """
+    if not isinstance(stretch, _Thinned):
+        return np.zeros(3)
+    faint = stretch.faintest * np.exp(-_LEAST_SHARE * divisions / stretch.rates)
+    hidden = _WEAK_FEATURES * np.exp(-divisions / stretch.full_rates)
+    return decay.largest * np.maximum(faint, hidden)
 
 
 def _largest_step(before: MeshSum | None, last: MeshSum, rates: Array, tol: float) -> float:
@@ -180,9 +211,14 @@ def sum_in_two_gauges(
     driver: Driver, integrand: TwoDensities, stretch: Stretch, mesh: Mesh, label: Label
 ) -> TwoSums:
     """Sum on a mesh whose points in the opposite order are their own opposites."""
-    first, second = np.split(values_on_mesh(driver, integrand, stretch, mesh, label), 2, axis=3)
-    both = first, (first + second[::-1, ::-1, ::-1]) / 2
-    plain, paired = (sum_of_values(integrand, stretch, x.mean(axis=(0, 1, 2)), x) for x in both)
+
+    def judged(values: Array) -> MeshSum:
+        found = sum_of_values(integrand, stretch, values.mean(axis=(0, 1, 2)), values)
+        weak = _weak_errors(found.decay, stretch, found.decay.mesh) @ integrand.varies
+        return replace(found, error=max(found.error, float(weak)))
+
+    first, second = np.split(mesh_values(driver, integrand, mesh, label.text, stretch), 2, axis=3)
+    plain, paired = judged(first), judged((first + second[::-1, ::-1, ::-1]) / 2)
     # Both must give θ modulo π. If they do not, the mesh has missed more than its spectrum shows.
     apart = abs(TwoSums(plain, paired).chosen - plain.value)[0]
     caution = _CAUTION * max(1.0, apart / (plain.error + paired.error))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +11,14 @@ from scipy.spatial import KDTree
 from w90conn.arrays import Array, product_points
 from w90conn.geometry.probes import Readings
 from w90conn.tables import Table, join
-from w90conn.zone.bands.descent import Probe
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.spectrum import Probe, Spectrum
 
 # The mesh starts here, so that no symmetry puts a stationary point on a box's centre.
 OFFSET = np.array([0.0137, 0.0291, 0.0419])
 MAX_BOXES = 1_500_000  # about 200 MB of readings; a real crystal needs a few thousand
 _SMALLEST_HALF_WIDTH = 1e-8  # near the square root of the rounding, where slopes lose their meaning
 # Starting boxes along an axis, for each cell of the hoppings' range. With six, a typical term of
-# H(k) turns by one radian across a box, so that its first-order change describes it.
+# H(k) changes its phase by one radian across a box, so that first order describes it.
 _BOXES_PER_RANGE = 6
 _FEWEST_BOXES = 3  # along an axis: two points of a cosine can have the same value and no slope
 _MAX_DESCENTS = 24  # enough for every copy of a minimum in a crystal of high symmetry
@@ -69,8 +68,8 @@ def starting_mesh(ranges: Array, dispersive: Array) -> tuple[Array, Array]:
     return centres, np.tile(0.5 / counts, (len(centres), 1))
 
 
-def bisect(centres: Array, halves: Array, axes: Array) -> tuple[Array, Array, Array]:
-    """Halve each box along its marked axes; also returns each new box's parent."""
+def bisect(centres: Array, halves: Array, axes: Array) -> tuple[Array, Array]:
+    """Halve each box along its marked axes."""
     parents = np.arange(len(centres))
     for mu in range(3):
         cut = axes[parents, mu]
@@ -79,7 +78,7 @@ def bisect(centres: Array, halves: Array, axes: Array) -> tuple[Array, Array, Ar
         centres, halves, parents = centres[copies], halves[copies], parents[copies]
         halves[side != 0, mu] /= 2
         centres[:, mu] += side * halves[:, mu]
-    return centres, halves, parents
+    return centres, halves
 
 
 def widest_axes(shares: Array, reaches: Array) -> Array:
@@ -97,17 +96,17 @@ def widest_axes(shares: Array, reaches: Array) -> Array:
 class Refinement:
     """This refines the zone by branch and bound for one probe, with descents off the mesh.
 
-    ``read`` gives the probe's readings for groups of boxes, each group an array of centres and
-    half-widths (n, 6). ``refuse(kpoint, value, exhausted)`` makes the error for a value below
-    ``floor``, or for a mesh that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone
-    and ``minima`` are the local minima, lowest first.
+    ``read(centres, halves)`` gives the probe's readings in many boxes at once.
+    ``refuse(kpoint, value, exhausted)`` makes the error for a value below ``floor``, or for a mesh
+    that outgrows its limits. After :meth:`run`, ``boxes`` tile the zone and ``minima`` are the
+    local minima, lowest first.
     """
 
     def __init__(
         self,
         spectrum: Spectrum,
         probe: Probe,
-        read: Callable[[list[Array]], Iterable[Readings]],
+        read: Callable[[Array, Array], Readings],
         floor: float,
         refuse: Callable[[Array, float, bool], Exception],
         max_boxes: int = MAX_BOXES,
@@ -134,7 +133,7 @@ class Refinement:
         """Halve boxes along the marked axes, and resolve the parts."""
         chosen = axes.any(axis=1)
         old = self.boxes[chosen]
-        centres, halves, _ = bisect(old.centres, old.halves, axes[chosen])
+        centres, halves = bisect(old.centres, old.halves, axes[chosen])
         self.boxes = self.boxes[~chosen] + self._resolve(centres, halves, len(self.boxes))
 
     def _resolve(self, centres: Array, halves: Array, count: int) -> Boxes:
@@ -155,15 +154,14 @@ class Refinement:
                 if count > self.max_boxes or boxes.halves.min() < _SMALLEST_HALF_WIDTH:
                     raise self.refuse(lowest.centres[0], lowest.values[0], True)
             axes = widest_axes(boxes.shares, boxes.readings.reaches)
-            centres, halves, _ = bisect(boxes.centres, boxes.halves, axes)
+            centres, halves = bisect(boxes.centres, boxes.halves, axes)
         return join(leaves)
 
     def _minima_in_boxes(self) -> Boxes:
         return self.minima
 
     def _probed(self, centres: Array, halves: Array) -> Boxes:
-        readings = self.spectrum.in_tasks(self.read, np.hstack([centres, halves]))
-        return Boxes(centres, halves, readings)
+        return Boxes(centres, halves, self.read(centres, halves))
 
     def _descend(self, starts: Boxes) -> Boxes:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)

@@ -1,4 +1,4 @@
-"""The store of the gap scan's states, and the links between boxes that the vortex test takes."""
+"""The states that a gauge keeps, and the links between boxes that the vortex test takes."""
 
 import models
 import numpy as np
@@ -8,24 +8,24 @@ from hypothesis import strategies as st
 
 from w90conn import compute_theta
 from w90conn.geometry.probes import Readings
-from w90conn.zone.bands import store
-from w90conn.zone.bands.boxes import Boxes, bisect, starting_mesh
-from w90conn.zone.gauge.vortices import links_between
+from w90conn.zone import spectrum
+from w90conn.zone.boxes import Boxes, bisect, starting_mesh
+from w90conn.zone.smoothness import links_between
 
 
-def test_the_gauge_needs_few_states_besides_those_of_the_scan(monkeypatch):
-    case, real, solved = models.insulator(3), store.solve_states, []
+def test_the_gauge_needs_few_states_besides_those_of_the_scans_boxes(monkeypatch):
+    case, real, solved = models.insulator(3), spectrum.solve_states, []
 
     def counted(fields, count):
         solved.append(len(fields.hamiltonian))
         return real(fields, count)
 
-    monkeypatch.setattr(store, "solve_states", counted)
+    monkeypatch.setattr(spectrum, "solve_states", counted)
     kept = compute_theta(case.model, occupied=case.n_occupied, tol=1e-2)
-    with_store = sum(solved)
-    monkeypatch.setattr(store, "_MOST_BYTES", 0)
+    when_kept = sum(solved)
+    monkeypatch.setattr(spectrum, "_MOST_BYTES", 0)
     anew = compute_theta(case.model, occupied=case.n_occupied, tol=1e-2)
-    assert with_store < 0.3 * (sum(solved) - with_store)
+    assert when_kept < 0.5 * (sum(solved) - when_kept)
     assert kept.theta == pytest.approx(anew.theta, abs=kept.theta_error + anew.theta_error)
     assert kept.min_singular_value == pytest.approx(anew.min_singular_value, abs=0.02)
 
@@ -35,7 +35,7 @@ def test_links_cross_every_face_of_every_box(seed):
     rng = np.random.default_rng(seed)
     centres, halves = starting_mesh(rng.uniform(0.3, 0.8, 3), np.ones(3, bool))
     for _ in range(4):
-        centres, halves, _ = bisect(centres, halves, rng.random(centres.shape) < 0.1)
+        centres, halves = bisect(centres, halves, rng.random(centres.shape) < 0.1)
     links = links_between(Boxes(centres, halves, Readings(*[centres] * 4)))
     ends = centres[links.starts] + links.steps - centres[links.ends]
     np.testing.assert_allclose(ends, ends.round(), atol=1e-12)

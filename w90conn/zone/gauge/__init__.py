@@ -1,1 +1,0 @@
-"""Find trial orbitals with a smooth gauge, and certify them."""
