@@ -15,8 +15,8 @@ from w90conn.pipeline.films import Films
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.job import Context
 from w90conn.runs.run import Run
-from w90conn.zone.bands.scan import GapScan
-from w90conn.zone.gauge.certificate import Gauge
+from w90conn.zone.scan import GapScan
+from w90conn.zone.smoothness import Gauge
 
 PACKAGE = ROOT / "w90conn"
 # A module may import from its own file or folder, and from those before it.

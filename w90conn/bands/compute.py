@@ -38,7 +38,7 @@ from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.spelling import whole
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.spectrum import Spectrum
 
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS = 20000

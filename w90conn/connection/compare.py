@@ -10,10 +10,7 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
-from w90conn.connection.differences import (
-    exact_position,
-    position_by_differences,
-)
+from w90conn.connection.differences import exact_position, position_by_differences
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.text import PathName
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images

@@ -17,7 +17,7 @@ from w90conn.runs.reopen import overlaps_of
 from w90conn.runs.run import Run
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
 from w90conn.zone.integration.integrands import InGauge
-from w90conn.zone.integration.uniform import fourier_coefficients, mesh_values
+from w90conn.zone.integration.trapezoid import fourier_coefficients, mesh_values
 
 
 def position_by_differences(

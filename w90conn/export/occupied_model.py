@@ -24,9 +24,9 @@ from w90conn.pipeline.integrals import Gauged, in_axes, integrate_in_gauge, mesh
 from w90conn.pipeline.job import Context
 from w90conn.polarization.centres import exact_centres
 from w90conn.units import wrap
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import InGauge, ThetaDensity
-from w90conn.zone.integration.uniform import mesh_mean, mesh_values
+from w90conn.zone.integration.trapezoid import mesh_mean, mesh_values
+from w90conn.zone.smoothness import Gauge
 
 _DROPPED = 0.1  # of the tolerance: an R with no larger element is not written
 _GROWTH = 1.3

@@ -25,8 +25,8 @@ from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.runs.facts.kind import AB_INITIO
 from w90conn.tables import join
-from w90conn.zone.bands.boxes import Boxes
-from w90conn.zone.bands.descent import Probe, descend
+from w90conn.zone.boxes import Boxes
+from w90conn.zone.spectrum import Probe, descend
 
 # For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
 # number ½ m/√(m² + t²). At this limit, that is a fifth short.

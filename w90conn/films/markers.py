@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from w90conn.arrays import Array
 from w90conn.films.parent import Parent
-from w90conn.geometry.markers import FilmAxes, film_densities
+from w90conn.geometry.response import FilmAxes, film_densities
 from w90conn.model.fields import Fields, split_centres
 from w90conn.pipeline.films import Films
 from w90conn.pipeline.gap import Insulator
@@ -69,20 +69,26 @@ def integrate_markers(
     if judged:
         part, origin, least = _PART_OF_A_STEP, judged.top[0], judged.tol
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
-    integrand = cache(partial(Invariant, [model], density, len(matrix), positions=axes.positions))
-    turns = film.scan.turns  # of which those serve that leave each layer and its marker as it is
+    # The rounding may be as large as the least tolerance, which few films come down to.
+    precision, rounding = cheapest_precision(context.with_settings(tol=min(tol, 5 * least)), film)
+    integrand = Invariant([model], density, len(matrix), precision, axes.positions)
+    # Of these rotations, those serve that leave each layer and its marker as it is.
+    turns = film.scan.rotations
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
-    while True:
-        aim = context.with_settings(tol=tol)
-        precision, rounding = cheapest_precision(aim, film)
-        found = integrate_over_zone(aim, integrand(precision), film, operations=operations)
-        layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
-        error = max(found.error, rounding)
-        size = 2 * np.pi * abs(np.append(top, layers)[0] - origin)
-        if not is_rough or error <= max(least, part * size) or tol <= least or error > tol:
-            break
-        tol = max(least, min(tol / 2, part * (size - error)))
-    error /= 2 * np.pi
+
+    def tighter(values: Array, error: float) -> float:
+        size = abs(values[n_layers if len(values) > n_layers + 2 else 0] - 2 * np.pi * origin)
+        return max(least, part * max(size, error))
+
+    found = integrate_over_zone(
+        context.with_settings(tol=tol),
+        integrand,
+        film,
+        tighter=tighter if is_rough else None,
+        operations=operations,
+    )
+    layers, top, (moment, kubo) = np.split(found.value / (2 * np.pi), [n_layers, -2])
+    error, tol = max(found.error, rounding) / (2 * np.pi), found.tol
     return Markers(layers, top, float(moment), float(kubo), error, found.n_points, tol)
 
 

@@ -25,8 +25,8 @@ from w90conn.pipeline.gap import Insulator, find_gap, gap_is_in_doubt, rotations
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run
-from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.planes import user_chern_numbers
+from w90conn.zone.spectrum import Spectrum
 
 _FASTEST_BOXES = 32
 
@@ -50,7 +50,7 @@ class Parent:
         films, crystal = self.films, self.films.run
         name = crystal.name if films.is_slab else f"a film of {n_layers} layers of {crystal.name}"
         model = films.model(n_layers, is_thrifty=True)
-        spectrum = Spectrum(make_compact(model, gathers=False), self.context.driver)
+        spectrum = Spectrum.of(make_compact(model, gathers=False), self.context.driver)
         filling = film_filling(self.context, films, n_layers, spectrum)
         run = replace(Run.of_model(model), name=name, kind=crystal.kind, spin=crystal.spin)
         run = replace(run, filling=filling, dimensions=2, is_film=True)

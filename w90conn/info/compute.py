@@ -20,7 +20,7 @@ from w90conn.pipeline.load import load
 from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run, model_with_its_run
-from w90conn.zone.bands.gaps import BandRanges
+from w90conn.zone.scan import BandRanges
 
 
 @record

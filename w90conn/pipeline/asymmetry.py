@@ -28,8 +28,8 @@ from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import small_mesh
 from w90conn.pipeline.job import Context
 from w90conn.runs.run import Run
-from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
+from w90conn.zone.integration.trapezoid import gradient_of_theta
 
 # No noise is taken to move θ by more than this (rad), unless the model's error is shown to.
 SYMMETRY_NOISE = 3e-3

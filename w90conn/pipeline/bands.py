@@ -22,7 +22,7 @@ from w90conn.runs.facts.smoothness import Smoothness
 from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
 from w90conn.runs.reopen import find_smoothness, mesh_data_of, without_large_overlaps
 from w90conn.runs.run import Run
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.spectrum import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class FilledBands:
 
 
 def spectrum_of(context: Context, run: Run) -> Spectrum:
-    return Spectrum(make_compact(without_images_in_vacuum(run)), context.driver)
+    return Spectrum.of(make_compact(without_images_in_vacuum(run)), context.driver)
 
 
 def without_images_in_vacuum(run: Run) -> Model:

@@ -30,7 +30,7 @@ from w90conn.pipeline.paths import energy_scale
 from w90conn.pipeline.prepare import prepare
 from w90conn.results.base import Result
 from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, FillingClues, Run
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.spectrum import Spectrum
 
 _RELAXED = 1.5  # the ratio of the bonds across the like cuts of a slab, whose layers have moved
 _FILLING_MESH = 4  # divisions, on which the electrons of a part of a cell are counted

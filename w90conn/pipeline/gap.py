@@ -24,10 +24,8 @@ from w90conn.pipeline.gap_error import GapError, is_interpolated, measure_gap_er
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import is_spinless
 from w90conn.runs.run import Run
-from w90conn.zone.bands.gaps import gap_edges
-from w90conn.zone.bands.scan import GapScan, scan_gap
-from w90conn.zone.bands.spectrum import Spectrum
-from w90conn.zone.bands.wedge import is_worth_a_wedge
+from w90conn.zone.scan import GapScan, gap_edges, is_worth_a_wedge, scan_gap
+from w90conn.zone.spectrum import Spectrum
 
 # Without empty bands the gap is unknown. A smooth Wannier gauge shows that it is not small.
 _UNSEEN_GAP = 0.5  # eV

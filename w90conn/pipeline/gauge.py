@@ -29,10 +29,10 @@ from w90conn.pipeline.job import Context
 from w90conn.results.base import load_result
 from w90conn.runs.reopen import projections_of
 from w90conn.runs.run import Run
-from w90conn.zone.bands.boxes import MAX_BOXES
-from w90conn.zone.gauge.certificate import BadGauge, Gauge, check_smoothness
-from w90conn.zone.gauge.objective import Samples, trial_values
-from w90conn.zone.gauge.search import SIGMA_TO_ACCEPT, find_gauge
+from w90conn.zone.boxes import MAX_BOXES
+from w90conn.zone.search import SIGMA_TO_ACCEPT, Samples, find_gauge, trial_values
+from w90conn.zone.smoothness import BadGauge, Gauge, check_smoothness
+from w90conn.zone.spectrum import KnownStates
 
 SEARCHED, KEPT = "found by a search", "kept from the structure before"
 _BOXES_PER_SCANNED_BOX = 20
@@ -155,7 +155,7 @@ def _natural_trials(insulator: Insulator) -> Iterator[tuple[Trial, str]]:
     spectrum, scan = insulator.spectrum, insulator.scan
     boxes, count = scan.boxes, scan.n_occupied
     chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLES]
-    samples = Samples(spectrum, count, (boxes[chosen] + scan.minima).centres)
+    samples = Samples(KnownStates(spectrum, count), (boxes[chosen] + scan.minima).centres)
     volumes = np.append(boxes.halves[chosen].prod(axis=1), np.zeros(len(scan.minima)))
     for kind, words, orbitals in _orbitals(insulator.run):
         own = spectrum.compact.own_trial(orbitals)

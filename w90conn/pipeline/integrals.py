@@ -16,12 +16,12 @@ from w90conn.model.model import Model, Trial
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.job import Context
-from w90conn.zone.gauge.certificate import Gauge
-from w90conn.zone.integration.adaptive import Tighter, integrate_adaptive, integrate_uniform
-from w90conn.zone.integration.integrands import Integral, Integrand, ThetaDensity
+from w90conn.zone.integration.adaptive import Tighter, integrate
+from w90conn.zone.integration.integrands import Integral, Integrand
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.orbits import Operations
-from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.integration.trapezoid import mesh_within
+from w90conn.zone.smoothness import Gauge
 
 _RATE_PER_RANGE = 1.1  # measured on lattice Dirac models, far from their inversions
 # The mesh of an estimate depends on the run alone, and leaves it good to about a third.
@@ -57,11 +57,14 @@ def integrate_over_zone(
     The ``gauge`` is that of the integrand, if it has one.
     """
     driver, settings, compact = context.driver, context.settings, mesh_axes_of(context, insulator)
-    spots = hot_spots(insulator, compact, gauge, with_weights=isinstance(integrand, ThetaDensity))
-    if settings.mesh:
-        return integrate_uniform(driver, integrand, spots, settings.mesh, settings.tol)
-    limits = settings.tol, settings.max_points
-    return integrate_adaptive(driver, integrand, spots, *limits, tighter, operations)
+    inputs = (
+        driver,
+        integrand,
+        hot_spots(insulator, compact, gauge),
+        settings.tol,
+        settings.max_points,
+    )
+    return integrate(*inputs, mesh=settings.mesh, tighter=tighter, operations=operations)
 
 
 def integrate_in_gauge(

@@ -12,10 +12,10 @@ from w90conn.model.fields import Fields, TrialFields
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import in_axes, integrate_in_gauge, mesh_axes_of
 from w90conn.pipeline.job import Context
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.differences import Links, OnMesh
 from w90conn.zone.integration.integrands import InGauge, Integral
-from w90conn.zone.integration.uniform import mesh_mean, mesh_within
+from w90conn.zone.integration.trapezoid import mesh_mean, mesh_within
+from w90conn.zone.smoothness import Gauge
 
 _WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
 

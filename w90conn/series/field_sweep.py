@@ -33,7 +33,7 @@ from w90conn.series.steps import (
 )
 from w90conn.spelling import as_texts
 from w90conn.theta.compute import Solution
-from w90conn.zone.bands.chern import user_chern_numbers
+from w90conn.zone.planes import user_chern_numbers
 
 _FIELDS = "exchange", "potential", "electric_field"
 _MULTIPLE_OF_X = re.compile(

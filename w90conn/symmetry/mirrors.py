@@ -17,9 +17,9 @@ from w90conn.model.model import Model
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.job import Context
 from w90conn.symmetry.parities import involutions
-from w90conn.zone.bands.chern import user_chern_numbers
-from w90conn.zone.bands.scan import scan_gap
-from w90conn.zone.bands.spectrum import Spectrum
+from w90conn.zone.planes import user_chern_numbers
+from w90conn.zone.scan import scan_gap
+from w90conn.zone.spectrum import Spectrum
 
 
 class MirrorChern(TypedDict):
@@ -107,7 +107,7 @@ def _chern_number(
             continue
         centres = np.zeros((basis.shape[1], 3))
         layer = Model.from_arrays(np.eye(3), cells, dagger(basis) @ terms @ basis, centres=centres)
-        sector = Spectrum(make_compact(layer), context.driver)
+        sector = Spectrum.of(make_compact(layer), context.driver)
         try:
             scan = context.driver.stage(scan_gap, sector, count)
             numbers.append(int(user_chern_numbers(sector, scan)[2]))

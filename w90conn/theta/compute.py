@@ -40,17 +40,13 @@ from w90conn.spelling import require_choice
 from w90conn.symmetry.forced import ForcedTheta, forced_theta
 from w90conn.theta.curves import bands_and_slice
 from w90conn.theta.integral import finite_difference_theta, integrate_theta
-from w90conn.theta.model_error import (
-    BAND_ORDER,
-    combined,
-    estimate_model_error,
-)
+from w90conn.theta.model_error import BAND_ORDER, combined, estimate_model_error
 from w90conn.theta.result import Angle, ModelError, ThetaResult
 from w90conn.theta.verification import check_time_reversal, verify_theta
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import prepare_integrands, varying_axes
-from w90conn.zone.integration.uniform import mesh_within
+from w90conn.zone.integration.trapezoid import mesh_within
+from w90conn.zone.smoothness import Gauge
 
 _DIFFERENCE_POINTS = 32**3  # of the finite-difference mesh, unless one is given
 # With wider errors than these (rad), it would mean little to say that θ is 0 or π within them. The

@@ -15,8 +15,8 @@ from w90conn.pipeline.job import Context
 from w90conn.pipeline.paths import band_path, bands_on_path
 from w90conn.results.base import assemble
 from w90conn.theta.result import Curves
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.smoothness import Gauge
 
 _SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
 _FEWEST_STEPS = 8  # from the centre of the slice to its edge

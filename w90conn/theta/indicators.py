@@ -22,7 +22,7 @@ from w90conn.model.model import Model
 from w90conn.model.places import ONE_SITE
 from w90conn.model.positions.stencil import choose_stencil
 from w90conn.model.terms import home_index
-from w90conn.zone.gradient import Gradient
+from w90conn.zone.integration.trapezoid import Gradient
 
 _SHELL_WIDTH = 0.4  # Å
 _BINS, _OUTER_BINS = 8, 5  # of bond length, for the decay of the hoppings

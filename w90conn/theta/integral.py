@@ -7,18 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import Mesh
+from w90conn.arrays import Array, Mesh
 from w90conn.model.group.decide import Group
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import cheapest_precision, hot_spots, in_axes, integrate_in_gauge
 from w90conn.pipeline.job import Context
 from w90conn.theta.second_gauge import smooth_image
 from w90conn.units import theta_difference
-from w90conn.zone.gauge.certificate import Gauge
+from w90conn.zone.integration.adaptive import integrate
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, ThetaDensity, handedness
-from w90conn.zone.integration.two_gauges import TwoDensities, integrate_in_two_gauges
-from w90conn.zone.integration.uniform import mesh_mean
+from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.integration.trapezoid import mesh_mean
+from w90conn.zone.integration.two_gauges import TwoDensities
+from w90conn.zone.smoothness import Gauge
 
 PART_OF_THETA = 0.02  # no ab initio model is better than this
 _CLEARLY = 3  # error bars, within which every true error lies
@@ -32,8 +33,8 @@ def integrate_theta(
     settings, dimensions = context.settings, insulator.dimensions
     precision, rounding = cheapest_precision(context, insulator)
 
-    def tighter(theta: float, error: float) -> float:
-        size = abs(theta_difference(theta, 0, dimensions))
+    def tighter(theta: Array, error: float) -> float:
+        size = abs(theta_difference(theta[0], 0, dimensions))
         is_clear = size > _CLEARLY * max(error, rounding)
         return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
@@ -41,15 +42,12 @@ def integrate_theta(
     if not settings.mesh and (image := smooth_image(insulator, gauge, group)):
         compact, lattice = insulator.compact, insulator.run.model.lattice
         pair = TwoDensities(
-            compact.model, gauge.trial, precision, image, image.translation(lattice)
+            compact.model, gauge, precision, image, image.translation(lattice), image.breaking
         )
         spots = hot_spots(insulator, compact, gauge, with_weights=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
-        limits = settings.tol, settings.max_points, None if image.holds else rule
-        in_boxes = handedness(compact.model.lattice) * gauge.parts_of_theta.sum()
-        integral = integrate_in_two_gauges(
-            context.driver, pair, spots, in_boxes, image.breaking, *limits
-        )
+        inputs = context.driver, pair, spots, settings.tol, settings.max_points
+        integral = integrate(*inputs, tighter=None if image.holds else rule)
     else:
         integral = integrate_in_gauge(
             context, partial(ThetaDensity, precision=precision), insulator, gauge, rule

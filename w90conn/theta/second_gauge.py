@@ -13,7 +13,7 @@ from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Trial
 from w90conn.pipeline.asymmetry import Split, split_by
 from w90conn.pipeline.gap import Insulator
-from w90conn.zone.gauge.certificate import Gauge
+from w90conn.zone.smoothness import Gauge
 
 _FEWEST_FUNCTIONS = 12  # with fewer, the plain integral takes a second or two
 _SAMPLES = 16

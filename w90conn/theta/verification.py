@@ -19,8 +19,8 @@ from w90conn.symmetry.forced import ERROR_BARS, require_agreement
 from w90conn.theta.result import Verification
 from w90conn.topology.indices import Topology, find_z2, topology_of
 from w90conn.units import nearest_quantised, principal, theta_difference
-from w90conn.zone.gauge.certificate import Gauge
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.smoothness import Gauge
 
 # A hidden vortex moves θ by an amount of order π. A check that would let this much pass (rad)
 # could not have caught one.
