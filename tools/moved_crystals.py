@@ -30,8 +30,8 @@ from w90conn.formats import read_centres, read_hr, read_win, read_wsvec
 from w90conn.model.images import fold, nearest_images
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.series import Series
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.listed_images import spread_by_wsvec
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import spread_by_wsvec
 
 CELLS = {
     "cubic": 3.2 * np.eye(3),

@@ -8,7 +8,7 @@ import numpy as np
 
 from w90conn.arrays import dagger, mesh_axes, product_points
 from w90conn.formats import read_nnkp
-from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.series import Series
 
 

@@ -11,7 +11,7 @@ import w90conn
 from w90conn.arrays import paired_pieces, product_points
 from w90conn.model.compact import make_compact
 from w90conn.model.images import fold, nearest_images
-from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.series import MeshSeries, Series
 
 seeds = st.integers(0, 10_000)

@@ -19,7 +19,7 @@ from w90conn.pipeline.precision import cheapest_precision
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
-from w90conn.runs.facts.kind import TYPED
+from w90conn.runs.inferred import TYPED
 from w90conn.runs.load import Subject
 from w90conn.symmetry.forced import alpha_form, alpha_projector, on_alpha
 from w90conn.theta.compute import solve_theta

@@ -9,7 +9,7 @@ from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images
 from w90conn.model.lattice import cartesian
 from w90conn.model.model import Trial, centres_of, home_index
-from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.overlaps import choose_stencil
 from w90conn.pipeline.problem import Problem
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
 from w90conn.zone.integration.integrands import InGauge

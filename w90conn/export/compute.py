@@ -29,9 +29,10 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import CertifiedResult, Result, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import UNKNOWN
-from w90conn.runs.files.terms import (
+from w90conn.runs.inferred import AB_INITIO, UNKNOWN
+from w90conn.runs.load import Subject
+from w90conn.runs.support import require_smooth
+from w90conn.runs.terms import (
     FOLDED_MARK,
     MESH_MARK,
     MISSED_MARK,
@@ -39,8 +40,6 @@ from w90conn.runs.files.terms import (
     OCCUPIED_MARK,
     SPIN_MARK,
 )
-from w90conn.runs.load import Subject
-from w90conn.runs.support import require_smooth
 
 
 @record

@@ -21,7 +21,7 @@ from w90conn.geometry.probes import Readings, probe_gap
 from w90conn.model.fields import Fields
 from w90conn.model.series import Series
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.inferred import AB_INITIO
 from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes
 from w90conn.zone.bands.chern import user_chern_numbers

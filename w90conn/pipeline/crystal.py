@@ -15,7 +15,7 @@ from w90conn.cores import meanwhile
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
-from w90conn.filling.count import find_filling
+from w90conn.filling import find_filling
 from w90conn.formats.wt_fields import WtFields
 from w90conn.model.changes.record import Z_AXIS
 from w90conn.model.compact import Compact, make_compact
@@ -26,7 +26,7 @@ from w90conn.pipeline.asymmetry import best_reversing, judged, measure_asymmetry
 from w90conn.pipeline.settings import Settings
 from w90conn.pipeline.symmetry import averaged_over, group_of, require_group
 from w90conn.runs.changes import changed_run
-from w90conn.runs.facts.smoothness import Smoothness
+from w90conn.runs.inferred import Smoothness
 from w90conn.runs.load import Subject, load_run
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.run import Run

@@ -8,8 +8,7 @@ from w90conn.notes import warn
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.symmetry import band_shifts
 from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, GapEvidence, Result, assemble
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import UNKNOWN
+from w90conn.runs.inferred import AB_INITIO, UNKNOWN
 
 # Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.
 _DOUBTFUL_GAP = 5e-3

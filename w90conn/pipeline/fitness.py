@@ -5,8 +5,7 @@ from __future__ import annotations
 from w90conn.errors import InputError
 from w90conn.model.fields import is_point_like
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import AB_INITIO, DEGENERATE, ONE_CHANNEL
 
 
 def require_more_than_centres(problem: Problem, n_occupied: int) -> None:

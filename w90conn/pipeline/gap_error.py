@@ -24,7 +24,7 @@ from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.pipeline.fitness import is_spinless
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
+from w90conn.runs.inferred import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
 from w90conn.zone.bands.scan import GapScan
 

@@ -13,8 +13,14 @@ from w90conn.model.changes.record import Changes
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
 from w90conn.pipeline.settings import Settings
-from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
+from w90conn.runs.inferred import (
+    AB_INITIO,
+    DEGENERATE,
+    MOST_TYPED_CELLS,
+    ONE_CHANNEL,
+    SPINORS,
+    TYPED,
+)
 from w90conn.runs.run import Run
 from w90conn.symmetry.group.average import symmetrised
 from w90conn.symmetry.group.decide import LARGEST_FIT, MOST_GAUGE, Group, find_group

@@ -17,7 +17,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
 from w90conn.polarization.centres import exact_centres, wilson_offsets
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import DEGENERATE, ONE_CHANNEL
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.units import C_PER_M2, principal

@@ -21,17 +21,16 @@ from w90conn.model.places import same_crystal
 from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
 from w90conn.runs.changes import changed_run
-from w90conn.runs.facts.kind import STATED
-from w90conn.runs.facts.spin import (
+from w90conn.runs.inferred import (
     DEGENERATE,
     ONE_CHANNEL,
     SPINORS,
+    STATED,
     UNKNOWN,
     find_spin,
     stated_spin,
 )
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.keywords import unused_keywords
+from w90conn.runs.inputs import Inputs, unused_keywords
 from w90conn.runs.reopen import RunFiles
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.choice import open_run

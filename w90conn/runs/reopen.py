@@ -12,18 +12,15 @@ from w90conn.errors import InputError
 from w90conn.formats.text import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Trial
+from w90conn.model.overlaps import MeshData, Overlaps
 from w90conn.model.places import shell_sites
-from w90conn.model.positions.mesh_data import MeshData
-from w90conn.model.positions.overlaps import Overlaps
-from w90conn.runs.facts.kind import STATED
-from w90conn.runs.facts.smoothness import Smoothness, smoothness_of_overlaps
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.terms import RealSpaceTerms
+from w90conn.runs.inferred import STATED, Smoothness, smoothness_of_overlaps
+from w90conn.runs.inputs import Inputs
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.choice import open_route
-from w90conn.runs.routes.from_real_space import RealSpaceRoute
-from w90conn.runs.routes.real_space import read_real_space
+from w90conn.runs.routes.real_space import RealSpaceRoute, read_real_space
 from w90conn.runs.run import Run
+from w90conn.runs.terms import RealSpaceTerms
 
 _WORTH_FREEING = 2**26  # bytes
 

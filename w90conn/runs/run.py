@@ -15,11 +15,9 @@ from w90conn.formats.wt_fields import WtFields
 from w90conn.model.changes.record import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
-from w90conn.model.positions.mesh_data import MeshData
+from w90conn.model.overlaps import MeshData
 from w90conn.runs.centres.check import Centres
-from w90conn.runs.facts.kind import AB_INITIO, TYPED
-from w90conn.runs.facts.smoothness import Smoothness
-from w90conn.runs.facts.spin import NO_SIGN_OF_SPIN
+from w90conn.runs.inferred import AB_INITIO, NO_SIGN_OF_SPIN, TYPED, Smoothness
 
 # What a position matrix lacks, besides the error of its finite differences.
 ABOUT_THE_ORIGIN = "its differences were taken about the origin"

@@ -23,9 +23,8 @@ from w90conn.model.changes.pairing import (
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Model
 from w90conn.notes import warn
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import SPINORS, UNKNOWN
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.inferred import AB_INITIO, SPINORS, UNKNOWN
+from w90conn.runs.inputs import Inputs
 from w90conn.runs.routes.ab_initio import BAND_TOLERANCE, AbInitio, gauge_file
 from w90conn.runs.run import Run
 

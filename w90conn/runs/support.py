@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from w90conn.errors import UndefinedError
-from w90conn.runs.facts.smoothness import Smoothness
+from w90conn.runs.inferred import Smoothness
 from w90conn.runs.run import Run
 
 

@@ -25,7 +25,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
 from w90conn.pipeline.settings import Settings, require_choice
 from w90conn.results.base import assemble, shared_provenance
-from w90conn.runs.facts.spin import ONE_CHANNEL
+from w90conn.runs.inferred import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
 from w90conn.symmetry.forced import ForcedTheta, forced_theta
 from w90conn.theta.curves import bands_and_slice

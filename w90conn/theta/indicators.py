@@ -20,8 +20,8 @@ from w90conn.cores import each
 from w90conn.model.envelope import decay_of_hoppings, distances
 from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
 from w90conn.model.model import Model, home_index
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.places import ONE_SITE
-from w90conn.model.positions.stencil import choose_stencil
 from w90conn.zone.gradient import Gradient
 
 _SHELL_WIDTH = 0.4  # Å

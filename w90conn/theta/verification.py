@@ -9,7 +9,7 @@ from w90conn.errors import UndefinedError
 from w90conn.notes import warn
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import DEGENERATE, ONE_CHANNEL
 from w90conn.symmetry.forced import ERROR_BARS, require_agreement
 from w90conn.symmetry.group.misfits import PRINTED
 from w90conn.theta.result import Verification

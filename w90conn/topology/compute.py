@@ -22,7 +22,7 @@ from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.rivals import for_all_centres
 from w90conn.pipeline.settings import Settings
 from w90conn.results.base import GapScanedResult, assemble, quantity, record
-from w90conn.runs.facts.spin import SPINORS
+from w90conn.runs.inferred import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.symmetry.compute import Indicators, find_indicators

@@ -15,8 +15,7 @@ from w90conn.facts import TIME_REVERSAL, Fact, Reading
 from w90conn.model.model import Model, as_points
 from w90conn.pipeline.fitness import is_spinless, require_more_than_centres
 from w90conn.pipeline.problem import Problem
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import AB_INITIO, DEGENERATE, ONE_CHANNEL
 from w90conn.runs.support import require_smooth
 from w90conn.symmetry.group.operations import Candidates
 from w90conn.topology.loops import Sheet, follow_centres

@@ -14,7 +14,7 @@ from w90conn.arrays import LAST, NEXT, Array, dagger, format_mesh, polar
 from w90conn.errors import UndefinedError
 from w90conn.geometry.wilson import hybrid_centres, kramers_pairs, largest_move
 from w90conn.model.lattice import integer_inverse
-from w90conn.model.positions.mesh_data import MeshData
+from w90conn.model.overlaps import MeshData
 from w90conn.topology.loops import Sheet
 from w90conn.zone.planes import Plane
 

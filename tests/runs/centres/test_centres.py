@@ -17,7 +17,7 @@ from wannier import run_from_model, write_centres, write_hr
 import w90conn
 from w90conn import InputError, compute_theta, describe, formats, load_model
 from w90conn.model.lattice import periodic_distances
-from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.overlaps import choose_stencil
 from w90conn.runs.centres.branches import Branches, position_loss
 
 

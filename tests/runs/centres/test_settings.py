@@ -17,7 +17,7 @@ import w90conn
 from w90conn import InputError, compute_bands, compute_theta, describe, load_model
 from w90conn.formats import read_centres
 from w90conn.formats.tb import read_tb, write_tb
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.inputs import Inputs
 from w90conn.runs.routes.ab_initio import AbInitio
 
 FKM_THETA = 0.6628194

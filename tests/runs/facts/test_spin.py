@@ -15,7 +15,7 @@ from wannier import set_keywords
 
 import w90conn
 from w90conn import InputError, compute_polarization, compute_theta, describe
-from w90conn.filling.electrons import electron_counts
+from w90conn.filling import electron_counts
 from w90conn.formats.projections import parse_projections
 from w90conn.formats.tb import read_tb, write_tb
 

@@ -8,7 +8,7 @@ from support import TB_FILES, assert_same_terms, edit, needs
 from wannier import set_keywords, wannier90
 
 from w90conn import InputError, compute_theta, formats, load_model
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.inputs import Inputs
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ import w90conn
 from w90conn import InputError, compute_theta, describe, formats, fu_kane_mele, load_model
 from w90conn.formats import read_wt_in
 from w90conn.formats.tb import write_tb
-from w90conn.model.positions.stencil import choose_stencil, higher_order, weigh_steps
+from w90conn.model.overlaps import choose_stencil, higher_order, weigh_steps
 
 MMN_FILES = (".win", ".eig", ".mmn", ".chk")
 

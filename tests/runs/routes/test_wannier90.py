@@ -11,7 +11,7 @@ from wannier import run_from_model, set_keywords, wannier90, write_amn, write_ei
 import w90conn
 from w90conn import InputError, formats, load_model
 from w90conn.model.images import fold
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.inputs import Inputs
 from w90conn.runs.routes.choice import open_route
 
 pytestmark = needs("wannier90.x")

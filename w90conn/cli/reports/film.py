@@ -11,7 +11,7 @@ from w90conn.api import FilmResult
 from w90conn.arrays import format_vector
 from w90conn.cli.reports.common import body
 from w90conn.cli.reports.layout import entry, note, table, with_error
-from w90conn.runs.facts.kind import TYPED
+from w90conn.runs.inferred import TYPED
 from w90conn.units import MICROSIEMENS, PS_PER_M
 
 _MOST_LAYERS = 24

@@ -20,8 +20,8 @@ from w90conn.runs.centres.check import Centres
 from w90conn.runs.centres.evidence import Evidence
 from w90conn.runs.centres.from_hoppings import suit_one_point
 from w90conn.runs.centres.from_lists import misfit_of_atoms, projector_centres
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.terms import Hoppings, ListedCentres
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import Hoppings, ListedCentres
 
 _CROWDED = f"puts atoms less than {ON_ONE_ATOM:g} Å apart"
 

@@ -18,8 +18,8 @@ from w90conn.model.interop import element_of
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.places import ONE_SITE, SAME_PLACE
 from w90conn.runs.centres.bonds import UNDECIDED, Bonds
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.terms import Hoppings
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import Hoppings
 
 _MOST_TURNS = 96  # twice the largest point group
 

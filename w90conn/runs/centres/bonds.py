@@ -16,7 +16,7 @@ from w90conn.arrays import Array, Mesh, product_points
 from w90conn.model.images import fold
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
 from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
-from w90conn.runs.files.terms import Hoppings
+from w90conn.runs.terms import Hoppings
 
 # Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
 # raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real

@@ -15,8 +15,8 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, product_points, unique_rows
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell, shortest_images
+from w90conn.model.overlaps import Stencil
 from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
-from w90conn.model.positions.stencil import Stencil
 
 # How far the phase of M_nn strays from its mean over k, in radians. Real runs stay below 0.5.
 _PHASE_SPREAD = 0.8

@@ -10,8 +10,8 @@ from w90conn.arrays import Array, format_ranges
 from w90conn.facts import CENTRES, Fact, Reading
 from w90conn.model.compact import hopping_positions
 from w90conn.model.lattice import periodic_distances, reduce_cell
+from w90conn.model.overlaps import Stencil
 from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, SAME_PLACE
-from w90conn.model.positions.stencil import Stencil
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.centres.branches import Branches
 from w90conn.runs.centres.evidence import Disputed, Evidence
@@ -19,9 +19,9 @@ from w90conn.runs.centres.from_lists import GIVEN, are_on_atoms, source_of
 from w90conn.runs.centres.jumps import undo_jumps
 from w90conn.runs.centres.rivals import rival_readings
 from w90conn.runs.centres.wrong_cells import before_translation, match_hoppings
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.files.keywords import run_stencil
-from w90conn.runs.files.terms import HOPPINGS
+from w90conn.runs.inferred import AB_INITIO
+from w90conn.runs.inputs import run_stencil
+from w90conn.runs.terms import HOPPINGS
 
 # The centres (N, 3) in Å. A rival of None stands for any others, where no file lists them.
 Centres = Fact[Array | None]

@@ -9,10 +9,9 @@ import numpy as np
 from w90conn.arrays import Array, Mesh
 from w90conn.model.places import HALF_A_BOND
 from w90conn.runs.centres.from_lists import centre_lists, projector_centres, spinor_orders
-from w90conn.runs.facts.kind import kind_of_terms
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.listed_images import ListedImages, images_are_applied
-from w90conn.runs.files.terms import ListedCentres, RealSpaceTerms
+from w90conn.runs.inferred import kind_of_terms
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import ListedCentres, ListedImages, RealSpaceTerms, images_are_applied
 
 WANNIER90_LISTS = ("centres", "wout", "chk", "chk.fmt")
 

@@ -15,14 +15,14 @@ from w90conn.arrays import Array
 from w90conn.model.compact import hopping_positions
 from w90conn.model.images import fold
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.listed_images import (
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import (
+    Hoppings,
     images_are_applied,
     listed_images,
     lists_these,
     spread_by_wsvec,
 )
-from w90conn.runs.files.terms import Hoppings
 
 # With no cell there are no lengths. Functions this close in reduced coordinates form a cluster,
 # which is drawn into one point, as a Kramers pair must be, unless it is wider than the second.

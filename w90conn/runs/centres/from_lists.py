@@ -24,8 +24,8 @@ from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
-from w90conn.runs.files.inputs import CHK_READERS, Inputs
-from w90conn.runs.files.terms import Hoppings, ListedCentres
+from w90conn.runs.inputs import CHK_READERS, Inputs
+from w90conn.runs.terms import Hoppings, ListedCentres
 
 GIVEN = "given centres"
 _CLEARLY_WORSE = 2.0

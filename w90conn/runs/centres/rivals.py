@@ -19,7 +19,7 @@ from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds
 from w90conn.runs.centres.evidence import Evidence
 from w90conn.runs.centres.from_lists import GIVEN, are_alike, misfit_of_atoms, source_of
-from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.inferred import AB_INITIO
 
 # The factor by which a reading must lower Σ |H|² d², if it is this likely beforehand.
 _UNLIKELY, _POSSIBLE, _LIKELY, _BEYOND_THE_BONDS = DECISIVE, 1.0, 1 / DECISIVE, 0.0

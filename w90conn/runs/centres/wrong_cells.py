@@ -18,7 +18,7 @@ from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds
 from w90conn.runs.centres.branches import Branches
 from w90conn.runs.centres.evidence import Disputed, Evidence
 from w90conn.runs.centres.from_lists import GIVEN
-from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.inferred import AB_INITIO
 
 # Strong hoppings that are this many times longer than the cell, on average, belong to no crystal.
 _ABSURD_LENGTH = 1.5

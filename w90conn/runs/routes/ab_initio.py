@@ -1,13 +1,20 @@
-"""This module reads the energies, Wannier gauge, overlaps and projections on the ab initio mesh."""
+"""This module reads the energies, Wannier gauge, overlaps and projections on the ab initio mesh.
+
+This module finds the bands in the outer and the frozen window at each k-point.
+
+This module builds the gauge that Wannier90 starts from, out of the projections alone.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
+from w90conn.arrays import Array, dagger, mesh_axes, polar, product_points, unique_rows
 from w90conn.cores import each, on_rows
 from w90conn.errors import InputError
 from w90conn.formats.amn import read_amn
@@ -18,16 +25,12 @@ from w90conn.formats.nnkp import read_nnkp
 from w90conn.formats.text import LIMITS
 from w90conn.formats.umat import read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
+from w90conn.model.lattice import reciprocal
 from w90conn.model.model import Trial
+from w90conn.model.overlaps import MeshData, Overlaps, Stencil, in_wannier_gauge, weigh_steps
 from w90conn.model.places import PRINTED_LENGTH
-from w90conn.model.positions.mesh_data import MeshData, in_wannier_gauge
-from w90conn.model.positions.overlaps import Overlaps
-from w90conn.model.positions.stencil import Stencil, weigh_steps
 from w90conn.notes import warn
-from w90conn.runs.files.inputs import CHK_READERS, Inputs
-from w90conn.runs.files.keywords import check_keywords
-from w90conn.runs.routes.projection import projection_gauge
-from w90conn.runs.routes.windows import Windows, band_windows
+from w90conn.runs.inputs import CHK_READERS, Inputs, check_keywords
 
 _UNITARITY = 1e-5  # the U files have ten decimals
 _HAMILTONIAN_TOLERANCE = 1e-4  # eV; _hr.dat has six decimals
@@ -327,3 +330,101 @@ def _unpack(rows: Array, window: Array) -> Array:
     unpacked = np.zeros_like(rows)
     unpacked[window] = rows[np.arange(window.shape[1]) < window.sum(axis=1, keepdims=True)]
     return unpacked
+
+
+class Windows(NamedTuple):
+    outer: Array  # (k, band), boolean
+    frozen: Array
+
+
+def band_windows(
+    inputs: Inputs,
+    lattice: Array,
+    kpoints: Array,
+    energies: Array,
+    n_wann: int,
+    projections: Callable[[], Array],
+) -> Windows:
+    """Combine the energy windows, ``dis_spheres`` and ``dis_froz_proj`` as Wannier90 does.
+
+    Without spare bands none of these is used. ``projections`` is called only if it is needed.
+    """
+    win, frozen = inputs.win, np.zeros(energies.shape, bool)
+    if energies.shape[1] == n_wann:
+        return Windows(~frozen, frozen)
+    outer = _between(energies, win.dis_win_min, win.dis_win_max)
+    if win.dis_froz_max is not None:
+        frozen = outer & _between(energies, win.dis_froz_min, win.dis_froz_max)
+    if win.dis_froz_proj:
+        if not inputs.has("amn"):
+            raise inputs.unsupported(
+                "with 'dis_froz_proj = true' the windows depend on the projections; keep the "
+                ".amn or the .chk file"
+            )
+        projectability = (np.abs(projections()) ** 2).sum(axis=2)
+        frozen |= outer & (projectability >= win.dis_proj_max)
+        outer &= frozen | (projectability >= win.dis_proj_min)
+    elif win.dis_spheres_num:
+        outside = ~_in_a_sphere(inputs.need("dis_spheres block", win.dis_spheres), lattice, kpoints)
+        place = np.arange(energies.shape[1]) + 1 - win.dis_spheres_first_wann
+        outer[outside] = frozen[outside] = (place >= 0) & (place < n_wann)
+    return Windows(outer, frozen)
+
+
+def _in_a_sphere(spheres: Array, lattice: Array, kpoints: Array) -> Array:
+    """Mark the k-points in a sphere, trying one image of each and rounding as Wannier90 does."""
+    apart = kpoints[:, None] - spheres[:, :3]
+    apart -= np.sign(apart) * np.floor(np.abs(apart) + 0.5)
+    return (np.linalg.norm(apart @ reciprocal(lattice), axis=2) < spheres[:, 3]).any(axis=1)
+
+
+def _between(energies: Array, low: float | None, high: float | None) -> Array:
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    return (low <= energies) & (energies <= high)
+
+
+_SMALLEST_PROJECTION = 1e-6
+
+
+def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Array:
+    """Return the gauge V (k, band, wannier) of ``num_iter = 0`` and ``dis_num_iter = 0``.
+
+    At each k the subspace holds the frozen bands, and those combinations of the other
+    bands in the window that lie most within the span of the projections. The projections
+    are then orthonormalised in it.
+    """
+    n_wann = projections.shape[2]
+    gauge = np.zeros(projections.shape, complex)
+
+    def at_point(k: int) -> None:
+        a, window, fixed = (x[k] for x in (projections, *windows))
+        if window.sum() < n_wann:
+            raise inputs.unsupported(
+                f"the outer window holds {window.sum()} bands at k-point {k + 1}, fewer than "
+                "num_wann; raise dis_win_max or lower dis_win_min"
+            )
+        if fixed.sum() > n_wann:
+            raise inputs.unsupported(
+                f"the frozen window holds {fixed.sum()} bands at k-point {k + 1}, more than "
+                "num_wann; lower dis_froz_max"
+            )
+        a, fixed = a[window], fixed[window]
+        subspace = np.zeros_like(a)
+        subspace[fixed, : fixed.sum()] = np.eye(fixed.sum())
+        if len(a) == n_wann:
+            subspace = np.eye(n_wann)
+        elif fixed.sum() < n_wann:
+            free = np.linalg.svd(polar(a)[~fixed], full_matrices=False)[0]
+            subspace[~fixed, fixed.sum() :] = free[:, : n_wann - fixed.sum()]
+        overlap = dagger(subspace) @ a
+        left, singular_values, right = np.linalg.svd(overlap)
+        if singular_values[-1] < _SMALLEST_PROJECTION:
+            raise InputError(
+                f"{inputs.name('amn')}: the projections miss a band at k-point {k + 1}; "
+                "choose other projections, or wider windows",
+                "unsupported-run",
+            )
+        gauge[k, window] = subspace @ left @ right
+
+    list(each(at_point, range(len(gauge))))
+    return gauge

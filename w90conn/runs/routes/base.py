@@ -11,7 +11,7 @@ from w90conn.errors import InputError
 from w90conn.facts import Reading
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model, completed_terms
-from w90conn.runs.files.inputs import Inputs
+from w90conn.runs.inputs import Inputs
 from w90conn.runs.routes.ab_initio import AbInitio, gauge_file
 from w90conn.runs.run import FillingClues, Level, Run
 

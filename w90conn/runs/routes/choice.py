@@ -9,11 +9,11 @@ from w90conn.formats.hr import read_hr
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings, warn
-from w90conn.runs.files.inputs import Inputs, UnusableRun
+from w90conn.runs.inputs import Inputs, UnusableRun
 from w90conn.runs.routes.ab_initio import BAND_TOLERANCE, gauge_file
 from w90conn.runs.routes.base import Route
 from w90conn.runs.routes.from_overlaps import OverlapRoute
-from w90conn.runs.routes.from_real_space import RealSpaceRoute
+from w90conn.runs.routes.real_space import RealSpaceRoute
 from w90conn.runs.run import Run
 
 

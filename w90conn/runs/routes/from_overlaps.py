@@ -12,16 +12,16 @@ from w90conn.facts import CENTRES, MODEL_KIND, Fact
 from w90conn.model.images import ImageRule, Images
 from w90conn.model.lattice import periodic_distances, reduce_cell
 from w90conn.model.model import centres_of
+from w90conn.model.overlaps import MOST_ROUNDS, self_consistent_position
 from w90conn.model.places import SAME_PLACE
-from w90conn.model.positions.self_consistent import MOST_ROUNDS, self_consistent_position
 from w90conn.runs.centres.branches import position_loss
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.files.keywords import moves_functions
-from w90conn.runs.files.listed_images import ListedImages, wannier90_images
+from w90conn.runs.inferred import AB_INITIO
+from w90conn.runs.inputs import moves_functions
 from w90conn.runs.routes.ab_initio import AbInitio
 from w90conn.runs.routes.base import CENTRES_ONLY, SPOILING_LOSS, Route, loss_cautions
 from w90conn.runs.routes.real_space import TERM_READERS
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, Run
+from w90conn.runs.terms import ListedImages, wannier90_images
 
 _UNSETTLED = 1e-3  # Å
 

@@ -13,8 +13,7 @@ from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.links import link_logarithm, link_overlap, loewdin_frame
 from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres
 from w90conn.model.model import Model, Trial, position_of_points
-from w90conn.model.positions.overlaps import Overlaps
-from w90conn.model.positions.stencil import Stencil
+from w90conn.model.overlaps import Overlaps, Stencil
 from w90conn.model.series import Series
 from w90conn.units import wrap
 from w90conn.zone.integration.integrands import Integrand, handedness, varying_axes

@@ -1,1 +1,0 @@
-"""This package finds how many bands are occupied."""

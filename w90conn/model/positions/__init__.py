@@ -1,1 +1,0 @@
-"""Build the position matrix r(R) from the overlaps of neighbouring k-points."""
