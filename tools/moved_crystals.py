@@ -31,6 +31,7 @@ from w90conn.model.images import fold, nearest_images
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.series import Series
 from w90conn.runs.inputs import Inputs
+from w90conn.runs.load import LoadOptions, load_run
 from w90conn.runs.terms import spread_by_wsvec
 
 CELLS = {
@@ -222,13 +223,14 @@ def read_all(case: Crystal, folder: Path) -> Iterator[tuple[tuple[str, ...], str
                 verdict = "refused"
             yield files, verdict or "WRONG", str(error).replace(str(folder), "")
             continue
+        centres = load_run(folder / str(i) / "x", LoadOptions()).centres
         # Without the centres, only θ = 0 or π is claimed.
-        rough = any(x.value is None for x in model.centres_fact.rivals)
+        rough = any(x.value is None for x in centres.rivals)
         on_atoms = "_hr.dat" in files and not {"_r.dat", "_centres.xyz"} & set(files)
         if rough or (on_atoms and not case.point_like):
             yield files, "incomplete", ""
             continue
-        verdict = "repaired" if " moved " in model.centres_fact.source else "right"
+        verdict = "repaired" if " moved " in centres.source else "right"
         if case.point_like and same_crystal(model, truth, 1e-4):
             yield files, verdict, ""
             continue

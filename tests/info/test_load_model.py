@@ -43,3 +43,20 @@ def test_a_supercell_of_a_loaded_model_has_the_electrons_of_its_cells():
     model = loaded(EXAMPLES / "gaas").supercell((1, 1, 2))
     assert w90conn.describe(model).n_occupied == 8
     assert w90conn.describe(model, supercell=(1, 2, 1)).n_occupied == 16
+
+
+@pytest.mark.parametrize("functions", ["all", "occupied"])
+def test_an_export_keeps_the_atoms(functions):
+    seed = EXAMPLES / "gaas"
+    own = loaded(seed)
+    copy = loaded(w90conn.export_tb(seed, "x_tb.dat", functions=functions, mesh=4).tb_file)
+    assert copy.symbols == own.symbols == ("Ga", "As")
+    np.testing.assert_allclose(copy.atoms_cart, own.atoms_cart, atol=1e-8)
+
+
+def test_an_exported_film_keeps_its_own_atoms():
+    film = {"cells": 2, "miller": (0, 0, 1)}
+    copy = loaded(w90conn.export_tb(CASES / "wt_second", "x_tb.dat", **film).tb_file)
+    assert sorted(copy.symbols) == ["As", "As", "Ga", "Ga"]
+    apart = np.linalg.norm(copy.centres[:, None] - copy.atoms_cart, axis=2)
+    np.testing.assert_allclose(apart.min(axis=1), 0, atol=1e-6)

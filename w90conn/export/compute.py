@@ -39,6 +39,7 @@ from w90conn.runs.terms import (
     NO_CRYSTAL_MARK,
     OCCUPIED_MARK,
     SPIN_MARK,
+    atoms_remark,
 )
 
 
@@ -154,7 +155,7 @@ def _export_all(problem: Problem, paths: list[Path], changes: list[str]) -> Expo
         require_more_than_centres(problem, run.model.n_wann)
     except W90ConnError:
         remarks.append(NO_CRYSTAL_MARK)
-    written = _write(paths, run.model, remarks)
+    written = _write(paths, run.model, remarks, run.model)
     origin = provenance(problem, with_filling=has_filling)
     return assemble(ExportResult, [written, origin], functions="all")
 
@@ -173,7 +174,7 @@ def _export_occupied(problem: Problem, paths: list[Path], changes: list[str]) ->
         )
     return assemble(
         ExportResult,
-        [_write(paths, found.model, remarks), certificate(problem)],
+        [_write(paths, found.model, remarks, problem.run.model), certificate(problem)],
         converged=found.converged,
         n_kpoints=found.n_points,
         mesh=np.array(found.mesh),
@@ -187,8 +188,10 @@ def _stem(path: PathName) -> str:
     return re.sub(r"(_tb)?(\.dat)?$", "", str(path), count=1)
 
 
-def _write(paths: list[Path], model: Model, remarks: list[str]) -> ExportResult:
+def _write(paths: list[Path], model: Model, remarks: list[str], crystal: Model) -> ExportResult:
     """Write the ``_tb.dat``, and the ``_hr.dat`` if there is a second path."""
+    if crystal.symbols:  # they come last, since Fortran keeps only the start of the line
+        remarks = [*remarks, atoms_remark(crystal.symbols, crystal.atoms_cart)]
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
     comment = comment.replace("Å", "Ang").encode("ascii", "replace").decode()
     ones, stem = np.ones(len(model.rvectors), int), _stem(paths[0])

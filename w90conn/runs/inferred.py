@@ -1,13 +1,7 @@
-"""This module tells a model typed by hand from one that stands for ab initio bands.
+"""This module infers what the files of a run do not state: its kind, its spin and its smoothness.
 
-A typed model is exact: its orbitals are the points that it says they are, and it has no noise. An
-ab initio one leaves out bands and position matrix elements that the crystal has.
-
-This module finds whether a band holds a spinor, one spin channel, or both spins alike.
-
-Find the degeneracies of the bands that hint at the spin of a run whose files do not say.
-
-This module tests whether Wannier90's gauge is smooth enough on its mesh to be interpolated.
+A tight-binding model (the kind ``typed``) is exact: its orbitals are points, and it has no noise.
+An ab initio one leaves out bands and position matrix elements that the crystal has.
 
 Topological bands have no smooth gauge of their own, yet Wannier90 finishes on them. Interpolation
 then makes up a smooth and trivial crystal, in which no later test can find a fault. Only the data
@@ -42,8 +36,28 @@ STATED = "--model-kind"
 # Hops to second neighbours give 19 lattice vectors; the coarsest useful meshes, 3³ and 5², more.
 MOST_TYPED_CELLS = 20
 
+SPINORS, ONE_CHANNEL, DEGENERATE, UNKNOWN = "spinors", "one channel", "degenerate", "unknown"
+NO_SIGN_OF_SPIN = Fact.known(SPIN, UNKNOWN, "the lack of a .win file")
+_UP_OR_DOWN = re.compile(r"(?:(?<=spin)|(?<![a-z]))(up|down|dwn|dn|dw)(?![a-z])", re.IGNORECASE)
+_ONE_OR_TWO = re.compile(r"(?:(?<=\.)|(?<=wf)|(?<=spin)|(?<=spin[_-]))[12]$", re.IGNORECASE)
+# Names that only a spin channel is given. In BaTiO3_up, "up" may mean the polarization.
+# Nor is FLEUR's WF1, which serves for every kind of run.
+_CHANNEL_NAME = re.compile(
+    r"(^|\.|spin[_-]?)(up|down|dwn|dn|dw)$|[_-](dn|dw|dwn)$|^wannier90\.[12]$|^wf2$|spin[_-]?[12]$",
+    re.IGNORECASE,
+)
+
+# The noise of an unsymmetrised Wannier model, as a part of the size of its hoppings.
+_NOISE = 5e-3
+_SAMPLES = 8
+
+# With no empty bands, ordinary crystals have an overlap above 0.6 and a rotation below 0.25 rad,
+# even on a coarse mesh. Topological ones have at most 0.1, and at least 0.5 rad.
+_LEAST_OVERLAP, _LARGEST_ROTATION = 0.35, 0.4
+
 
 def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
+    """Tell a tight-binding model from one that stands for ab initio bands."""
     name = inputs.short_name(terms.kind)
     if inputs.stated_kind:
         return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
@@ -51,7 +65,7 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
     if terms.folded:
         kind = AB_INITIO if terms.exported_mesh else EXPORTED
         return Fact.known(MODEL_KIND, kind, f"the header of {name}")
-    # WannierBerri saves typed models too.
+    # WannierBerri saves tight-binding models too.
     if terms.from_wannier90 or (terms.from_wannierberri and count > MOST_TYPED_CELLS):
         return Fact.known(MODEL_KIND, AB_INITIO, f"the header of {name}")
     if terms.mesh or inputs.win.mp_grid:
@@ -63,19 +77,6 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
         return Fact(MODEL_KIND, typed)
     rewritten = Reading(AB_INITIO, f"its {count} lattice vectors, if another program rewrote it")
     return Fact(MODEL_KIND, typed, (rewritten,))
-
-
-SPINORS, ONE_CHANNEL, DEGENERATE, UNKNOWN = "spinors", "one channel", "degenerate", "unknown"
-NO_SIGN_OF_SPIN = Fact.known(SPIN, UNKNOWN, "the lack of a .win file")
-
-_UP_OR_DOWN = re.compile(r"(?:(?<=spin)|(?<![a-z]))(up|down|dwn|dn|dw)(?![a-z])", re.IGNORECASE)
-_ONE_OR_TWO = re.compile(r"(?:(?<=\.)|(?<=wf)|(?<=spin)|(?<=spin[_-]))[12]$", re.IGNORECASE)
-# Names that only a spin channel is given. In BaTiO3_up, "up" may mean the polarization.
-# Nor is FLEUR's WF1, which serves for every kind of run.
-_CHANNEL_NAME = re.compile(
-    r"(^|\.|spin[_-]?)(up|down|dwn|dn|dw)$|[_-](dn|dw|dwn)$|^wannier90\.[12]$|^wf2$|spin[_-]?[12]$",
-    re.IGNORECASE,
-)
 
 
 def stated_spin(choice: str) -> Fact[str]:
@@ -155,11 +156,6 @@ def _opposites(name: str) -> Iterator[str]:
             yield name[: match.start()] + case(other) + name[match.end() :]
 
 
-# The noise of an unsymmetrised Wannier model, as a part of the size of its hoppings.
-_NOISE = 5e-3
-_SAMPLES = 8
-
-
 def has_kramers_pairs(model: Model) -> bool:
     """Say whether the bands are twofold wherever k = −k, as for spinors with time reversal."""
     if model.n_wann % 2:
@@ -184,11 +180,6 @@ def _hopping_size(model: Model) -> float:
     return float(np.sqrt(max(square, 0) / model.n_wann))
 
 
-# With no empty bands, ordinary crystals have an overlap above 0.6 and a turn below 0.25 rad, even
-# on a coarse mesh. Topological ones have at most 0.1, and at least 0.5 rad.
-_LEAST_OVERLAP, _LARGEST_TURN = 0.35, 0.4
-
-
 class Smoothness(NamedTuple):
     is_smooth: bool
     evidence: str
@@ -209,7 +200,7 @@ def smoothness_of_overlaps(data: MeshData, centres: Array, n_occupied: int) -> S
         return np.linalg.eigvalsh(block + dagger(block)).min(axis=(1, 2)) / 2
 
     least = min(1.0, float(on_rows(least_of, overlaps.matrices, occupied).min()))
-    # With empty bands H carries the topology, and only a gauge that turns right round spoils it.
+    # With empty bands H carries the topology, and only a gauge that winds right round spoils it.
     needed = _LEAST_OVERLAP if occupied.shape[1] == occupied.shape[2] else 0
     return Smoothness(
         least > needed,
@@ -221,12 +212,12 @@ def smoothness_of_overlaps(data: MeshData, centres: Array, n_occupied: int) -> S
 def smoothness_of_connection(stencil: Stencil, connection: Array) -> Smoothness:
     """Judge the gauge without overlaps, by how far b·𝔸 strays from its mean; 𝔸 is (k, 3, N, N)."""
     changes = connection - connection.mean(axis=0)
-    turn = max(
+    angle = max(
         float(np.linalg.norm(np.tensordot(b, changes, (0, 1)), 2, axis=(1, 2)).max())
-        for b in stencil.vectors[np.sign(stencil.steps) @ (4, 2, 1) > 0]  # one of each ±b
+        for b in stencil.vectors[stencil.forward]
     )
     return Smoothness(
-        turn < _LARGEST_TURN,
-        f"its position matrix turns it by up to {turn:.2f} rad between neighbouring k-points "
-        f"(0 is ideal, {_LARGEST_TURN:g} fails)",
+        angle < _LARGEST_ROTATION,
+        f"its position matrix rotates it by up to {angle:.2f} rad between neighbouring k-points "
+        f"(0 is ideal, {_LARGEST_ROTATION:g} fails)",
     )

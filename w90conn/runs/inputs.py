@@ -1,6 +1,4 @@
-"""This module reads each file of a run once, and makes the checks that every route shares.
-
-This module refuses ``.win`` keywords that make a route unsound, and finds the b-vectors.
+"""This module reads each file of a run once, and checks the files and keywords against each other.
 
 ``docs/inputs.md`` lists every keyword that bears on the meaning of a file.
 """
@@ -216,13 +214,13 @@ class Inputs:
     def has_axes(self, kind: str | None) -> bool:
         return kind != "structure" or self.read("structure", read_structure).has_axes
 
-    def adopt_axes(self, kind: str, lattice: Array, turn: Array | None = None) -> None:
+    def adopt_axes(self, kind: str, lattice: Array, rotation: Array | None = None) -> None:
         """Take the cell from the file that holds the model, and bring the atoms into its axes."""
         crystal = self.crystal
         try:
-            if turn is None:
-                turn = self.turn(str(crystal.lattice_kind), crystal.lattice, kind, lattice)
-            atoms = crystal.atoms_cart @ turn
+            if rotation is None:
+                rotation = self.turn(str(crystal.lattice_kind), crystal.lattice, kind, lattice)
+            atoms = crystal.atoms_cart @ rotation
         except InputError:
             warn(f"{self.name(str(crystal.lattice_kind))} is for another cell, and is not used")
             crystal, atoms = crystal._replace(symbols=(), atoms_kind=None), np.zeros((0, 3))
@@ -235,11 +233,11 @@ class Inputs:
         """
         if ours is None or theirs is None or np.array_equal(ours, theirs):
             return np.eye(3)
-        turn = np.linalg.solve(ours, theirs)
-        is_mirrored = np.linalg.det(turn) < 0 and self.has_axes(kind) and self.has_axes(other)
-        if np.abs(turn @ turn.T - np.eye(3)).max() > _TYPED_STRAIN or is_mirrored:
+        rotation = np.linalg.solve(ours, theirs)
+        is_mirrored = np.linalg.det(rotation) < 0 and self.has_axes(kind) and self.has_axes(other)
+        if np.abs(rotation @ rotation.T - np.eye(3)).max() > _TYPED_STRAIN or is_mirrored:
             raise self.mismatch(kind, str(other), "the cell")
-        return turn
+        return rotation
 
     def _structures(self) -> Iterator[tuple[str, Array | None, tuple[str, ...], Array | None]]:
         win = self.win
@@ -307,16 +305,15 @@ def check_keywords(inputs: Inputs, source: str) -> None:
                 "keyword and run Wannier90 again, or use --source mmn"
             )
         return
-    if win.cp_pp:
-        raise inputs.unsupported(
-            "with 'cp_pp = true' the overlaps are not in the basis of the energies; set "
-            "'write_tb = true' and use --source tb"
-        )
-    if win.higher_order_nearest_shells:
-        raise inputs.unsupported(
-            "the weights of 'higher_order_nearest_shells = true' are not supported; set "
-            "'write_tb = true' and use --source tb"
-        )
+    causes = {
+        "cp_pp": "the overlaps are not in the basis of the energies",
+        "higher_order_nearest_shells": "the weights of the overlaps are not supported",
+    }
+    for keyword, cause in causes.items():
+        if getattr(win, keyword):
+            raise inputs.unsupported(
+                f"with '{keyword} = true' {cause}; set 'write_tb = true' and use --source tb"
+            )
     for keyword in ("use_bloch_phases", "site_symmetry"):
         if source == "amn" and getattr(win, keyword):
             raise inputs.unsupported(

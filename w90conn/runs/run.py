@@ -16,7 +16,7 @@ from w90conn.model.changes.record import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.overlaps import MeshData
-from w90conn.runs.centres.check import Centres
+from w90conn.runs.centres.choice import Centres
 from w90conn.runs.inferred import AB_INITIO, NO_SIGN_OF_SPIN, TYPED, Smoothness
 
 # What a position matrix lacks, besides the error of its finite differences.

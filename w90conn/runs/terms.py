@@ -1,6 +1,7 @@
-"""This module holds H(R) and r(R) as printed, before their centres and images are settled.
+"""This module holds H(R) and r(R) as printed, and gives them Wannier90's own images.
 
-This module gives H(R) Wannier90's own images, from ``_wsvec.dat`` or computed by its rule.
+The images come from ``_wsvec.dat``, or are computed by Wannier90's rule. The first line of the
+file tells which program wrote it, and for an export also what was known of the run.
 """
 
 from __future__ import annotations
@@ -18,18 +19,24 @@ from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wign
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.runs.inputs import Inputs, moves_functions
 
-HOPPINGS = "hoppings"  # in place of a kind of file
 # In the first line of a _tb.dat that this program wrote.
 FOLDED_MARK = "images folded in"
 OCCUPIED_MARK = "occupied bands: "
-MESH_MARK, SPIN_MARK = "ab initio mesh: ", "spin: "
+MESH_MARK, SPIN_MARK, ATOMS_MARK = "ab initio mesh: ", "spin: ", "atoms in Ang: "
 MISSED_MARK = "theta missed by "
 NO_CRYSTAL_MARK = "no crystal with all bands filled"
+_ATOM = r"(\S+)" + r" (-?\d+\.\d+)" * 3 + "; ?"
+
+# An image in _wsvec.dat this much longer than the shortest (Å) is for other centres.
+_STALE_IMAGE = 0.1
+# Without images, the hoppings of a well placed run are at most this much longer than with them,
+# in the mean square.
+_TOLERABLE_STRETCH = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Hoppings:
-    """This holds H(R), divided by its degeneracies."""
+class RealSpaceTerms:
+    """This holds H(R) and any r(R), divided by their degeneracies."""
 
     kind: str  # tb, hr or npz
     lattice: Array
@@ -39,6 +46,15 @@ class Hoppings:
     # The ab initio mesh, if these are the terms of its supercell and still need their images.
     mesh: Mesh | None
     comment: str  # the first line of the file
+    position: Array | None = None
+    lattice_kind: str | None = None  # the file with the cell; if there is none, a cube stands in
+    has_images: bool = False  # whether they were given their images as they were read
+    # Whether r(R) is from Wannier90's usual finite differences, about the origin.
+    has_plain_differences: bool = False
+
+    @property
+    def n_wann(self) -> int:
+        return int(self.hamiltonian.shape[-1])
 
     @property
     def folded(self) -> bool:
@@ -57,6 +73,17 @@ class Hoppings:
     @property
     def exported_spin(self) -> str | None:
         return self._remark(SPIN_MARK, "spinors|degenerate|one channel")
+
+    @property
+    def exported_atoms(self) -> tuple[tuple[str, ...], Array]:
+        """Return the symbols and the Cartesian positions of the atoms that an export lists."""
+        rows = re.findall(_ATOM, self._remark(ATOMS_MARK, f"(?:{_ATOM})+") or "")
+        return tuple(x[0] for x in rows), np.array([x[1:] for x in rows], float).reshape(-1, 3)
+
+    @property
+    def missed_theta(self) -> str | None:
+        """Return by how much the θ of an export on too coarse a mesh is off."""
+        return self._remark(MISSED_MARK, "[^,]+")
 
     def _remark(self, mark: str, pattern: str) -> str | None:
         match = re.search(f"{mark}({pattern})", self.comment) if self.folded else None
@@ -77,35 +104,10 @@ class Hoppings:
         return "tbmodels" in self.comment.lower()
 
 
-@dataclass(frozen=True, eq=False)
-class ListedCentres:
-    """One source puts the Wannier functions at these centres, which are not yet checked."""
-
-    centres: Array
-    centres_kind: str  # the file that lists them, or HOPPINGS
-    on_atoms: bool = False  # whether they are only the places of the atoms or projections
-    other_order: Array | None = None  # the same with the spinors in another order, if that may be
-    doubt: str | None = None  # why they cannot stand in for the real centres, if they cannot
-
-    @property
-    def orders(self) -> list[Array]:
-        return [self.centres] if self.other_order is None else [self.centres, self.other_order]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RealSpaceTerms(ListedCentres, Hoppings):
-    """This holds H(R) with the centres, and any r(R), that were read with it."""
-
-    position: Array | None
-    lattice_kind: str | None  # the file with the cell; None if it is unknown, and a cube stands in
-    has_images: bool = False  # whether they were given their images as they were read
-
-
-# An image in _wsvec.dat this much longer than the shortest (Å) is for other centres.
-_STALE_IMAGE = 0.1
-# Without images, the hoppings of a well placed run are at most this much longer than with them,
-# in the mean square.
-_TOLERABLE_STRETCH = 1.2
+def atoms_remark(symbols: Sequence[str], atoms_cart: Array) -> str:
+    """List the atoms for the first line of an export, which other programs take as a comment."""
+    rows = zip(symbols, atoms_cart, strict=True)
+    return ATOMS_MARK + " ".join(f"{name} {x:.8f} {y:.8f} {z:.8f};" for name, (x, y, z) in rows)
 
 
 def listed_images(inputs: Inputs) -> Wsvec | None:

@@ -12,6 +12,7 @@ from wannier import write_centres, write_hr
 from w90conn import InputError, Model, compute_theta, describe, load_model
 from w90conn.formats.tb import Tb, write_tb
 from w90conn.formats.win_entries import BOHR
+from w90conn.runs.load import LoadOptions, load_run
 
 FKM_CENTRES = np.outer([0, 1, 0, 1], [1.35] * 3)  # in wt_centres_other_setting
 FKM_THETA = 0.6628194
@@ -142,7 +143,7 @@ def test_a_list_restores_the_diagonal_of_a_real_position_matrix(example):
     model = load_model(example("afm_plus", ".win", "_tb.dat"))
     write_berri_tb(model, model.position)
     Path("afm_plus.win").rename("x.win")
-    assert [rival.value for rival in load_model("x").centres_fact.rivals] == [None]
+    assert [rival.value for rival in load_run("x", LoadOptions()).centres.rivals] == [None]
     write_centres("x_centres.xyz", model.centres)
     assert_same_terms(load_model("x"), model, 1e-7)
 
@@ -151,11 +152,10 @@ def test_a_model_on_one_atom_needs_no_centres_if_a_file_shows_that_atom():
     model = load_model(CASES / "weyl_plane_refused")
     write_berri_tb(model, model.position)
     # The same hoppings between functions that lie apart would give the same file.
-    assert [rival.value for rival in load_model("x").centres_fact.rivals] == [None]
+    assert [rival.value for rival in load_run("x", LoadOptions()).centres.rivals] == [None]
     Path("x.win").write_text("begin atoms_cart\nH 0 0 0\nend atoms_cart\n")
-    loaded = load_model("x")
-    assert not loaded.centres_fact.rivals
-    assert_same_terms(loaded, model, 1e-9)
+    assert not load_run("x", LoadOptions()).centres.rivals
+    assert_same_terms(load_model("x"), model, 1e-9)
 
 
 def test_a_list_that_suits_the_hoppings_outweighs_atoms_in_another_order(example):

@@ -11,6 +11,7 @@ from support import CASES, TB_FILES, assert_same_terms, edit, needs_version_4
 from wannier import set_keywords, wannier90
 
 from w90conn import InputError, load_model
+from w90conn.runs.load import LoadOptions, load_run
 
 HOME_CELL = CASES / "w90_4_home_cell"
 
@@ -47,7 +48,7 @@ def test_without_the_log_such_centres_give_no_theta(translated, keyword):
     if keyword == "mp_grid":  # a .win file that was typed for its cell alone
         set_keywords(seed, translate_home_cell=None, mp_grid=None)
         edit("afm_plus.win", r"(?s)begin projections.*end projections", "")
-    doubts = [x.source for x in load_model(seed).centres_fact.rivals if x.value is None]
+    doubts = [x.source for x in load_run(seed, LoadOptions()).centres.rivals if x.value is None]
     assert len(doubts) == 1
     assert "2π times" in doubts[0]
 

@@ -1,22 +1,33 @@
 """This module judges possible Wannier centres by the lengths of the hoppings between them.
 
 Strong hoppings join functions that are close together. So of several places that a function
-might have, the true one makes its strong hoppings shortest. This module only chooses among
-given places: left free, the same rule would pull every molecule or slab into one point.
+might have, the true one makes its strong hoppings shortest. Left free, the same rule pulls every
+molecule or slab towards one point. Such places are not the centres, but they have the symmetry of
+the hoppings, so they serve a bare ``_hr.dat`` for a θ that this symmetry fixes at 0 or π.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from w90conn.arrays import Array, Mesh, product_points
+from w90conn.model.compact import hopping_positions
 from w90conn.model.images import fold
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
 from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
-from w90conn.runs.terms import Hoppings
+from w90conn.runs.inputs import Inputs
+from w90conn.runs.terms import (
+    RealSpaceTerms,
+    images_are_applied,
+    listed_images,
+    lists_these,
+    spread_by_wsvec,
+)
 
 # Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
 # raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
@@ -29,9 +40,37 @@ STRONG = 1e-3
 _MOST_CELLS = 32  # along an axis of the box that stands in for an infinite crystal
 _MOST_SWEEPS = 20
 _NO_MOVE = np.zeros((1, 3))
+# With no cell there are no lengths. Functions this close in reduced coordinates form a cluster,
+# which is drawn into one point, as a Kramers pair must be, unless it is wider than the second.
+_NEIGHBOURS, _WIDEST_CLUSTER = 0.1, 0.3
+_ONE_POINT = 0.02  # in reduced coordinates too
 
 # For each function, its possible centres (c, 3).
 Options = Sequence[Array] | Array
+
+
+class Candidate(NamedTuple):
+    """This is a reading, with the factors by which it must lower Σ |H|² d² to stay and to win."""
+
+    centres: Array
+    to_stay: float
+    to_win: float = np.inf
+    source: str = ""
+    words: str = ""
+
+
+def weigh(
+    bonds: Bonds, centres: Array, candidates: Iterable[Candidate]
+) -> tuple[Array, list[Candidate]]:
+    """Hold each candidate against the best centres so far, and return those and their rivals."""
+    rivals = []
+    for candidate in candidates:
+        gain = bonds.stretch(centres, candidate.centres)
+        if gain > candidate.to_win:
+            centres = candidate.centres
+        elif gain > candidate.to_stay:
+            rivals.append(candidate)
+    return centres, rivals
 
 
 class Bonds:
@@ -54,7 +93,7 @@ class Bonds:
 
     @classmethod
     def of(
-        cls, terms: Hoppings, centres: Array, mesh: Mesh | None, moves: Array | None = None
+        cls, terms: RealSpaceTerms, centres: Array, mesh: Mesh | None, moves: Array | None = None
     ) -> Bonds:
         """Collect the bonds of H(R), modulo the supercell of the ab initio ``mesh``, if any.
 
@@ -132,21 +171,21 @@ class Bonds:
         """Move each centre by the vector of the lattice ``cell`` that makes the bonds shortest."""
         return self.shortest(centres[:, None], self.translations(cell))
 
-    def margin(self, centres: Array, options: Options, moves: Array = _NO_MOVE) -> float:
-        """Return the least factor by which a site's second best place would raise Σ |H|² d²."""
-        least, seen = np.inf, np.zeros(len(centres), bool)
+    def runners_up(
+        self, centres: Array, options: Options, moves: Array = _NO_MOVE
+    ) -> Iterator[Array]:
+        """Yield the centres with each site in turn at its second best place."""
+        products, seen = self._products(centres), np.zeros(len(centres), bool)
         for n in range(len(centres)):
             site = periodic_distances(centres - centres[n], self.supercell) < ON_ONE_ATOM
-            coupled = site[self.rows] != site[self.columns]
-            if not seen[n] and coupled.any():
+            if not seen[n] and (site[self.rows] != site[self.columns]).any():
                 steps = (options[n][:, None] + moves).reshape(-1, 3) - centres[n]
                 steps = steps[periodic_distances(steps, self.supercell) > SAME_PLACE]
                 if len(steps):
-                    pull = (self._products(centres)[:, ~site][:, :, site]).sum(axis=(1, 2))
+                    pull = products[:, ~site][:, :, site].sum(axis=(1, 2))
                     step = steps[(np.exp(1j * steps @ self.waves.T) @ pull).real.argmax()]
-                    least = min(least, self.stretch(centres + site[:, None] * step, centres))
+                    yield centres + site[:, None] * step
             seen |= site
-        return least
 
     def misplaced(self, centres: Array, cell: Array) -> Array:
         """Mark the functions of two sites that would have far shorter bonds if they swapped."""
@@ -189,3 +228,68 @@ class Bonds:
             return options[n][option] + moves[move]
 
         return best_place
+
+
+def centres_from_hoppings(inputs: Inputs, listed: RealSpaceTerms) -> tuple[RealSpaceTerms, Array]:
+    """Return H(R) alone, with any images that need no centres, and where its bonds are shortest."""
+    wsvec = None if images_are_applied(inputs) else listed_images(inputs)
+    hoppings = _gathered(listed) if listed.mesh else listed
+    if wsvec and wsvec.use_ws_distance and lists_these(wsvec, listed.rvectors):
+        rvectors, terms = spread_by_wsvec(
+            inputs, listed.kind, wsvec, listed.rvectors, listed.hamiltonian
+        )
+        ones = np.ones(len(rvectors), int)
+        spread = replace(listed, rvectors=rvectors, degeneracies=ones, hamiltonian=terms, mesh=None)
+        # Images that lengthen the bonds were chosen for centres that had jumped.
+        if _least_length(spread) < UNDECIDED * _least_length(hoppings):
+            hoppings = spread
+    points, laplacian, left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)
+    # If it hardly lengthens the hoppings in any direction, however weak they are along it, all
+    # functions are on one atom, in some mixed basis.
+    cells = np.rint(points - points[0])
+    excess = 2 * (points - cells).T @ laplacian @ (points - cells)
+    room = np.linalg.eigvalsh((UNDECIDED - 1) * left - excess)
+    points = cells if room[0] >= -1e-9 * np.trace(left) else _on_sites(points)
+    mesh = hoppings.mesh if listed.lattice_kind else None
+    bare = replace(hoppings, mesh=mesh, position=None, has_images=mesh is None)
+    return bare, points @ listed.lattice
+
+
+def suit_one_point(hoppings: RealSpaceTerms) -> bool:
+    """Tell whether the bonds are shortest with all functions at one point."""
+    points = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[0]
+    return bool(np.ptp(points, axis=0).max() < _ONE_POINT)
+
+
+def _least_length(hoppings: RealSpaceTerms) -> float:
+    """Return Σ |H|² d², with the functions where that is least."""
+    left = hopping_positions(hoppings.rvectors, hoppings.hamiltonian)[2]
+    return float(np.trace(hoppings.lattice.T @ left @ hoppings.lattice))
+
+
+def _gathered(hoppings: RealSpaceTerms) -> RealSpaceTerms:
+    """Bring all functions into one cell, if they were so far apart that the mesh folds them."""
+    mesh, origin = hoppings.mesh, np.zeros((hoppings.n_wann, 3))
+    bonds = Bonds.of(hoppings, origin, mesh)
+    best = bonds.in_best_cells(origin, hoppings.lattice)
+    cells = np.rint(best @ np.linalg.inv(hoppings.lattice)).astype(int) * (np.array(mesh) > 3)
+    if mesh is None or bonds.stretch(origin, cells @ hoppings.lattice) < DECISIVE:
+        return hoppings
+    # H'_mn(R) = H_mn(R − c_n + c_m), if function n was in cell c_n.
+    source = (hoppings.rvectors[:, None, None] + cells[:, None] - cells) % mesh
+    rows, columns = np.indices(source.shape[1:3])
+    folded = fold(hoppings.rvectors, hoppings.hamiltonian, mesh)
+    terms = folded[(*np.moveaxis(source, 3, 0), rows, columns)]
+    return replace(hoppings, hamiltonian=terms / hoppings.degeneracies[:, None, None])
+
+
+def _on_sites(points: Array) -> Array:
+    """Draw each cluster of reduced positions into its mean, so that Kramers pairs coincide."""
+    apart = (points - points[:, None] + 0.5) % 1 - 0.5
+    _, site = connected_components(np.abs(apart).max(axis=2) < _NEIGHBOURS, directed=False)
+    together = site == site[:, None]
+    steps = (apart * together[:, :, None]).sum(axis=1) / together.sum(axis=1)[:, None]
+    # A chain of functions that leads round the cell has no middle.
+    widths = (np.abs(apart).max(axis=2) * together).max(axis=1)
+    compact = (widths * together).max(axis=1) < _WIDEST_CLUSTER
+    return points + steps * compact[:, None]

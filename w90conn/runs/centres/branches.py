@@ -1,4 +1,4 @@
-"""This module works out what the logarithm and the origin do to Wannier90's positions.
+"""This module undoes what the logarithm and the origin do to Wannier90's positions.
 
 Wannier90 takes a centre from the phases of M_nn ≈ exp(−i b·τ), on the principal branch:
 
@@ -13,28 +13,152 @@ from __future__ import annotations
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, product_points, unique_rows
+from w90conn.arrays import Array, dagger, format_ranges, product_points, unique_rows
+from w90conn.model.images import fold, on_mesh_points
 from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell, shortest_images
 from w90conn.model.overlaps import Stencil
-from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
+from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, PRINTED_LENGTH, SAME_PLACE
+from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds, Candidate, Options, weigh
+from w90conn.runs.centres.lists import WANNIER90_LISTS, Disputed, Evidence, differ
 
 # How far the phase of M_nn strays from its mean over k, in radians. Real runs stay below 0.5.
 _PHASE_SPREAD = 0.8
 
 
+def undo_jumps(
+    evidence: Evidence, branches: Branches, printed: Array
+) -> tuple[Array, Array, str] | None:
+    """Return the true centres, the diagonal of the connection, and the repair; None if needless."""
+    terms, win = evidence.terms, evidence.inputs.win
+    if terms.position is not None and terms.has_plain_differences:
+        transform = fold(terms.rvectors, np.einsum("rcnn->rnc", terms.position), branches.mesh)
+        values = on_mesh_points(transform).real.reshape(-1, *printed.shape)
+        diagonals = [branches.candidates(x) for x in values.swapaxes(0, 1)]
+    else:
+        is_own = evidence.listed.kind in WANNIER90_LISTS and win.kpoints is not None
+        may_be_true = win.guiding_centres or not is_own
+        diagonals = [branches.from_the_mean(x, evidence.sites, may_be_true) for x in printed]
+    places = [x.mean(axis=1) for x in diagonals]
+    centres, witness = _choose_branches(evidence, branches, printed, places)
+    # Centres that sit on their atoms, about another origin, have not jumped off them.
+    leave_atoms = evidence.are_on_atoms(printed) and not evidence.are_on_atoms(centres)
+    if leave_atoms or not (jumped := differ(centres, printed)).any():
+        return None
+    chosen = [
+        found[branches.distances(options, centre).argmin()]
+        for found, options, centre in zip(diagonals, places, centres, strict=True)
+    ]
+    repair = (
+        f"with functions {format_ranges(jumped)} moved back by up to "
+        f"{np.linalg.norm(centres - printed, axis=1).max():.3g} Å, where they had jumped to "
+        f"another branch of Wannier90's logarithm (decided by {witness})"
+    )
+    return centres, np.stack([x - x.mean(axis=0) for x in chosen], axis=1) + centres, repair
+
+
+def _choose_branches(
+    evidence: Evidence, branches: Branches, printed: Array, every: Options
+) -> tuple[Array, str]:
+    """Choose one of ``every`` place of each function, and name the evidence that decided."""
+    inputs, terms, sites = evidence.inputs, evidence.terms, evidence.sites
+    for kind, record in evidence.records.items():
+        is_wrapped = kind == "centres" and inputs.win.translate_home_cell
+        is_guided = branches.distances(record, printed).max() > SAME_PLACE and not is_wrapped
+        if is_guided and branches.include(every, record):
+            return record, inputs.short_name(kind)
+    places, on_projections = _near_projections(evidence, branches, every)
+    if on_projections and all(len(x) == 1 for x in places):
+        return np.vstack(places), "the projections"
+    places = _near_sites(evidence, branches, places)
+    # A short jump may change no image, and the bonds would always prefer the nearer place.
+    has_short_jump = not all(branches.distinct(x, HALF_A_BOND).all() for x in places)
+    images = evidence.images
+    are_guided = images and not has_short_jump and not images.suit(printed)
+    if images and are_guided and (guided := images.choose(places)) is not None:
+        return guided, inputs.short_name("wsvec")
+
+    bonds = Bonds.of(terms, printed, branches.mesh)
+    shortest = bonds.shortest(places)
+    is_allowed = branches.include(places, printed)
+    if branches.may_jump(sites) or not branches.include(every, printed):
+        jump = Candidate(shortest, 0, 0)
+    elif not is_allowed:  # the functions may lie away from the listed atoms
+        jump = Candidate(shortest, 1 / UNDECIDED, UNDECIDED)
+    else:  # shorter bonds alone are no sign of a jump, which also tears the centres apart
+        is_torn = branches.spread(shortest) < branches.spread(printed)
+        jump = Candidate(shortest, UNDECIDED, DECISIVE if is_torn else np.inf)
+    best, rivals = weigh(bonds, printed, [jump])
+    is_open = bool(rivals) or (has_short_jump and not len(sites))
+    if best is shortest:
+        # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
+        needed = 1 / (UNDECIDED if len(sites) else DECISIVE)
+        others = (Candidate(x, needed) for x in bonds.runners_up(best, places))
+        # Another program may have moved the functions in H(R) as well.
+        is_mute = not terms.from_wannier90 and max(map(len, places)) > 1
+        is_open = has_short_jump or is_mute or bool(weigh(bonds, best, others)[1])
+    if is_open:
+        unsure = np.array([len(x) > 1 for x in every])
+        raise Disputed(
+            f"the centres of functions {format_ranges(unsure)} may have jumped to another "
+            "branch of Wannier90's logarithm, and on this mesh the hoppings cannot tell"
+        )
+    witness = "the atoms and " * bool(best is shortest and len(sites)) + "the hoppings"
+    return _gathered(evidence, branches.supercell, best), witness
+
+
+def _near_projections(
+    evidence: Evidence, branches: Branches, every: Options
+) -> tuple[list[Array], bool]:
+    """Keep the places near each function's projection, and tell whether all functions have one."""
+    places = [x[branches.distinct(x, SAME_PLACE)] for x in every]
+    for anchors in evidence.projections:
+        steps = [
+            shortest_images(x - anchor, branches.supercell)
+            for x, anchor in zip(places, anchors, strict=True)
+        ]
+        apart = [np.linalg.norm(x, axis=1) for x in steps]
+        near = np.array([x.min() < HALF_A_BOND for x in apart])
+        if near.mean() > 0.75:  # functions seldom move far
+            for n in np.flatnonzero(near):
+                # The printed centre is given up only for one that is much nearer.
+                places[n] = anchors[n] + steps[n][apart[n] <= 2 * apart[n].min() + 0.1]
+            return places, bool(near.all())
+    return places, False
+
+
+def _near_sites(evidence: Evidence, branches: Branches, places: list[Array]) -> list[Array]:
+    """Rule out places far from the listed atoms, or failing that, from all their copies."""
+    for cell in (branches.supercell, reduce_cell(evidence.terms.lattice)):
+        apart = (periodic_distances(x[:, None] - evidence.sites, cell) for x in places)
+        near = [(x < HALF_A_BOND + ON_ONE_ATOM).any(axis=1) for x in apart]
+        if all(marks.any() for marks in near):
+            return [x[marks] for x, marks in zip(places, near, strict=True)]
+    return places
+
+
+def _gathered(evidence: Evidence, supercell: Array, centres: Array) -> Array:
+    """Move centres by vectors of the supercell, if that brings hopping partners together."""
+    bonds = Bonds.of(evidence.terms, centres, None, supercell)
+    close = bonds.in_best_cells(centres, supercell)
+    if evidence.terms.mesh is None or bonds.stretch(centres, close) < DECISIVE:
+        return centres
+    atoms = evidence.inputs.crystal.atoms_cart
+    middle = close.mean(axis=0) - (atoms.mean(axis=0) if len(atoms) else centres[0])
+    return close - middle + shortest_images(middle, supercell)
+
+
 class Branches:
-    """This undoes the jumps of the centres for one set of b-vectors.
+    """This lists the places that a printed centre can have come from, for one set of b-vectors.
 
     A branch is a whole number m for each pair ±b, with τ = τ_printed + Σ m · 2π w_b b. It is
     even if the links b and −b jumped together, which they do except on the cut.
     """
 
     def __init__(self, lattice: Array, stencil: Stencil) -> None:
-        self.lattice, self.stencil = lattice, stencil
+        self.lattice, self.stencil, self.mesh = lattice, stencil, stencil.mesh
         self.supercell = reduce_cell(np.diag(stencil.mesh) @ lattice)
-        forward = np.sign(stencil.steps) @ (4, 2, 1) > 0
-        self.vectors = stencil.vectors[forward]
-        self.jumps = 2 * np.pi * stencil.weights[forward, None] * self.vectors
+        self.vectors = stencil.vectors[stencil.forward]
+        self.jumps = 2 * np.pi * stencil.weights[stencil.forward, None] * self.vectors
         # The branches that occur, from a grid over the supercell that has points on the cuts.
         steps = np.rint(self.vectors @ np.linalg.inv(reduce_cell(reciprocal(self.supercell))))
         size = 12 * int(min(4, np.abs(steps).max()))
@@ -46,10 +170,11 @@ class Branches:
         """Return what Wannier90 prints for these true centres."""
         return centres - 2 * np.rint(centres @ self.vectors.T / (2 * np.pi)) @ self.jumps
 
-    def may_jump(self, sites: Array, reach: float) -> bool:
-        """Tell whether a centre within ``reach`` Å of a site may lie beyond the logarithm's cut."""
+    def may_jump(self, sites: Array) -> bool:
+        """Tell whether a function on one of these sites may lie beyond the logarithm's cut."""
         phases = shortest_images(sites, self.supercell) @ self.vectors.T
-        return bool((np.abs(phases) + reach * np.linalg.norm(self.vectors, axis=1) > np.pi).any())
+        reach = ON_ONE_ATOM * np.linalg.norm(self.vectors, axis=1)
+        return bool((np.abs(phases) + reach > np.pi).any())
 
     def candidates(self, values: Array) -> Array:
         """List the diagonals (c, k, 3) of the connection that print as these values (k, 3).
@@ -64,6 +189,21 @@ class Branches:
         stack = np.array(found or [values])
         return stack[self.distinct(stack.mean(axis=1), PRINTED_LENGTH)]
 
+    def from_the_mean(self, printed: Array, sites: Array, may_be_true: bool) -> Array:
+        """List the candidates (c, 1, 3) of a centre whose diagonal is known only as its mean."""
+        places = [printed] * may_be_true + list(self.candidates(printed[None])[:, 0])
+        if not (self.distances(np.array(places)[:, None], sites) <= HALF_A_BOND).any():
+            places += [x for site in sites if (x := self._on_the_cut(printed, site)) is not None]
+        return np.array(places)[:, None]
+
+    def include(self, places: Options, centres: Array) -> bool:
+        """Tell whether each centre is one of the places of its function."""
+        pairs = zip(places, centres, strict=True)
+        return all(self.distances(x, centre).min() < SAME_PLACE for x, centre in pairs)
+
+    def spread(self, centres: Array) -> float:
+        return float(np.linalg.norm(self.distances(centres[:, None], centres)))
+
     def distances(self, first: Array, second: Array) -> Array:
         return periodic_distances(first - second, self.supercell)
 
@@ -71,7 +211,7 @@ class Branches:
         """Mark the places that have no earlier one within ``reach`` Å, modulo the supercell."""
         return np.tril(self.distances(places[:, None], places) < reach, -1).sum(axis=1) == 0
 
-    def on_the_cut(self, printed: Array, site: Array) -> Array | None:
+    def _on_the_cut(self, printed: Array, site: Array) -> Array | None:
         """Find the place on a cut near ``site`` that gives this printed mean, if there is one.
 
         The mean alone does not tell how many k-points jumped, so across the cut the function is
@@ -82,8 +222,9 @@ class Branches:
         near = np.pi * np.abs(phases - cuts) < _PHASE_SPREAD / 4
         left = printed + np.where(near, cuts, 2 * np.rint(phases / 2)) @ self.jumps - site
         shares = np.linalg.lstsq(self.jumps[near].T, left, rcond=None)[0]
-        is_possible = 0 < max(abs(shares), default=0) <= 1
-        return site + left - shares @ self.jumps[near] if is_possible else None
+        offset = left - shares @ self.jumps[near]
+        is_possible = 0 < max(abs(shares), default=0) <= 1 and np.linalg.norm(offset) < ON_ONE_ATOM
+        return site + offset if is_possible else None
 
     def odds_of_a_common_jump(self, transform: Array, centres: Array) -> float:
         """Return how much better r (*mesh, 3, N, N) suits other centres that print as these do.

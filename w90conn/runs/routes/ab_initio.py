@@ -1,8 +1,6 @@
 """This module reads the energies, Wannier gauge, overlaps and projections on the ab initio mesh.
 
-This module finds the bands in the outer and the frozen window at each k-point.
-
-This module builds the gauge that Wannier90 starts from, out of the projections alone.
+Where Wannier90 has left no gauge, the one that it starts from is built out of the projections.
 """
 
 from __future__ import annotations
@@ -43,6 +41,8 @@ _LEAST_LIKENESS = 0.5
 # For each gauge that is written as text, the file whose rows are the bands in the outer window.
 _WINDOWED = {"u": "u_dis", "v": "v"}
 _OUTER = "the outer window (dis_win_min, dis_win_max)"
+
+_SMALLEST_PROJECTION = 1e-6
 
 
 def gauge_file(inputs: Inputs) -> str | None:
@@ -381,9 +381,6 @@ def _in_a_sphere(spheres: Array, lattice: Array, kpoints: Array) -> Array:
 def _between(energies: Array, low: float | None, high: float | None) -> Array:
     low, high = -np.inf if low is None else low, np.inf if high is None else high
     return (low <= energies) & (energies <= high)
-
-
-_SMALLEST_PROJECTION = 1e-6
 
 
 def projection_gauge(inputs: Inputs, windows: Windows, projections: Array) -> Array:

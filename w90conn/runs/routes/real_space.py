@@ -1,13 +1,10 @@
-"""This module builds the model from ``_tb.dat`` or ``_hr.dat``, with checked centres and images.
-
-This module reads H(R) and r(R), with the cell, the centres and the mesh that go with them.
-"""
+"""This module builds the model from a printed H(R), with checked centres and images."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -24,29 +21,21 @@ from w90conn.formats.tb import Tb, read_tb
 from w90conn.formats.text import LIMITS
 from w90conn.model.fields import is_point_like
 from w90conn.model.images import ImageRule, covered_mesh, covers, fold, likely_mesh, on_mesh_points
-from w90conn.model.model import Model, centres_of, home_index
+from w90conn.model.model import Model
 from w90conn.model.overlaps import choose_stencil
-from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE
 from w90conn.notes import warn
-from w90conn.runs.centres.atoms import align_atoms, check_label
-from w90conn.runs.centres.axes import adopt_run_axes
 from w90conn.runs.centres.bonds import DECISIVE
-from w90conn.runs.centres.branches import Branches, position_loss
-from w90conn.runs.centres.check import SoundCentres, disputed_centres, sound_centres
-from w90conn.runs.centres.evidence import Disputed, Evidence
-from w90conn.runs.centres.from_hoppings import centres_from_hoppings, suit_one_point
-from w90conn.runs.centres.from_lists import GIVEN, doubt_of_xyz, listed_centres
+from w90conn.runs.centres.branches import position_loss
+from w90conn.runs.centres.choice import SoundCentres, find_centres
+from w90conn.runs.centres.lists import GIVEN, HOPPINGS, Evidence
 from w90conn.runs.inferred import AB_INITIO, NO_SIGN_OF_SPIN, Smoothness, smoothness_of_connection
-from w90conn.runs.inputs import Inputs, check_keywords
+from w90conn.runs.inputs import Crystal, Inputs, check_keywords
 from w90conn.runs.routes.ab_initio import AbInitio
 from w90conn.runs.routes.base import CENTRES_ONLY, SPOILING_LOSS, USE_OVERLAPS, Route, loss_cautions
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
+from w90conn.runs.setting import adopt_run_axes, align_atoms, check_label
 from w90conn.runs.terms import (
-    HOPPINGS,
-    MISSED_MARK,
     NO_CRYSTAL_MARK,
-    Hoppings,
-    ListedCentres,
     RealSpaceTerms,
     images_are_applied,
     listed_images,
@@ -54,6 +43,9 @@ from w90conn.runs.terms import (
     with_listed_images,
 )
 
+TERM_READERS: dict[str, Callable[[Path], Tb | Hr]]
+TERM_READERS = {"hr": read_hr, "tb": read_tb, "npz": read_npz_system}
+_WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
 _PRINTED_ZERO = 1e-5  # Å; an off-diagonal r below this is that of point-like orbitals
 _MAY_BE_FAR = (
     "no file lists the atoms, so the crystal may lie far from the origin, where all its centres "
@@ -76,7 +68,7 @@ class RealSpaceRoute(Route):
     def with_centres(self, centres: Array) -> RealSpaceRoute:
         """Return a route with the same H(R), but with point-like functions at these centres."""
         other = RealSpaceRoute(self.inputs, self.source)
-        other._checked = self._evidence, replace(self._sound, centres=centres, moved=True)
+        other._sound = replace(self._sound, centres=centres, moved=True)
         return other
 
     def full_smoothness(self) -> Smoothness | None:
@@ -94,11 +86,12 @@ class RealSpaceRoute(Route):
         mesh = self._evidence.mesh or likely_mesh(terms.rvectors)
         transform = self._on_mesh(terms.position, mesh)
         connection = on_mesh_points(transform)
-        stencil = self._sound.stencil or choose_stencil(terms.lattice, mesh)
+        branches = self._sound.branches
+        stencil = branches.stencil if branches else choose_stencil(terms.lattice, mesh)
         return smoothness_of_connection(stencil, connection.reshape(-1, *transform.shape[3:]))
 
     def _centres_only_caution(self) -> str | None:
-        if self.terms.centres_kind == HOPPINGS:
+        if self._evidence.listed.kind == HOPPINGS:
             return (
                 "the Wannier centres are unknown, and are taken from the hoppings. That suits only "
                 f"a θ that symmetry fixes at 0 or π; give {self._sound.fact.question.flags}"
@@ -111,7 +104,7 @@ class RealSpaceRoute(Route):
         if self.terms.position is not None:
             return CENTRES_ONLY
         if not self._evidence.kind.may_be(AB_INITIO):
-            return None  # the orbitals of a typed model are points
+            return None  # the orbitals of a tight-binding model are points
         return f"{CENTRES_ONLY}; set 'write_tb = true', or keep the .mmn file"
 
     def _check_against_printed(self, data: AbInitio) -> None:
@@ -127,34 +120,26 @@ class RealSpaceRoute(Route):
         return self.inputs.missing("r")
 
     @cached_property
-    def _checked(self) -> tuple[Evidence, SoundCentres]:
-        """Read and check the centres. If they are disputed, go on as if there were none."""
-        inputs = self.inputs
-        evidence = Evidence(inputs, read_real_space(inputs, self.source))
-        try:
-            sound = sound_centres(evidence)
-        except Disputed as problem:
-            bare = Evidence(inputs, without_centres(inputs, evidence.terms))
-            return bare, disputed_centres(evidence, str(problem), bare)
-        align_atoms(evidence, sound.fact)
-        return evidence, sound
+    def _sound(self) -> SoundCentres:
+        sound = find_centres(self.inputs, read_real_space(self.inputs, self.source))
+        if not sound.fact.rivals and (sites := sound.evidence.atoms):
+            align_atoms(self.inputs, sound.centres, sites)
+        return sound
 
     @property
     def _evidence(self) -> Evidence:
-        return self._checked[0]
-
-    @property
-    def _sound(self) -> SoundCentres:
-        return self._checked[1]
+        return self._sound.evidence
 
     @cached_property
     def _loss(self) -> float:
         """Return the share of the off-diagonal r that the distance from the origin has cost."""
         position, sound = self.terms.position, self._sound
-        if position is None or sound.stencil is None or not self._evidence.has_plain_differences:
+        if position is None or sound.branches is None or not self.terms.has_plain_differences:
             return 0.0
         largest = (np.abs(position).max(axis=(0, 1)) * (1 - np.eye(len(sound.centres)))).max()
-        return position_loss(sound.stencil, sound.centres) if largest > _PRINTED_ZERO else 0.0
+        return (
+            position_loss(sound.branches.stencil, sound.centres) if largest > _PRINTED_ZERO else 0.0
+        )
 
     @cached_property
     def _odds_of_far(self) -> float:
@@ -162,17 +147,11 @@ class RealSpaceRoute(Route):
 
         Only atoms can rule that out for certain.
         """
-        terms, sound = self.terms, self._sound
-        if (
-            terms.position is None
-            or not (sound.stencil and self._loss)
-            or len(self._evidence.sites)
-        ):
+        terms, branches = self.terms, self._sound.branches
+        if terms.position is None or not (branches and self._loss) or len(self._evidence.sites):
             return 0.0
-        transform = fold(terms.rvectors, terms.position, sound.stencil.mesh)
-        return Branches(terms.lattice, sound.stencil).odds_of_a_common_jump(
-            transform, sound.centres
-        )
+        transform = fold(terms.rvectors, terms.position, branches.mesh)
+        return branches.odds_of_a_common_jump(transform, self._sound.centres)
 
     @cached_property
     def _spoiled(self) -> str | None:
@@ -184,7 +163,7 @@ class RealSpaceRoute(Route):
         matrix = f"{name}: the position matrix"
         if sound.moved:
             return f"{matrix} has its functions in other cells than H(R)"
-        if sound.diagonal is not None and not self._evidence.has_plain_differences:
+        if sound.diagonal is not None and not self.terms.has_plain_differences:
             return f"{matrix} was taken about centres that had jumped"
         if self._loss >= SPOILING_LOSS or self._odds_of_far > DECISIVE:
             return (
@@ -208,7 +187,7 @@ class RealSpaceRoute(Route):
             hamiltonian, atoms = transform[..., 0, :, :], inputs.crystal.atoms_cart
             images = rule.own_choice(data.lattice, mesh, sound.centres, atoms, positions)
             images = images or wannier90_images(
-                inputs, data.lattice, mesh, sound.centres, hamiltonian, evidence.listed_images
+                inputs, data.lattice, mesh, sound.centres, hamiltonian, evidence.images
             )
             rvectors, terms = images.rvectors, images.unfold(transform)
         else:
@@ -235,9 +214,9 @@ class RealSpaceRoute(Route):
     def _position_defect(self, positions: str, model: Model) -> str | None:
         if positions == "centres":
             return NOT_IN_THE_FILES if self.schemes == ["centres"] else LEFT_OUT
-        if self._evidence.has_plain_differences:
+        if self.terms.has_plain_differences:
             # A matrix whose loss is unknown is worth no more than none.
-            is_known = self._sound.stencil and self._odds_of_far <= 1 / DECISIVE
+            is_known = self._sound.branches and self._odds_of_far <= 1 / DECISIVE
             return ABOUT_THE_ORIGIN if is_known else NOT_IN_THE_FILES
         may_have_none = self.source == "npz" or self.terms.exported_mesh
         return NOT_IN_THE_FILES if may_have_none and is_point_like(model) else None
@@ -251,13 +230,8 @@ class RealSpaceRoute(Route):
         return transform
 
 
-TERM_READERS: dict[str, Callable[[Path], Tb | Hr]]
-TERM_READERS = {"hr": read_hr, "tb": read_tb, "npz": read_npz_system}
-_WANNIER90_STAMP = re.compile(r"written on\s+\d+[a-z]{3}\d{4} at", re.IGNORECASE)
-_NO_CENTRES = "which has none on the diagonal of r, as with WannierBerri's use_convention_II=False"
-
-
 def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
+    """Read H(R) and r(R), with the cell and the mesh that go with them."""
     check_keywords(inputs, kind)
     if kind == "npz" and inputs.has("npz"):
         files = system_files(inputs.seed.files["npz"].parent)
@@ -268,12 +242,11 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
     if rvectors.any(axis=1).all():
         raise InputError(f"{inputs.name(kind)}: has no block for R = 0; write it again", "bad-file")
     hamiltonian /= degeneracies[:, None, None]
-    hoppings = Hoppings(kind, np.eye(3), rvectors, degeneracies, hamiltonian, None, data.comment)
-    if hoppings.folded and MISSED_MARK in data.comment:
+    terms = RealSpaceTerms(kind, np.eye(3), rvectors, degeneracies, hamiltonian, None, data.comment)
+    if terms.missed_theta:
         warn(
             f"{inputs.name(kind)} was exported on too coarse a mesh: its θ is not the crystal's, "
-            f"but is off by {data.comment.partition(MISSED_MARK)[2]}. Export it again, "
-            "without --mesh"
+            f"but is off by {terms.missed_theta}. Export it again, without --mesh"
         )
 
     if isinstance(data, Tb):
@@ -281,64 +254,29 @@ def read_real_space(inputs: Inputs, kind: str) -> RealSpaceTerms:
         if inputs.has("structure"):
             inputs.turn("structure", inputs.crystal.lattice, kind, data.lattice)
         inputs.adopt_axes(kind, data.lattice)
-    lattice, lattice_kind = inputs.crystal.lattice, inputs.crystal.lattice_kind
-    position = data.position if isinstance(data, Tb) else _position_beside(inputs, hoppings)
+        symbols, atoms = terms.exported_atoms
+        if symbols and not inputs.has("structure"):
+            inputs.crystal = Crystal(data.lattice, kind, symbols, atoms, kind)
+    position = data.position if isinstance(data, Tb) else _position_beside(inputs, terms)
     if position is not None:
         position /= degeneracies[:, None, None, None]
-    lattice = hoppings.lattice if lattice is None else lattice
-    hoppings = replace(hoppings, lattice=lattice, mesh=_mesh_of(inputs, hoppings))
-    check_label(inputs, hoppings)
-    if kind == "hr" and lattice_kind:
-        hoppings = replace(hoppings, lattice=adopt_run_axes(inputs, hoppings))
-    listed, doubt = None, None
-    if position is not None:
-        centres = centres_of(position[home_index(rvectors)]).copy()
-        listed = ListedCentres(centres, "r" if kind == "hr" else kind)
-        if kind == "tb" and hoppings.from_wannierberri and abs(centres).max() < SAME_PLACE:
-            listed, position = _with_lost_centres(inputs, hoppings, listed, position)
-            doubt = f"{inputs.short_name(kind)}, {_NO_CENTRES}"
-        elif inputs.has(GIVEN):
-            listed, position = listed_centres(inputs, hoppings), None
-    elif lattice_kind:
-        listed = listed_centres(inputs, hoppings)
-        doubt = doubt_of_xyz(inputs, hoppings.lattice)
-    if listed is None:
-        return without_centres(inputs, hoppings, doubt)
-    return RealSpaceTerms(
-        **vars(hoppings), **vars(listed), position=position, lattice_kind=lattice_kind
+    crystal, win, mesh = inputs.crystal, inputs.win, _mesh_of(inputs, terms)
+    # Up to 4.0.1, transl_inv_full acts only in postw90. The later versions in which it acts on r(R)
+    # write that with its images applied.
+    is_applied = images_are_applied(inputs) or (win.write_ndegen_applied and not mesh)
+    terms = replace(
+        terms,
+        lattice=terms.lattice if crystal.lattice is None else crystal.lattice,
+        lattice_kind=crystal.lattice_kind,
+        mesh=mesh,
+        position=position,
+        has_plain_differences=terms.from_wannier90 and not (win.transl_inv_full and is_applied),
     )
+    check_label(inputs, terms)
+    return replace(terms, lattice=adopt_run_axes(inputs, terms)) if kind == "hr" else terms
 
 
-def without_centres(inputs: Inputs, given: Hoppings, doubt: str | None = None) -> RealSpaceTerms:
-    """Keep H(R) alone, and put its functions where their bonds are shortest."""
-    cell_from = inputs.crystal.lattice_kind
-    hoppings, centres = centres_from_hoppings(inputs, given, cell_known=bool(cell_from))
-    return RealSpaceTerms(
-        **{field.name: getattr(hoppings, field.name) for field in fields(Hoppings)},
-        **vars(ListedCentres(centres, HOPPINGS, doubt=doubt)),
-        position=None,
-        lattice_kind=cell_from,
-        has_images=hoppings.mesh is None,
-    )
-
-
-def _with_lost_centres(
-    inputs: Inputs, hoppings: Hoppings, own: ListedCentres, position: Array
-) -> tuple[ListedCentres | None, Array | None]:
-    """Return the centres and r(R), if WannierBerri may have left the centres off r's diagonal."""
-    listed = listed_centres(inputs, hoppings)
-    if listed and not listed.on_atoms:
-        np.einsum("cnn->nc", position[home_index(hoppings.rvectors)])[:] = listed.centres
-        return listed, position
-    sites = listed.centres if listed else inputs.crystal.atoms_cart
-    if len(sites) and np.ptp(sites, axis=0).max() < SAME_PLACE and suit_one_point(hoppings):
-        return own, position  # all functions are on one atom, so nothing is missing
-    if listed and np.abs(position).max() > PRINTED_LENGTH:  # they are not points on the atoms
-        listed = replace(listed, doubt=f"{inputs.short_name('tb')}, {_NO_CENTRES}")
-    return listed, None
-
-
-def _position_beside(inputs: Inputs, hoppings: Hoppings) -> Array | None:
+def _position_beside(inputs: Inputs, terms: RealSpaceTerms) -> Array | None:
     """Read the position matrix of ``_r.dat``, if it goes with this ``_hr.dat``."""
     if inputs.crystal.lattice is None:
         if inputs.has(GIVEN):
@@ -346,10 +284,10 @@ def _position_beside(inputs: Inputs, hoppings: Hoppings) -> Array | None:
         return None
     if (r := inputs.read_if_sound("r", read_r, keep=False)) is None:
         return None
-    inputs.agree("r", "hr", "num_wann", r.position.shape[-1], hoppings.hamiltonian.shape[-1])
-    if np.array_equal(r.rvectors, hoppings.rvectors) and not hoppings.from_tbmodels:
+    inputs.agree("r", "hr", "num_wann", r.position.shape[-1], terms.n_wann)
+    if np.array_equal(r.rvectors, terms.rvectors) and not terms.from_tbmodels:
         return r.position
-    if hoppings.from_wannier90:
+    if terms.from_wannier90:
         raise inputs.mismatch("r", "hr", "the lattice vectors R")
     warn(
         f"{inputs.name('hr')} was rewritten by another program and {inputs.name('r')} was "
@@ -358,13 +296,13 @@ def _position_beside(inputs: Inputs, hoppings: Hoppings) -> Array | None:
     return None
 
 
-def _mesh_of(inputs: Inputs, data: Hoppings) -> Mesh | None:
+def _mesh_of(inputs: Inputs, data: RealSpaceTerms) -> Mesh | None:
     stated, degenerate = inputs.win.mp_grid, data.degeneracies.max() > 1
     if data.folded or images_are_applied(inputs):
         return None
     has_images = listed_images(inputs) is not None
     if stated is None:
-        # A typed model can fill a box of cells too, and must be left as it is.
+        # A tight-binding model can fill a box of cells too, and must be left as it is.
         certain = degenerate or has_images or _WANNIER90_STAMP.search(data.comment)
         return covered_mesh(data.rvectors, data.degeneracies) if certain else None
     if covers(data.rvectors, data.degeneracies, stated):
