@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy.linalg import qr
 
 from w90conn.arrays import Array, product_points
 from w90conn.errors import InputError
@@ -71,7 +72,9 @@ def _rotation_by_atoms(
     if has_axes and _match(atoms, crystal.atoms_cart, same, cell):
         return None
     origin = atoms[0]
-    frame = _independent(atoms - origin)
+    # Up to three atoms span a frame, each the furthest from the span of those before.
+    _, triangle, pivots = qr((atoms - origin).T, pivoting=True)
+    frame = pivots[: (np.abs(np.diag(triangle)) > ONE_SITE).sum()]
     rotations = list(
         islice(_rotations(atoms - origin, frame, crystal.atoms_cart, same, cell), _MOST_ROTATIONS)
     )
@@ -103,18 +106,8 @@ def _rotation_by_atoms(
     return rotations[best]
 
 
-def _independent(vectors: Array) -> list[int]:
-    """Pick up to three of the vectors, each the furthest from the span of those before."""
-    chosen: list[int] = []
-    while len(chosen) < 3 and (lengths := np.linalg.norm(vectors, axis=1)).max() > ONE_SITE:
-        chosen.append(int(lengths.argmax()))
-        unit = vectors[chosen[-1]] / lengths.max()
-        vectors = vectors - np.outer(vectors @ unit, unit)
-    return chosen
-
-
 def _rotations(
-    theirs: Array, frame: list[int], ours: Array, same: Array, cell: Array
+    theirs: Array, frame: Array, ours: Array, same: Array, cell: Array
 ) -> Iterator[Array]:
     """Yield the orthogonal matrices that take our atoms onto theirs, whose first is at 0."""
     wanted = theirs[frame]
@@ -207,9 +200,8 @@ def align_atoms(inputs: Inputs, centres: Array, sites: ListedCentres) -> None:
         if np.linalg.norm(shift) > ONE_SITE:
             inputs.crystal = crystal._replace(atoms_cart=atoms + shift)
         return
-    in_another_order = (
-        misfit_of_atoms(centres, _nearest(centres, atoms, cell), cell) < ON_THEIR_ATOMS
-    )
+    nearest = _nearest(centres, atoms, cell)
+    in_another_order = misfit_of_atoms(centres, nearest, cell) < ON_THEIR_ATOMS
     on_bonds = periodic_distances(centres - own, cell).max() < HALF_A_BOND
     if crystal.atoms_kind == "wt" and not (in_another_order or on_bonds):
         warn(f"{inputs.name('wt')}: the centres do not lie on ATOM_POSITIONS, which is not used")

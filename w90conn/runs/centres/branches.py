@@ -11,6 +11,8 @@ not. On the cut itself, |b·τ| = π, only some of the k-points jump.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from w90conn.arrays import Array, dagger, format_ranges, product_points, unique_rows
@@ -42,7 +44,8 @@ def undo_jumps(
     centres, witness = _choose_branches(evidence, branches, printed, places)
     # Centres that sit on their atoms, about another origin, have not jumped off them.
     leave_atoms = evidence.are_on_atoms(printed) and not evidence.are_on_atoms(centres)
-    if leave_atoms or not (jumped := differ(centres, printed)).any():
+    has_projectors = evidence.atoms and evidence.atoms.on_atoms
+    if (has_projectors and leave_atoms) or not (jumped := differ(centres, printed)).any():
         return None
     chosen = [
         found[branches.distances(options, centre).argmin()]
@@ -60,7 +63,7 @@ def _choose_branches(
     evidence: Evidence, branches: Branches, printed: Array, every: Options
 ) -> tuple[Array, str]:
     """Choose one of ``every`` place of each function, and name the evidence that decided."""
-    inputs, terms, sites = evidence.inputs, evidence.terms, evidence.sites
+    inputs, images = evidence.inputs, evidence.images
     for kind, record in evidence.records.items():
         is_wrapped = kind == "centres" and inputs.win.translate_home_cell
         is_guided = branches.distances(record, printed).max() > SAME_PLACE and not is_wrapped
@@ -70,32 +73,41 @@ def _choose_branches(
     if on_projections and all(len(x) == 1 for x in places):
         return np.vstack(places), "the projections"
     places = _near_sites(evidence, branches, places)
-    # A short jump may change no image, and the bonds would always prefer the nearer place.
-    has_short_jump = not all(branches.distinct(x, HALF_A_BOND).all() for x in places)
-    images = evidence.images
-    are_guided = images and not has_short_jump and not images.suit(printed)
-    if images and are_guided and (guided := images.choose(places)) is not None:
-        return guided, inputs.short_name("wsvec")
+    guided = images.choose(places) if images and not images.suit(printed) else None
+    # A short jump may change no image, and then they cannot tell.
+    if images and guided is not None:
+        alternatives = branches.after_short_jumps(places, guided)
+        if not any(map(images.suit, alternatives)):
+            return guided, inputs.short_name("wsvec")
+    return _by_hoppings(evidence, branches, printed, every, places)
 
+
+def _by_hoppings(
+    evidence: Evidence, branches: Branches, printed: Array, every: Options, places: Options
+) -> tuple[Array, str]:
+    """Weigh the shortest bonds among the ``places`` that are left against the printed centres."""
+    terms, sites = evidence.terms, evidence.sites
     bonds = Bonds.of(terms, printed, branches.mesh)
     shortest = bonds.shortest(places)
-    is_allowed = branches.include(places, printed)
+    # The bonds show nothing if another program may have moved the functions in H(R) as well.
+    are_mute = not terms.from_wannier90 and max(map(len, places)) > 1
+    # They would always prefer the nearer of two close places, right or not.
+    has_short_jump = not all(branches.distinct(x, HALF_A_BOND).all() for x in places)
     if branches.may_jump(sites) or not branches.include(every, printed):
         jump = Candidate(shortest, 0, 0)
-    elif not is_allowed:  # the functions may lie away from the listed atoms
-        jump = Candidate(shortest, 1 / UNDECIDED, UNDECIDED)
+    elif not branches.include(places, printed):  # the functions may lie away from the listed atoms
+        jump = Candidate(shortest, 0 if are_mute else 1 / UNDECIDED, UNDECIDED)
     else:  # shorter bonds alone are no sign of a jump, which also tears the centres apart
         is_torn = branches.spread(shortest) < branches.spread(printed)
         jump = Candidate(shortest, UNDECIDED, DECISIVE if is_torn else np.inf)
+        jump = Candidate(shortest, np.inf) if are_mute else jump
     best, rivals = weigh(bonds, printed, [jump])
     is_open = bool(rivals) or (has_short_jump and not len(sites))
     if best is shortest:
         # With no atoms to narrow the choice, the hoppings must be decisive by themselves.
         needed = 1 / (UNDECIDED if len(sites) else DECISIVE)
         others = (Candidate(x, needed) for x in bonds.runners_up(best, places))
-        # Another program may have moved the functions in H(R) as well.
-        is_mute = not terms.from_wannier90 and max(map(len, places)) > 1
-        is_open = has_short_jump or is_mute or bool(weigh(bonds, best, others)[1])
+        is_open = has_short_jump or are_mute or bool(weigh(bonds, best, others)[1])
     if is_open:
         unsure = np.array([len(x) > 1 for x in every])
         raise Disputed(
@@ -201,7 +213,15 @@ class Branches:
         pairs = zip(places, centres, strict=True)
         return all(self.distances(x, centre).min() < SAME_PLACE for x, centre in pairs)
 
+    def after_short_jumps(self, places: Options, centres: Array) -> Iterator[Array]:
+        """Yield the centres with one function at another of its places, less than a bond away."""
+        for options, centre, is_moved in zip(places, centres, np.eye(len(centres)), strict=True):
+            for step in shortest_images(options - centre, self.supercell):
+                if SAME_PLACE < np.linalg.norm(step) < HALF_A_BOND:
+                    yield centres + np.outer(is_moved, step)
+
     def spread(self, centres: Array) -> float:
+        """Return a measure of how far apart the centres lie, modulo the supercell."""
         return float(np.linalg.norm(self.distances(centres[:, None], centres)))
 
     def distances(self, first: Array, second: Array) -> Array:
