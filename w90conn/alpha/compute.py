@@ -21,7 +21,7 @@ from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, 
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
-from w90conn.runs.facts.kind import TYPED
+from w90conn.runs.inferred import TYPED
 from w90conn.runs.load import Subject
 from w90conn.symmetry.forced import alpha_form, alpha_projector, on_alpha
 from w90conn.theta.compute import solve_theta

@@ -34,7 +34,7 @@ from w90conn.cli.report import (
     with_error,
 )
 from w90conn.model.vacuum import SHAPES
-from w90conn.runs.facts.kind import TYPED
+from w90conn.runs.inferred import TYPED
 from w90conn.theta.model_error import BAND_ORDER
 from w90conn.theta.verification import INCONCLUSIVE
 from w90conn.units import MICROSIEMENS, PS_PER_M

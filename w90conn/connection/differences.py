@@ -10,7 +10,7 @@ from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images
 from w90conn.model.lattice import cartesian
 from w90conn.model.model import Model, Trial
-from w90conn.model.positions.stencil import choose_stencil
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.terms import centres_of, home_index
 from w90conn.pipeline.job import Context
 from w90conn.runs.reopen import overlaps_of

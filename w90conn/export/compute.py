@@ -33,19 +33,19 @@ from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import UNKNOWN
-from w90conn.runs.files.terms import (
+from w90conn.runs.inferred import AB_INITIO, UNKNOWN
+from w90conn.runs.load import Subject
+from w90conn.runs.reopen import find_smoothness
+from w90conn.runs.run import Run
+from w90conn.runs.terms import (
     FOLDED_MARK,
     MESH_MARK,
     MISSED_MARK,
     NO_CRYSTAL_MARK,
     OCCUPIED_MARK,
     SPIN_MARK,
+    atoms_remark,
 )
-from w90conn.runs.load import Subject
-from w90conn.runs.reopen import find_smoothness
-from w90conn.runs.run import Run
 from w90conn.spelling import require_choice
 
 
@@ -147,7 +147,7 @@ def _export_all(context: Context, run: Run, paths: list[Path]) -> ExportResult:
         remarks.append(f"{OCCUPIED_MARK}{run.filling.value}")
     if not _stands_for_a_crystal_if_filled(context, run):
         remarks.append(NO_CRYSTAL_MARK)
-    written = _write(paths, run.model, remarks)
+    written = _write(paths, run.model, remarks, run.model)
     return assemble(ExportResult, [written, provenance(context, run)], functions="all")
 
 
@@ -176,7 +176,10 @@ def _export_occupied(context: Context, run: Run, paths: list[Path]) -> ExportRes
         )
     return assemble(
         ExportResult,
-        [_write(paths, found.model, remarks), gauge_evidence(context, insulator, chosen)],
+        [
+            _write(paths, found.model, remarks, run.model),
+            gauge_evidence(context, insulator, chosen),
+        ],
         converged=found.converged,
         n_kpoints=found.n_points,
         mesh=np.array(found.mesh),
@@ -190,8 +193,10 @@ def _stem(path: PathName) -> str:
     return re.sub(r"(_tb)?(\.dat)?$", "", str(path), count=1)
 
 
-def _write(paths: list[Path], model: Model, remarks: list[str]) -> ExportResult:
+def _write(paths: list[Path], model: Model, remarks: list[str], crystal: Model) -> ExportResult:
     """Write the ``_tb.dat``, and the ``_hr.dat`` if there is a second path."""
+    if crystal.symbols:  # they come last, since Fortran keeps only the start of the line
+        remarks = [*remarks, atoms_remark(crystal.symbols, crystal.atoms_cart)]
     comment = ", ".join([f"w90conn {__version__}", FOLDED_MARK, *remarks])
     comment = comment.replace("Å", "Ang").encode("ascii", "replace").decode()
     ones, stem = np.ones(len(model.rvectors), int), _stem(paths[0])

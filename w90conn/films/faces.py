@@ -23,7 +23,7 @@ from w90conn.model.series import Series
 from w90conn.model.stack import Stack
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator, find_gap
-from w90conn.runs.facts.kind import AB_INITIO
+from w90conn.runs.inferred import AB_INITIO
 from w90conn.tables import join
 from w90conn.zone.boxes import Boxes
 from w90conn.zone.spectrum import Probe, descend

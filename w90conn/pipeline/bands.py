@@ -9,7 +9,7 @@ import numpy as np
 
 from w90conn.errors import InputError, UndefinedError, W90ConnError
 from w90conn.facts import FILLING, Fact
-from w90conn.filling.count import find_filling
+from w90conn.filling import find_filling
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.fields import is_point_like
 from w90conn.model.model import Model
@@ -17,9 +17,7 @@ from w90conn.model.vacuum import without_vacuum_images
 from w90conn.notes import hold_warnings, warn
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import fit_group, is_spinless
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.smoothness import Smoothness
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import AB_INITIO, DEGENERATE, ONE_CHANNEL, Smoothness
 from w90conn.runs.reopen import find_smoothness, mesh_data_of, without_large_overlaps
 from w90conn.runs.run import Run
 from w90conn.zone.spectrum import Spectrum

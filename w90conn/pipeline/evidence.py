@@ -13,8 +13,7 @@ from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.gauge import ChosenGauge
 from w90conn.pipeline.job import Context
 from w90conn.results.base import UNKNOWN_CELL, CertifiedResult, GapEvidence, Result, assemble
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import UNKNOWN
+from w90conn.runs.inferred import AB_INITIO, UNKNOWN
 from w90conn.runs.run import Run
 
 # Wannier interpolation is rarely better than this (eV), so a smaller gap may be an artefact.

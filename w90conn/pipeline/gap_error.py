@@ -20,7 +20,7 @@ from w90conn.model.compact import Compact, with_axes
 from w90conn.model.lattice import NEIGHBOUR_CELLS, distances, reduce_cell
 from w90conn.model.model import Model
 from w90conn.pipeline.bands import FilledBands
-from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS
+from w90conn.runs.inferred import AB_INITIO, MOST_TYPED_CELLS
 from w90conn.runs.run import Run
 from w90conn.zone.scan import GapScan
 

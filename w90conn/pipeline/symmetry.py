@@ -17,8 +17,14 @@ from w90conn.model.group.misfits import EXACT, Evidence
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
 from w90conn.options import Settings
-from w90conn.runs.facts.kind import AB_INITIO, MOST_TYPED_CELLS, TYPED
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL, SPINORS
+from w90conn.runs.inferred import (
+    AB_INITIO,
+    DEGENERATE,
+    MOST_TYPED_CELLS,
+    ONE_CHANNEL,
+    SPINORS,
+    TYPED,
+)
 from w90conn.runs.run import Averaging, Run
 from w90conn.units import in_mev
 

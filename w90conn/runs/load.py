@@ -18,17 +18,17 @@ from w90conn.model.vacuum import find_extent
 from w90conn.notes import Progress, warn
 from w90conn.options import Settings
 from w90conn.runs.changes import changed_run, with_changes
-from w90conn.runs.facts.kind import AB_INITIO, STATED
-from w90conn.runs.facts.spin import (
+from w90conn.runs.inferred import (
+    AB_INITIO,
     DEGENERATE,
     ONE_CHANNEL,
     SPINORS,
+    STATED,
     UNKNOWN,
     find_spin,
     stated_spin,
 )
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.keywords import unused_keywords
+from w90conn.runs.inputs import Inputs, unused_keywords
 from w90conn.runs.reopen import find_smoothness
 from w90conn.runs.routes.choice import open_run
 from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, FillingClues, Run

@@ -34,7 +34,7 @@ from w90conn.pipeline.load import as_asked, load
 from w90conn.pipeline.prepare import Answer, for_all_centres
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import assemble, shared_provenance
-from w90conn.runs.facts.spin import ONE_CHANNEL
+from w90conn.runs.inferred import ONE_CHANNEL
 from w90conn.runs.load import Subject, load_channels
 from w90conn.spelling import require_choice
 from w90conn.symmetry.forced import ForcedTheta, forced_theta

@@ -19,8 +19,8 @@ from w90conn.arrays import Array, Mesh
 from w90conn.cores import each, in_slices, on_rows
 from w90conn.model.lattice import NEIGHBOUR_CELLS, distances, reduce_cell, shortest_images
 from w90conn.model.model import Model
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.places import ONE_SITE
-from w90conn.model.positions.stencil import choose_stencil
 from w90conn.model.terms import home_index
 from w90conn.zone.integration.trapezoid import Gradient
 

@@ -13,7 +13,7 @@ from w90conn.pipeline.gap import Insulator, gap_is_in_doubt
 from w90conn.pipeline.gauge import independent_gauge
 from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import DEGENERATE, ONE_CHANNEL
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import ERROR_BARS, require_agreement
 from w90conn.theta.result import Verification

@@ -23,7 +23,7 @@ from w90conn.pipeline.load import load
 from w90conn.pipeline.prepare import Answer, for_all_centres
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import ScannedResult, assemble, quantity, record
-from w90conn.runs.facts.spin import SPINORS
+from w90conn.runs.inferred import SPINORS
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.symmetry.compute import Indicators, find_indicators

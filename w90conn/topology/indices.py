@@ -20,8 +20,7 @@ from w90conn.pipeline.bands import FilledBands, require_more_than_centres, singu
 from w90conn.pipeline.gap import Insulator, extent_of
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import is_spinless
-from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.runs.facts.spin import DEGENERATE, ONE_CHANNEL
+from w90conn.runs.inferred import AB_INITIO, DEGENERATE, ONE_CHANNEL
 from w90conn.runs.reopen import mesh_data_of
 from w90conn.topology.loops import Sheet, follow_centres
 from w90conn.topology.mesh_loops import MeshLoops

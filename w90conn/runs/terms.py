@@ -1,26 +1,113 @@
-"""This module gives H(R) Wannier90's own images, from ``_wsvec.dat`` or computed by its rule."""
+"""This module holds H(R) and r(R) as printed, and gives them Wannier90's own images.
+
+The images come from ``_wsvec.dat``, or are computed by Wannier90's rule. The first line of the
+file tells which program wrote it, and for an export also what was known of the run.
+"""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, unique_rows
+from w90conn.arrays import Array, Mesh, as_mesh, unique_rows
 from w90conn.errors import InputError
 from w90conn.formats.wsvec import Wsvec, read_wsvec
 from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wigner_seitz_images
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.runs.files.inputs import Inputs
-from w90conn.runs.files.keywords import moves_functions
-from w90conn.runs.files.terms import RealSpaceTerms
+from w90conn.runs.inputs import Inputs, moves_functions
+
+# In the first line of a _tb.dat that this program wrote.
+FOLDED_MARK = "images folded in"
+OCCUPIED_MARK = "occupied bands: "
+MESH_MARK, SPIN_MARK, ATOMS_MARK = "ab initio mesh: ", "spin: ", "atoms in Ang: "
+MISSED_MARK = "theta missed by "
+NO_CRYSTAL_MARK = "no crystal with all bands filled"
+_ATOM = r"(\S+)" + r" (-?\d+\.\d+)" * 3 + "; ?"
 
 # An image in _wsvec.dat this much longer than the shortest (Å) is for other centres.
 _STALE_IMAGE = 0.1
 # Without images, the hoppings of a well placed run are at most this much longer than with them,
 # in the mean square.
 _TOLERABLE_STRETCH = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class RealSpaceTerms:
+    """This holds H(R) and any r(R), divided by their degeneracies."""
+
+    kind: str  # tb, hr or npz
+    lattice: Array
+    rvectors: Array
+    degeneracies: Array
+    hamiltonian: Array
+    # The ab initio mesh, if these are the terms of its supercell and still need their images.
+    mesh: Mesh | None
+    comment: str  # the first line of the file
+    position: Array | None = None
+    lattice_kind: str | None = None  # the file with the cell; if there is none, a cube stands in
+    has_images: bool = False  # whether they were given their images as they were read
+    # Whether r(R) is from Wannier90's usual finite differences, about the origin.
+    has_plain_differences: bool = False
+
+    @property
+    def n_wann(self) -> int:
+        return int(self.hamiltonian.shape[-1])
+
+    @property
+    def folded(self) -> bool:
+        return FOLDED_MARK in self.comment
+
+    @property
+    def n_occupied(self) -> int | None:
+        return int(count) if (count := self._remark(OCCUPIED_MARK, r"\d+")) else None
+
+    @property
+    def exported_mesh(self) -> Mesh | None:
+        """Return the mesh of the ab initio run whose whole model was exported."""
+        counts = self._remark(MESH_MARK, r"[1-9]\d{0,2}( [1-9]\d{0,2}){2}")
+        return as_mesh(list(map(int, counts.split()))) if counts else None
+
+    @property
+    def exported_spin(self) -> str | None:
+        return self._remark(SPIN_MARK, "spinors|degenerate|one channel")
+
+    @property
+    def exported_atoms(self) -> tuple[tuple[str, ...], Array]:
+        """Return the symbols and the Cartesian positions of the atoms that an export lists."""
+        rows = re.findall(_ATOM, self._remark(ATOMS_MARK, f"(?:{_ATOM})+") or "")
+        return tuple(x[0] for x in rows), np.array([x[1:] for x in rows], float).reshape(-1, 3)
+
+    @property
+    def missed_theta(self) -> str | None:
+        """Return by how much the θ of an export on too coarse a mesh is off."""
+        return self._remark(MISSED_MARK, "[^,]+")
+
+    def _remark(self, mark: str, pattern: str) -> str | None:
+        match = re.search(f"{mark}({pattern})", self.comment) if self.folded else None
+        return match[1] if match else None
+
+    @property
+    def from_wannier90(self) -> bool:
+        """Tell whether Wannier90 itself seems to have written the file."""
+        is_marked = self.degeneracies.max() > 1 or "written on" in self.comment.lower()
+        return not self.folded and is_marked
+
+    @property
+    def from_wannierberri(self) -> bool:
+        return "berri" in self.comment.lower()
+
+    @property
+    def from_tbmodels(self) -> bool:
+        return "tbmodels" in self.comment.lower()
+
+
+def atoms_remark(symbols: Sequence[str], atoms_cart: Array) -> str:
+    """List the atoms for the first line of an export, which other programs take as a comment."""
+    rows = zip(symbols, atoms_cart, strict=True)
+    return ATOMS_MARK + " ".join(f"{name} {x:.8f} {y:.8f} {z:.8f};" for name, (x, y, z) in rows)
 
 
 def listed_images(inputs: Inputs) -> Wsvec | None:

@@ -1,4 +1,7 @@
-"""This module reads each file of a run once, and makes the checks that every route shares."""
+"""This module reads each file of a run once, and checks the files and keywords against each other.
+
+``docs/inputs.md`` lists every keyword that bears on the meaning of a file.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +18,15 @@ from w90conn.cores import meanwhile
 from w90conn.errors import InputError
 from w90conn.formats.centres import read_centres
 from w90conn.formats.chk import read_chk, read_chk_fmt
+from w90conn.formats.nnkp import read_nnkp
 from w90conn.formats.projections import Projection, parse_projections
-from w90conn.formats.seed import Seed, find_seed, fingerprint, folder_contents
+from w90conn.formats.seed import Seed, find_seed, fingerprint, folder_contents, wt_ins
 from w90conn.formats.structure import read_structure
 from w90conn.formats.text import PathName
 from w90conn.formats.win import Win, read_win
 from w90conn.formats.wout import Wout, read_wout
 from w90conn.formats.wt import WtIn, read_wt_in
+from w90conn.model.overlaps import Stencil, choose_stencil, higher_order, listed_shells, weigh_steps
 from w90conn.notes import Progress, warn
 
 T = TypeVar("T")
@@ -209,13 +214,13 @@ class Inputs:
     def has_axes(self, kind: str | None) -> bool:
         return kind != "structure" or self.read("structure", read_structure).has_axes
 
-    def adopt_axes(self, kind: str, lattice: Array, turn: Array | None = None) -> None:
+    def adopt_axes(self, kind: str, lattice: Array, rotation: Array | None = None) -> None:
         """Take the cell from the file that holds the model, and bring the atoms into its axes."""
         crystal = self.crystal
         try:
-            if turn is None:
-                turn = self.turn(str(crystal.lattice_kind), crystal.lattice, kind, lattice)
-            atoms = crystal.atoms_cart @ turn
+            if rotation is None:
+                rotation = self.turn(str(crystal.lattice_kind), crystal.lattice, kind, lattice)
+            atoms = crystal.atoms_cart @ rotation
         except InputError:
             warn(f"{self.name(str(crystal.lattice_kind))} is for another cell, and is not used")
             crystal, atoms = crystal._replace(symbols=(), atoms_kind=None), np.zeros((0, 3))
@@ -228,11 +233,11 @@ class Inputs:
         """
         if ours is None or theirs is None or np.array_equal(ours, theirs):
             return np.eye(3)
-        turn = np.linalg.solve(ours, theirs)
-        is_mirrored = np.linalg.det(turn) < 0 and self.has_axes(kind) and self.has_axes(other)
-        if np.abs(turn @ turn.T - np.eye(3)).max() > _TYPED_STRAIN or is_mirrored:
+        rotation = np.linalg.solve(ours, theirs)
+        is_mirrored = np.linalg.det(rotation) < 0 and self.has_axes(kind) and self.has_axes(other)
+        if np.abs(rotation @ rotation.T - np.eye(3)).max() > _TYPED_STRAIN or is_mirrored:
             raise self.mismatch(kind, str(other), "the cell")
-        return turn
+        return rotation
 
     def _structures(self) -> Iterator[tuple[str, Array | None, tuple[str, ...], Array | None]]:
         win = self.win
@@ -275,3 +280,79 @@ class Inputs:
     def agree_on_lattice(self, kind: str, other: str, ours: Array, theirs: Array | None) -> None:
         if theirs is not None and (apart := np.abs(ours - theirs).max()) > LATTICE_TOLERANCE:
             raise self.mismatch(kind, other, f"the cell (by {apart:.2g} Å)")
+
+
+def moves_functions(win: Win) -> str | None:
+    """Name the setting, if any, with which Wannier90 moves functions in H(R) but not in r(R)."""
+    if win.bands_plot and "cut" in (win.bands_plot_mode or ""):
+        return "bands_plot_mode = cut"
+    return "transport = true" if win.transport else None
+
+
+def check_keywords(inputs: Inputs, source: str) -> None:
+    """Refuse, by the keyword's name, a route whose files do not mean what we take them for."""
+    win = inputs.win
+    if source == "hr" and inputs.wt and inputs.wt.other_kind:
+        raise UnusableRun(
+            f"{inputs.name('wt')}: with {inputs.wt.other_kind} the file is no plain Hamiltonian of "
+            "orthonormal orbitals in Wannier90's layout, and only those can be read",
+            "unsupported-run",
+        )
+    if source in ("tb", "hr", "npz"):
+        if setting := moves_functions(win):
+            raise inputs.unsupported(
+                f"with '{setting}', H(R) and r(R) are written for different cells; remove that "
+                "keyword and run Wannier90 again, or use --source mmn"
+            )
+        return
+    causes = {
+        "cp_pp": "the overlaps are not in the basis of the energies",
+        "higher_order_nearest_shells": "the weights of the overlaps are not supported",
+    }
+    for keyword, cause in causes.items():
+        if getattr(win, keyword):
+            raise inputs.unsupported(
+                f"with '{keyword} = true' {cause}; set 'write_tb = true' and use --source tb"
+            )
+    for keyword in ("use_bloch_phases", "site_symmetry"):
+        if source == "amn" and getattr(win, keyword):
+            raise inputs.unsupported(
+                f"with '{keyword} = true' the gauge is not that of the projections; run "
+                "wannier90.x and keep its .chk file"
+            )
+
+
+def unused_keywords(inputs: Inputs, *, has_spinors: bool) -> Iterator[str]:
+    """Name all that the files say of the Hamiltonian, and that no command obeys."""
+    if inputs.win.scissors_shift:
+        yield f"scissors_shift = {inputs.win.scissors_shift:g}"
+    own = inputs.seed.files.get("wt")
+    if others := [x.name for x in wt_ins(Path(inputs.seed.name).parent) if x != own]:
+        yield f"{', '.join(others)} (a wt.in is read if you give its name)"
+    if (wt := inputs.wt) is None:
+        return
+    yield from wt.unread
+    if wt.soc is not None and wt.soc != has_spinors:
+        yield f"SOC = {wt.soc:d}"
+    try:
+        inputs.turn("wt", wt.lattice, inputs.crystal.lattice_kind, inputs.crystal.lattice)
+    except InputError:
+        yield "LATTICE, which is another cell than the run's"
+
+
+def run_stencil(inputs: Inputs, lattice: Array, mesh: Mesh) -> Stencil:
+    """Find the b-vectors that Wannier90 used for its centres, from ``.win`` or by its own rule."""
+    win, stencil = inputs.win, None
+    if win.shell_list:
+        stencil = listed_shells(lattice, mesh, win.shell_list, win.kmesh_tol)
+        if stencil is None and win.skip_b1_tests:
+            raise inputs.unsupported(
+                "with 'skip_b1_tests = true' and this shell_list the neighbours give no gradient, "
+                "so the centres miss whole directions; remove both and run Wannier90 again"
+            )
+    elif inputs.has("nnkp") and (win.kmesh_shell_from_file or win.higher_order_nearest_shells):
+        nnkp = inputs.read("nnkp", read_nnkp)
+        links = nnkp.kpoints[nnkp.neighbours[0]] + nnkp.shifts[0] - nnkp.kpoints[0]
+        if stencil := weigh_steps(lattice, mesh, np.rint(links * mesh).astype(int), win.kmesh_tol):
+            return stencil
+    return higher_order(stencil or choose_stencil(lattice, mesh, win.kmesh_tol), win.higher_order_n)
