@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from w90conn import Model, Trial
-from w90conn.formats.tb import Tb, write_tb
+from w90conn.formats.realspace import Tb, write_tb
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"

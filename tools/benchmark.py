@@ -37,8 +37,8 @@ from wannier import write_overlap_run
 import w90conn
 from w90conn import formats
 from w90conn.arrays import dagger
-from w90conn.driver.session import on_root
-from w90conn.formats.tb import Tb, write_tb
+from w90conn.driver.core import on_root
+from w90conn.formats.realspace import Tb, write_tb
 from w90conn.model.compact import make_compact
 from w90conn.model.fields import MeshFields
 from w90conn.zone.integration.integrands import ThetaDensity

@@ -26,7 +26,6 @@ import w90conn
 from w90conn.alpha.compute import kubo_integral
 from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.films.cut import Cut, Films
 from w90conn.pipeline.problem import Problem
 from w90conn.pipeline.settings import Settings
@@ -59,7 +58,7 @@ class Kubo(wb.calculators.Calculator):
 
 
 def problem_of(subject: object, **options: object) -> Problem:
-    return Problem.load(Driver(Threads(1)), Settings.from_options(options), subject)
+    return Problem.load(Driver(), Settings.from_options(options), subject)
 
 
 def timed(work: Callable[[], Array]) -> tuple[Array, float]:

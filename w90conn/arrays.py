@@ -1,10 +1,11 @@
-"""Define the array types, and the linear algebra on stacks of matrices that every layer uses."""
+"""Define the array types, tables of arrays, and the linear algebra that every layer uses."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -122,3 +123,30 @@ INVARIANT_POINTS = product_points([(0, 0.5)] * 3)
 INVARIANT_POINTS_IN_PLANE = product_points([(0, 0.5), (0, 0.5), (0,)])
 # Two reduced k-points that no symmetry of any crystal leaves in place.
 GENERIC_POINTS = np.array([[0.1213, 0.2871, 0.3859], [-0.3319, 0.0793, 0.2143]])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table keeps columns that share their first axis: arrays, other tables, or None."""
+
+    def _columns(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def __len__(self) -> int:
+        return len(self._columns()[0])
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(None if column is None else column[rows] for column in self._columns()))
+
+    def __add__(self, other: Self) -> Self:
+        return join([self, other])
+
+
+def join(parts: Sequence[Any]) -> Any:
+    """Join arrays, or tables of one kind, along their first axis."""
+    if parts[0] is None:
+        return None
+    if isinstance(parts[0], Table):
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        return type(parts[0])(*map(join, columns))
+    return np.concatenate(parts)

@@ -1,16 +1,20 @@
-"""Spread the work on one process's large arrays over the cores of its node.
+"""Spread the work of one process over the cores of its node, with one pool of threads.
 
-Reading files and building tables move much memory and compute little, so sending that work to
-other ranks would cost what it saves. The k-points go through the driver instead.
+Threads suffice, since NumPy releases the interpreter's lock. Reading files and building tables move
+much memory and compute little, so they call this module and stay on their node. The k-points go
+through the driver, which uses the same pool and any other ranks.
 """
 
 from __future__ import annotations
 
 import ctypes
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -19,18 +23,37 @@ from w90conn.arrays import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
-# The pool's own threads do not see this variable, so a nested call runs on one thread.
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+LOOKAHEAD = 8  # tasks for each thread ahead of the oldest unfinished one; bounds the results held
 _PIECE_BYTES = 2**22  # enough to hide the interpreter, and little beside a model
+# The pool's own threads do not see this variable, so a nested call runs on one thread.
+_pool: ContextVar[Pool | None] = ContextVar("pool", default=None)
+
+
+class Pool(ThreadPoolExecutor):
+    """A pool has ``count`` threads, which run on ``cores`` if those are given."""
+
+    def __init__(self, count: int, cores: frozenset[int] | None) -> None:
+        super().__init__(count, "w90conn", partial(_move_to, cores) if cores else None)
+        self.count = count
+
+    def in_order(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Map a function over items, and take each item only when there is room for it."""
+        running: deque[Future[R]] = deque()
+        for item in items:
+            running.append(self.submit(function, item))
+            if len(running) >= LOOKAHEAD * self.count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 @contextmanager
-def using_cores(count: int, on_start: Callable[[], object] | None = None) -> Iterator[None]:
-    """Let the enclosed code use ``count`` threads, each of which first calls ``on_start``."""
-    pool = ThreadPoolExecutor(count, "w90conn", on_start)
+def using_cores(count: int, cores: frozenset[int] | None = None) -> Iterator[Pool]:
+    """Let the functions of this module use ``count`` threads in the enclosed code."""
+    pool = Pool(count, cores)
     token = _pool.set(pool if count > 1 else None)
     try:
-        yield
+        yield pool
     finally:
         _pool.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)
@@ -40,7 +63,7 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Map a function over items on all cores, in order. Each call may fill its part of an array."""
     items = list(items)
     pool = _pool.get() if len(items) > 1 else None
-    return pool.map(function, items) if pool else map(function, items)
+    return pool.in_order(function, items) if pool else map(function, items)
 
 
 def in_slices(function: Callable[[slice], R], count: int, total_bytes: int) -> list[R]:
@@ -70,3 +93,9 @@ def release_free_memory() -> None:
     """Ask glibc to return the freed work arrays that it holds for each thread."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _move_to(cores: frozenset[int]) -> None:
+    """Let the calling thread run on these cores, if the system allows it."""
+    with suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, cores)

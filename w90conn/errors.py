@@ -34,6 +34,6 @@ class InputError(W90ConnError):
 
 
 class UndefinedError(W90ConnError):
-    """The quantity does not exist, or no smooth gauge could be certified."""
+    """The quantity does not exist, or no gauge passed the smoothness check."""
 
     exit_status = 3

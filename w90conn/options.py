@@ -17,7 +17,7 @@ from w90conn.errors import InputError
 
 if TYPE_CHECKING:  # NumPy would slow down 'w90conn --help'
     from w90conn.driver.checkpoint import Checkpoint
-    from w90conn.formats.text import PathName
+    from w90conn.formats.files import PathName
     from w90conn.model.model import Trial
     from w90conn.notes import Progress
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from w90conn.driver import allowance
-from w90conn.driver.allowance import allotted_cores, allowed_memory
+from w90conn.driver import launch
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.session import open_driver
+from w90conn.driver.core import open_driver
+from w90conn.driver.launch import allotted_cores, allowed_memory
 
 UNLIMITED = "9223372036854771712"  # what version 1 says
 
@@ -18,8 +18,8 @@ UNLIMITED = "9223372036854771712"  # what version 1 says
 @pytest.fixture(autouse=True)
 def machine(monkeypatch, tmp_path):
     """A machine with no limits, but for the cgroup files that a test gives it."""
-    monkeypatch.setattr(allowance, "_ROOT", tmp_path)
-    monkeypatch.setattr(allowance, "_as_the_user_set_them", {})
+    monkeypatch.setattr(launch, "_ROOT", tmp_path)
+    monkeypatch.setattr(launch, "_as_the_user_set_them", {})
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (resource.RLIM_INFINITY,) * 2)
     Path("proc/self").mkdir(parents=True)
@@ -89,7 +89,7 @@ def test_control_groups_limit_cores_and_memory(machine, tree):
 def test_the_count_of_a_queue_outlives_the_setting_for_blas(variables, cores):
     os.environ.update(variables)
     assert allotted_cores(tasks_on_node=2) == cores
-    allowance.keep_blas_to_one_thread()
+    launch.keep_blas_to_one_thread()
     assert (os.environ["OMP_NUM_THREADS"], allotted_cores(tasks_on_node=2)) == ("1", cores)
 
 
@@ -97,7 +97,7 @@ def test_the_count_of_a_queue_outlives_the_setting_for_blas(variables, cores):
 def test_a_quota_sets_the_threads_unless_they_are_given(machine, asked, threads):
     machine("0::/\n", {"cpu.max": "50000 100000"})
     with open_driver(asked, Checkpoint(None), None) as driver:
-        assert driver.workers.count == threads
+        assert driver.n_threads == threads
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from wannier import write_mmn, write_overlap_run
 import w90conn
 from w90conn import InputError, formats
 from w90conn.cores import using_cores
-from w90conn.formats import mmn, text
+from w90conn.formats import bloch, text
+from w90conn.formats.realspace import Tb, write_tb
 from w90conn.model import series
 from w90conn.runs import reopen
 from w90conn.runs.load import LoadOptions, load_run
@@ -59,6 +60,20 @@ def test_a_fault_in_a_later_task_names_its_own_line(overlaps):
         formats.read_mmn("x.mmn")
 
 
+@pytest.mark.parametrize("n_wann", [14, 16])
+def test_blocks_side_by_side_within_records_side_by_side(monkeypatch, n_wann):
+    """From 157 functions on, one H(R) is itself read as several blocks."""
+    monkeypatch.setattr(text, "_TASK_BYTES", 10_000)
+    monkeypatch.setattr(text, "_BLOCK_LINES", 64)
+    rvectors = np.arange(-3, 4)[:, None] * (1, 0, 0)
+    values = np.random.default_rng(0).normal(size=(7, 4, n_wann, n_wann, 2)) @ (1, 1j)
+    write_tb("x", Tb("x", np.eye(3), rvectors, np.ones(7, int), values[:, 0], values[:, 1:]))
+    with using_cores(3):
+        tb = formats.read_tb("x")
+    np.testing.assert_allclose(tb.hamiltonian, values[:, 0], atol=1e-10)
+    np.testing.assert_allclose(tb.position, values[:, 1:], atol=1e-10)
+
+
 def test_a_table_without_its_empty_rows_gives_the_same_sums(monkeypatch):
     rng = np.random.default_rng(0)
     rvectors, terms = rng.integers(-3, 4, (9, 3)), rng.normal(size=(9, 2, 2, 2)) @ (1, 1j)
@@ -95,7 +110,7 @@ def test_the_vacuum_of_a_slab_run_takes_no_k_points():
 def test_a_large_run_gives_up_its_overlaps_and_reads_them_again_if_need_be(monkeypatch):
     seed, options = EXAMPLES / "gaas_val", {"verify": True, "tol": 1e-3}
     plain = w90conn.compute_theta(seed, **options)
-    monkeypatch.setattr(mmn, "thrifty_type", lambda size: np.complex64)
+    monkeypatch.setattr(bloch, "thrifty_type", lambda size: np.complex64)
     monkeypatch.setattr(reopen, "_WORTH_FREEING", 0)
     thrifty = w90conn.compute_theta(seed, **options)
     assert thrifty.theta == pytest.approx(plain.theta, abs=1e-6)

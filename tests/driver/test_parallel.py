@@ -97,7 +97,7 @@ import numpy as np, w90conn
 from mpi4py import MPI
 from mpi4py.util import pkl5
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.session import on_root, open_driver
+from w90conn.driver.core import on_root, open_driver
 from functools import partial
 
 world = MPI.COMM_WORLD
@@ -156,7 +156,7 @@ import numpy as np, w90conn
 from functools import partial
 from mpi4py import MPI
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.session import on_root, open_driver
+from w90conn.driver.core import on_root, open_driver
 
 world = MPI.COMM_WORLD
 sizes = world.gather(world.Split_type(MPI.COMM_TYPE_SHARED).size)

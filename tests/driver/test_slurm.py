@@ -6,9 +6,9 @@ import subprocess
 import pytest
 from support import PROGRAM
 
-from w90conn.driver.allowance import allotted_cores
 from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.session import open_driver
+from w90conn.driver.core import open_driver
+from w90conn.driver.launch import allotted_cores
 
 
 def run(*words, **variables):
@@ -41,4 +41,4 @@ def test_an_unbound_task_keeps_to_its_cores(monkeypatch):
     assert allotted_cores(tasks_on_node=16) == 4
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     with open_driver(None, Checkpoint(None), None) as driver:
-        assert driver.workers.count == 1
+        assert driver.n_threads == 1

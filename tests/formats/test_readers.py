@@ -20,11 +20,11 @@ from support import CASES, EXAMPLES, edit, needs
 from wannier import write_amn, write_eig, write_mmn
 
 from w90conn import InputError, formats
-from w90conn.formats.centres import read_centre_list
+from w90conn.formats.centres import read_structure
 from w90conn.formats.columns import fixed_width_table
-from w90conn.formats.structure import read_structure
-from w90conn.formats.tb import Tb, write_tb
-from w90conn.formats.text import fortran_floats
+from w90conn.formats.fortran import fortran_floats
+from w90conn.formats.lists import read_centre_list
+from w90conn.formats.realspace import Tb, write_tb
 
 TEXT_READERS = {
     ".win": formats.read_win,

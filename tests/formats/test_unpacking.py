@@ -14,10 +14,9 @@ import pytest
 from support import save_model
 
 from w90conn import InputError, Model, formats
-from w90conn.formats import archive, npz, text, unpacking
-from w90conn.formats.kpoints import read_kpoints
-from w90conn.formats.structure import read_structure
-from w90conn.formats.wout import read_wout
+from w90conn.formats import files, npz, text
+from w90conn.formats.centres import read_structure, read_wout
+from w90conn.formats.lists import read_kpoints
 from w90conn.formats.wt import read_wt_in
 
 REFUSAL = r"x\S*: unpacks to .*; if it is the right file"
@@ -105,7 +104,7 @@ def test_a_checkpoint_with_an_endless_record_is_refused():
 
 def test_an_endless_name_in_an_archive_is_refused():
     Path("x.tar.gz").write_bytes(tarred(b"x" * 2**21, tarfile.GNUTYPE_LONGNAME))
-    assert archive.first_name("x.tar.gz") is None
+    assert files.first_name("x.tar.gz") is None
     with pytest.raises(InputError, match=REFUSAL):
         formats.read_hr("x.tar.gz")
 
@@ -118,7 +117,7 @@ def test_an_array_of_zeros_is_refused_before_it_is_read():
 
 def test_real_files_pass_at_any_size(monkeypatch, example):
     """Here no size is small enough to be allowed whatever its packing, but for the first pieces."""
-    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED", 2**18)
+    monkeypatch.setattr(files, "ALWAYS_ALLOWED", 2**18)
     rvectors = np.array([(i, 0, 0) for i in range(-10, 11)])
     typed = Model.from_arrays(
         np.eye(3), rvectors, np.tile(np.eye(24), (21, 1, 1)), centres=np.zeros((24, 3))

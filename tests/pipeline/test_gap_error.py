@@ -11,7 +11,6 @@ from wannier import write_hr, write_overlap_run, write_wt_in
 
 import w90conn
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.notes import hold_warnings
 from w90conn.pipeline.gap_error import gap_is_in_doubt
 from w90conn.pipeline.problem import Problem
@@ -24,7 +23,7 @@ ONES = np.ones(3)
 def is_in_doubt(subject, **options):
     settings = Settings.from_options({"occupied": 2, **options})
     with hold_warnings():
-        return gap_is_in_doubt(Problem.load(Driver(Threads(1)), settings, subject))
+        return gap_is_in_doubt(Problem.load(Driver(), settings, subject))
 
 
 def run_of(name, model, divisions):

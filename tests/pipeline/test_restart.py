@@ -22,7 +22,7 @@ from support import CASES, KRAMERS_PAIR, ROOT, save_model
 import w90conn
 from w90conn import compute_theta, fu_kane_mele
 from w90conn.cli.console import Console
-from w90conn.driver.keys import digest
+from w90conn.driver.checkpoint import digest
 from w90conn.model.compact import make_compact
 from w90conn.zone.integration import integrands
 

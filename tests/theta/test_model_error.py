@@ -14,7 +14,6 @@ import w90conn
 from w90conn import InputError, Model, compute_convergence, compute_theta, fu_kane_mele, load_model
 from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.model.images import fold
 from w90conn.zone.gradient import gradient_of_theta
 from w90conn.zone.integration.maps import Stretch
@@ -23,7 +22,7 @@ from w90conn.zone.integration.maps import Stretch
 def test_the_gradient_of_theta_against_a_finite_change():
     model, other = models.random_model(1), models.random_model(2)
     gradient = gradient_of_theta(
-        Driver(Threads(1)), model, 2, Stretch.none(np.ones(3)), (12, 12, 12), True
+        Driver(), model, 2, Stretch.none(np.ones(3)), (12, 12, 12), True
     ).block(np.arange(4), np.arange(4))
     reduced = np.einsum("rcmn,ca->ramn", other.position, np.linalg.inv(model.lattice))
     change = np.concatenate([other.hamiltonian[:, None], reduced], axis=1)

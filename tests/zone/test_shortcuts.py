@@ -6,7 +6,7 @@ import stress
 from support import EXAMPLES
 
 from w90conn import arrays, compute_theta
-from w90conn.formats import mmn
+from w90conn.formats import bloch
 
 
 @pytest.mark.parametrize("part", ["positions", "overlaps"])
@@ -15,7 +15,7 @@ def test_what_is_stored_in_single_precision_shows_in_the_error(monkeypatch, part
     options = {"occupied": 4 if part == "overlaps" else 1, "tol": 1e-7, "model_error": False}
     plain = compute_theta(subject, **options)
     if part == "overlaps":
-        monkeypatch.setattr(mmn, "thrifty_type", lambda size: arrays.thrifty_type(2**40))
+        monkeypatch.setattr(bloch, "thrifty_type", lambda size: arrays.thrifty_type(2**40))
     else:
         monkeypatch.setattr(arrays, "_MOST_IN_DOUBLE_PRECISION", 0)
     thrifty = compute_theta(subject, **options)

@@ -6,7 +6,6 @@ import pytest
 
 from w90conn import UndefinedError
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.model.compact import make_compact
 from w90conn.symmetry.group.decide import find_group
 from w90conn.symmetry.group.misfits import Evidence
@@ -20,7 +19,7 @@ def scan(model, count, *, everywhere):
     """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
     turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
-    return scan_gap(Spectrum(compact, Driver(Threads(1))), count, None if everywhere else turns)
+    return scan_gap(Spectrum(compact, Driver()), count, None if everywhere else turns)
 
 
 def cones(first_mass, second_mass):

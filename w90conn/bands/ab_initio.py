@@ -8,7 +8,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.eig import read_eig
+from w90conn.formats.bloch import read_eig
 from w90conn.formats.win import PathSegment, read_win
 from w90conn.notes import hold_warnings, warn
 from w90conn.runs.run import Run

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array, dagger
-from w90conn.driver.allowance import allowed_memory
+from w90conn.driver.launch import allowed_memory
 from w90conn.errors import InputError
 from w90conn.films.cut import Films
 from w90conn.films.states import Sheet

@@ -29,8 +29,13 @@ from w90conn.cli.options import (
     repeated_options,
     shared_options,
 )
-from w90conn.driver.allowance import keep_blas_to_one_thread
-from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail, slurm_plugin
+from w90conn.driver.launch import (
+    colleagues,
+    end_soon,
+    is_first_to_fail,
+    keep_blas_to_one_thread,
+    slurm_plugin,
+)
 from w90conn.errors import W90ConnError
 
 _ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
@@ -417,7 +422,7 @@ def main() -> NoReturn:
 def _run_together(comm: Any, words: list[str]) -> int:
     # All ranks import at once here; otherwise the others would do it while rank 0 waits.
     import w90conn.api  # noqa: F401
-    from w90conn.driver.session import on_root
+    from w90conn.driver.core import on_root
 
     try:
         return on_root(comm, partial(run, words))

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import Array, pieces
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, task_points
-from w90conn.driver.keys import digest
 from w90conn.geometry.connection import project, solve_bands
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.lattice import cartesian

@@ -16,7 +16,7 @@ from w90conn.connection.differences import (
 from w90conn.defaults import COMPARE_MESHES
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
 from w90conn.model.model import centres_of
 from w90conn.model.places import shell_sites

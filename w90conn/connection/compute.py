@@ -13,7 +13,7 @@ from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, value
 from w90conn.connection.differences import connection_by_differences
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, UndefinedError
-from w90conn.formats.kpoints import read_kpoints
+from w90conn.formats.lists import read_kpoints
 from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn

@@ -1,10 +1,11 @@
 """Keep finished work on disk, so that this job or another can use it again.
 
 A job writes to one file, which it creates or which an earlier run of the same job created. It
-reads from any number: other jobs' checkpoints, and the stages stored with results.
+reads from any number: other jobs' checkpoints, and the stages stored with results. The key of an
+entry is a digest of the function and of all that it was given.
 
 Entries count only for the very code that made them. Those of any other code are never handed out
-as finished work; their trial orbitals are offered, to be certified again.
+as finished work; their trial orbitals are offered, to have their smoothness checked again.
 """
 
 from __future__ import annotations
@@ -13,17 +14,22 @@ import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from glob import escape
 from pathlib import Path
+from types import FunctionType, MethodType
+from typing import Any, TypeVar, get_type_hints
 
 import h5py
+import numpy as np
 
 from w90conn import __version__
+from w90conn.arrays import Array
+from w90conn.cores import in_slices
 from w90conn.defaults import CHECKPOINT_INTERVAL
-from w90conn.driver.records import Entry
 from w90conn.errors import InputError
-from w90conn.formats.atomic import atomic_path
+from w90conn.formats.files import draft_for, flush
 from w90conn.formats.hdf5 import kind_of_file, open_hdf5, write_hdf5
 from w90conn.model.model import Trial
 from w90conn.notes import log
@@ -34,14 +40,10 @@ _LARGEST_SHARE = 0.02  # of the run's time that saving may take
 _NAME_DIGITS = 10
 # Where each format keeps the cells and the coefficients of trial orbitals.
 _TRIAL_NAMES = ("trial.cells", "trial.coefficients"), ("trial_cells", "trial")
-
-
-@cache
-def code_fingerprint() -> str:
-    """Return a digest that changes with any line of the package."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    content = b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
-    return hashlib.sha256(content).hexdigest()
+R = TypeVar("R")
+Entry = dict[str, Array]
+_KEY_DIGITS, _PIECE = 11, 2**14  # of each sum over an array; numbers that are summed at once
+_WEIGHTS = np.random.Generator(np.random.PCG64(1)).random((2, _PIECE)) - 0.5
 
 
 class Checkpoint:
@@ -116,14 +118,10 @@ class Checkpoint:
             return
         start, path = time.monotonic(), self.path or self._claim(self.wanted)
         try:
-            with atomic_path(path) as draft:
-                write_hdf5(
-                    draft,
-                    FORMAT,
-                    FORMAT_VERSION,
-                    self._name_the_job,
-                    partial(_write, self._entries),
-                )
+            with draft_for(path) as draft:
+                write_hdf5(draft, FORMAT, FORMAT_VERSION, self._write_all)
+                flush(draft)
+                draft.replace(path.resolve())
             self.path, self._changed = path, False
         except InputError as error:
             if not self._failed:
@@ -144,8 +142,9 @@ class Checkpoint:
             with suppress(OSError):
                 self.path.unlink()
 
-    def _name_the_job(self, file: h5py.File) -> None:
+    def _write_all(self, file: h5py.File) -> None:
         file.attrs["job"] = self.job
+        _write(self._entries, file)
 
     def _claim(self, wanted: Path) -> Path:
         """Return the wanted name if nobody has it, and else one that only this job can have."""
@@ -174,6 +173,14 @@ class Checkpoint:
                 raise InputError(f"{path}: is no checkpoint, and is left as it is")
 
 
+@cache
+def code_fingerprint() -> str:
+    """Return a digest that changes with any line of the package."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    content = b"\0".join([__version__.encode(), *map(Path.read_bytes, sources)])
+    return hashlib.sha256(content).hexdigest()
+
+
 def _trials(stages: h5py.Group) -> Iterator[Trial]:
     for key, group in stages.items():
         for cells, coefficients in _TRIAL_NAMES:
@@ -191,3 +198,84 @@ def _write(entries: dict[str, Entry], file: h5py.File) -> None:
     stages.attrs.update(format_version=FORMAT_VERSION, code=code_fingerprint())
     for key, entry in entries.items():
         stages.create_group(key).update(entry)
+
+
+def to_entry(record: Any, prefix: str = "") -> Entry:
+    """Flatten the outcome of a stage, a dataclass, to the arrays that a checkpoint holds."""
+    entry: Entry = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if is_dataclass(value):
+            entry |= to_entry(value, f"{prefix}{field.name}.")
+        elif value is not None:
+            entry[prefix + field.name] = np.asarray(value)
+    return entry
+
+
+def from_entry(kind: type[R], entry: Entry, prefix: str = "") -> R:
+    """Rebuild a dataclass of this kind from its arrays."""
+    values: dict[str, Any] = {}
+    for name, hint in get_type_hints(kind).items():
+        if isinstance(hint, type) and is_dataclass(hint):
+            values[name] = from_entry(hint, entry, f"{prefix}{name}.")
+        else:
+            array = entry.get(prefix + name)
+            values[name] = array if array is None or array.ndim else array.item()
+    return kind(**values)
+
+
+def digest(*inputs: Any) -> str:
+    """Hash numbers, text, arrays, sequences, dataclasses, functions and objects with a ``key``.
+
+    An object that holds derived tables sets ``key`` to the digest of what it was made from.
+    """
+    return hashlib.sha256("\n".join(_words(inputs)).encode()).hexdigest()
+
+
+def _words(value: Any) -> Iterator[str]:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        yield repr(value)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype.kind}{value.shape} {_content(value)}"
+    elif isinstance(value, list | tuple):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _words(item)
+    elif isinstance(value, partial):
+        yield from _words((value.func, value.args, sorted(value.keywords.items())))
+    elif isinstance(value, MethodType):
+        yield from _words((value.__func__, value.__self__))
+    elif isinstance(value, FunctionType) and "<" not in value.__qualname__:
+        yield value.__qualname__
+    elif hasattr(value, "key"):
+        yield value.key
+    elif is_dataclass(value):
+        yield from _words([type(value).__name__, *(getattr(value, f.name) for f in fields(value))])
+    else:  # a closure, above all, could hide an input
+        raise TypeError(f"{value!r} cannot be part of a key")
+
+
+def _content(array: Array) -> str:
+    """Stand for whole numbers exactly, and for floats by a few rounded sums.
+
+    Two kinds of processor round differently, so the same files give arrays that differ in their
+    last bits.
+    """
+    if array.dtype.kind not in "fc":
+        return hashlib.sha256(np.ascontiguousarray(array, np.int64).data).hexdigest()
+    flat = np.ascontiguousarray(array).ravel().view(array.real.dtype)
+    starts = range(0, len(flat), _PIECE)
+    factors = 1 + np.random.Generator(np.random.PCG64(0)).random((len(starts), 2))
+
+    def measure(part: slice) -> list[Array]:
+        pieces = (flat[start : start + _PIECE].astype(float, copy=False) for start in starts[part])
+        return [np.append(_WEIGHTS[:, : len(x)] @ x, x @ x) for x in pieces]
+
+    parts = [row for rows in in_slices(measure, len(starts), flat.nbytes) for row in rows]
+    table = np.reshape(parts, (-1, 3))
+    sums, square = (factors * table[:, :2]).sum(axis=0), 1 + table[:, 2].sum()
+    # The offset keeps round numbers away from the points where rounding tips over.
+    scaled = np.append(sums / np.sqrt(square), np.log(square) / 2) * 10**_KEY_DIGITS + 0.318
+    return repr(np.floor(scaled).tolist())

@@ -1,4 +1,4 @@
-"""Spread tasks over workers, report progress and keep checkpoints, for every quantity.
+"""Spread tasks over threads and ranks, report progress and keep checkpoints, for every quantity.
 
 Tasks never depend on the number of workers, and their results are combined in task
 order, so every result is the same to the last bit on any number of threads and ranks.
@@ -8,20 +8,29 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar, TypeVarTuple, get_type_hints
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, get_type_hints
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+from threadpoolctl import threadpool_limits
 
 from w90conn.arrays import Array
-from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.keys import digest
-from w90conn.driver.records import Entry, from_entry, to_entry
-from w90conn.driver.workers import Job, Workers
+from w90conn.cores import each, using_cores
+from w90conn.driver.checkpoint import Checkpoint, digest, from_entry, to_entry
+from w90conn.driver.launch import allotted_cores, allowed_cores
+from w90conn.errors import W90ConnError
 from w90conn.notes import Progress
+
+if TYPE_CHECKING:
+    from w90conn.driver.ranks import Team
 
 R = TypeVar("R")
 Inputs = TypeVarTuple("Inputs")
+Job = Callable[[Any], Any]  # a picklable function of one task
+_team: ContextVar[Team | None] = ContextVar("team", default=None)
 
 
 def task_points(n_wann: int) -> int:
@@ -38,17 +47,23 @@ class Label:
 
 
 class Driver:
+    """A driver does the tasks of one calculation, and keeps its finished stages.
+
+    ``spread`` maps a job over tasks in order, with ``n_threads`` threads on this node.
+    """
+
     # Who does the work changes no result, so a stage may take the driver as an input.
     key = "driver"
 
     def __init__(
         self,
-        workers: Workers,
         checkpoint: Checkpoint | None = None,
         progress: Progress | None = None,
+        spread: Callable[[Job, Sequence[Any]], Iterator[Any]] = each,
+        n_threads: int = 1,
     ) -> None:
-        self.workers = workers
         self.checkpoint = checkpoint or Checkpoint(None)
+        self._spread, self.n_threads = spread, n_threads
         self._show = progress or (lambda label, done, total: None)
         self._rounds: dict[str, tuple[int, float]] = {}
 
@@ -64,7 +79,7 @@ class Driver:
         """Yield job(task) for all but the first ``done`` tasks, with no checkpoint."""
         if label:
             self.progress(label, done, len(tasks))
-        for count, result in enumerate(self.workers.results(job, tasks[done:]), done + 1):
+        for count, result in enumerate(self._spread(job, tasks[done:]), done + 1):
             yield result
             if label:
                 self.progress(label, count, len(tasks))
@@ -92,29 +107,6 @@ class Driver:
             self.checkpoint.save()
         return record
 
-    @contextmanager
-    def growing(
-        self, key: str, snapshot: Callable[[], Entry | None], *, lasting: bool = False
-    ) -> Iterator[Callable[[], None]]:
-        """Save unfinished work as it grows. The caller calls what is yielded after each step.
-
-        ``snapshot`` is taken when a checkpoint is due, and when the work ends or is cut short.
-        """
-
-        def record() -> None:
-            if (entry := snapshot()) is not None:
-                self.checkpoint.put(key, entry, lasting=lasting)
-
-        def step() -> None:
-            if self.checkpoint.is_due():
-                record()
-                self.checkpoint.save()
-
-        try:
-            yield step
-        finally:
-            record()
-
     def total(self, job: Job, tasks: Array, label: str) -> Array:
         """Sum job(task) over the rows of ``tasks``, resuming from the checkpoint if possible."""
         return self._accumulate(job, tasks, label, add=True)
@@ -131,16 +123,64 @@ class Driver:
         # interrupt never sees half an update.
         parts: list[tuple[int, Array]] = [(start, saved["value"])] if saved else []
 
-        def snapshot() -> Entry | None:
-            if not parts or parts[-1][0] == start:
-                return None
-            return {"done": np.array(parts[-1][0]), "value": np.concatenate([x for _, x in parts])}
+        def record() -> None:
+            if parts and parts[-1][0] > start:
+                value = np.concatenate([values for _, values in parts])
+                self.checkpoint.put(key, {"done": np.array(parts[-1][0]), "value": value})
 
-        with self.growing(key, snapshot) as step:
+        try:
             for done, result in enumerate(self.each(job, list(tasks), label, start), start + 1):
                 if add and parts:
                     parts[0] = done, parts[0][1] + result
                 else:
                     parts.append((done, result))
-                step()
+                if self.checkpoint.is_due():
+                    record()
+                    self.checkpoint.save()
+        finally:
+            record()
         return np.concatenate([values for _, values in parts])
+
+
+def on_root(comm: Any, work: Callable[[], R]) -> R:
+    """Run ``work`` on rank 0 while the others serve; all get its result or its error."""
+    # The k-points are what is spread, so BLAS keeps to one thread.
+    with threadpool_limits(1):
+        # Freeing one large block raises glibc's threshold for returning memory to the
+        # system. Work arrays are then reused instead of being paged in for every batch.
+        np.empty(30 * 2**20, np.uint8)
+        if comm is None or comm.size == 1 or _team.get():
+            return work()
+        from w90conn.driver.ranks import Team
+
+        team = Team(comm)
+        token = _team.set(None if team.rank else team)
+        try:
+            return team.run(work)
+        finally:
+            _team.reset(token)
+
+
+@contextmanager
+def open_driver(
+    threads: int | None, checkpoint: Checkpoint, progress: Progress | None
+) -> Iterator[Driver]:
+    """Yield a driver, inside :func:`on_root`, and save the checkpoint if the work is cut short."""
+    if team := _team.get():
+        # While rank 0 works alone, the other ranks of its node sleep, and it borrows their cores.
+        threads = threads or team.default_threads
+        cores = using_cores(team.node.size * threads, team.node_cores)
+    else:
+        threads = threads or int(min(len(allowed_cores()), allotted_cores()))
+        cores = using_cores(threads)
+    try:
+        with cores as pool:
+            spread = partial(team.results, pool, threads) if team else each
+            yield Driver(checkpoint, progress, spread, pool.count)
+    except BaseException as error:
+        # A refused input would be refused again, so it leaves no new checkpoint. A full disk can
+        # be emptied, so that error does.
+        refusal = isinstance(error, W90ConnError) and error.code != "cannot-write"
+        if checkpoint.path or not refusal:
+            checkpoint.save()
+        raise

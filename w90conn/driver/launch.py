@@ -1,13 +1,18 @@
-"""Find out, with no heavy import, whether an MPI launcher started this process among others."""
+"""Find out how this process was started: among which MPI ranks, and with what cores and memory.
+
+This module imports nothing heavy, because the command line uses it before BLAS is loaded.
+"""
 
 from __future__ import annotations
 
 import atexit
 import errno
 import hashlib
+import math
 import os
 import signal
 import socket
+import stat
 import subprocess
 import sys
 import time
@@ -16,13 +21,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from w90conn.driver.slurm import forget_inherited_variables
 from w90conn.errors import InputError
 
 NO_MPI = "W90CONN_NO_MPI"
 # Size and rank, as each launcher exports them. A Slurm batch script has SLURM_NTASKS
 # but no step, and is a single process.
-_VARIABLES = (
+_SIZE_AND_RANK = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
@@ -35,21 +39,18 @@ _WAITING = (
     "w90conn: warning: still waiting for the other MPI ranks to start w90conn. If this command is "
     f"meant to run alone, stop it and add --no-mpi, or set {NO_MPI}=1"
 )
-
-
-def launched_as() -> tuple[int, int]:
-    """Return the rank and the size that the launcher reports; size 0 if it gives only the rank."""
-    environment = os.environ
-    if environment.get(NO_MPI, "0").lower() not in ("", "0", "no", "false"):
-        return 0, 1
-    forget_inherited_variables()
-    for size, rank in _VARIABLES:
-        if environment.get(size, "").isdigit():
-            return int(environment.get(rank, 0)), int(environment[size])
-    for rank in ("PMIX_RANK", "PALS_RANKID"):
-        if environment.get(rank, "").isdigit():
-            return int(environment[rank]), 0
-    return 0, 1
+_ROOT = Path("/")
+# Counts of cores from Slurm, PBS and OpenMP, which hold for each task.
+_OF_A_TASK = ("SLURM_CPUS_PER_TASK", "NCPUS", "OMP_NUM_THREADS", "OMP_THREAD_LIMIT")
+# Counts from Slurm, Torque, Grid Engine and LSF, which the tasks on a node must share.
+_OF_ALL_TASKS = ("SLURM_CPUS_ON_NODE", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC")
+_BLAS_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_as_the_user_set_them: dict[str, str] = {}
 
 
 def colleagues(job: object) -> Any:
@@ -57,7 +58,7 @@ def colleagues(job: object) -> Any:
 
     Ranks with different jobs work independently, as if each group had been launched by itself.
     """
-    size = launched_as()[1]
+    size = _launched_as()[1]
     if size == 1:
         return None
     started = f"started as {size or 'several'} MPI processes"
@@ -99,7 +100,7 @@ def is_first_to_fail(job: object) -> bool:
 
     Rank 0 has the first claim. The claim is a socket's name, which ends with its process.
     """
-    rank = launched_as()[0]
+    rank = _launched_as()[0]
     step = [os.environ.get(name) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID")]
     name = hashlib.sha256(repr((job, step, step[0] or os.getppid())).encode()).hexdigest()
     time.sleep(_HEAD_START * bool(rank))
@@ -161,3 +162,143 @@ def _saying_if_slow() -> Iterator[None]:
     )
     with subprocess.Popen([sys.executable, "-I", "-S", "-c", script], stdin=subprocess.PIPE):
         yield
+
+
+def _launched_as() -> tuple[int, int]:
+    """Return the rank and the size that the launcher reports; size 0 if it gives only the rank."""
+    environment = os.environ
+    if environment.get(NO_MPI, "0").lower() not in ("", "0", "no", "false"):
+        return 0, 1
+    _forget_inherited_variables()
+    for size, rank in _SIZE_AND_RANK:
+        if environment.get(size, "").isdigit():
+            return int(environment.get(rank, 0)), int(environment[size])
+    for rank in ("PMIX_RANK", "PALS_RANKID"):
+        if environment.get(rank, "").isdigit():
+            return int(environment[rank]), 0
+    return 0, 1
+
+
+def _forget_inherited_variables() -> None:
+    """Remove the variables of another Slurm step, so that neither we nor MPI act on them.
+
+    Slurm hands a step's variables on to everything that starts from it: the commands typed in the
+    shell of ``srun --pty``, and the jobs and steps that are submitted there.
+    """
+    environment = os.environ
+    if "SLURM_STEP_NUM_TASKS" not in environment and "SLURM_PTY_PORT" not in environment:
+        return
+    outside = _is_outside_its_step()
+    stale = ["SLURM_STEP_NUM_TASKS"] * outside
+    # The launchers of MPICH and of Open MPI set the same names anew, and add one of their own.
+    if "MPI_LOCALNRANKS" not in environment and (outside or _has_lost_its_socket()):
+        stale.append("PMI_")
+    job_and_step = [environment.get(name) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID")]
+    namespace = environment.get("PMIX_NAMESPACE", "").split(".")
+    of_another_step = namespace[0] == "slurm" and namespace[-2:] != job_and_step
+    if "OMPI_COMM_WORLD_SIZE" not in environment and (
+        outside or (of_another_step and "SLURM_PTY_PORT" in environment)
+    ):
+        stale.append("PMIX_")
+    for name in [name for name in environment if name.startswith(tuple(stale))]:
+        del environment[name]
+
+
+def _is_outside_its_step() -> bool:
+    """Say whether Slurm's task is a batch script or an interactive shell, not one of several."""
+    environment = os.environ
+    with suppress(OSError, KeyError):
+        task = Path("/proc", environment["SLURM_TASK_PID"])
+        daemon = (task / "stat").read_text().rpartition(")")[2].split()[1]
+        step = Path("/proc", daemon, "cmdline").read_bytes()
+        words = (task / "cmdline").read_bytes().split(b"\0")[1:-1]
+        has_no_script = all(word.startswith(b"-") and word != b"-c" for word in words)
+        at_a_terminal = str((task / "fd/0").readlink()).startswith("/dev/pts")
+        return b".batch]" in step or b".interactive]" in step or (has_no_script and at_a_terminal)
+    # Where processes cannot be looked at, the variables must tell.
+    is_first = environment.get("SLURM_PROCID", "0") == "0"
+    return is_first and ("SLURM_PTY_PORT" in environment or environment.get("SLURM_NTASKS") == "1")
+
+
+def _has_lost_its_socket() -> bool:
+    try:
+        return not stat.S_ISSOCK(os.fstat(int(os.environ["PMI_FD"])).st_mode)
+    except (OSError, ValueError):
+        return True
+    except KeyError:
+        return False
+
+
+def keep_blas_to_one_thread() -> None:
+    """Overwrite the variables that BLAS reads on import, and remember what they said."""
+    for name in _BLAS_THREADS:
+        _as_the_user_set_them.setdefault(name, os.environ.get(name, ""))
+        os.environ[name] = "1"
+
+
+def allowed_cores() -> frozenset[int]:
+    """Return the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def allotted_cores(tasks_on_node: int = 1) -> float:
+    """Return the most cores that one task may keep busy, which is infinite if nothing says.
+
+    A task that is not bound to its cores sees the whole node, so these counts must restrain it.
+    """
+    environment = {**os.environ, **_as_the_user_set_them}
+    counts = [math.inf]
+    for names, sharing in ((_OF_A_TASK, 1), (_OF_ALL_TASKS, tasks_on_node)):
+        # OpenMP takes a list, whose first entry is for the outermost threads.
+        words = (environment.get(name, "").partition(",")[0].strip() for name in names)
+        counts += [int(word) // sharing for word in words if word.isdecimal() and int(word)]
+    for group in _control_groups("cpu"):
+        match _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            case [quota, period]:
+                counts.append(math.ceil(quota / period) // tasks_on_node)
+    return max(1, min(counts))
+
+
+def allowed_memory() -> float:
+    """Return the least of the machine's memory and of the limits on this job, in bytes."""
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for group in _control_groups("memory"):
+        limits += _numbers(group, "memory.max", "memory.limit_in_bytes")
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        # ulimit -v and -d also count what the libraries have reserved, which is no small part.
+        for kind, entry in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                status = _text(_ROOT / "proc/self/status").split()
+                taken = 1024 * int(status[status.index(entry) + 1]) if entry in status else 0
+                limits.append(max(0, limit - taken))
+    return min(limits)
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """Yield the folder of this process's cgroup and of each above it, for versions 1 and 2.
+
+    A container may see only its own group, at the top of the tree, so some may not exist.
+    """
+    for line in _text(_ROOT / "proc/self/cgroup").splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(name.lstrip("/"))
+            for tree in {controllers, controllers and controller}:
+                yield from (_ROOT / "sys/fs/cgroup" / tree / x for x in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Return the numbers in these files, without the 'max' or −1 that stands for no limit."""
+    return [int(x) for name in names for x in _text(folder / name).split() if x.isdecimal()]
+
+
+def _text(path: Path) -> str:
+    with suppress(OSError):
+        return os.fsdecode(path.read_bytes())
+    return ""

@@ -15,10 +15,9 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.export.occupied_model import occupied_model
 from w90conn.films.cut import Cut, Films
-from w90conn.formats.hr import Hr, write_hr
+from w90conn.formats.files import PathName
+from w90conn.formats.realspace import Hr, Tb, write_hr, write_tb
 from w90conn.formats.seed import split_suffix
-from w90conn.formats.tb import Tb, write_tb
-from w90conn.formats.text import PathName
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options

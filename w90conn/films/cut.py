@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array, product_points
-from w90conn.driver.allowance import allowed_memory
+from w90conn.driver.launch import allowed_memory
 from w90conn.errors import InputError, UndefinedError
 from w90conn.facts import FILLING, Fact
 from w90conn.films.fields import FilmFields
@@ -179,7 +179,7 @@ class Films:
         stack = self.stack
         own = stack.crystal.rvectors @ integer_inverse(stack.basis)
         n_vectors = max(9, 2 * int(np.unique(own[:, 2], return_counts=True)[1].max()))
-        threads = self.bulk.driver.workers.count
+        threads = self.bulk.driver.n_threads
         matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * threads
         return 16.0 * matrices * stack.size(n_layers) ** 2
 

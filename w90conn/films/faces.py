@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, join
 from w90conn.errors import UndefinedError
 from w90conn.films.cut import Films
 from w90conn.films.face_gaps import NUDGE, STEPS, face_gaps, offset_faces, refuse_closed_gap
@@ -22,7 +22,6 @@ from w90conn.model.fields import Fields
 from w90conn.model.series import Series
 from w90conn.pipeline.problem import Problem
 from w90conn.runs.facts.kind import AB_INITIO
-from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes
 from w90conn.zone.bands.chern import user_chern_numbers
 from w90conn.zone.bands.descent import Probe, descend

@@ -11,7 +11,7 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.films.stack import Stack
-from w90conn.formats.wt_fields import ElectricField
+from w90conn.formats.wt import ElectricField
 from w90conn.model.changes.atoms import places_of_atoms
 from w90conn.model.changes.record import Changes, describe
 from w90conn.model.changes.spelling import Field

@@ -248,7 +248,7 @@ def _foretell(film: Problem, n_layers: int) -> None:
     hamiltonian = film.spectrum.fields.hamiltonian_at(np.full((1, 3), 0.1)).astype(np.complex64)
     start = time.perf_counter()
     eigh(hamiltonian)
-    each = (time.perf_counter() - start) / film.driver.workers.count
+    each = (time.perf_counter() - start) / film.driver.n_threads
     if film.settings.mesh or _USUAL_WORK * each < _LONG:
         return
     turns = turns_that_keep_the_bands(film.spectrum, film.n_occupied, film.turns)

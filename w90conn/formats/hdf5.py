@@ -21,7 +21,7 @@ import numpy as np
 
 from w90conn import __version__
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 
 _BLOCK = 512  # bytes, the least that HDF5 allows
 _CHECKSUM = re.compile(rb"w90conn \w+\nSHA-256 of the rest: (\w{64})\nContent: (\w{64})\n")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from w90conn.formats.fortran import list_input
 from w90conn.formats.text import TextFile
-from w90conn.formats.win_entries import Line
+from w90conn.formats.win import Line
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 # A namelist runs to its slash, to &end, or failing that to the next namelist.

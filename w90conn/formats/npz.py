@@ -11,9 +11,8 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
-from w90conn.formats.tb import Tb
-from w90conn.formats.text import LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
-from w90conn.formats.unpacking import ALWAYS_ALLOWED
+from w90conn.formats.files import ALWAYS_ALLOWED, LARGEST_CELL, LARGEST_NUMBER, LIMITS, PathName
+from w90conn.formats.realspace import Tb
 
 HAMILTONIAN_FILE = "_XX_R_Ham.npz"
 _POSITION_FILE = "_XX_R_AA.npz"

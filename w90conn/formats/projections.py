@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.formats.text import fortran_floats
+from w90conn.formats.fortran import fortran_floats
 
 # The orbitals of each l, in the order of mr. A negative l is a set of hybrids.
 _NAMES = {

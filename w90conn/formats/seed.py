@@ -12,10 +12,10 @@ from itertools import islice
 from pathlib import Path
 
 from w90conn.errors import InputError
-from w90conn.formats.archive import ARCHIVES, first_name, is_litter
+from w90conn.formats.files import ARCHIVES, PathName, first_name, is_litter
 from w90conn.formats.fortran import list_input
 from w90conn.formats.npz import HAMILTONIAN_FILE, is_system
-from w90conn.formats.text import PathName, open_text
+from w90conn.formats.text import open_text
 from w90conn.formats.wt import WtFilm, read_wt_in
 
 SUFFIXES = {
@@ -152,7 +152,7 @@ def _kind_by_content(path: Path) -> str:
 def _named_by(path: Path) -> tuple[str, str] | None:
     """Return a file's seedname and kind. An archive goes by its content, if that names a run."""
     outer = split_suffix(path)
-    packed = first_name(str(path)) if path.name.endswith(ARCHIVES) and path.is_file() else None
+    packed = first_name(path) if path.name.endswith(ARCHIVES) and path.is_file() else None
     inner = split_suffix(path.parent / packed) if packed else None
     return inner if inner and (outer is None or _plain_files(inner[0])) else outer
 
@@ -203,7 +203,7 @@ def _wt_in(folder: Path) -> Path | None:
 def _packed(path: Path) -> Path | None:
     """Find an archive beside ``path``, of any name, that holds a file of that name."""
     archives = (x for x in _listing(path.parent) if x.name.endswith(ARCHIVES) and x.is_file())
-    found = [x for x in archives if first_name(str(x)) == path.name]
+    found = [x for x in archives if first_name(x) == path.name]
     if len(found) > 1:
         raise InputError(
             f"{', '.join(map(str, found[:_MOST_NAMES]))}: each holds a {path.name}; give the name "

@@ -1,18 +1,14 @@
-"""Open input text, decode it and turn it into numbers, for every reader."""
+"""Read lines of text as numbers and tables, and name the place of any fault, for every reader."""
 
 from __future__ import annotations
 
-import codecs
 import io
-import lzma
+import json
 import math
 import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
-from itertools import chain, islice, pairwise
-from os import PathLike
+from contextlib import contextmanager, suppress
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import IO, TypeVar, cast
 
@@ -21,67 +17,18 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.cores import each
 from w90conn.errors import InputError
-from w90conn.formats.archive import ARCHIVE_ERRORS, decompressed, is_archive, only_file
-from w90conn.formats.columns import fixed_width_table
-from w90conn.formats.fortran import list_input
-from w90conn.formats.records import ByteLines, skip_lines
-from w90conn.formats.unpacking import USUAL_PACKING, TooLarge, within_limits
+from w90conn.formats.columns import ByteLines, fixed_width_table, skip_lines
+from w90conn.formats.files import LARGEST_NUMBER, LIMITS, USUAL_PACKING, PathName, open_bytes
+from w90conn.formats.fortran import fortran_floats, list_input
 
 T = TypeVar("T")
-PathName = str | PathLike[str]
-
-# Largest counts that a header may state, all far above real use (docs/formats.md).
-LIMITS = {
-    "Wannier functions": 5_000,
-    "projections": 20_000,
-    "atoms": 20_000,
-    "bands": 20_000,
-    "k-points": 2_000_000,
-    "neighbours": 200,
-    "lattice vectors": 2_000_000,
-}
-# No energy in eV, length in Å or index in a Wannier90 file comes near this.
-LARGEST_NUMBER = 1e12
-# Farthest cell that a lattice vector or an image shift may name, along each axis.
-LARGEST_CELL = 10_000
+_Rows = tuple[Array, Array]  # some rows of a table, and the line of each
 
 _BLOCK_LINES = 2**13
 _TASK_BYTES = 2**21
 _WORTH_ALIGNING = 48  # lines
-_DROPPED_E = re.compile(r"(\.\d*)([+-]\d{3})(?![\d.])")
-_TOUCHING_SIGN = re.compile(r"(?<=[\d.])(?=[+-])")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d+(?![\d.])")
 _FRACTION = re.compile(r"\.(\S*)\s*$")
-
-
-@contextmanager
-def open_bytes(
-    path: PathName, packing: int = USUAL_PACKING, *, is_text: bool = False
-) -> Iterator[IO[bytes]]:
-    """Open a file. Its first bytes say whether it is compressed, and whether it is an archive.
-
-    A large file may unpack to ``packing`` times its size.
-    """
-    try:
-        with open(path, "rb") as raw:
-            limited = partial(within_limits, packed=raw, packing=packing, is_text=is_text)
-            with decompressed(raw, limited) as stream:
-                packed = raw.seekable() and is_archive(stream.read(512))
-                if raw.seekable():
-                    stream.seek(0)
-                with only_file(stream, limited) if packed else nullcontext(stream) as content:
-                    yield content
-    except TooLarge as error:
-        raise InputError(
-            f"{path}: unpacks to {error}; if it is the right file, unpack it yourself", "bad-file"
-        ) from None
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file; check the name", "missing-file") from None
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, UnicodeError, *ARCHIVE_ERRORS) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"{path}: cannot be read ({reason}); check it, or copy it again", "bad-file"
-        ) from None
 
 
 @contextmanager
@@ -89,34 +36,13 @@ def open_text(path: PathName, remedy: str, packing: int = USUAL_PACKING) -> Iter
     """Open a text file in any usual encoding; ``remedy`` ends each error about it."""
     with open_bytes(path, packing, is_text=True) as stream:
         start = cast(io.BufferedReader, stream).peek(256)[:256]
-        encoding = _encoding(start)
-        if encoding == "utf-8-sig" and b"\0" in start:
+        encoding = json.detect_encoding(start)
+        # The length that begins a binary Fortran file looks like UTF-32 without its mark.
+        if encoding.startswith("utf-32-") or "\0" in start.decode(encoding, "replace"):
             raise InputError(
                 f"{path}: is binary, but formatted text is needed; {remedy}", "bad-file"
             )
         yield TextFile(Path(path), io.TextIOWrapper(stream, encoding, "replace"), remedy)
-
-
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if len(start) > 3 and not any(start[high::2]) and all(start[low::2]):
-            return encoding
-    return "utf-8-sig"
-
-
-def fortran_floats(text: str) -> list[float]:
-    """Return the numbers in a line, with D exponents, dropped E, commas and touching signs.
-
-    Anything else raises ValueError.
-    """
-    text = text.lower().replace("d", "e").replace(",", " ").replace("\u2212", "-")
-    if "_" in text:
-        raise ValueError(text)
-    return [float(word) for word in _TOUCHING_SIGN.sub(" ", _DROPPED_E.sub(r"\1e\2", text)).split()]
 
 
 def strip_comment(line: str) -> str:
@@ -134,8 +60,8 @@ class TextFile:
     def __init__(self, path: Path, stream: IO[str] | ByteLines, remedy: str) -> None:
         self.path, self.remedy = path, remedy
         self.line_number = 0
+        self.row_lines: Array = np.zeros(0, int)  # the line of each row of the last table
         self._stream = stream
-        self._row_lines: list[Sequence[int]] = []
         self._known_place = 0, 0  # a line's number, and the offset of its end
 
     def error(self, problem: str, line: int | None = None) -> InputError:
@@ -148,17 +74,14 @@ class TextFile:
             row = np.argmin(good.reshape(len(good), -1).all(axis=1))
             raise self.error(problem, int(self.row_lines[row]))
 
-    @property
-    def row_lines(self) -> Array:
-        """Return the line of each row of the last table."""
-        return np.concatenate(
-            [np.arange(x.start, x.stop) if isinstance(x, range) else x for x in self._row_lines]
-        )
-
     def __iter__(self) -> Iterator[str]:
         for line in self._stream:
             self.line_number += 1
             yield line
+
+    def without_comments(self) -> Iterator[str]:
+        """Yield what each remaining line holds before its comment, unless that is nothing."""
+        return filter(None, map(strip_comment, self))
 
     def comment(self) -> str:
         """Return the next line, whatever it holds."""
@@ -201,131 +124,6 @@ class TextFile:
             raise self.error(f"the number of {name} is {value:.0f}, not 1 to {LIMITS[name]}")
         return int(value)
 
-    def promise(self, n_numbers: int) -> None:
-        """Refuse a header that announces more numbers than the file can hold.
-
-        This cannot be checked for a compressed file. So no reader reserves memory for the sizes
-        in a header: arrays grow as the numbers arrive.
-        """
-        size = self.path.stat().st_size
-        if self._is_plain() and size < n_numbers:
-            raise self.error(
-                f"the header announces {n_numbers} numbers, but the file is cut short "
-                f"at {size} bytes"
-            )
-
-    def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
-        """Read ``n_rows`` lines, skipping blank ones. ``widths`` splits columns that touch."""
-        blocks, places = [], []
-        for block in self.table_blocks(what, n_rows, n_columns, widths):
-            blocks.append(block)
-            places += self._row_lines
-        self._row_lines = places
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-
-    def table_blocks(
-        self, what: str, n_rows: int, n_columns: int, widths: Sequence[int]
-    ) -> Iterator[Array]:
-        """Yield a table some rows at a time, so that :meth:`require` can refuse it early."""
-        read = partial(TextFile._rows, what=what, n_columns=n_columns, widths=widths)
-        for size, count in ((_BLOCK_LINES, n_rows // _BLOCK_LINES), (n_rows % _BLOCK_LINES, 1)):
-            records = self.records(partial(read, n_rows=size), count)
-            for block, lines in chain.from_iterable(records):
-                self._row_lines = [lines]
-                yield block
-
-    def records(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
-        """Yield ``read(self)`` ``count`` times. It must depend only on the lines that it reads.
-
-        As long as the records have the length of the first, they are read on all cores. From the
-        first that differs or has a fault, they are read in turn, so errors name the right line.
-        """
-        done, before = 0, self.line_number
-        if count > 2 and self._is_plain() and self.path.stat().st_size > _TASK_BYTES:
-            yield read(self)
-            done = 1
-            for record in self._side_by_side(read, count - 1, before):
-                yield record
-                done += 1
-        for _ in range(done, count):
-            yield read(self)
-
-    def _side_by_side(self, read: Callable[[TextFile], T], count: int, before: int) -> Iterator[T]:
-        """Read in parallel the records after the last one, which began after line ``before``."""
-        first, n_lines = self.line_number, self.line_number - before
-        known, offset = self._known_place
-        start = skip_lines(self.path, offset, before - known)
-        end = None if start is None else skip_lines(self.path, start, n_lines)
-        if start is None or end is None:
-            return
-        size = end - start
-        per_task = max(1, _TASK_BYTES // size)
-
-        def task(number: int) -> list[T]:
-            found, last = [], min(count, number + per_task)
-            lines = ByteLines(self.path, end + number * size, size, last - number)
-            file = TextFile(self.path, lines, self.remedy)
-            file.line_number = first + number * n_lines
-            with suppress(InputError):
-                for i in range(number + 1, last + 1):
-                    record = read(file)
-                    same_size = lines.position == (i - number) * size
-                    if not same_size or file.line_number != first + i * n_lines:
-                        break
-                    found.append(record)
-            return found
-
-        done = 0
-        for found in each(task, range(0, count, per_task)):
-            yield from found
-            done += len(found)
-            if len(found) < per_task:
-                break
-        self._known_place = self.line_number, offset = first + done * n_lines, end + done * size
-        cast(io.TextIOWrapper, self._stream).seek(offset)
-
-    def _is_plain(self) -> bool:
-        """Say whether this is a whole file on disk, in UTF-8 and not packed."""
-        stream = self._stream
-        return (
-            isinstance(stream, io.TextIOWrapper)
-            and isinstance(getattr(stream.buffer, "raw", None), io.FileIO)
-            and stream.encoding == "utf-8-sig"
-            and self.path.is_file()
-        )
-
-    def _rows(
-        self, n_rows: int, what: str, n_columns: int, widths: Sequence[int]
-    ) -> list[tuple[Array, Sequence[int]]]:
-        """Read ``n_rows`` rows as blocks of numbers, each with the line numbers of its rows."""
-        if isinstance(self._stream, ByteLines) and n_rows >= _WORTH_ALIGNING:
-            values = self._stream.aligned(n_rows, n_columns)
-            if values is not None:
-                self.line_number += n_rows
-                if np.abs(values).max() >= LARGEST_NUMBER:
-                    raise self.error(f"a number in {what} is absurdly large")
-                return [(values, range(self.line_number - n_rows + 1, self.line_number + 1))]
-        blocks, self._row_lines = [], []
-        while n_rows:
-            lines = list(islice(self._stream, n_rows))
-            if not lines:
-                raise self.error(f"the file ends in the middle of {what}")
-            blocks.append(self._block(lines, what, n_columns, widths))
-            n_rows -= len(blocks[-1])
-        return list(zip(blocks, self._row_lines, strict=True))
-
-    def rest(self, what: str, n_columns: int, widths: Sequence[int] = ()) -> Array:
-        """Read all remaining lines, as a table."""
-        blocks, self._row_lines = [np.zeros((0, n_columns))], []
-        for lines in self.blocks():
-            blocks.append(self._block(lines, what, n_columns, widths))
-        return np.concatenate(blocks)
-
-    def blocks(self) -> Iterator[list[str]]:
-        """Yield the remaining lines, many at a time; the caller advances ``line_number``."""
-        while lines := list(islice(self._stream, _BLOCK_LINES)):
-            yield lines
-
     def next_line(self) -> str | None:
         """Return the next line that is not blank, or None at the end of the file."""
         return next((line for line in self if line.strip("\x1a \t\n")), None)
@@ -363,23 +161,140 @@ class TextFile:
             raise self.error(f"a number in {what} is not finite, or is absurdly large")
         return values
 
-    def _block(self, lines: list[str], what: str, n_columns: int, widths: Sequence[int]) -> Array:
-        first = self.line_number + 1
-        values = _plain_table(lines, n_columns)
-        if values is not None:
-            self.line_number += len(lines)
-            self._row_lines.append(range(first, first + len(lines)))
+    def table(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int] = ()) -> Array:
+        """Read ``n_rows`` lines, skipping blank ones. ``widths`` splits columns that touch."""
+        blocks = self.table_blocks(what, n_rows, n_columns, widths)
+        return self._joined([(block, self.row_lines) for block in blocks])
+
+    def table_blocks(
+        self, what: str, n_rows: int, n_columns: int, widths: Sequence[int]
+    ) -> Iterator[Array]:
+        """Yield a table some rows at a time, so that :meth:`require` can refuse it early."""
+
+        def read(file: TextFile) -> _Rows:
+            return file._rows(what, _BLOCK_LINES, n_columns, widths), file.row_lines
+
+        for block, lines in self.records(read, n_rows // _BLOCK_LINES):
+            self.row_lines = lines
+            yield block
+        if left := n_rows % _BLOCK_LINES:
+            yield self._rows(what, left, n_columns, widths)
+
+    def rest(self, what: str, n_columns: int, widths: Sequence[int] = ()) -> Array:
+        """Read all remaining lines, as a table."""
+        parts = [self._block(lines, what, n_columns, widths) for lines in self.blocks()]
+        return self._joined(parts) if parts else np.zeros((0, n_columns))
+
+    def blocks(self) -> Iterator[list[str]]:
+        """Yield the remaining lines, many at a time; the caller advances ``line_number``."""
+        while lines := list(islice(self._stream, _BLOCK_LINES)):
+            yield lines
+
+    def records(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
+        """Yield ``read(self)`` ``count`` times. It must depend only on the lines that it reads.
+
+        As long as the records have the length of the first, they are read on all cores. From the
+        first that differs or has a fault, they are read in turn, so errors name the right line.
+        """
+        done = 0
+        if count > 2 and self._is_large_and_plain():
+            for record in self._side_by_side(read, count):
+                yield record
+                done += 1
+        for _ in range(done, count):
+            yield read(self)
+
+    def _side_by_side(self, read: Callable[[TextFile], T], count: int) -> Iterator[T]:
+        """Read one record, and then in parallel those that have as many lines and bytes."""
+        first_line, start = self.line_number, self._offset()
+        yield read(self)
+        n_lines, end = self.line_number - first_line, self._offset()
+        if start is None or end is None:
+            return
+        size = end - start
+        per_task = max(1, _TASK_BYTES // size)
+
+        def task(number: int) -> list[T]:
+            found, last = [], min(count, number + per_task)
+            lines = ByteLines(self.path, start + number * size, size, last - number)
+            file = TextFile(self.path, lines, self.remedy)
+            file.line_number = first_line + number * n_lines
+            with suppress(InputError):
+                for i in range(number + 1, last + 1):
+                    record = read(file)
+                    same_size = lines.position == (i - number) * size
+                    if not same_size or file.line_number != first_line + i * n_lines:
+                        break
+                    found.append(record)
+            return found
+
+        done = 1
+        for found in each(task, range(1, count, per_task)):
+            yield from found
+            done += len(found)
+            if len(found) < per_task:
+                break
+        self.line_number, offset = first_line + done * n_lines, start + done * size
+        self._known_place = self.line_number, offset
+        cast(io.TextIOWrapper, self._stream).seek(offset)
+
+    def _offset(self) -> int | None:
+        """Return where the current line ends in the file; None after an unusual line ending."""
+        line, offset = self._known_place
+        if (end := skip_lines(self.path, offset, self.line_number - line)) is not None:
+            self._known_place = self.line_number, end
+        return end
+
+    def _is_large_and_plain(self) -> bool:
+        """Say whether this is a whole file of several tasks on disk, in UTF-8 and not packed."""
+        return (
+            isinstance(self._stream, io.TextIOWrapper)
+            and isinstance(getattr(self._stream.buffer, "raw", None), io.FileIO)
+            and self._stream.encoding.startswith("utf-8")
+            and self.path.stat().st_size > _TASK_BYTES
+        )
+
+    def _rows(self, what: str, n_rows: int, n_columns: int, widths: Sequence[int]) -> Array:
+        """Read ``n_rows`` rows at once, straight from the bytes if they are aligned."""
+        if isinstance(self._stream, ByteLines) and n_rows >= _WORTH_ALIGNING:
+            values = self._stream.aligned(n_rows, n_columns)
+            if values is not None:
+                self.row_lines = self._pass_lines(n_rows)
+                if np.abs(values).max() >= LARGEST_NUMBER:
+                    raise self.error(f"a number in {what} is absurdly large")
+                return values
+        parts = []
+        while n_rows:
+            if not (lines := list(islice(self._stream, n_rows))):
+                raise self.error(f"the file ends in the middle of {what}")
+            parts.append(self._block(lines, what, n_columns, widths))
+            n_rows -= len(parts[-1][0])
+        return self._joined(parts)
+
+    def _block(self, lines: list[str], what: str, n_columns: int, widths: Sequence[int]) -> _Rows:
+        """Parse the lines that follow the current one: all at once, or failing that one by one."""
+        if (values := _plain_table(lines, n_columns)) is not None:
+            places = self._pass_lines(len(lines))
         else:
-            rows, places = [], []
+            rows = {}
             for line in lines:
                 self.line_number += 1
                 if line.strip():
-                    rows.append(self.parse(line, what, n_columns, widths))
-                    places.append(self.line_number)
-            values = np.array(rows).reshape(-1, n_columns)
-            self._row_lines.append(places)
+                    rows[self.line_number] = self.parse(line, what, n_columns, widths)
+            values, places = np.reshape([*rows.values()], (-1, n_columns)), np.array([*rows], int)
         if _cut_inside_a_number(lines):
             raise self.error("the file ends in the middle of a number")
+        return values, places
+
+    def _pass_lines(self, count: int) -> Array:
+        self.line_number += count
+        return np.arange(self.line_number - count + 1, self.line_number + 1)
+
+    def _joined(self, parts: list[_Rows]) -> Array:
+        """Make one table of these parts, and note the lines of its rows."""
+        values, self.row_lines = (
+            map(np.concatenate, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
+        )
         return values
 
 

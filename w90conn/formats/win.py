@@ -3,33 +3,26 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName, open_text
-from w90conn.formats.win_entries import Entries, Line
+from w90conn.formats.files import PathName
+from w90conn.formats.fortran import logical
+from w90conn.formats.text import TextFile, open_text
 
-_FLAGS = (
-    "spinors", "gamma_only", "use_ws_distance", "translate_home_cell", "transport", "bands_plot",
-    "dis_froz_proj", "use_bloch_phases", "site_symmetry", "cp_pp", "guiding_centres",
-    "write_ndegen_applied", "transl_inv_full", "skip_b1_tests", "kmesh_shell_from_file",
-    "higher_order_nearest_shells", "auto_projections",
-)  # fmt: skip
-_REALS = (
-    "fermi_energy", "dis_win_min", "dis_win_max", "dis_froz_min", "dis_froz_max", "dis_proj_min",
-    "dis_proj_max", "ws_distance_tol", "kmesh_tol", "scissors_shift",
-)  # fmt: skip
-_COUNTS = (
-    "num_wann", "num_bands", "dis_spheres_first_wann", "higher_order_n", "num_elec_per_state",
-    "num_valence_bands",
-)  # fmt: skip
-
+# Any other flag or number of a ``Win`` is simply the value of the keyword of its name.
+_READ_APART = ("projections_unit", "dis_spheres_num", "ws_search_size")
 PathSegment = tuple[str, Array, str, Array]
+T = TypeVar("T")
+Line = tuple[int, str]
+BOHR = 0.52917720859  # Å; CODATA 2006, which Wannier90 3.1 uses
+_KEYWORD = re.compile(r"([a-z_][a-z_0-9]*)\s*[=:]?\s*(.*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +90,11 @@ def read_win(path: PathName) -> Win:
         lattice = _lattice(entries)
         symbols, atoms = _atoms(entries, lattice)
         mesh = entries.integers("mp_grid", 3)
-        flags = {name: entries.flag(name, default=getattr(Win, name)) for name in _FLAGS}
-        flags["kmesh_shell_from_file"] |= "kmesh_degen" in (entries.word("devel_flag") or "")
-        reals = {name: x for name in _REALS if (x := entries.real(name)) is not None}
-        counts = {name: n for name in _COUNTS if (n := entries.integer(name))}
+        settings = _plain_settings(entries)
+        if "kmesh_degen" in (entries.word("devel_flag") or ""):
+            settings["kmesh_shell_from_file"] = True
         if total := entries.integer("total_bands", least=0):
-            counts["num_bands"] = total - len(entries.ranges("exclude_bands"))
-        settings: dict[str, Any] = flags | reals | counts
+            settings["num_bands"] = total - len(entries.ranges("exclude_bands"))
         search_size = re.findall(r"\d+", entries.word("ws_search_size") or "")
         spheres = entries.integer("dis_spheres_num", least=0)
         unit, projections = _projections(entries)
@@ -125,6 +116,14 @@ def read_win(path: PathName) -> Win:
             shell_list=entries.ranges("shell_list"),
             ws_search_size=min(map(int, search_size), default=Win.ws_search_size),
         )
+
+
+def _plain_settings(entries: Entries) -> dict[str, Any]:
+    """Read the keywords that hold one value, each by the type of its field."""
+    readers: dict[str, Any] = {"bool": entries.flag, "float": entries.real, "int": entries.integer}
+    kinds = {x.name: str(x.type).removesuffix(" | None") for x in fields(Win)}
+    names = [name for name in kinds if kinds[name] in readers and name not in _READ_APART]
+    return {name: value for name in names if (value := readers[kinds[name]](name)) is not None}
 
 
 def _lattice(entries: Entries) -> Array | None:
@@ -171,3 +170,103 @@ def _projections(entries: Entries) -> tuple[float, list[Line]]:
     with suppress(InputError):
         return entries.block_with_unit("projections") or (1.0, [])
     return 1.0, []
+
+
+def parse_ranges(text: str) -> tuple[int, ...]:
+    """Return the integers in a list such as ``1-4, 7, 9:10``, or raise ValueError."""
+    indices: list[int] = []
+    for word in filter(None, re.split(r"[\s,;]+", re.sub(r"\s*[-:]\s*", "-", text.strip()))):
+        first, dash, last = word.partition("-")
+        span = range(int(first), int(last if dash else first) + 1)
+        if not 0 < span.stop - span.start < 10**6 or span[0] < 1:
+            raise ValueError(word)
+        indices += span
+    if not indices:
+        raise ValueError(text)
+    return tuple(indices)
+
+
+class Entries:
+    """This parses an entry only when it is asked for, so that an unused one cannot stop a run."""
+
+    def __init__(self, file: TextFile) -> None:
+        self.file = file
+        self.lines = [(file.line_number, text) for text in file.without_comments()]
+        self.keywords: dict[str, list[Line]] = {}
+        self.markers: list[tuple[int, str]] = []  # the places of begin and end among the lines
+        for place, (number, text) in enumerate(self.lines):
+            if text.lower().startswith(("begin", "end")):
+                self.markers.append((place, text.lower()))
+            elif keyword := _KEYWORD.fullmatch(text.lower()):
+                self.keywords.setdefault(keyword[1], []).append((number, keyword[2]))
+        if not (self.keywords or self.markers):
+            raise InputError(
+                f"{file.path}: holds no settings; restore it, or remove it", "bad-file"
+            )
+
+    def word(self, key: str) -> str | None:
+        return self._value(key, str)
+
+    def real(self, key: str) -> float | None:
+        return self._value(key, lambda text: self.file.leading(text.removesuffix("ev"), key, 1)[0])
+
+    def integers(self, key: str, count: int, least: int = 1) -> list[int]:
+        values = self._value(key, lambda text: self.file.leading(text, key, count)) or []
+        if not all(value.is_integer() and least <= value <= 10**6 for value in values):
+            raise self.file.error(f"{key} must be whole, from {least} to a million")
+        return [int(value) for value in values]
+
+    def integer(self, key: str, least: int = 1) -> int | None:
+        return next(iter(self.integers(key, 1, least)), None)
+
+    def flag(self, key: str) -> bool | None:
+        value = self._value(key, logical)
+        if value is None and key in self.keywords:
+            raise self.file.error(f"{key} must be true or false")
+        return value
+
+    def ranges(self, key: str) -> tuple[int, ...]:
+        try:
+            return self._value(key, parse_ranges) or ()
+        except ValueError:
+            raise self.file.error(f"{key} must be a list such as 1-4, 7") from None
+
+    def block(self, name: str) -> list[Line] | None:
+        """Return the lines between the begin and end lines that hold this name, or None."""
+        marks = [(place, text) for place, text in self.markers if name in text]
+        if not marks:
+            return None
+        begins = [text.startswith("begin") for _, text in marks]
+        if begins != [True, False]:
+            wanted = "begin" if not begins[0] else "end"
+            problem = (
+                f"the block {name} appears twice"
+                if begins[:3] == [True, False, True]
+                else f"'{wanted} {name}' is missing or misplaced"
+            )
+            raise self.file.error(problem, self.lines[marks[-1][0]][0])
+        return self.lines[marks[0][0] + 1 : marks[1][0]]
+
+    def block_with_unit(self, name: str) -> tuple[float, list[Line]] | None:
+        """Return the unit of length in Å, and the lines after the one that may name it."""
+        if (lines := self.block(name)) is None:
+            return None
+        first = lines[0][1].lower() if lines else ""
+        # An atom can be called Ang1 too, but then its coordinates or its orbitals follow.
+        has_more = re.search(r"(\s[-+.\d]\S*){3}|[:=]\s*[-+.\dspdfl]", first)
+        if ("ang" in first or "bohr" in first) and not has_more:
+            return (1.0 if "ang" in first else BOHR), lines[1:]
+        return 1.0, lines
+
+    def numbers(self, line: Line, what: str, count: int) -> list[float]:
+        self.file.line_number = line[0]
+        return self.file.leading(line[1], what, count)
+
+    def _value(self, key: str, parse: Callable[[str], T]) -> T | None:
+        """Parse a keyword's value, and make the errors that are raised next point at its line."""
+        values = []
+        for self.file.line_number, text in self.keywords.get(key, []):  # noqa: B020
+            values.append(parse(text))
+        if any(value != values[0] for value in values):
+            raise self.file.error(f"{key} is given twice, with different values")
+        return values[0] if values else None

@@ -1,4 +1,7 @@
-"""Read ``wt.in``, the input of WannierTools, which describes the ``_hr.dat`` beside it."""
+"""Read ``wt.in``, the input of WannierTools, which describes the ``_hr.dat`` beside it.
+
+Its namelist ``&SYSTEM`` may also put fields on the crystal or on its films.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.formats.files import LIMITS, PathName
 from w90conn.formats.fortran import list_input
 from w90conn.formats.namelist import Namelist, Namelists
-from w90conn.formats.text import LIMITS, PathName, TextFile, open_text
-from w90conn.formats.win_entries import BOHR, Line, parse_ranges
-from w90conn.formats.wt_fields import (
-    ElectricField,
-    WtFields,
-    axis_with_vacuum,
-    electric_fields,
-    heights_in_a_slab,
-    zeeman_field,
-)
+from w90conn.formats.text import TextFile, open_text
+from w90conn.formats.win import BOHR, Line, parse_ranges
 
 _REMEDY = "correct that line"
 _USUAL_HR_FILE = "wannier90_hr.dat"
@@ -35,12 +31,38 @@ _CARDS = ("LATTICE", "ATOM_POSITIONS", "PROJECTOR", "WANNIER_CENT", "SURFACE", "
 # All other settings of &TB_FILE and &SYSTEM are taken to bear on the model, even unknown ones.
 _HARMLESS = ("ntotch", "nslab1", "nslab2", "vacuum_thickness_in_angstrom", "is_hrfile", "use_elpa")
 _PARAMETERS_OF_THE_MODEL = ("rcut", "magp", "topsurface_atom_index")
+_ELECTRIC_FIELDS = "Electric_field_in_eVpA", "Symmetrical_Electric_field_in_eVpA"
+_BOHR_MAGNETON = 5.7883818060e-5  # eV/T
+_VACUUM_FOR_A_FIELD = 9 * BOHR  # Å along a lattice vector
+
+
+class ElectricField(NamedTuple):
+    strength: float  # V/Å
+    keyword: str | None = None  # of wt.in, if it comes from there
+
+    def __str__(self) -> str:
+        source = f", from wt.in's {self.keyword}" if self.keyword else ""
+        return f"electric field of {self.strength:g} V/Å{source}"
+
+    def energies(self, heights: Array) -> Array:
+        """Return the energy in eV of an electron at these heights above the middle."""
+        return self.strength * (np.abs(heights) if self.keyword == _ELECTRIC_FIELDS[1] else heights)
+
+
+class WtFields(NamedTuple):
+    """The fields that act on the crystal itself."""
+
+    zeeman: tuple[float, ...] = ()  # the M of M·σ, in eV
+    doubles_the_bands: bool = False  # the model has no spin, so the field only splits two copies
+    electric: tuple[ElectricField, ...] = ()
+    axis: int = 2  # the lattice vector along which the electric fields act
+    zero: float = 0.0  # Å; where their potential vanishes, above the mean of the atoms
 
 
 class WtFilm(NamedTuple):
     """This holds what a ``wt.in`` says of the films of its crystal."""
 
-    miller: tuple[int, ...] | None = None  # the normal points to WannierTools' top face
+    miller: tuple[int, ...] | None = None  # the normal points to WannierTools' top surface
     plane_card: str = "SURFACE"
     x_axis: tuple[float, ...] | None = None  # Cartesian, along the first vector of SURFACE
     cells: int | None = None
@@ -100,9 +122,9 @@ def read_wt_in(path: PathName) -> WtIn:
         unit, lattice = cards.lattice()
         symbols, atoms, relabelling = cards.atoms(unit, lattice)
         source, system = cards.namelists.first("TB_FILE"), cards.namelists.first("SYSTEM")
-        electric, zeeman = electric_fields(system), zeeman_field(system)
-        on_a_face = {x: system.real(x) or 0.0 for x in ("Bx_surf", "By_surf", "Bz_surf")}
-        place = system.count("Add_surf_zeeman_field") if any(on_a_face.values()) else None
+        electric, zeeman = _electric_fields(system), _zeeman_field(system)
+        on_surface = {x: system.real(x) or 0.0 for x in ("Bx_surf", "By_surf", "Bz_surf")}
+        place = system.count("Add_surf_zeeman_field") if any(on_surface.values()) else None
         if place not in (None, 1, 2, 3):
             line = system.settings["add_surf_zeeman_field"].line
             raise file.error("Add_surf_zeeman_field must be 1, 2 or 3", line)
@@ -110,7 +132,7 @@ def read_wt_in(path: PathName) -> WtIn:
         if (
             electric
             and lattice is not None
-            and (axis := axis_with_vacuum(lattice, atoms)) is not None
+            and (axis := _axis_with_vacuum(lattice, atoms)) is not None
         ):
             zero = heights_in_a_slab(lattice, axis, atoms, atoms[cards.central(system, len(atoms))])
             on_crystal = on_crystal._replace(electric=electric, axis=axis, zero=float(zero.mean()))
@@ -140,8 +162,8 @@ def read_wt_in(path: PathName) -> WtIn:
             film=WtFilm(
                 *cards.plane(lattice),
                 system.count("NSLAB") or None,
-                (*filter(on_a_face.get, on_a_face), *(str(x.keyword) for x in electric)),
-                tuple(on_a_face.values()),
+                (*filter(on_surface.get, on_surface), *(str(x.keyword) for x in electric)),
+                tuple(on_surface.values()),
                 place or 2,
                 electric,
             ),
@@ -290,3 +312,40 @@ class _Cards:
             if len(list_input(joined, count)) == len(list_input(f"{joined} 0", count)):
                 break
         return self.file.leading(joined, what, count)
+
+
+def _axis_with_vacuum(lattice: Array, atoms: Array) -> int | None:
+    """Return the last lattice vector that has room for an electric field, as WannierTools does."""
+    levels = np.sort(atoms @ np.linalg.inv(lattice) % 1, axis=0)
+    widest = np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0, initial=0)
+    is_wide = widest * np.linalg.norm(lattice, axis=1) > _VACUUM_FOR_A_FIELD
+    return max(np.flatnonzero(is_wide).tolist(), default=None)
+
+
+def heights_in_a_slab(lattice: Array, axis: int, atoms: Array, points: Array) -> Array:
+    """Return how far the points lie above the mean of the atoms, in Å along a lattice vector."""
+    normal = np.linalg.inv(lattice)[:, axis]
+    levels = np.sort(atoms @ normal % 1)
+    spaces = np.diff(levels, append=levels[0] + 1)
+    cut = (levels + spaces / 2)[spaces.argmax()]
+    middle = ((levels - cut) % 1).mean()
+    return np.linalg.norm(lattice[axis]) * ((points @ normal - cut) % 1 - middle)
+
+
+def _electric_fields(system: Namelist) -> tuple[ElectricField, ...]:
+    return tuple(ElectricField(x, name) for name in _ELECTRIC_FIELDS if (x := system.real(name)))
+
+
+def _zeeman_field(system: Namelist) -> tuple[float, ...]:
+    """Return half of the splitting, along B. Without a B, WannierTools takes 1 T along z."""
+    if not system.flag("Add_Zeeman_Field"):
+        return ()
+    field = np.array([system.real(x) or 0.0 for x in ("Bx", "By", "Bz")])
+    size, polar, azimuth = (system.real(x) for x in ("Bmagnitude", "Btheta", "Bphi"))
+    if size or not field.any():
+        a, b = np.radians([polar or 0, azimuth or 0])
+        field = (size or 1) * np.array([np.sin(a) * np.cos(b), np.sin(a) * np.sin(b), np.cos(a)])
+    factor, size = system.real("Effective_gfactor"), float(np.linalg.norm(field))
+    in_tesla = (2 if factor is None else factor) * _BOHR_MAGNETON * size
+    splitting = system.real("Zeeman_energy_in_eV") or in_tesla
+    return tuple((splitting / 2 * field / size).tolist())

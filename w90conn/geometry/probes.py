@@ -14,11 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, eigh, vecdot
+from w90conn.arrays import LAST, NEXT, Array, Table, dagger, eigh, vecdot
 from w90conn.geometry.connection import kubo
 from w90conn.geometry.density import point_like_density
 from w90conn.model.fields import Fields, TrialFields
-from w90conn.tables import Table
 
 _TINY = 1e-14
 _NEAR_BANDS = 24  # on each side of the gap

@@ -9,7 +9,7 @@ import numpy as np
 from w90conn.arrays import Array
 from w90conn.driver.core import Driver
 from w90conn.errors import W90ConnError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 from w90conn.info.symmetry import Breaking, symmetry_breaking
 from w90conn.model.model import Model
 from w90conn.notes import warn

@@ -16,7 +16,7 @@ from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.facts import FILLING, Fact
 from w90conn.filling.count import find_filling
-from w90conn.formats.wt_fields import WtFields
+from w90conn.formats.wt import WtFields
 from w90conn.model.changes.record import Z_AXIS
 from w90conn.model.compact import Compact, make_compact
 from w90conn.model.model import Model, plain_model

@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from w90conn import defaults
-from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.core import Driver
-from w90conn.driver.keys import digest
-from w90conn.driver.session import on_root, open_driver
+from w90conn.driver.checkpoint import Checkpoint, digest
+from w90conn.driver.core import Driver, on_root, open_driver
 from w90conn.errors import InputError
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial, plain_model

@@ -14,7 +14,7 @@ import numpy as np
 from w90conn import defaults
 from w90conn.arrays import Mesh, as_mesh
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 from w90conn.model.changes.spelling import Field, parse_fields, parse_numbers
 from w90conn.model.changes.supercell import supercell_matrix
 from w90conn.model.model import Trial

@@ -1,26 +1,27 @@
-"""What all results share: their fields, their JSON, and the way to and from a file."""
+"""Define what all results share: their fields, their JSON, and their layout in an HDF5 file."""
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, ParamSpec, TypeVar, dataclass_transform
 
+import h5py
 import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.driver.checkpoint import Checkpoint
 from w90conn.errors import InputError
+from w90conn.formats.files import PathName
 from w90conn.formats.hdf5 import open_hdf5, same_content, write_hdf5
-from w90conn.formats.text import PathName
 from w90conn.model.model import Trial
 from w90conn.results.outputs import FIGURE, Output, files_of, writing
-from w90conn.results.storage import read_fields, write_fields
 
 FORMAT, FORMAT_VERSION = "w90conn result", 1
 RESULT = Output("result", rb"\Aw90conn result\nSHA|\A\x89HDF.*\0w90conn result\0", same_content)
@@ -102,12 +103,47 @@ class Result:
         save_result(self, path)
 
 
+@record
+class GapEvidence:
+    """What the gap scan found of the gap. k-points are reduced, and the lowest minimum is first."""
+
+    min_direct_gap: float | None = quantity("eV")
+    indirect_gap: float | None = quantity("eV")
+    gap_minima: Array | None = quantity("eV")
+    gap_minima_kpoints: Array | None = quantity("reduced")
+    wannier_gauge: str | None = None  # with no empty bands: whether it is smooth, and the evidence
+
+
+@record
+class GapScanedResult(GapEvidence, Result):
+    """A result that rests on a gap scan."""
+
+    n_kpoints: int = 0
+
+
+@record
+class CertifiedResult(GapScanedResult):
+    """A result that also rests on a gauge that passed the smoothness check."""
+
+    min_singular_value: float | None = quantity()
+    min_singular_value_kpoint: Array | None = quantity("reduced")
+    certificate_cells: int | None = quantity()
+    max_link_phase: float | None = quantity("rad")
+
+
+def shared_provenance(results: Sequence[Result]) -> Result:
+    """Say where a result that is made of others comes from: the first, with the files of all."""
+    own = ("warnings", "converged", "trial", "trial_from")
+    first = {f.name: copy(getattr(results[0], f.name)) for f in fields(Result) if f.name not in own}
+    return replace(Result(**first), files={k: sha for x in results for k, sha in x.files.items()})
+
+
 def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = None) -> None:
     """Write a result, with those stages of a checkpoint that later jobs can use."""
     stages = [checkpoint.write_lasting] if checkpoint else []
     stem = str(path).removesuffix(".h5")
     with writing([Path(path)], RESULT, stem, partial(_figures_of, path, result)) as (draft,):
-        write_hdf5(draft, FORMAT, FORMAT_VERSION, partial(write_fields, result=result), *stages)
+        write_hdf5(draft, FORMAT, FORMAT_VERSION, partial(_write_fields, result=result), *stages)
 
 
 def _figures_of(path: PathName, new: Result) -> dict[Path, bool]:
@@ -134,7 +170,7 @@ def load_result(path: PathName) -> Result:
         Of the class that was stored. Fields that an earlier release did not have are None or empty.
     """
     with open_hdf5(path, FORMAT, FORMAT_VERSION) as file:
-        return read_fields(file, _KINDS)
+        return _read_fields(file)
 
 
 def _plain(value: Any) -> Any:
@@ -152,36 +188,43 @@ def _plain(value: Any) -> Any:
     return value
 
 
-@record
-class GapEvidence:
-    """What the gap scan found of the gap. k-points are reduced, and the lowest minimum is first."""
-
-    min_direct_gap: float | None = quantity("eV")
-    indirect_gap: float | None = quantity("eV")
-    gap_minima: Array | None = quantity("eV")
-    gap_minima_kpoints: Array | None = quantity("reduced")
-    wannier_gauge: str | None = None  # with no empty bands: whether it is smooth, and the evidence
-
-
-@record
-class GapScanedResult(GapEvidence, Result):
-    """A result that rests on a gap scan."""
-
-    n_kpoints: int = 0
-
-
-@record
-class CertifiedResult(GapScanedResult):
-    """A result that also rests on a gauge that was certified as smooth."""
-
-    min_singular_value: float | None = quantity()
-    min_singular_value_kpoint: Array | None = quantity("reduced")
-    certificate_cells: int | None = quantity()
-    max_link_phase: float | None = quantity("rad")
+def _write_fields(group: h5py.Group, result: Result) -> None:
+    """Store a result in the layout of ``docs/formats.md``."""
+    group.attrs["command"] = result.command
+    for f in fields(result):
+        value = getattr(result, f.name)
+        if isinstance(value, Trial):
+            group[f"{f.name}/cells"] = value.cells
+            group[f"{f.name}/coefficients"] = value.coefficients
+        elif isinstance(value, tuple) and value and is_dataclass(value[0]):
+            for i, part in enumerate(value):
+                _write_fields(group.create_group(f"{f.name}/{i}"), part)
+        elif isinstance(value, dict | list):
+            group[f.name] = json.dumps(value)
+            group[f.name].attrs["encoding"] = "json"
+        elif isinstance(value, str | tuple):
+            text = np.char.encode(np.array(value, str), "utf-8", "backslashreplace")
+            group.create_dataset(f.name, data=text.astype(object), dtype=h5py.string_dtype())
+        elif value is not None:
+            group[f.name] = value
+            if unit := f.metadata.get("unit"):
+                group[f.name].attrs["unit"] = unit
 
 
-def shared_provenance(results: Sequence[Result]) -> Result:
-    """Say where a result that is made of others comes from: the first, with the files of all."""
-    own = ("warnings", "converged", "trial", "trial_from")
-    first = {f.name: copy(getattr(results[0], f.name)) for f in fields(Result) if f.name not in own}
-    return replace(Result(**first), files={k: sha for x in results for k, sha in x.files.items()})
+def _read_fields(group: h5py.Group) -> Result:
+    """Read a result back, as the class that belongs to its command."""
+    kind = _KINDS[group.attrs["command"]]
+    return kind(**{f.name: _read_field(group[f.name]) for f in fields(kind) if f.name in group})
+
+
+def _read_field(item: Any) -> Any:
+    if isinstance(item, h5py.Group):
+        if "cells" in item:
+            return Trial(item["cells"][()], item["coefficients"][()])
+        return tuple(_read_fields(item[str(i)]) for i in range(len(item)))
+    if h5py.check_string_dtype(item.dtype):
+        text = item.asstr()[()]
+        if item.attrs.get("encoding") == "json":
+            return json.loads(text)
+        return tuple(text) if item.ndim else text
+    return item[()] if item.ndim else item[()].item()

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from w90conn.errors import InputError
-from w90conn.formats.atomic import draft_for, flush
+from w90conn.formats.files import draft_for, flush
 from w90conn.formats.seed import EARLIER, EXPORT_MARK, split_suffix
 from w90conn.notes import log
 

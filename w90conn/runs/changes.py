@@ -9,7 +9,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.wt_fields import heights_in_a_slab
+from w90conn.formats.wt import heights_in_a_slab
 from w90conn.model.changes.atoms import places_of_atoms
 from w90conn.model.changes.record import Z_AXIS, Changes, describe
 from w90conn.model.changes.spelling import Field

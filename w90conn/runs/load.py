@@ -10,9 +10,9 @@ from pathlib import Path
 from w90conn import defaults
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
+from w90conn.formats.files import PathName
 from w90conn.formats.seed import find_seed
-from w90conn.formats.text import PathName
-from w90conn.formats.wt_fields import WtFields
+from w90conn.formats.wt import WtFields
 from w90conn.model.changes.pairing import Sigma
 from w90conn.model.changes.record import Changes
 from w90conn.model.images import ImageRule

@@ -9,7 +9,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Trial
 from w90conn.model.places import shell_sites

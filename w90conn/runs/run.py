@@ -10,8 +10,7 @@ from w90conn.facts import CENTRES, MODEL_KIND, Fact, Reading
 from w90conn.formats.projections import Projection
 from w90conn.formats.seed import Seed
 from w90conn.formats.win import PathSegment
-from w90conn.formats.wt import WtFilm
-from w90conn.formats.wt_fields import WtFields
+from w90conn.formats.wt import WtFields, WtFilm
 from w90conn.model.changes.record import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model

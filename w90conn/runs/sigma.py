@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from w90conn.arrays import Array, dagger, unique_rows
 from w90conn.defaults import TIE_TOLERANCE
 from w90conn.errors import InputError
+from w90conn.formats.bloch import read_spn
 from w90conn.formats.projections import names_single_spins, tilted_spin_axis
-from w90conn.formats.spn import read_spn
 from w90conn.model.changes.pairing import (
     WRITE_SPN,
     Pairing,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, pieces
+from w90conn.arrays import Array, join, pieces
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_overlap
@@ -22,7 +22,6 @@ from w90conn.geometry.wilson import extrapolated_links, hybrid_centres, is_weak,
 from w90conn.model.fields import batch_size, is_point_like, reduced_centres
 from w90conn.model.model import Model, home_index
 from w90conn.model.series import Series
-from w90conn.tables import join
 from w90conn.units import wrap
 from w90conn.zone.bands.scan import GapScan
 from w90conn.zone.planes import Plane, plane_mesh

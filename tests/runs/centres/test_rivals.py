@@ -10,8 +10,8 @@ from support import CASES, assert_same_terms, edit
 from wannier import write_centres, write_hr
 
 from w90conn import InputError, Model, compute_theta, describe, load_model
-from w90conn.formats.tb import Tb, write_tb
-from w90conn.formats.win_entries import BOHR
+from w90conn.formats.realspace import Tb, write_tb
+from w90conn.formats.win import BOHR
 
 FKM_CENTRES = np.outer([0, 1, 0, 1], [1.35] * 3)  # in wt_centres_other_setting
 FKM_THETA = 0.6628194

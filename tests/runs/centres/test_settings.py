@@ -16,7 +16,7 @@ from wannier import run_from_model, write_hr, write_wt_in
 import w90conn
 from w90conn import InputError, compute_bands, compute_theta, describe, load_model
 from w90conn.formats import read_centres
-from w90conn.formats.tb import read_tb, write_tb
+from w90conn.formats.realspace import read_tb, write_tb
 from w90conn.runs.files.inputs import Inputs
 from w90conn.runs.routes.ab_initio import AbInitio
 

@@ -17,7 +17,7 @@ import w90conn
 from w90conn import InputError, compute_polarization, compute_theta, describe
 from w90conn.filling.electrons import electron_counts
 from w90conn.formats.projections import parse_projections
-from w90conn.formats.tb import read_tb, write_tb
+from w90conn.formats.realspace import read_tb, write_tb
 
 ONE_ELECTRON = (-0.5007, -0.4005, -0.5507)
 

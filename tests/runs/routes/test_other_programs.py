@@ -16,9 +16,8 @@ from wannier import write_hr
 
 import w90conn
 from w90conn import InputError, Model, compute_theta, describe, load_model
-from w90conn.formats.kpoints import read_kpoints
-from w90conn.formats.structure import read_structure
-from w90conn.formats.trial import read_trial
+from w90conn.formats.centres import read_structure
+from w90conn.formats.lists import read_kpoints, read_trial
 
 FKM = 0.6628194
 FLAGS = {"occupied": 2}

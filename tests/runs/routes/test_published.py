@@ -34,7 +34,7 @@ from wannier import run_from_model, set_keywords, write_hr
 import w90conn
 from w90conn import InputError, compute_theta, describe, formats, fu_kane_mele, load_model
 from w90conn.formats import read_wt_in
-from w90conn.formats.tb import write_tb
+from w90conn.formats.realspace import write_tb
 from w90conn.model.positions.stencil import choose_stencil, higher_order, weigh_steps
 
 MMN_FILES = (".win", ".eig", ".mmn", ".chk")

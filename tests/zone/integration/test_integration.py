@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import w90conn
 from w90conn.arrays import dagger, product_points
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.geometry.probes import Readings, probe_gap, solve_states
 from w90conn.model.fields import Fields, PointFields, SearchFields
 from w90conn.zone.bands.descent import descend
@@ -54,7 +53,7 @@ def test_the_weights_of_a_stretched_axis_are_the_slope_of_its_nodes(seed):
 def test_narrow_peaks_are_summed_within_the_error_bar():
     ratios = []
     for peaks, spots in map(random_spots, range(20)):
-        found = integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, 1e-4, 10**7)
+        found = integrate_adaptive(Driver(), Peaks(peaks), spots, 1e-4, 10**7)
         assert found.error <= 1e-4
         ratios.append(abs(found.value[0] - len(peaks)) / found.error)
     assert max(ratios) < 3
@@ -64,7 +63,7 @@ def test_narrow_peaks_are_summed_within_the_error_bar():
 def test_a_narrow_peak_takes_far_fewer_points_than_on_a_uniform_mesh():
     peak = HotSpots(np.array([[0.1, 0.7, 0.4]]), np.full((1, 3), 50.0))
     spots = peak + HotSpots(np.zeros((1, 3)), np.ones((1, 3)))
-    found = integrate_adaptive(Driver(Threads(1)), Peaks(peak), spots, 1e-4, 10**7)
+    found = integrate_adaptive(Driver(), Peaks(peak), spots, 1e-4, 10**7)
     assert found.n_points < (50 * np.log(6 / 1e-4)) ** 3 / 1000
 
 
@@ -131,7 +130,7 @@ def test_a_near_miss_keeps_its_points(monkeypatch):
     """The tolerance is lowered to just below what the first mesh reaches."""
     monkeypatch.setattr(Stretch, "HOPEFUL", (np.inf, 0))
     for peaks, spots in map(random_spots, range(8)):
-        arguments = Driver(Threads(1)), Peaks(peaks), spots, 0.1, 10**7
+        arguments = Driver(), Peaks(peaks), spots, 0.1, 10**7
         plain = integrate_adaptive(*arguments)
         closer = integrate_adaptive(*arguments, lambda *_, missed=plain.error: 0.9 * missed)
         assert (len(plain.history), len(closer.history)) == (1, 2)
@@ -142,8 +141,7 @@ def test_a_near_miss_keeps_its_points(monkeypatch):
 def test_a_loose_tolerance_buys_a_smaller_first_mesh_with_an_error_that_holds():
     for peaks, spots in map(random_spots, range(8)):
         loose, tight = (
-            integrate_adaptive(Driver(Threads(1)), Peaks(peaks), spots, x, 10**7)
-            for x in (1e-2, 1e-3)
+            integrate_adaptive(Driver(), Peaks(peaks), spots, x, 10**7) for x in (1e-2, 1e-3)
         )
         assert loose.history[0, 0] < 0.7 * tight.history[0, 0]
         assert (np.abs(loose.history[:, 1] - len(peaks)) <= 3 * loose.history[:, 2]).all()

@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName
-from w90conn.formats.trial import read_trial
-from w90conn.formats.win_entries import parse_ranges
+from w90conn.formats.files import PathName
+from w90conn.formats.lists import read_trial
+from w90conn.formats.win import parse_ranges
 from w90conn.model.model import Trial, some_of
 from w90conn.results.base import load_result
 from w90conn.runs.reopen import RunFiles

@@ -10,15 +10,10 @@ import numpy as np
 
 from w90conn.arrays import Array, format_ranges
 from w90conn.errors import InputError
-from w90conn.formats.centres import (
-    is_from_version_4,
-    read_centre_list,
-    read_centres,
-    read_even_first,
-)
-from w90conn.formats.r import read_r
+from w90conn.formats.centres import is_from_version_4, read_centres, read_wout
+from w90conn.formats.lists import read_centre_list, read_even_first
+from w90conn.formats.realspace import read_r
 from w90conn.formats.seed import split_suffix
-from w90conn.formats.wout import read_wout
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE

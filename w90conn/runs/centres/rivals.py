@@ -13,7 +13,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.facts import Reading
-from w90conn.formats.win_entries import BOHR
+from w90conn.formats.win import BOHR
 from w90conn.model.places import ONE_SITE, SAME_PLACE
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds

@@ -13,14 +13,12 @@ import numpy as np
 from w90conn.arrays import Array, Mesh
 from w90conn.cores import meanwhile
 from w90conn.errors import InputError
-from w90conn.formats.centres import read_centres
-from w90conn.formats.chk import read_chk, read_chk_fmt
+from w90conn.formats.centres import Wout, read_centres, read_structure, read_wout
+from w90conn.formats.files import PathName
+from w90conn.formats.gauge import read_chk, read_chk_fmt
 from w90conn.formats.projections import Projection, parse_projections
 from w90conn.formats.seed import Seed, find_seed, fingerprint, folder_contents
-from w90conn.formats.structure import read_structure
-from w90conn.formats.text import PathName
 from w90conn.formats.win import Win, read_win
-from w90conn.formats.wout import Wout, read_wout
 from w90conn.formats.wt import WtIn, read_wt_in
 from w90conn.notes import Progress, warn
 

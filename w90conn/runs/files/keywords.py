@@ -12,7 +12,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
-from w90conn.formats.nnkp import read_nnkp
+from w90conn.formats.bloch import read_nnkp
 from w90conn.formats.seed import wt_ins
 from w90conn.formats.win import Win
 from w90conn.model.positions.stencil import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, unique_rows
 from w90conn.errors import InputError
-from w90conn.formats.wsvec import Wsvec, read_wsvec
+from w90conn.formats.realspace import Wsvec, read_wsvec
 from w90conn.model.images import Images, apply_wsvec, fold, nearest_images, wigner_seitz_images
 from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
 from w90conn.runs.files.inputs import Inputs

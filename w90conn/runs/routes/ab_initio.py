@@ -10,13 +10,9 @@ import numpy as np
 from w90conn.arrays import Array, dagger, mesh_axes, product_points, unique_rows
 from w90conn.cores import each, on_rows
 from w90conn.errors import InputError
-from w90conn.formats.amn import read_amn
-from w90conn.formats.chk import Chk
-from w90conn.formats.eig import read_eig
-from w90conn.formats.mmn import Mmn, read_mmn
-from w90conn.formats.nnkp import read_nnkp
-from w90conn.formats.text import LIMITS
-from w90conn.formats.umat import read_u
+from w90conn.formats.bloch import Mmn, read_amn, read_eig, read_mmn, read_nnkp
+from w90conn.formats.files import LIMITS
+from w90conn.formats.gauge import Chk, read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Trial
 from w90conn.model.places import PRINTED_LENGTH

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from w90conn.errors import InputError
-from w90conn.formats.hr import read_hr
+from w90conn.formats.realspace import read_hr
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model
 from w90conn.notes import hold_warnings, warn

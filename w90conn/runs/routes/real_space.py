@@ -11,12 +11,10 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
-from w90conn.formats.hr import Hr, read_hr
+from w90conn.formats.files import LIMITS
 from w90conn.formats.npz import read_npz_system, system_files
-from w90conn.formats.r import read_r
+from w90conn.formats.realspace import Hr, Tb, read_hr, read_r, read_tb
 from w90conn.formats.seed import fingerprint
-from w90conn.formats.tb import Tb, read_tb
-from w90conn.formats.text import LIMITS
 from w90conn.model.images import covered_mesh, covers, fold
 from w90conn.model.model import centres_of, home_index
 from w90conn.model.places import PRINTED_LENGTH, SAME_PLACE

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from w90conn.arrays import Array, product_points
+from w90conn.arrays import Array, Table, join, product_points
 from w90conn.geometry.probes import Readings
-from w90conn.tables import Table, join
 from w90conn.zone.bands.descent import Probe
 from w90conn.zone.bands.spectrum import Spectrum
 

@@ -8,14 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from w90conn.arrays import Array, format_vector, paired_pieces, pieces
+from w90conn.arrays import Array, format_vector, join, paired_pieces, pieces
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, task_points
-from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.probes import Readings
 from w90conn.model.compact import Compact
 from w90conn.model.fields import PointFields, SearchFields, points_in_memory, typical_hopping
-from w90conn.tables import join
 from w90conn.zone.bands.descent import LEAST_GAIN, Probe, descend
 from w90conn.zone.bands.store import Store
 

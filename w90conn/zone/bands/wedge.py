@@ -12,10 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array
+from w90conn.arrays import GENERIC_POINTS, Array, join
 from w90conn.geometry.probes import CORNERS
 from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group, within_axes
-from w90conn.tables import join
 from w90conn.zone.bands.boxes import Boxes, Refinement, bisect, distinct, widest_axes
 from w90conn.zone.bands.spectrum import Spectrum
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from w90conn.arrays import Array, dagger, eigh, pieces
+from w90conn.arrays import Array, Table, dagger, eigh, pieces
 from w90conn.geometry.links import link_phases
 from w90conn.geometry.probes import Readings, States, probe_gauge, solve_states
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial, complement, has_smaller_complement
-from w90conn.tables import Table
 from w90conn.units import wrap
 from w90conn.zone.bands.spectrum import in_batches
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from w90conn.arrays import Array, unique_rows
+from w90conn.arrays import Array, join, unique_rows
 from w90conn.driver.core import task_points
-from w90conn.tables import join
 from w90conn.zone.bands.boxes import OFFSET, Boxes
 from w90conn.zone.bands.spectrum import Spectrum
 from w90conn.zone.gauge.frame import Frame, Links

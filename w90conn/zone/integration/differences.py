@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from w90conn.arrays import LAST, NEXT, Array, Mesh, dagger, pieces
-from w90conn.driver.keys import digest
+from w90conn.driver.checkpoint import digest
 from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.links import link_logarithm, link_overlap, loewdin_frame
 from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres

@@ -11,7 +11,7 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh
 from w90conn.cores import on_rows
-from w90conn.driver.keys import digest
+from w90conn.driver.checkpoint import digest
 from w90conn.geometry.density import chern_simons_density, density_by_empty_bands
 from w90conn.geometry.pumping import difference_density
 from w90conn.model.fields import (

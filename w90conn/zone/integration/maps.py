@@ -23,8 +23,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.optimize import linprog
 from scipy.special import ellipk, ellipkinc
 
-from w90conn.arrays import Array, Mesh
-from w90conn.tables import Table
+from w90conn.arrays import Array, Mesh, Table
 
 # These three lower the error on a mesh of a given size. None affects whether its estimate holds.
 SLOWEST_RATE = 0.7  # assumed everywhere, since every integrand has some structure

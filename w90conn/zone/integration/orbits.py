@@ -12,11 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array, Mesh, paired_pieces, product_points
+from w90conn.arrays import GENERIC_POINTS, Array, Mesh, Table, paired_pieces, product_points
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import points_in_memory
 from w90conn.model.lattice import largest_group, within_axes
-from w90conn.tables import Table
 from w90conn.zone.integration.integrands import Invariant, watched
 from w90conn.zone.integration.maps import HotSpots
 from w90conn.zone.integration.trapezoid import MeshSum, sum_of_values

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, product_points
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label
-from w90conn.driver.keys import digest
 from w90conn.zone.integration.decay import Decay, fewest_divisions, measure_decay, watched_orders
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, watched
 from w90conn.zone.integration.maps import LEAST_SHARE, Stretch

@@ -18,8 +18,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label
-from w90conn.driver.keys import digest
 from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Model, Trial
 from w90conn.zone.integration.adaptive import Passes, Tighter

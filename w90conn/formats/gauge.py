@@ -1,4 +1,4 @@
-"""Read Wannier90's checkpoint, as binary ``seedname.chk`` or as text ``seedname.chk.fmt``."""
+"""Read the Wannier gauge, from the checkpoint (``.chk``, ``.chk.fmt``) or from ``_u.mat``."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.errors import InputError
-from w90conn.formats.binary import BinaryFile, byte_order
-from w90conn.formats.text import LIMITS, PathName, TextFile, open_bytes, open_text
+from w90conn.formats.files import LIMITS, PathName, open_bytes
+from w90conn.formats.fortran import BinaryFile, byte_order
+from w90conn.formats.text import TextFile, complex_columns, open_text
 
-_REMEDY = "run wannier90.x to the end again, or use another --source"
-_HEADER_BYTES = 33
+_CHK_REMEDY = "run wannier90.x to the end again, or use another --source"
+_CHK_HEADER_BYTES = 33
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +42,20 @@ class Chk:
 def read_chk(path: PathName) -> Chk:
     """Read the binary checkpoint, of either byte order."""
     with open_bytes(path) as stream:
-        order = byte_order(stream, _HEADER_BYTES)
-        file = BinaryFile(path, stream, order or "<", _REMEDY)
+        order = byte_order(stream, _CHK_HEADER_BYTES)
+        file = BinaryFile(path, stream, order or "<", _CHK_REMEDY)
         if order is None:
             raise file.error("this is not a binary Wannier90 checkpoint")
-        return _read(file)
+        return _read_checkpoint(file)
 
 
 def read_chk_fmt(path: PathName) -> Chk:
     """Read the text form that ``w90chk2chk.x -export`` writes."""
-    with open_text(path, _REMEDY) as file:
-        return _read(_Formatted(file))
+    with open_text(path, _CHK_REMEDY) as file:
+        return _read_checkpoint(_Formatted(file))
 
 
-def _read(records: BinaryFile | _Formatted) -> Chk:
+def _read_checkpoint(records: BinaryFile | _Formatted) -> Chk:
     def array(what: str, kind: str, *shape: int) -> Array:
         parts = list(records.values(what, kind, shape[0], int(np.prod(shape[1:]))))
         return np.array(parts, kind).reshape(shape)
@@ -127,3 +128,26 @@ class _Formatted:
         if len(numbers) > count * size or (kind == "i4" and any(abs(x) >= 2**31 for x in numbers)):
             raise self.error(f"expected {count * size} numbers for {what}")
         yield from np.reshape(numbers, (count, size))
+
+
+@dataclass(frozen=True, eq=False)
+class UMatrices:
+    """In ``_u_dis.mat``, row i is usually the i-th band inside the outer window at that k."""
+
+    kpoints: Array  # (k, 3), reduced
+    matrices: Array  # (k, n_wann or n_bands, n_wann)
+
+
+def read_u(path: PathName) -> UMatrices:
+    """Read ``_u.mat``, ``_u_dis.mat`` or their product ``_v.mat``, which have one layout."""
+    with open_text(path, "write it again with 'write_u_matrices = true' in the .win file") as file:
+        file.comment()
+        n_kpts, n_wann, n_rows = file.counts("k-points", "Wannier functions", "bands")
+
+        def read_point(file: TextFile) -> tuple[Array, Array]:
+            kpoint, table = file.numbers("a k-point", 3), file.table("a matrix", n_wann * n_rows, 2)
+            return kpoint, complex_columns(table).reshape(n_wann, n_rows).T
+
+        kpoints, matrices = zip(*file.records(read_point, n_kpts), strict=True)
+        file.end()
+    return UMatrices(np.array(kpoints), np.array(matrices))
