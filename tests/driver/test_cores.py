@@ -41,12 +41,21 @@ def rewrite(change):
     [
         lambda i, line: f"{line}\n",
         lambda i, line: f"{line}\r\n",
+        lambda i, line: f"\ufeff{line}\n" if i == 1 else f"{line}\n",
         lambda i, line: f"{' ' * (i == 700)}{line}\n",
         lambda i, line: f"{' '.join(line.split())}\n",
         lambda i, line: f"{line[1:]} \n" if 654 <= i <= 717 else f"{line}\n",
         lambda i, line: f"{line[1:]} \n" if i == 700 else f"{line}\n",
     ],
-    ids=["clean", "crlf", "one longer line", "free format", "a shifted record", "a shifted line"],
+    ids=[
+        "clean",
+        "crlf",
+        "bom",
+        "one longer line",
+        "free format",
+        "a shifted record",
+        "a shifted line",
+    ],
 )
 def test_records_side_by_side_are_those_of_the_file(overlaps, change):
     rewrite(change)

@@ -102,6 +102,7 @@ SAVED_AS = {
     "CR": lambda data: data.replace(b"\n", b"\r"),
     "byte-order mark": lambda data: b"\xef\xbb\xbf" + data,
     "UTF-16": lambda data: data.decode().encode("utf-16"),
+    "UTF-16 without a mark": lambda data: data.decode().encode("utf-16-be"),
     "Latin-1 comment": lambda data: re.sub(
         rb"(written|Created|num_iter = 0)", b"\\1 ! \xc5ngstr\xf6m", data
     ),

@@ -1,12 +1,9 @@
 """Parse Fortran's fixed-width tables as arrays of characters, with no loop over numbers.
 
-Converting decimal text is most of the time of reading a large file. In aligned columns
-each digit's place value is known, so a whole block is one matrix product.
-
-``text.py`` uses NumPy's parser for every block that is not aligned. That converts one number at a
-time, holds the interpreter's lock, and takes several times as long on the aligned
-blocks that make up nearly all of a large file. Such a file is read as bytes, so that records of
-equal length can be parsed in parallel.
+Converting decimal text is most of the time of reading a large file. In aligned columns each digit's
+place value is known, so a whole block is one matrix product. A plain file is read as bytes, many
+records at once, and in parallel. NumPy's own parser, which reads every block that is not aligned,
+takes two to three times as long on an ``.mmn``, and holds the interpreter's lock.
 """
 
 from __future__ import annotations

@@ -58,9 +58,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ":
 ALWAYS_ALLOWED = 2**27
 USUAL_PACKING = 100  # ab initio numbers shrink 3 to 10 times
 INDEX_PACKING = 1000  # the short lines of _wsvec.dat shrink up to 700 times, by this count
-SPARSE_PACKING = (
-    2000  # the zeros in the matrices of a tight-binding model shrink several hundred times
-)
+SPARSE_PACKING = 2000  # the zeros of a tight-binding model shrink several hundred times
 _BYTES_PER_LINE = 64  # a shorter line takes that much memory too, once it has been read
 _LONG_LINE, _ALL_LONG_LINES = 2**12, 2**20  # bytes
 _WORTH_A_LOOK = 2**21  # bytes
