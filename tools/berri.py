@@ -26,7 +26,6 @@ import w90conn
 from w90conn.alpha.compute import kubo_integral
 from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.films.parent import find_parent
 from w90conn.options import Settings
 from w90conn.pipeline.bands import fill_bands
@@ -64,7 +63,7 @@ class Kubo(wb.calculators.Calculator):
 
 
 def context_of(**options: object) -> Context:
-    return Context(Driver(Threads(1)), Settings.from_options(options))
+    return Context(Driver(), Settings.from_options(options))
 
 
 def timed(work: Callable[[], Array]) -> tuple[Array, float]:

@@ -20,11 +20,11 @@ from support import CASES, EXAMPLES, edit, needs
 from wannier import write_amn, write_eig, write_mmn
 
 from w90conn import InputError, formats
-from w90conn.formats.centres import read_centre_list
+from w90conn.formats.centres import read_structure
 from w90conn.formats.columns import fixed_width_table
-from w90conn.formats.structure import read_structure
-from w90conn.formats.tb import Tb, write_tb
-from w90conn.formats.text import fortran_floats
+from w90conn.formats.fortran import fortran_floats
+from w90conn.formats.lists import read_centre_list
+from w90conn.formats.realspace import Tb, write_tb
 
 TEXT_READERS = {
     ".win": formats.read_win,
@@ -102,6 +102,7 @@ SAVED_AS = {
     "CR": lambda data: data.replace(b"\n", b"\r"),
     "byte-order mark": lambda data: b"\xef\xbb\xbf" + data,
     "UTF-16": lambda data: data.decode().encode("utf-16"),
+    "UTF-16 without a mark": lambda data: data.decode().encode("utf-16-be"),
     "Latin-1 comment": lambda data: re.sub(
         rb"(written|Created|num_iter = 0)", b"\\1 ! \xc5ngstr\xf6m", data
     ),

@@ -11,7 +11,6 @@ from wannier import write_hr, write_overlap_run, write_wt_in
 
 import w90conn
 from w90conn.driver.core import Driver
-from w90conn.driver.workers import Threads
 from w90conn.notes import hold_warnings
 from w90conn.options import Settings
 from w90conn.pipeline.bands import fill_bands
@@ -27,7 +26,7 @@ ONES = np.ones(3)
 def is_in_doubt(subject, **options):
     settings = Settings.from_options({"occupied": 2, **options})
     with hold_warnings():
-        context = Context(Driver(Threads(1)), settings)
+        context = Context(Driver(), settings)
         insulator = find_gap(context, fill_bands(context, load(context, subject)))
         return gap_is_in_doubt(insulator, fit_group(insulator.run, settings))
 

@@ -18,8 +18,7 @@ import click
 
 from w90conn.cli.commands import cli, warn_repeated
 from w90conn.cli.console import prepare_streams, say
-from w90conn.driver.allowance import keep_blas_to_one_thread
-from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail
+from w90conn.driver.launch import colleagues, end_soon, is_first_to_fail, keep_blas_to_one_thread
 from w90conn.errors import W90ConnError
 
 _ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
@@ -56,7 +55,7 @@ def main() -> NoReturn:
 def _run_together(comm: Any, words: list[str]) -> int:
     # All ranks import at once here; otherwise the others would do it while rank 0 waits.
     import w90conn.api  # noqa: F401
-    from w90conn.driver.session import on_root
+    from w90conn.driver.core import on_root
 
     try:
         return on_root(comm, partial(run, words))

@@ -11,7 +11,7 @@ from w90conn.arrays import Array, Mesh, format_vector, mesh_axes, product_points
 from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
 from w90conn.connection.differences import connection_by_differences
 from w90conn.errors import InputError, UndefinedError
-from w90conn.formats.kpoints import read_kpoints
+from w90conn.formats.lists import read_kpoints
 from w90conn.model.model import Trial
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, join
 from w90conn.driver.core import Driver
 from w90conn.errors import UndefinedError
 from w90conn.films.face_gaps import NUDGE, STEPS, face_gaps, offset_faces, refuse_closed_gap
@@ -24,7 +24,6 @@ from w90conn.model.stack import Stack
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.runs.inferred import AB_INITIO
-from w90conn.tables import join
 from w90conn.zone.boxes import Boxes
 from w90conn.zone.spectrum import Probe, descend
 

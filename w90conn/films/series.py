@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import eigh
-from w90conn.driver.allowance import allowed_memory
+from w90conn.driver.launch import allowed_memory
 from w90conn.errors import UndefinedError, W90ConnError
 from w90conn.films.faces import (
     MOST_MIXING,
@@ -251,7 +251,7 @@ def _foretell(parent: Parent, film: FilledBands, n_layers: int) -> None:
     hamiltonian = film.spectrum.fields.hamiltonian_at(np.full((1, 3), 0.1)).astype(np.complex64)
     start = time.perf_counter()
     eigh(hamiltonian)
-    each = (time.perf_counter() - start) / parent.context.driver.workers.count
+    each = (time.perf_counter() - start) / parent.context.driver.n_threads
     if parent.context.settings.mesh or _USUAL_WORK * each < _LONG:
         return
     turns = rotations_that_keep_the_bands(film.spectrum, film.n_occupied, parent.rotations(film))

@@ -8,7 +8,7 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.wt_fields import ElectricField
+from w90conn.formats.wt import ElectricField
 from w90conn.model.changes import field_terms
 from w90conn.model.onsite import places_of_atoms
 from w90conn.model.pairing import Sigma

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from w90conn.arrays import Array, product_points
-from w90conn.driver.allowance import allowed_memory
+from w90conn.driver.launch import allowed_memory
 from w90conn.errors import InputError
 from w90conn.facts import FILLING, Fact
 from w90conn.formats.wt import WtFilm
@@ -208,7 +208,7 @@ def film_provenance(context: Context, films: Films, *facts: Fact[Any]) -> Result
 def bytes_of_a_film(context: Context, stack: Stack, n_layers: int) -> float:
     own = stack.crystal.rvectors @ integer_inverse(stack.basis)
     n_vectors = max(9, 2 * int(np.unique(own[:, 2], return_counts=True)[1].max()))
-    threads = context.driver.workers.count
+    threads = context.driver.n_threads
     matrices = _MATRICES_PER_VECTOR * n_vectors + _MATRICES_PER_THREAD * threads
     return 16.0 * matrices * stack.size(n_layers) ** 2
 

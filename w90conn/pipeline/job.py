@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from w90conn.driver.checkpoint import Checkpoint
-from w90conn.driver.core import Driver
-from w90conn.driver.keys import digest
-from w90conn.driver.session import on_root, open_driver
+from w90conn.driver.checkpoint import Checkpoint, digest
+from w90conn.driver.core import Driver, on_root, open_driver
 from w90conn.formats.seed import find_seed
 from w90conn.model.model import Model, Trial, plain_model
 from w90conn.notes import collect_files, collect_warnings

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact
+from w90conn.formats.files import PathName
 from w90conn.formats.seed import find_seed
-from w90conn.formats.text import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Model, changes_of
 from w90conn.model.places import same_crystal

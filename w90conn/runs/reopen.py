@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError
-from w90conn.formats.text import PathName
+from w90conn.formats.files import PathName
 from w90conn.model.images import ImageRule
 from w90conn.model.model import Trial
 from w90conn.model.overlaps import MeshData, Overlaps

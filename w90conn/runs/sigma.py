@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from w90conn.arrays import Array, dagger, unique_rows
 from w90conn.errors import InputError
+from w90conn.formats.bloch import read_spn
 from w90conn.formats.projections import names_single_spins, tilted_spin_axis
-from w90conn.formats.spn import read_spn
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
 from w90conn.model.model import Model
 from w90conn.model.pairing import (

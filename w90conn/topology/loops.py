@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import Array, pieces
+from w90conn.arrays import Array, join, pieces
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import (
@@ -28,7 +28,6 @@ from w90conn.model.fields import batch_size, is_point_like, reduced_centres
 from w90conn.model.model import Model
 from w90conn.model.series import Series
 from w90conn.model.terms import home_index
-from w90conn.tables import join
 from w90conn.units import wrap
 from w90conn.zone.planes import Plane, halve_steps, midpoints, plane_mesh
 from w90conn.zone.scan import GapScan

@@ -13,12 +13,11 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array, as_mesh, mesh_axes, product_points
+from w90conn.arrays import GENERIC_POINTS, Array, as_mesh, join, mesh_axes, product_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import CORNERS, Readings, probe_band, probe_gap
 from w90conn.model.fields import PointFields, SearchFields
 from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group, within_axes
-from w90conn.tables import join
 from w90conn.zone.boxes import Boxes, Refinement, bisect, distinct, starting_mesh, widest_axes
 from w90conn.zone.spectrum import Spectrum, at_points, descend
 

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from w90conn.arrays import Array, dagger, eigh, pieces, unique_rows
+from w90conn.arrays import Array, Table, dagger, eigh, join, pieces, unique_rows
 from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases
@@ -28,7 +28,6 @@ from w90conn.model.fields import (
     batch_size,
 )
 from w90conn.model.model import Trial, complement, has_smaller_complement
-from w90conn.tables import Table, join
 from w90conn.units import wrap
 from w90conn.zone.boxes import MAX_BOXES, OFFSET, Boxes, Refinement, bisect
 from w90conn.zone.planes import require_no_chern_number

@@ -13,14 +13,13 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from w90conn.arrays import Array, format_vector, paired_pieces, pieces
+from w90conn.arrays import Array, format_vector, join, paired_pieces, pieces
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, task_points
-from w90conn.driver.keys import digest
 from w90conn.errors import InputError, UndefinedError
 from w90conn.geometry.probes import Readings, States, solve_states
 from w90conn.model.compact import Compact
 from w90conn.model.fields import PointFields, SearchFields, points_in_memory, typical_hopping
-from w90conn.tables import join
 
 T = TypeVar("T", Array, Readings)
 _Entry = tuple[Array, Array]  # U and D at one k-point

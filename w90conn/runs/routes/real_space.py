@@ -13,12 +13,10 @@ import numpy as np
 from w90conn.arrays import Array, Mesh
 from w90conn.errors import InputError
 from w90conn.facts import SPIN, Fact
-from w90conn.formats.hr import Hr, read_hr
+from w90conn.formats.files import LIMITS
 from w90conn.formats.npz import read_npz_system, system_files
-from w90conn.formats.r import read_r
+from w90conn.formats.realspace import Hr, Tb, read_hr, read_r, read_tb
 from w90conn.formats.seed import fingerprint
-from w90conn.formats.tb import Tb, read_tb
-from w90conn.formats.text import LIMITS
 from w90conn.model.fields import is_point_like
 from w90conn.model.images import ImageRule, covered_mesh, covers, fold, likely_mesh, on_mesh_points
 from w90conn.model.model import Model

@@ -12,11 +12,18 @@ from functools import partial
 
 import numpy as np
 
-from w90conn.arrays import GENERIC_POINTS, Array, Mesh, as_mesh, paired_pieces, product_points
+from w90conn.arrays import (
+    GENERIC_POINTS,
+    Array,
+    Mesh,
+    Table,
+    as_mesh,
+    paired_pieces,
+    product_points,
+)
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import points_in_memory
 from w90conn.model.lattice import largest_group, within_axes
-from w90conn.tables import Table
 from w90conn.zone.integration.decay import plan_mesh, usual_divisions
 from w90conn.zone.integration.integrands import Invariant, watched
 from w90conn.zone.integration.maps import HotSpots, Warp, fit_stretch, fit_warp

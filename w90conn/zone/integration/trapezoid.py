@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, pieces, product_points
+from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label, task_points
-from w90conn.driver.keys import digest
 from w90conn.geometry.connection import theta_gradient
 from w90conn.model.fields import MeshFields, mesh_fields
 from w90conn.model.model import Model
