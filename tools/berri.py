@@ -23,7 +23,7 @@ from wannierberri.result import EnergyResult
 from wannierberri.symmetry.point_symmetry import PointSymmetry, transform_odd
 
 import w90conn
-from w90conn.alpha.compute import kubo_integral
+from w90conn.alpha import kubo_integral
 from w90conn.arrays import LAST, NEXT, Array, format_mesh, polar
 from w90conn.driver.core import Driver
 from w90conn.films.parent import find_parent

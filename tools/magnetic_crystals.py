@@ -27,8 +27,8 @@ from scipy.stats import unitary_group
 
 from w90conn import Model
 from w90conn.arrays import Array, dagger
+from w90conn.model.group.candidates import call_spglib
 from w90conn.model.group.names import names_of
-from w90conn.model.group.operations import call_spglib
 from w90conn.options import Settings
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run

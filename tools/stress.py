@@ -38,7 +38,7 @@ from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_projector
-from w90conn.theta import second_gauge
+from w90conn.theta import integral
 from w90conn.units import PS_PER_M, wrap
 from w90conn.zone import scan, spectrum
 from w90conn.zone.integration.two_gauges import InTwoGauges
@@ -50,7 +50,7 @@ SHORTCUTS = (
     (series, "_LARGEST_FULL_TABLE", 0),  # Fourier tables without their empty rows
     (spectrum, "_MOST_BYTES", 2**20),  # too little room for all the states
     (scan, "_FEWEST_FUNCTIONS", 0),  # a gap scan of only a wedge of the zone
-    (second_gauge, "_FEWEST_FUNCTIONS", 0),  # θ in two gauges at once
+    (integral, "_FEWEST_FUNCTIONS", 0),  # θ in two gauges at once
 )
 # Kinds of symmetric crystal, and what is compared for each.
 SYMMETRIC = (

@@ -1,14 +1,14 @@
 """The public names, which :mod:`w90conn` hands out on first use."""
 
-from w90conn.alpha.compute import AlphaResult, compute_alpha
+from w90conn.alpha import AlphaResult, compute_alpha
 from w90conn.bands.compute import BandsResult, compute_bands
 from w90conn.connection.compare import CompareResult, compare
 from w90conn.connection.compute import ConnectionResult, compute_connection
 from w90conn.errors import InputError, UndefinedError, W90ConnError
-from w90conn.export.compute import ExportResult, export_tb
+from w90conn.export import ExportResult, export_tb
 from w90conn.films.compute import compute_film
 from w90conn.films.result import FilmResult
-from w90conn.info.compute import InfoResult, describe, load_model
+from w90conn.info import InfoResult, describe, load_model
 from w90conn.model.builtin import eight_site_model, fu_kane_mele, ssh
 from w90conn.model.interop import (
     from_pythtb,
@@ -19,7 +19,7 @@ from w90conn.model.interop import (
 )
 from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
-from w90conn.polarization.compute import PolarizationResult, compute_polarization
+from w90conn.polarization import PolarizationResult, compute_polarization
 from w90conn.results.base import Result, load_result
 from w90conn.series.converge import ConvergeResult, compute_convergence
 from w90conn.series.field_sweep import FieldSweepResult, compute_field_sweep

@@ -20,9 +20,14 @@ from w90conn.arrays import Array, pieces, product_points
 from w90conn.errors import InputError, UndefinedError
 from w90conn.facts import FILLING, Fact, Reading
 from w90conn.formats.projections import Projection
-from w90conn.model.lattice import NEIGHBOUR_CELLS, reduce_cell, shortest_images
+from w90conn.model.lattice import (
+    NEIGHBOUR_CELLS,
+    ONE_SITE,
+    element_of,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.model import Model
-from w90conn.model.places import ONE_SITE, element_of
 from w90conn.model.series import Series
 from w90conn.notes import hold_warnings, warn
 from w90conn.options import Settings

@@ -13,7 +13,7 @@ from support import CASES, EXAMPLES, angle_between, save_model
 
 import w90conn
 from w90conn import InputError, Model, UndefinedError, compute_film, compute_theta
-from w90conn.films import series
+from w90conn.films import compute
 from w90conn.model.lattice import plane_basis
 from w90conn.model.pairing import PAULI
 from w90conn.model.terms import as_points
@@ -302,7 +302,9 @@ def test_the_side_of_a_chern_stack_has_chiral_states(cells):
 def test_a_thinner_film_is_integrated_no_better_than_the_one_that_it_judges(monkeypatch):
     """The step between two thick films is tiny, and a digit of it would cost most of the time."""
     found, real = [], series.integrate_markers
-    monkeypatch.setattr(series, "integrate_markers", lambda *x: found.append(real(*x)) or found[-1])
+    monkeypatch.setattr(
+        compute, "integrate_markers", lambda *x: found.append(real(*x)) or found[-1]
+    )
     options = {"miller": (0, 0, 1), "occupied": 2, "model_kind": "ab-initio"}
     result = compute_film(pcn(), layers=18, **options)
     thick, thin = found

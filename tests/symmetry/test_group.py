@@ -11,8 +11,8 @@ from support import CASES, EXAMPLES, assert_same_terms, package, save_model
 import w90conn
 from w90conn import InputError, Model, compute_symmetry
 from w90conn.model.group import decide
+from w90conn.model.group.candidates import call_spglib
 from w90conn.model.group.names import bns_symbol
-from w90conn.model.group.operations import call_spglib
 
 ONES = np.ones(3)
 STRONG = models.dirac(-0.5, ONES, ONES)

@@ -19,7 +19,7 @@ from support import (
 
 import w90conn
 from w90conn import compute_theta, fu_kane_mele
-from w90conn.theta import verification
+from w90conn.theta import compute
 from w90conn.units import PS_PER_M, principal
 
 
@@ -151,14 +151,14 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
     result = compute_theta(model, verify=True)
     assert 1e-12 < abs(result.verify_difference) < result.theta_error + result.verify_error
 
-    real = verification.ThetaDensity
+    real = compute.ThetaDensity
 
     def broken(model, trial):
         density = real(model, trial)
         density.factor *= 1.01
         return density
 
-    monkeypatch.setattr(verification, "ThetaDensity", broken)
+    monkeypatch.setattr(compute, "ThetaDensity", broken)
     with pytest.raises(w90conn.UndefinedError, match="between two gauges"):
         compute_theta(model, verify=True)
 

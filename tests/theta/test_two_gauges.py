@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from w90conn import Trial, compute_theta
-from w90conn.theta import integral, second_gauge
+from w90conn.theta import integral
 from w90conn.units import wrap
 from w90conn.zone.integration import two_gauges
 from w90conn.zone.integration.trapezoid import MeshSum
@@ -18,7 +18,7 @@ ONES = np.ones(3)
 def passes(monkeypatch):
     """Let small models use two gauges, and collect the sums."""
     real, found = two_gauges.sum_of_values, []
-    monkeypatch.setattr(second_gauge, "_FEWEST_FUNCTIONS", 0)
+    monkeypatch.setattr(integral, "_FEWEST_FUNCTIONS", 0)
     monkeypatch.setattr(two_gauges, "sum_of_values", lambda *x: found.append(real(*x)) or found[-1])
     return found
 
@@ -155,7 +155,7 @@ def test_a_plain_sum_that_the_paired_one_refutes_is_not_given(passes, seed):
 def test_a_narrow_gap_that_holds_most_of_a_small_theta_keeps_its_points(
     monkeypatch, fewest_functions, tol
 ):
-    monkeypatch.setattr(second_gauge, "_FEWEST_FUNCTIONS", fewest_functions)
+    monkeypatch.setattr(integral, "_FEWEST_FUNCTIONS", fewest_functions)
     shape = np.array([0.5, 1.2, 0.8]), np.array([0.9, 1.5, 0.35])
     result = compute_theta(models.dirac(4e-3, *shape, 3e-5), occupied=2, tol=tol)
     truth = models.dirac_theta(4e-3, 3e-5, *shape, crowding=0.99)

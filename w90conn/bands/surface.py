@@ -1,21 +1,30 @@
-"""The spectral function of each face, and its bound states at the invariant momenta."""
+"""The spectral function and the bound states at the two surfaces of a half-infinite crystal.
+
+The crystal is a chain of principal layers, which are so thick that only neighbours are coupled.
+Each step joins two equal slabs into one, as in López Sancho, López Sancho and Rubio, J. Phys. F 15,
+851 (1985). The coupling to the next layer is written as V = U D†, by its singular values. A slab
+then enters only through its Green's function between the few columns of U and D.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
-from w90conn.bands.half_crystal import Chain, HalfCrystal
 from w90conn.driver.core import Driver
-from w90conn.films.states import bands_along_normal
+from w90conn.driver.launch import allowed_memory
+from w90conn.errors import InputError
+from w90conn.films.result import Sheet, bands_along_normal
 from w90conn.model.paths import KPath
 from w90conn.pipeline.films import Films
 from w90conn.spelling import FACES
 
+_MOST_DOUBLINGS = 60
+_OPAQUE = 1e-7  # the product of the amplitudes with which a wave crosses a slab, up and down
 NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path
 _BATCH_NUMBERS = 2**19  # in the matrices of the energies that are solved together
@@ -27,6 +36,89 @@ _NEAR = 3  # broadenings, within which an estimate is trusted
 _LEAST_WEIGHT = 1e-4  # of a state on the outermost principal layer
 # The search starts from these places in a gap from −1 to 1. They crowd towards its edges.
 _STARTS = np.tanh(np.linspace(-3.75, 3.75, 21))
+
+
+class HalfCrystal(NamedTuple):
+    """Two principal layers: as they are deep inside, and as a film with the fields on its faces."""
+
+    inside: Sheet
+    film: Sheet
+    n_cells: int  # in one principal layer
+    n_outer: int  # the functions of one cell
+
+    @classmethod
+    def of(cls, films: Films) -> HalfCrystal:
+        stack, crystal = films.stack, films.stack.crystal
+        r, m, n = np.nonzero(crystal.hamiltonian)
+        steps = crystal.rvectors @ stack.levels.miller
+        n_cells = int(np.abs(steps[r] + stack.levels.cell[m] - stack.levels.cell[n]).max(initial=1))
+        n_layers = 2 * n_cells * stack.layers_per_cell
+        # There are two copies of H, and the three components of the position.
+        needed = (
+            16 * 5 * len(stack.hoppings(stack.layers_per_cell).rvectors) * stack.size(n_layers) ** 2
+        )
+        if needed > allowed_memory():
+            raise InputError(
+                f"the hoppings reach over {n_cells} cells, for which the surface needs about "
+                f"{needed / 1e9:.0f} GB; draw a film with --cells N, or choose a plainer --miller",
+                "out-of-memory",
+            )
+        film = Sheet.of(films.model(n_layers))
+        return cls(Sheet(*stack.hoppings(n_layers), film.places), film, n_cells, crystal.n_wann)
+
+
+class Chain:
+    """The half-infinite crystal at one k-point.
+
+    Couplings below ``negligible`` are left out, which moves no level by more than twice that.
+    """
+
+    def __init__(self, crystal: HalfCrystal, kpoint: Array, negligible: float) -> None:
+        inside, film = crystal.inside.at(kpoint), crystal.film.at(kpoint)
+        n = len(inside) // 2
+        left, strengths, right = np.linalg.svd(inside[:n, n:])
+        rank = max(1, int((strengths > negligible).sum()))
+        self.up, self.down = (x[:, :rank] * strengths[:rank] ** 0.5 for x in (left, dagger(right)))
+        self.deep = np.linalg.eigh(inside[:n, :n])
+        self.faces = np.linalg.eigh(film[:n, :n]), np.linalg.eigh(film[n:, n:])
+
+    def green(self, energies: Array, n_outer: int | None = None) -> list[Array]:
+        """Return G(z) between the outermost functions of the bottom face, and of the top one."""
+        n = len(self.up)
+        count, outer, found = n_outer or n, np.eye(n), []
+        sides = (self.up, outer[:, :count]), (self.down, outer[:, n - count :])
+        for layer, ports, rest in zip(self.faces, sides, self._ends(energies), strict=True):
+            inner, inward, outward, own = _between(layer, *ports, energies)
+            echo = np.linalg.solve(np.eye(inner.shape[1]) - inner @ rest, inward)
+            found.append(own + outward @ rest @ echo)
+        return found
+
+    def _ends(self, energies: Array) -> tuple[Array, Array]:
+        """Return D†GD at the bottom of an endless slab, and U†GU at its top."""
+        bottom, downward, upward, top = _between(self.deep, self.down, self.up, energies)
+        todo, unit = np.arange(len(energies)), np.eye(bottom.shape[1])
+        for _ in range(_MOST_DOUBLINGS):
+            low, high = bottom[todo], top[todo]
+            echo = np.linalg.inv(unit - high @ low)
+            rising, returning = echo @ upward, echo @ (high @ downward)
+            bottom[todo] = low + downward @ (low @ rising)
+            top[todo] = high + upward @ returning
+            upward, downward = upward @ rising, downward @ (downward + low @ returning)
+            crossing = np.abs(upward).max(axis=(1, 2)) * np.abs(downward).max(axis=(1, 2))
+            is_open = crossing > _OPAQUE
+            todo, upward, downward = todo[is_open], upward[is_open], downward[is_open]
+            if not len(todo):
+                return bottom, top
+        raise InputError("the surface Green's function does not settle; give a larger --broadening")
+
+
+def _between(layer: tuple[Array, Array], a: Array, b: Array, energies: Array) -> list[Array]:
+    """Return a†Ga, a†Gb, b†Ga and b†Gb for a layer alone, from its levels and states."""
+    levels, states = layer
+    ports, n = dagger(states) @ np.hstack([a, b]), a.shape[1]
+    weighted = dagger(ports).copy() * (1 / (energies[:, None, None] - levels))
+    green = (weighted.reshape(-1, len(levels)) @ ports).reshape(len(energies), ports.shape[1], -1)
+    return [green[:, :n, :n], green[:, :n, n:], green[:, n:, :n], green[:, n:, n:]]
 
 
 class SurfaceStates(TypedDict):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from w90conn.alpha.compute import ESTIMATE, EXACT, ROUGH, ZERO
+from w90conn.alpha import ESTIMATE, EXACT, ROUGH, ZERO
 from w90conn.api import (
     AlphaResult,
     ConvergeResult,
@@ -35,8 +35,8 @@ from w90conn.cli.report import (
 )
 from w90conn.model.vacuum import SHAPES
 from w90conn.runs.inferred import TYPED
+from w90conn.theta.compute import INCONCLUSIVE
 from w90conn.theta.model_error import BAND_ORDER
-from w90conn.theta.verification import INCONCLUSIVE
 from w90conn.units import MICROSIEMENS, PS_PER_M
 
 _ERROR_NOTE = "The error is that of the k integral, not of the ab initio model."

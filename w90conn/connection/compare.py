@@ -10,13 +10,15 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
-from w90conn.connection.differences import exact_position, position_by_differences
+from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.files import PathName
+from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
+from w90conn.model.lattice import cartesian, shell_sites
 from w90conn.model.model import Model, Trial
-from w90conn.model.places import shell_sites
-from w90conn.model.terms import centres_of
+from w90conn.model.overlaps import choose_stencil
+from w90conn.model.terms import centres_of, home_index
 from w90conn.notes import warn
 from w90conn.options import COMPARE_MESHES, Options, shows_options
 from w90conn.pipeline.bands import fill_bands, require_more_than_centres, require_positions
@@ -27,15 +29,16 @@ from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.pipeline.prepare import variant_of
-from w90conn.polarization.centres import exact_centres
+from w90conn.polarization import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.reopen import overlaps_of, printed_terms, with_positions
 from w90conn.spelling import parse_mesh
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
-from w90conn.zone.integration.differences import Links, occupied_overlaps, projected_frames
-from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
+from w90conn.zone.integration.integrands import InGauge, ThetaDensity
+from w90conn.zone.integration.trapezoid import fourier_coefficients
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
@@ -275,3 +278,41 @@ def _read_against(model: Model, trial: Trial, seedname: PathName, mesh: Mesh) ->
         "and the projections that --trial amn:… selects here",
         "mismatch",
     )
+
+
+def position_by_differences(
+    driver: Driver, links: Links, j: int, mesh: Mesh, orders: list[Array]
+) -> Array:
+    """Compute Wannier90's ⟨0m|r|Rn⟩ of ``j`` functions, at the R with these components."""
+    stencil = choose_stencil(links.model.lattice, mesh)
+    integrand = OnMesh(links, links.wannier90_connection, 3 * j * j, stencil)
+    terms = fourier_coefficients(driver, integrand, mesh, orders, "finite differences")
+    return terms.reshape(*terms.shape[:3], 3, j, j)
+
+
+def exact_position(
+    context: Context, model: Model, trial: Trial, images: Images, centres: Array
+) -> tuple[Array, float]:
+    """Compute ⟨0m|r|Rn⟩ where the images have weight, and its change in the last refinement."""
+    driver, settings, j = context.driver, context.settings, len(centres)
+    integrand = InGauge(model, trial, exact_connection, 3 * j * j)
+    orders, places = zip(
+        *(np.unique(column, return_inverse=True) for column in images.rvectors.T), strict=True
+    )
+
+    def on(counts: Array) -> Array:
+        mesh = as_mesh(np.where(integrand.varies, counts, 1))
+        terms = fourier_coefficients(driver, integrand, mesh, orders, "position matrix")[places]
+        terms[images.rvectors[:, ~integrand.varies].any(axis=1)] = 0
+        return cartesian(terms.reshape(-1, 3, j, j), model.lattice) * (images.weights[:, None] > 0)
+
+    counts = 2 * np.array(images.mesh) + 8
+    previous = on(np.ceil(counts / 1.4))
+    while True:
+        current = on(counts)
+        # The centres are known independently, and show a mesh that misses a narrow feature.
+        home = centres_of(current[home_index(images.rvectors)])
+        error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
+        previous, counts = current, np.ceil(1.4 * counts)
+        if error <= settings.tol or 3 * counts[integrand.varies].prod() > settings.max_points:
+            return current, error

@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
+from functools import partial
 from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, format_vector, mesh_axes, product_points
-from w90conn.connection.at_points import LARGEST_RESULT, shapes_of_values, values_at
-from w90conn.connection.differences import connection_by_differences
+from w90conn.arrays import Array, Mesh, dagger, format_vector, mesh_axes, pieces, product_points
+from w90conn.driver.checkpoint import digest
+from w90conn.driver.core import Driver, task_points
 from w90conn.errors import InputError, UndefinedError
 from w90conn.formats.lists import read_kpoints
-from w90conn.model.model import Trial
+from w90conn.geometry.connection import project, solve_bands
+from w90conn.model.fields import PointFields, TrialSeries, batch_size
+from w90conn.model.lattice import cartesian
+from w90conn.model.model import Model, Trial
+from w90conn.model.overlaps import choose_stencil
 from w90conn.model.paths import KPath, sample_path
 from w90conn.notes import warn
 from w90conn.options import CONNECTION_METHODS, Options, shows_options
 from w90conn.pipeline.bands import FilledBands, fill_bands, require_positions, require_smooth
-from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.evidence import chosen_segments, provenance
 from w90conn.pipeline.gauge import find_natural_gauge, given_trial
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
-from w90conn.pipeline.paths import chosen_segments
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
+from w90conn.runs.reopen import overlaps_of
 from w90conn.runs.run import Run
 from w90conn.spelling import require_choice
+from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps
+from w90conn.zone.integration.trapezoid import mesh_values
 from w90conn.zone.search import local_trial
 from w90conn.zone.smoothness import SINGULAR
+from w90conn.zone.spectrum import in_batches
+
+LARGEST_RESULT = 2**33  # bytes held in memory for one result
 
 
 @record
@@ -214,3 +224,98 @@ def _check_points(
         )
         raise refuse(sigma[:, -1].argmin(), text, "gauge-singular")
     return None if gaps is None else float(gaps.min()), float(sigma.min())
+
+
+def connection_by_differences(
+    driver: Driver, run: Run, trial: Trial, mesh: Mesh, method: str
+) -> tuple[Array, str]:
+    """Take finite differences on a mesh. Wannier90's use the run's overlaps if it is their mesh."""
+    model, j = run.model, len(trial.norms)
+    real = overlaps_of(run) if method == "wannier90" and run.mesh == mesh else None
+    if real:
+        overlaps = occupied_overlaps(model, trial, real)
+        in_mesh_order = np.lexsort((overlaps.indices % mesh).T[::-1])
+        values = overlaps.stencil.connection(overlaps.matrices)[in_mesh_order]
+    else:
+        links = Links(model, trial)
+        if method == "wannier90":
+            integrand = OnMesh(
+                links, links.wannier90_connection, 3 * j * j, choose_stencil(model.lattice, mesh)
+            )
+        else:
+            integrand = OnMesh(links, links.paper_connection, 3 * j * j, mesh)
+        values = mesh_values(driver, integrand, mesh, "finite differences").reshape(-1, 3, j, j)
+    values = (
+        (values + dagger(values)) / 2 if method == "wannier90" else cartesian(values, model.lattice)
+    )
+    return values, "mmn" if real else "model"
+
+
+def shapes_of_values(n: int, j: int, ingredients: bool) -> dict[str, tuple[int, ...]]:
+    shapes = {
+        "energies": (n,),
+        "singular_values": (j,),
+        "connection": (3, j, j),
+        "curvature": (3, j, j),
+    }
+    more = {
+        "eigenvectors": (n, n),
+        "overlap": (j, j),
+        "overlap_empty": (n - j, j),
+        "trial_position": (3, j, j),
+        "interband": (3, j, n - j),
+    }
+    return shapes | more if ingredients else shapes
+
+
+class _AtPoints:
+    """Evaluates the quantities named in ``shapes``, flattened into one row for each k-point."""
+
+    def __init__(self, model: Model, trial: Trial, shapes: dict[str, tuple[int, ...]]) -> None:
+        self.fields, self.lattice, self.shapes = PointFields(model), model.lattice, shapes
+        self.trial = TrialSeries(trial, self.fields.centres)
+        self.key = digest(model, trial, list(shapes))
+
+    def block(self, points: Array, span: Array) -> Array:
+        start, stop = span
+        rows = partial(_evaluate, self.fields, self.trial, self.lattice, list(self.shapes))
+        return in_batches(rows, batch_size(self.fields.n_wann), points[start:stop])
+
+
+def values_at(
+    driver: Driver, model: Model, trial: Trial, shapes: dict[str, tuple[int, ...]], points: Array
+) -> dict[str, Array]:
+    quantities = _AtPoints(model, trial, shapes)
+    blocks = pieces(np.arange(len(points)), task_points(quantities.fields.n_wann))
+    spans = np.array([(block[0], block[-1] + 1) for block in blocks])
+    rows = driver.gather(partial(quantities.block, points), spans, "connection")
+    ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
+    return {
+        name: (part.real if len(shape) == 1 else part).reshape(len(points), *shape)
+        for (name, shape), part in zip(
+            shapes.items(), np.split(rows, ends[:-1], axis=1), strict=True
+        )
+    }
+
+
+def _evaluate(
+    fields: PointFields, trial: TrialSeries, lattice: Array, names: list[str], kpoints: Array
+) -> Array:
+    """Evaluate a batch. A singular point quietly gives nonsense, and is refused afterwards."""
+    model, g = fields.at(kpoints), trial.at(kpoints)
+    with np.errstate(all="ignore"):
+        bands = solve_bands(model, g.value.shape[-1])
+        frame = project(model, bands, g)
+        to_area = np.linalg.det(lattice) * np.linalg.inv(lattice).T
+        values = {
+            "energies": bands.energies,
+            "singular_values": frame.singular_values,
+            "connection": cartesian(frame.connection, lattice),
+            "curvature": cartesian(frame.curvature, to_area),
+            "eigenvectors": bands.states,
+            "overlap": frame.overlap,
+            "overlap_empty": frame.overlap_empty,
+            "trial_position": cartesian(frame.trial_position, lattice),
+            "interband": cartesian(bands.interband, lattice),
+        }
+    return np.hstack([values[name].reshape(len(kpoints), -1) for name in names])

@@ -1,10 +1,136 @@
-"""The result for a film."""
+"""The result for a film, and its states along a path, each with its mean height."""
 
 from __future__ import annotations
 
-from w90conn.arrays import Array
-from w90conn.films.states import States
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
+from w90conn.driver.core import Driver
+from w90conn.formats.win import PathSegment
+from w90conn.model.group.decide import SAME_AXES, Group
+from w90conn.model.lattice import integer_inverse
+from w90conn.model.model import Model
+from w90conn.model.paths import KPath, special_segments
+from w90conn.pipeline.evidence import BandsOnPath
+from w90conn.pipeline.films import Films
 from w90conn.results.base import ScannedResult, quantity, record
+
+_DEGENERATE = 10  # closed gaps, which makes about 1 meV in a real crystal
+_TASK_POINTS = 8
+
+
+@record
+class States(BandsOnPath):
+    """Bands on a path, with all that their figure needs."""
+
+    path_kpoints: Array | None = quantity("reduced", in_json=False)
+    path_heights: Array | None = quantity("Å", in_json=False)  # above the bottom cut
+    height_range: Array | None = quantity("Å", in_json=False)  # of the functions
+    energy_window: Array | None = quantity("eV", in_json=False)
+
+
+S = TypeVar("S", bound=States)
+
+
+class Sheet(NamedTuple):
+    """The Fourier terms of H for functions that repeat only in a plane."""
+
+    rvectors: Array
+    terms: Array
+    places: Array  # (N, 3): the centres, reduced
+
+    @classmethod
+    def of(cls, film: Model) -> Sheet:
+        places = film.centres @ np.linalg.inv(film.lattice)
+        return cls(film.rvectors, np.asarray(film.hamiltonian), places)
+
+    def at(self, kpoint: Array) -> Array:
+        """Return H(k) with the phases of the centres, which make equal layers look equal."""
+        phases = np.exp(2j * np.pi * self.places[:, :2] @ kpoint[:2])
+        summed = np.tensordot(np.exp(2j * np.pi * self.rvectors @ kpoint), self.terms, 1)
+        return phases.conj()[:, None] * summed * phases
+
+
+def plane_lattice(films: Films) -> Array:
+    """Return the film's two lattice vectors, and its unit normal."""
+    stack = films.stack
+    return np.vstack([stack.basis[:2] @ stack.crystal.lattice, stack.levels.normal])
+
+
+def plane_segments(films: Films, group: Group | None) -> list[PathSegment]:
+    """Return the standard path of the plane, with a detour to each invariant momentum unlike its.
+
+    A crystal may have less symmetry than its lattice, and then a cone may lie off that path.
+    """
+    segments = special_segments(plane_lattice(films), in_plane=True)
+    ends = [k for _, start, _, end in segments for k in (start, end)]
+    corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
+    name = "M"
+    turns = group.turns(films.stack.basis) if group else SAME_AXES[None]
+    turns = turns[~turns[:, 2, :2].any(axis=1)]  # these keep the direction of the normal
+    for kpoint in INVARIANT_POINTS_IN_PLANE:
+        steps = (np.array(corners) @ turns - kpoint)[..., :2]
+        if np.abs(steps - np.rint(steps)).max(axis=2).min() > 0.25:
+            corners.append(kpoint)
+            segments += detour(segments, name := f"{name}′", kpoint)
+    return segments
+
+
+def detour(segments: list[PathSegment], name: str, kpoint: Array) -> list[PathSegment]:
+    """Return the segments that lead on from the end of a path to a k-point, and then to Γ."""
+    return [(*segments[-1][2:], name, kpoint), (name, kpoint, "G", np.zeros(3))]
+
+
+def bands_along_normal(films: Films, kpoint: Array, count: int) -> Array:
+    """Return the crystal's energies (count, N) on the line that projects on a film's k-point."""
+    line = kpoint + np.outer(np.arange(count) / count, (0, 0, 1))
+    to_compact = integer_inverse(films.stack.basis).T @ films.spectrum.compact.basis.T
+    return films.spectrum.energies(line @ to_compact)
+
+
+def film_states(driver: Driver, films: Films, n_layers: int, path: KPath, window: Array) -> States:
+    """Find the energy and the mean height of every state of a film along a path."""
+    model = films.model(n_layers)
+    heights, apart = model.centres @ films.stack.levels.normal, films.spectrum.closed_gap
+    job = partial(_states_at, Sheet.of(model), heights, _DEGENERATE * apart)
+    tasks = pieces(path.kpoints, _TASK_POINTS)
+    found = np.concatenate(list(driver.each(job, tasks, "bands of the film")))
+    return States(
+        path_distances=path.distances,
+        path_labels=path.labels,
+        path_ticks=path.ticks,
+        path_kpoints=path.kpoints,
+        path_energies=found[:, 0],
+        path_heights=found[:, 1],
+        height_range=np.array([heights.min(), heights.max()]),
+        energy_window=window,
+    )
+
+
+def showing_both_edges(states: S) -> S:
+    """Widen the window until it holds bands on both sides, since a thin film has a wider gap."""
+    assert states.energy_window is not None
+    (low, high), energies = states.energy_window, states.path_energies
+    middle, margin = (low + high) / 2, (high - low) / 5
+    low = min(low, energies[energies < middle].max(initial=energies.min()) - margin)
+    high = max(high, energies[energies > middle].min(initial=energies.max()) + margin)
+    return replace(states, energy_window=np.array([low, high]))
+
+
+def _states_at(sheet: Sheet, heights: Array, apart: float, kpoints: Array) -> Array:
+    """Return energies and heights (k, 2, N). Equal energies get the states of definite height."""
+    found = np.empty((len(kpoints), 2, len(heights)))
+    for kpoint, (energies, means) in zip(kpoints, found, strict=True):
+        energies[:], states = np.linalg.eigh(sheet.at(kpoint))
+        for run in np.split(np.arange(len(heights)), np.flatnonzero(np.diff(energies) > apart) + 1):
+            own, mixing = np.linalg.eigh(dagger(states[:, run]) * heights @ states[:, run])
+            levels = (energies[run] - energies[run[0]]) @ np.abs(mixing) ** 2
+            means[run] = own[np.argsort(levels.round(9), kind="stable")]
+    return found
 
 
 @record

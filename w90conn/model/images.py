@@ -11,8 +11,7 @@ from scipy.fft import fftn
 from w90conn.arrays import Array, Mesh, as_mesh, product_points, unique_rows
 from w90conn.cores import each, in_slices, on_rows
 from w90conn.formats.realspace import Wsvec
-from w90conn.model.lattice import NEIGHBOUR_CELLS, reducing_matrix
-from w90conn.model.places import ON_ONE_ATOM, shell_sites
+from w90conn.model.lattice import NEIGHBOUR_CELLS, ON_ONE_ATOM, reducing_matrix, shell_sites
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from scipy.sparse import issparse
 
 from w90conn.arrays import Array, dagger
 from w90conn.errors import InputError
+from w90conn.model.lattice import element_of
 from w90conn.model.model import Model
-from w90conn.model.places import element_of
 from w90conn.model.terms import home_index, position_of_points
 
 if TYPE_CHECKING:

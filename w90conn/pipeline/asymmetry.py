@@ -17,11 +17,16 @@ from w90conn.arrays import GENERIC_POINTS, Array, Mesh, pieces
 from w90conn.cores import each
 from w90conn.driver.core import Driver
 from w90conn.model.compact import Compact
+from w90conn.model.group.candidates import Operation, Sites
 from w90conn.model.group.decide import ALIKE, MOST_GAUGE, MOST_NOISE, Asymmetry, Group
-from w90conn.model.group.fit import offsets_from_sites, rephased, transformed, with_site_phases
-from w90conn.model.group.misfits import EXACT, PRINTED
-from w90conn.model.group.operations import Operation
-from w90conn.model.group.sites import Sites
+from w90conn.model.group.misfits import (
+    EXACT,
+    PRINTED,
+    offsets_from_sites,
+    rephased,
+    transformed,
+    with_site_phases,
+)
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
 from w90conn.pipeline.gap import Insulator

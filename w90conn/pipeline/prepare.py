@@ -18,7 +18,7 @@ from w90conn.pipeline.bands import FilledBands, fill_bands
 from w90conn.pipeline.gap import find_gap, rotations_of
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import averaged_over, fit_group, require_group
-from w90conn.runs.changes import changed_run
+from w90conn.runs.load import changed_run
 from w90conn.runs.reopen import with_centres
 from w90conn.runs.run import Run
 

@@ -12,8 +12,7 @@ from w90conn.facts import SYMMETRY, Fact, Reading
 from w90conn.model.changes import Changes, exchange_terms
 from w90conn.model.group.average import symmetrised
 from w90conn.model.group.decide import LARGEST_FIT, MOST_GAUGE, Group, find_group
-from w90conn.model.group.fit import transformed, with_site_phases
-from w90conn.model.group.misfits import EXACT, Evidence
+from w90conn.model.group.misfits import EXACT, Evidence, transformed, with_site_phases
 from w90conn.model.lattice import reduce_cell
 from w90conn.model.model import Model
 from w90conn.options import Settings

@@ -21,7 +21,7 @@ from scipy.ndimage import maximum_filter1d
 from w90conn.arrays import Array
 from w90conn.bands.compute import BandsResult
 from w90conn.films.result import FilmResult
-from w90conn.info.compute import InfoResult
+from w90conn.info import InfoResult
 from w90conn.results.base import Result
 from w90conn.spelling import FACES
 

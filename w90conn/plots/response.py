@@ -9,7 +9,7 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from w90conn.alpha.compute import AlphaResult
+from w90conn.alpha import AlphaResult
 from w90conn.arrays import Array, format_mesh
 from w90conn.films.result import FilmResult
 from w90conn.plots.bands import (

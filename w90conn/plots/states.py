@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter
 from w90conn.arrays import Array
 from w90conn.connection.compare import CompareResult
 from w90conn.connection.compute import ConnectionResult
-from w90conn.export.compute import ExportResult
+from w90conn.export import ExportResult
 from w90conn.plots.bands import (
     FLOOR,
     Figures,
@@ -19,7 +19,7 @@ from w90conn.plots.bands import (
     path_axis,
     stack,
 )
-from w90conn.polarization.compute import PolarizationResult
+from w90conn.polarization import PolarizationResult
 from w90conn.symmetry.compute import SymmetryResult
 from w90conn.topology.compute import TopologyResult
 from w90conn.zone.planes import REVERSED, combination

@@ -23,9 +23,9 @@ from w90conn.arrays import INVARIANT_POINTS, Array, dagger
 from w90conn.cores import on_rows
 from w90conn.errors import InputError
 from w90conn.facts import MODEL_KIND, SPIN, Fact, Reading
+from w90conn.model.lattice import same_crystal
 from w90conn.model.model import Model
 from w90conn.model.overlaps import MeshData, Stencil
-from w90conn.model.places import same_crystal
 from w90conn.model.series import Series
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.terms import RealSpaceTerms

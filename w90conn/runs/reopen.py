@@ -10,9 +10,9 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.formats.files import PathName
 from w90conn.model.images import ImageRule
+from w90conn.model.lattice import shell_sites
 from w90conn.model.model import Trial
 from w90conn.model.overlaps import MeshData, Overlaps
-from w90conn.model.places import shell_sites
 from w90conn.notes import note_files
 from w90conn.runs.inferred import STATED, Smoothness, smoothness_of_overlaps
 from w90conn.runs.inputs import Inputs

@@ -17,8 +17,16 @@ from scipy.linalg import qr
 from w90conn.arrays import Array, product_points
 from w90conn.errors import InputError
 from w90conn.formats.centres import Centres, read_centres
-from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, ONE_SITE, SAME_PLACE, element_of
+from w90conn.model.lattice import (
+    HALF_A_BOND,
+    ON_ONE_ATOM,
+    ONE_SITE,
+    SAME_PLACE,
+    element_of,
+    periodic_distances,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.terms import hopping_positions
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import STRONG, UNDECIDED, Bonds, suit_one_point

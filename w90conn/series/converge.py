@@ -9,7 +9,7 @@ import numpy as np
 
 from w90conn.arrays import Array, format_mesh
 from w90conn.errors import InputError
-from w90conn.model.places import same_crystal
+from w90conn.model.lattice import same_crystal
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.job import Context, run_task

@@ -11,8 +11,8 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.errors import InputError, UndefinedError
-from w90conn.films.faces import require_insulator, scan_film
 from w90conn.films.parent import crystal_chern_numbers, find_parent
+from w90conn.films.surfaces import require_insulator, scan_film
 from w90conn.options import Options, Settings, shows_options
 from w90conn.pipeline.bands import fill_bands, require_positions, spectrum_of, with_filling
 from w90conn.pipeline.evidence import provenance

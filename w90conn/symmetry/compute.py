@@ -29,8 +29,7 @@ from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.symmetry.forced import alpha_form, alpha_projector, forced_theta, require_agreement
-from w90conn.symmetry.mirrors import MirrorChern, mirror_chern_numbers
-from w90conn.symmetry.parities import find_parities
+from w90conn.symmetry.indices import MirrorChern, find_parities, mirror_chern_numbers
 from w90conn.zone.planes import user_chern_numbers
 
 

@@ -16,7 +16,7 @@ from w90conn.pipeline.gauge import choose_gauge
 from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import is_spinless
-from w90conn.symmetry.parities import find_parities
+from w90conn.symmetry.indices import find_parities
 from w90conn.units import nearest_quantised
 from w90conn.zone.integration.integrands import Integral, ThetaDensity
 

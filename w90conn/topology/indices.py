@@ -1,4 +1,4 @@
-"""The Chern numbers and Z₂ indices of some bands, or the reason why it has no Z₂ index."""
+"""The Chern numbers and Z₂ indices of some bands, or the reason why they have no Z₂ index."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from w90conn.arrays import Array
 from w90conn.driver.core import Label
 from w90conn.errors import UndefinedError
 from w90conn.facts import TIME_REVERSAL, Fact, Reading
+from w90conn.geometry.links import kramers_pairs, largest_move
+from w90conn.model.group.candidates import Candidates
 from w90conn.model.group.decide import Group
-from w90conn.model.group.operations import Candidates
 from w90conn.model.model import Model
 from w90conn.model.terms import as_points
 from w90conn.model.vacuum import Extent
@@ -24,16 +25,14 @@ from w90conn.runs.inferred import AB_INITIO, DEGENERATE, ONE_CHANNEL
 from w90conn.runs.reopen import mesh_data_of
 from w90conn.topology.loops import Sheet, follow_centres
 from w90conn.topology.mesh_loops import MeshLoops
-from w90conn.topology.time_reversal import (
-    HARMLESS_MISMATCH,
-    MOST_CENTRE_NOISE,
-    centre_mismatch,
-    plane_z2,
-)
 from w90conn.units import in_mev
 from w90conn.zone.planes import Plane, invariant_planes, user_chern_numbers
 
 _FAR_BETTER = 10  # a mesh that misses magnetic order does not hide it by this factor
+# Centres that differ by x move θ by about 4x. So whatever their cause, differences below the first
+# leave θ within a hundredth of a radian of πν₀. No noise makes them larger than the second.
+HARMLESS_MISMATCH, MOST_CENTRE_NOISE = 2.5e-3, 0.03
+_CLEAR_PAIRS = 3  # the other way to pair the centres must be this many times worse
 
 
 class Z2(NamedTuple):
@@ -244,3 +243,29 @@ def model_sheet(
 def _broken(source: str, reason: str) -> Z2:
     fact = Fact.known(TIME_REVERSAL, False, source, "it is broken")
     return Z2(reason, time_reversal=fact)
+
+
+def centre_mismatch(sheet: Sheet) -> float:
+    """Return the most that a plane's centres differ in a Kramers pair, or at s and −s."""
+    splittings = [kramers_pairs(sheet.centres[sheet.row(s)]).splitting for s in (0, 0.5)]
+    opposite = [(row, sheet.row(-s)) for row, s in enumerate(sheet.positions) if s > 0]
+    moves = [
+        largest_move(sheet.centres[row], sheet.centres[other])
+        for row, other in opposite
+        if abs(sheet.positions[row] + sheet.positions[other]) < 1e-12
+    ]
+    return max(splittings + moves)
+
+
+def plane_z2(sheet: Sheet) -> int | None:
+    """Return the Z₂ index of an invariant plane, or None if its Kramers pairs are unclear.
+
+    At s = 0 and ½ the pairs fix the sum of the centres modulo 2. The index says whether the sum,
+    followed continuously from one to the other, arrives at an odd distance from that value (Fu and
+    Kane, Phys. Rev. B 74, 195312, 2006).
+    """
+    first, last = sheet.row(0), sheet.row(0.5)
+    start, end = (kramers_pairs(sheet.centres[row]) for row in (first, last))
+    if any(pairs.separation < _CLEAR_PAIRS * pairs.splitting for pairs in (start, end)):
+        return None
+    return round(end.total - start.total - sheet.totals[last] + sheet.totals[first]) % 2

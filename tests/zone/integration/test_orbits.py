@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from w90conn import compute_alpha, compute_film
-from w90conn.alpha import compute as alpha
+from w90conn import alpha, compute_alpha, compute_film
 from w90conn.arrays import mesh_axes, product_points
 from w90conn.zone import scan
 from w90conn.zone.integration.maps import HotSpots, Warp, fit_warp

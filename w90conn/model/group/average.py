@@ -10,10 +10,14 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, dagger, mesh_axes, product_points, unique_rows
 from w90conn.errors import InputError
+from w90conn.model.group.candidates import Operation, Sites
 from w90conn.model.group.decide import ALIKE, Group
-from w90conn.model.group.fit import fit_matrices, offsets_from_sites, transformed, with_site_phases
-from w90conn.model.group.operations import Operation
-from w90conn.model.group.sites import Sites
+from w90conn.model.group.misfits import (
+    fit_matrices,
+    offsets_from_sites,
+    transformed,
+    with_site_phases,
+)
 from w90conn.model.images import fold, nearest_images, on_mesh_points
 from w90conn.model.lattice import reduce_cell, shortest_images
 from w90conn.model.model import Model

@@ -21,10 +21,8 @@ from functools import partial
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.group.fit import transformed
-from w90conn.model.group.misfits import PRINTED, Evidence, Misfits
-from w90conn.model.group.operations import Candidates, Operation
-from w90conn.model.group.sites import ways_to_group, within_its_range
+from w90conn.model.group.candidates import Candidates, Operation, ways_to_group, within_its_range
+from w90conn.model.group.misfits import PRINTED, Evidence, Misfits, transformed
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.terms import ModelArrays
 

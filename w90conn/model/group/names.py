@@ -12,8 +12,8 @@ import numpy as np
 
 from w90conn.arrays import Array
 from w90conn.model.group.average import symmetric_cell
+from w90conn.model.group.candidates import call_spglib
 from w90conn.model.group.decide import TIME_REVERSAL, Group
-from w90conn.model.group.operations import call_spglib
 from w90conn.model.lattice import integer_inverse, reducing_matrix
 
 # The direction that each place of a symbol speaks of, up to the space group of this number.

@@ -17,8 +17,13 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from w90conn.arrays import Array, Mesh, product_points
 from w90conn.model.images import fold
-from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell
-from w90conn.model.places import ON_ONE_ATOM, SAME_PLACE
+from w90conn.model.lattice import (
+    ON_ONE_ATOM,
+    SAME_PLACE,
+    periodic_distances,
+    reciprocal,
+    reduce_cell,
+)
 from w90conn.model.terms import hopping_positions
 from w90conn.runs.inputs import Inputs
 from w90conn.runs.terms import (

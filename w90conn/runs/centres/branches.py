@@ -17,9 +17,17 @@ import numpy as np
 
 from w90conn.arrays import Array, dagger, format_ranges, product_points, unique_rows
 from w90conn.model.images import fold, on_mesh_points
-from w90conn.model.lattice import periodic_distances, reciprocal, reduce_cell, shortest_images
+from w90conn.model.lattice import (
+    HALF_A_BOND,
+    ON_ONE_ATOM,
+    PRINTED_LENGTH,
+    SAME_PLACE,
+    periodic_distances,
+    reciprocal,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.overlaps import Stencil
-from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, PRINTED_LENGTH, SAME_PLACE
 from w90conn.runs.centres.bonds import DECISIVE, UNDECIDED, Bonds, Candidate, Options, weigh
 from w90conn.runs.centres.lists import WANNIER90_LISTS, Disputed, Evidence, differ
 

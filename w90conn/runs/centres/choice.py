@@ -25,8 +25,13 @@ import numpy as np
 from w90conn.arrays import Array, Mesh, format_ranges
 from w90conn.facts import CENTRES, Fact, Reading
 from w90conn.formats.win import BOHR
-from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.model.places import HALF_A_BOND, SAME_PLACE
+from w90conn.model.lattice import (
+    HALF_A_BOND,
+    SAME_PLACE,
+    periodic_distances,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.terms import hopping_positions
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import (

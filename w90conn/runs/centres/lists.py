@@ -16,8 +16,16 @@ from w90conn.formats.centres import is_from_version_4, read_centres, read_wout
 from w90conn.formats.lists import read_centre_list, read_even_first
 from w90conn.formats.realspace import read_r
 from w90conn.formats.seed import split_suffix
-from w90conn.model.lattice import periodic_distances, reduce_cell, shortest_images
-from w90conn.model.places import HALF_A_BOND, ON_ONE_ATOM, ONE_SITE, PRINTED_LENGTH, SAME_PLACE
+from w90conn.model.lattice import (
+    HALF_A_BOND,
+    ON_ONE_ATOM,
+    ONE_SITE,
+    PRINTED_LENGTH,
+    SAME_PLACE,
+    periodic_distances,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.terms import centres_of, home_index
 from w90conn.notes import warn
 from w90conn.runs.centres.bonds import DECISIVE, Bonds, suit_one_point

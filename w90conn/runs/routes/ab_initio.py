@@ -19,10 +19,9 @@ from w90conn.formats.bloch import Mmn, read_amn, read_eig, read_mmn, read_nnkp
 from w90conn.formats.files import LIMITS
 from w90conn.formats.gauge import Chk, read_u
 from w90conn.model.images import fold, mesh_transform, nearest_images, on_mesh_points
-from w90conn.model.lattice import reciprocal
+from w90conn.model.lattice import PRINTED_LENGTH, reciprocal
 from w90conn.model.model import Trial
 from w90conn.model.overlaps import MeshData, Overlaps, Stencil, in_wannier_gauge, weigh_steps
-from w90conn.model.places import PRINTED_LENGTH
 from w90conn.notes import warn
 from w90conn.runs.inputs import CHK_READERS, Inputs, check_keywords
 

@@ -10,9 +10,8 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.facts import CENTRES, MODEL_KIND, Fact
 from w90conn.model.images import ImageRule, Images
-from w90conn.model.lattice import periodic_distances, reduce_cell
+from w90conn.model.lattice import SAME_PLACE, periodic_distances, reduce_cell
 from w90conn.model.overlaps import MOST_ROUNDS, self_consistent_position
-from w90conn.model.places import SAME_PLACE
 from w90conn.model.terms import centres_of
 from w90conn.runs.centres.branches import position_loss
 from w90conn.runs.inferred import AB_INITIO

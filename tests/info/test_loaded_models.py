@@ -1,5 +1,8 @@
 """A loaded or an exported model gives the answers of the run that it came from."""
 
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import CASES, EXAMPLES
@@ -60,3 +63,19 @@ def test_an_exported_film_keeps_its_own_atoms():
     assert sorted(copy.symbols) == ["As", "As", "Ga", "Ga"]
     apart = np.linalg.norm(copy.centres[:, None] - copy.atoms_cart, axis=2)
     np.testing.assert_allclose(apart.min(axis=1), 0, atol=1e-6)
+
+
+def test_a_loaded_model_has_the_gauge_and_the_errors_of_its_seed():
+    seed = EXAMPLES / "gaas"
+    own, copy = (w90conn.compute_polarization(x, mesh=6) for x in (seed, loaded(seed)))
+    assert copy.trial_from == own.trial_from
+    np.testing.assert_allclose(copy.centres, own.centres)
+    own, copy = (w90conn.compute_topology(x) for x in (seed, loaded(seed)))
+    assert copy.z2_reason == own.z2_reason
+
+
+def test_what_the_files_told_survives_pickling_but_the_filling_does_not_survive_editing():
+    model = pickle.loads(pickle.dumps(loaded(EXAMPLES / "gaas").supercell((1, 1, 2))))
+    assert (w90conn.describe(model).spin, model.bands((0, 0, 0)).shape) == ("degenerate", (16,))
+    edited = w90conn.describe(replace(model, hamiltonian=2 * model.hamiltonian), occupied=8)
+    assert (edited.spin, edited.fields, edited.mp_grid) == ("degenerate", (), None)

@@ -1,4 +1,4 @@
-"""What the files of a run hold: as a description, or as a model for use without them."""
+"""What the files of a run hold: as a description, or as a model."""
 
 from __future__ import annotations
 
@@ -6,21 +6,56 @@ from typing import Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array
+from w90conn.arrays import Array, mesh_axes, product_points
 from w90conn.errors import W90ConnError
 from w90conn.formats.files import PathName
-from w90conn.info.symmetry import Breaking, symmetry_breaking
 from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import FileOptions, Options, Settings, shows_file_options, shows_options
 from w90conn.pipeline.bands import spectrum_of, with_filling
-from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.evidence import BandsOnPath, band_path, bands_on_path, provenance
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
-from w90conn.pipeline.paths import BandsOnPath, band_path, bands_on_path
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject, load_run, model_with_its_run
+from w90conn.runs.run import Run
 from w90conn.zone.scan import BandRanges
+
+_SAMPLES = 24
+
+
+@record
+class Breaking:
+    """The point operations that the bands have on the ab initio mesh, with any time reversal.
+
+    Between its points they change an energy by this much: in the lower bands, and at the gap.
+    """
+
+    n_symmetries: int | None = quantity()
+    symmetry_breaking: float | None = quantity("eV")
+    symmetry_breaking_at_gap: float | None = quantity("eV")
+
+
+def symmetry_breaking(context: Context, run: Run) -> Breaking | None:
+    """Measure how far interpolation breaks the symmetry, if the ab initio mesh is known."""
+    model, mesh, n_occupied = run.model, run.mesh, run.filling.value if run.filling else None
+    if mesh is None or (group := fit_group(run, context.settings)) is None:
+        return None
+    kpoints, turns = np.random.default_rng(0).random((_SAMPLES, 3)), group.turns()
+    has_gap = bool(n_occupied and n_occupied < model.n_wann)
+    if n_occupied and has_gap:  # half of the samples crowd where the mesh has its smallest gap
+        points = product_points(mesh_axes(mesh))
+        lowest = points[np.diff(model.bands(points))[:, n_occupied - 1].argmin()]
+        kpoints[::2] = lowest + (kpoints[::2] - 0.5) / mesh
+    energies = model.bands(kpoints @ turns)
+    changes, count = np.abs(energies - energies[0]), n_occupied or 0
+    at_the_gap = changes[..., max(0, count - 2) : count + 2].max()
+    return Breaking(
+        n_symmetries=len(turns),
+        symmetry_breaking=float(changes[:, group.misfits.trusted(energies[0])].max()),
+        symmetry_breaking_at_gap=float(at_the_gap) if has_gap else None,
+    )
 
 
 @record

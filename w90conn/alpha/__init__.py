@@ -1,1 +1,0 @@
-"""The orbital magnetoelectric tensor, with the error of its Kubo part."""

@@ -1,1 +1,0 @@
-"""Writing a model, or its occupied functions, for other programs to read."""

@@ -1,1 +1,0 @@
-"""Berry phases, Wannier centres and the electronic polarization."""
