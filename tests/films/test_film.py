@@ -301,7 +301,7 @@ def test_the_side_of_a_chern_stack_has_chiral_states(cells):
 
 def test_a_thinner_film_is_integrated_no_better_than_the_one_that_it_judges(monkeypatch):
     """The step between two thick films is tiny, and a digit of it would cost most of the time."""
-    found, real = [], series.integrate_markers
+    found, real = [], compute.integrate_markers
     monkeypatch.setattr(
         compute, "integrate_markers", lambda *x: found.append(real(*x)) or found[-1]
     )

@@ -1,12 +1,12 @@
 """Whether a film is thick enough to show a surface, and whether that surface has a gap.
 
-Two gapless surfaces mix in a thin film, and that opens a gap. The film is then an insulator, but says
-nothing of a surface. So it must be thicker than the states in the crystal's gap can reach. Then a
-surface state lies well within that gap, and the gap scan finds it. If the gap there comes from
-mixing, its edges are the sum and the difference of a state on the top and one on the bottom.
+Two gapless surfaces mix in a thin film, and that opens a gap. The film is then an insulator, but
+says nothing of a surface. So it must be thicker than the states in the crystal's gap can reach.
+Then a surface state lies well within that gap, and the gap scan finds it. If the gap there comes
+from mixing, its edges are the sum and the difference of a state on the top and one on the bottom.
 
-The bands of the two surfaces may cross, so they cannot be told apart by their order. They are told by
-the charge: a surface's gap lies where its half of the film holds its usual number of electrons.
+The bands of the two surfaces may cross, so they cannot be told apart by their order. They are told
+by the charge: a surface's gap lies where its half of the film holds its usual number of electrons.
 """
 
 from __future__ import annotations
