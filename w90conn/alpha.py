@@ -59,7 +59,7 @@ class AlphaResult(CertifiedResult):
 
     ``alpha_errors`` has the whole error of each element. The other errors hold for all of them:
     ``alpha_error`` and ``kubo_error`` are those of the integrals. The model errors are estimates,
-    and None for a typed model. With no empty bands, all but the Chern–Simons part is None.
+    and None for a tight-binding model. With no empty bands, all but the Chern–Simons part is None.
     """
 
     command = "alpha"
@@ -206,9 +206,9 @@ def kubo_integral(context: Context, insulator: Insulator, group: Group | None) -
 def _operations(group: Group, compact: Compact) -> Operations:
     """Say how the group acts on k, in the compact axes, and on both parts of the Kubo density."""
     basis, members = compact.basis.T, [group.operations[i] for i in group.binding.tolist()]
-    turns = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
+    rotations = np.array([integer_inverse(basis) @ x.on_kpoints @ basis for x in members])
     on_both = np.array([np.kron(np.eye(2), matrix) for matrix in on_alpha(group, group.binding)])
-    return Operations(turns, on_both)
+    return Operations(rotations, on_both)
 
 
 def _with_no_kubo_part(angle: AlphaResult) -> AlphaResult:

@@ -42,17 +42,17 @@ def symmetry_breaking(context: Context, run: Run) -> Breaking | None:
     model, mesh, n_occupied = run.model, run.mesh, run.filling.value if run.filling else None
     if mesh is None or (group := fit_group(run, context.settings)) is None:
         return None
-    kpoints, turns = np.random.default_rng(0).random((_SAMPLES, 3)), group.turns()
+    kpoints, rotations = np.random.default_rng(0).random((_SAMPLES, 3)), group.rotations()
     has_gap = bool(n_occupied and n_occupied < model.n_wann)
     if n_occupied and has_gap:  # half of the samples crowd where the mesh has its smallest gap
         points = product_points(mesh_axes(mesh))
         lowest = points[np.diff(model.bands(points))[:, n_occupied - 1].argmin()]
         kpoints[::2] = lowest + (kpoints[::2] - 0.5) / mesh
-    energies = model.bands(kpoints @ turns)
+    energies = model.bands(kpoints @ rotations)
     changes, count = np.abs(energies - energies[0]), n_occupied or 0
     at_the_gap = changes[..., max(0, count - 2) : count + 2].max()
     return Breaking(
-        n_symmetries=len(turns),
+        n_symmetries=len(rotations),
         symmetry_breaking=float(changes[:, group.misfits.trusted(energies[0])].max()),
         symmetry_breaking_at_gap=float(at_the_gap) if has_gap else None,
     )

@@ -265,7 +265,7 @@ class Settings:
     @property
     def needs_a_film(self) -> bool:
         """Say whether a field is given that only a film can have."""
-        return self.electric_field is not None or any(x.is_on_a_face for x in self.fields)
+        return self.electric_field is not None or any(x.is_on_a_surface for x in self.fields)
 
     @property
     def has_a_cut(self) -> bool:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from w90conn.arrays import Array, Mesh
 
 Check = Callable[[str, Any], Any]
-FACES = "bottom", "top"
+SURFACES = "bottom", "top"
 # No energy in eV, length in Å or count of a real job comes near these, nor does any rounding error.
 _SMALLEST, _LARGEST = 1e-100, 1e6
 # These have no natural size. A parameter is in the user's own unit.
@@ -133,8 +133,8 @@ class Field(NamedTuple):
         return f"{self.where}={','.join(map(repr, self.values))}"
 
     @property
-    def is_on_a_face(self) -> bool:
-        return self.where.lower() in FACES
+    def is_on_a_surface(self) -> bool:
+        return self.where.lower() in SURFACES
 
     def vector(self, axis: Array) -> Array:
         """Return an exchange field's Cartesian vector. One number is along the axis."""

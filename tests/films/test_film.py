@@ -234,7 +234,7 @@ def test_the_error_of_a_slab_covers_the_mixing_of_its_faces(seed, layers):
     assert 0.01 < angle_between(slab.theta_surface, bulk.theta) < 1.5 * both_errors(slab)
 
 
-def slab_with_faces(fields, potentials):
+def slab_with_surfaces(fields, potentials):
     """Eight layers of a topological insulator, with a field and a potential on each face."""
     model = models.dirac(-1, np.ones(3), np.ones(3))
     w90conn.export_tb(model, "x_tb.dat", layers=8, miller=(0, 0, 1), occupied=2)
@@ -246,8 +246,8 @@ def slab_with_faces(fields, potentials):
 
 
 def test_faces_whose_gaps_do_not_overlap_are_not_called_gapless():
-    with pytest.raises(UndefinedError, match="each face has a gap") as caught:
-        compute_film(slab_with_faces((0.05, 0.05), (-0.15, 0.15)), occupied=16, tol=1e-2)
+    with pytest.raises(UndefinedError, match="each surface has a gap") as caught:
+        compute_film(slab_with_surfaces((0.05, 0.05), (-0.15, 0.15)), occupied=16, tol=1e-2)
     expected = [(-0.2, -0.1), (0.1, 0.2)]
     np.testing.assert_allclose(caught.value.details["face_gaps"], expected, atol=0.01)
 
@@ -255,7 +255,7 @@ def test_faces_whose_gaps_do_not_overlap_are_not_called_gapless():
 @pytest.mark.parametrize(("fields", "name"), [((0, 0.3), "bottom"), ((0.3, 0), "top")])
 def test_the_gapless_face_is_named(fields, name):
     with pytest.raises(UndefinedError, match=f"the {name} surface is gapless"):
-        compute_film(slab_with_faces(fields, (0.1, -0.1)), occupied=16, tol=1e-2)
+        compute_film(slab_with_surfaces(fields, (0.1, -0.1)), occupied=16, tol=1e-2)
 
 
 def test_faces_that_overlap_in_energy_at_different_k_are_a_metal():
@@ -269,7 +269,7 @@ def test_faces_that_overlap_in_energy_at_different_k_are_a_metal():
         centres=np.repeat([(0, 0, 0), (0, 0, 3)], 4, axis=0),
     )
     pair = crystals.on_site(pair, 0.05 * np.kron(PAULI[0], np.eye(4)))
-    with pytest.raises(UndefinedError, match="each face has a gap"):
+    with pytest.raises(UndefinedError, match="each surface has a gap"):
         compute_film(pair, occupied=4, tol=1e-2)
 
 

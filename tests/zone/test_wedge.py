@@ -18,7 +18,7 @@ from w90conn.zone.spectrum import Spectrum
 def scan(model, count, *, everywhere):
     """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
-    turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
+    turns = find_group(model, Evidence(tolerance=1e3)).rotations(compact.basis)
     return scan_gap(Spectrum.of(compact, Driver()), count, None if everywhere else turns)
 
 

@@ -74,7 +74,7 @@ class BandsResult(States, Result):
     principal_cells: int | None = quantity()  # the farthest that a hopping reaches
     broadening: float | None = quantity("eV")
     spectral_energies: Array | None = quantity("eV", in_json=False)
-    # Of the outermost cell, with shape (k, 2, energies); the bottom face is first.
+    # Of the outermost cell, with shape (k, 2, energies); the bottom surface is first.
     spectral_function: Array | None = quantity("1/eV", in_json=False)
     surface_states: list[SurfaceStates] | None = quantity()
 

@@ -21,7 +21,7 @@ from w90conn.errors import InputError
 from w90conn.films.result import Sheet, bands_along_normal
 from w90conn.model.paths import KPath
 from w90conn.pipeline.films import Films
-from w90conn.spelling import FACES
+from w90conn.spelling import SURFACES
 
 _MOST_DOUBLINGS = 60
 _OPAQUE = 1e-7  # the product of the amplitudes with which a wave crosses a slab, up and down
@@ -39,7 +39,7 @@ _STARTS = np.tanh(np.linspace(-3.75, 3.75, 21))
 
 
 class HalfCrystal(NamedTuple):
-    """Two principal layers: as they are deep inside, and as a film with the fields on its faces."""
+    """Two principal layers: as they are deep inside, and as a film with its surface fields."""
 
     inside: Sheet
     film: Sheet
@@ -80,14 +80,14 @@ class Chain:
         rank = max(1, int((strengths > negligible).sum()))
         self.up, self.down = (x[:, :rank] * strengths[:rank] ** 0.5 for x in (left, dagger(right)))
         self.deep = np.linalg.eigh(inside[:n, :n])
-        self.faces = np.linalg.eigh(film[:n, :n]), np.linalg.eigh(film[n:, n:])
+        self.surfaces = np.linalg.eigh(film[:n, :n]), np.linalg.eigh(film[n:, n:])
 
     def green(self, energies: Array, n_outer: int | None = None) -> list[Array]:
-        """Return G(z) between the outermost functions of the bottom face, and of the top one."""
+        """Return G(z) between the outermost functions of the bottom surface, and of the top one."""
         n = len(self.up)
         count, outer, found = n_outer or n, np.eye(n), []
         sides = (self.up, outer[:, :count]), (self.down, outer[:, n - count :])
-        for layer, ports, rest in zip(self.faces, sides, self._ends(energies), strict=True):
+        for layer, ports, rest in zip(self.surfaces, sides, self._ends(energies), strict=True):
             inner, inward, outward, own = _between(layer, *ports, energies)
             echo = np.linalg.solve(np.eye(inner.shape[1]) - inner @ rest, inward)
             found.append(own + outward @ rest @ echo)
@@ -122,7 +122,7 @@ def _between(layer: tuple[Array, Array], a: Array, b: Array, energies: Array) ->
 
 
 class SurfaceStates(TypedDict):
-    """The states of each face in one gap of the projected bands, in eV, with repeats if equal."""
+    """The states of each surface in one gap of the projected bands, in eV, with repeats."""
 
     kpoint: list[float]
     gap: list[float]
@@ -204,9 +204,9 @@ def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
     half, found = (high - low) / 2, {}
     starts = low + half * (1 + _STARTS) + 0.2j * half * (1 - _STARTS**2)
     first = [chain.green(np.array([z])) for z in starts]
-    for face, name in enumerate(FACES):
+    for surface, name in enumerate(SURFACES):
         levels: list[float] = []
-        seen = [(z, greens[face][0]) for z, greens in zip(starts, first, strict=True)]
+        seen = [(z, greens[surface][0]) for z, greens in zip(starts, first, strict=True)]
         while seen:
             closer: list[complex] = []
             for z, green in seen:
@@ -224,7 +224,7 @@ def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
                     width = max(_FINEST, z.imag * np.clip(step, 1 / 6, 1 / 2))
                     if all(abs(energy - x.real) > min(width, x.imag) for x in closer):
                         closer.append(energy + 1j * width)
-            seen = [(z, chain.green(np.array([z]))[face][0]) for z in closer]
+            seen = [(z, chain.green(np.array([z]))[surface][0]) for z in closer]
         found[name] = sorted(round(x, 6) for x in levels)
     gap = [float(low), float(high)]
     return SurfaceStates(

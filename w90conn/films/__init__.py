@@ -1,1 +1,1 @@
-"""Films cut from a crystal: their Chern markers, their faces, and the error of the thickness."""
+"""Films cut from a crystal: their Chern markers, their surfaces, and the error of the thickness."""

@@ -30,7 +30,7 @@ from w90conn.films.surfaces import (
     MOST_MIXING,
     is_thick,
     layers_to_part,
-    mixing_of_faces,
+    mixing_of_surfaces,
     require_insulator,
     scan_film,
     thicker,
@@ -89,7 +89,7 @@ def compute_film(
     miller
         The plane, in the run's lattice vectors. The default is the one with the weakest bonds.
     cut
-        The height of the bottom face along the normal, in Å. The default is the weakest place.
+        The height of the bottom surface along the normal, in Å. The default is the weakest place.
     bands
         Also find the states along the standard path, with their heights, for :func:`plot_result`.
 
@@ -184,18 +184,18 @@ class FilmSeries:
         self.parent, self.films, self.stack = parent, parent.films, parent.stack
         self.origin, self.settings = origin, parent.context.settings
         self.found: dict[int, _Found] = {}
-        self.parted_at = 0  # a number of layers at which the faces are known to part
+        self.parted_at = 0  # a number of layers at which the surfaces are known to part
         self.decay_length = decay_length(parent)
         self.chern = crystal_chern_numbers(parent)
-        self.is_only_thin = False  # whether thicker films are metals, since the faces are offset
+        self.is_only_thin = False  # whether thicker films are metals, since the surfaces are offset
 
     def chosen(self) -> list[FilmResult]:
-        """Solve the films that were asked for, the thickest first: it shows a gapless face best."""
+        """Solve the films asked for, the thickest first: it shows a gapless surface best."""
         *others, thickest = self.films.thicknesses
-        rows = [self._with_faces(thickest)]
+        rows = [self._with_surfaces(thickest)]
         for n_layers in others[::-1]:
             try:
-                rows.append(self._with_faces(n_layers))
+                rows.append(self._with_surfaces(n_layers))
             except W90ConnError as error:
                 if error.code not in _NO_INSULATOR:
                     raise
@@ -206,7 +206,7 @@ class FilmSeries:
         n_layers, rows = _FIRST_CELLS * self.stack.layers_per_cell, []
         require_room(self.parent.context, self.stack, n_layers)
         while True:
-            rows.append(row := self._with_faces(n_layers))
+            rows.append(row := self._with_surfaces(n_layers))
             if self.lack or self._has_settled(row):
                 return rows
             n_layers = max(self.parted_at, thicker(self.stack, n_layers))
@@ -229,10 +229,10 @@ class FilmSeries:
         if self.chern.any():
             return f"the crystal has the Chern numbers {tuple(self.chern.tolist())}, and so no θ"
         if self.is_only_thin:
-            return "the gap comes from the mixing of the faces, and closes in thicker films"
+            return "the gap comes from the mixing of the surfaces, and closes in thicker films"
         return None
 
-    def _with_faces(self, n_layers: int) -> FilmResult:
+    def _with_surfaces(self, n_layers: int) -> FilmResult:
         result, markers, has_surface, _, warnings = self._solve(n_layers)
         for warning in warnings:
             warn(f"in {n_layers} layers, {warning}")
@@ -240,26 +240,26 @@ class FilmSeries:
             return replace(result, surface_reason=self.lack)
         if not has_surface:
             advice = "" if self.films.is_slab else f"; try {self.parted_at} layers"
-            return replace(result, surface_reason=f"the two faces still feel each other{advice}")
+            return replace(result, surface_reason=f"the two surfaces still feel each other{advice}")
         if not len(markers.top):
             return replace(result, surface_reason="the film has no inside")
         top = float(markers.top[0])
         apart = min(_NO_CLAIM, max(np.abs(markers.top - top).max(), self._step(n_layers, top)))
-        faces = np.array([(result.chern_number or 0) - top, top])
+        surfaces = np.array([(result.chern_number or 0) - top, top])
         return replace(
             result,
-            surface_chern=faces,
+            surface_chern=surfaces,
             surface_chern_error=markers.error,
             surface_chern_thickness_error=apart,
-            surface_hall_conductivity=-faces,
+            surface_hall_conductivity=-surfaces,
             theta_surface=-2 * np.pi * top,
             theta_surface_error=2 * np.pi * markers.error,
             theta_surface_thickness_error=2 * np.pi * apart,
         )
 
     def _step(self, n_layers: int, top: float) -> float:
-        """Estimate how far a face has still to go, from its step since a thinner film."""
-        if self.films.is_slab:  # there is no other film, so its faces are taken as Dirac cones
+        """Estimate how far a surface has still to go, from its step since a thinner film."""
+        if self.films.is_slab:  # there is no other film, so its surfaces are taken as Dirac cones
             return (1 - math.sqrt(1 - self.found[n_layers].mixing ** 2)) / 2
         if (fewer := thinner(self.stack, n_layers)) <= self.stack.layers_per_cell:
             return _NO_CLAIM
@@ -281,7 +281,7 @@ class FilmSeries:
             parent, bands = self.parent, self.parent.film(n_layers)
             _foretell(parent, bands, n_layers)
             film = scan_film(parent, bands, n_layers)
-            mixing = mixing_of_faces(self.stack, film, n_layers)
+            mixing = mixing_of_surfaces(self.stack, film, n_layers)
             has_surface = mixing <= MOST_MIXING
             has_surface &= is_thick(self.stack, n_layers, self.decay_length)
             if has_surface:
@@ -296,7 +296,7 @@ class FilmSeries:
         return self.found[n_layers]
 
     def _follow_the_gap(self, film: Insulator, n_layers: int) -> None:
-        """Find where the faces part. A film that was asked for stands even if their bands cross."""
+        """Find where the surfaces part. A film that was asked for stands even if they cross."""
         try:
             self.parted_at = layers_to_part(self.parent, film, n_layers, self.decay_length)
         except UndefinedError as error:
@@ -375,8 +375,10 @@ def _foretell(parent: Parent, film: FilledBands, n_layers: int) -> None:
     each = (time.perf_counter() - start) / parent.context.driver.n_threads
     if parent.context.settings.mesh or _USUAL_WORK * each < _LONG:
         return
-    turns = rotations_that_keep_the_bands(film.spectrum, film.n_occupied, parent.rotations(film))
-    if (seconds := (_FIXED_WORK + _USUAL_WORK / len(turns)) * each) > _LONG:
+    rotations = rotations_that_keep_the_bands(
+        film.spectrum, film.n_occupied, parent.rotations(film)
+    )
+    if (seconds := (_FIXED_WORK + _USUAL_WORK / len(rotations)) * each) > _LONG:
         tighter = (
             "" if parent.context.settings.tol_is_default else ", and longer at a --tol below 1e-2"
         )

@@ -1,4 +1,4 @@
-"""The integral over the zone of a film: the Chern number of each layer, and those of its faces."""
+"""The integral over the zone of a film: the Chern numbers of its layers and its surfaces."""
 
 from __future__ import annotations
 
@@ -39,8 +39,9 @@ def integrate_markers(
 ) -> Markers:
     """Integrate 2π times the markers, so that the tolerance is in radians as it is for θ.
 
-    If the film only serves to judge the top face of a thicker one, the step from those ``judged``
-    markers is all that is wanted: to a digit, and never better than they themselves are known.
+    If the film only serves to judge the top surface of a thicker one, the step from those
+    ``judged`` markers is all that is wanted: to a digit, and never better than they themselves are
+    known.
     """
     context, films = parent.context, parent.films
     stack, model, normal = films.stack, mesh_axes_of(context, film).model, films.stack.levels.normal
@@ -62,7 +63,7 @@ def integrate_markers(
     matrix = 4 * np.pi**2 / area * block_diag(by_function, 1 / thickness)
 
     density, tol = partial(_weighted, axes, film.n_occupied, matrix), context.settings.tol
-    # The faces of a Wannier model are not known to better than a small part of their θ.
+    # The surfaces of a Wannier model are not known to better than a small part of their θ.
     is_rough = context.settings.tol_is_default and not (films.run.is_exact or context.settings.mesh)
     is_rough |= judged is not None and not context.settings.mesh
     part, origin, least = PART_OF_THETA, 0.0, tol
@@ -73,8 +74,8 @@ def integrate_markers(
     precision, rounding = cheapest_precision(context.with_settings(tol=min(tol, 5 * least)), film)
     integrand = Invariant([model], density, len(matrix), precision, axes.positions)
     # Of these rotations, those serve that leave each layer and its marker as it is.
-    turns = film.scan.rotations
-    operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
+    rotations = film.scan.rotations
+    operations = Operations(rotations, np.tile(np.eye(len(matrix)), (len(rotations), 1, 1)))
 
     def tighter(values: Array, error: float) -> float:
         size = abs(values[n_layers if len(values) > n_layers + 2 else 0] - 2 * np.pi * origin)

@@ -109,7 +109,7 @@ def crystal_chern_numbers(parent: Parent) -> Array:
         along = " ".join(map(str, chern // np.gcd.reduce(chern) * np.sign(chern[chern != 0][-1])))
         raise UndefinedError(
             f"the crystal has the Chern numbers {tuple(chern.tolist())}, so its "
-            f"({' '.join(map(str, miller))}) faces carry chiral states, which nothing at the "
+            f"({' '.join(map(str, miller))}) surfaces carry chiral states, which nothing at the "
             f"surface can remove. Only the films of --miller {along} can be insulators",
             "chern-number",
             {"chern_numbers": chern.tolist()},

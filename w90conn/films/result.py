@@ -70,10 +70,12 @@ def plane_segments(films: Films, group: Group | None) -> list[PathSegment]:
     ends = [k for _, start, _, end in segments for k in (start, end)]
     corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
     name = "M"
-    turns = group.turns(films.stack.basis) if group else SAME_AXES[None]
-    turns = turns[~turns[:, 2, :2].any(axis=1)]  # these keep the direction of the normal
+    rotations = group.rotations(films.stack.basis) if group else SAME_AXES[None]
+    rotations = rotations[
+        ~rotations[:, 2, :2].any(axis=1)
+    ]  # these keep the direction of the normal
     for kpoint in INVARIANT_POINTS_IN_PLANE:
-        steps = (np.array(corners) @ turns - kpoint)[..., :2]
+        steps = (np.array(corners) @ rotations - kpoint)[..., :2]
         if np.abs(steps - np.rint(steps)).max(axis=2).min() > 0.25:
             corners.append(kpoint)
             segments += detour(segments, name := f"{name}′", kpoint)
@@ -137,7 +139,7 @@ def _states_at(sheet: Sheet, heights: Array, apart: float, kpoints: Array) -> Ar
 class FilmResult(States, ScannedResult):
     """One film. The gaps are its own; ``n_wann``, ``n_occupied`` and ``lattice`` are the run's.
 
-    The top is the face that ``normal`` points out of, and x, y and the normal are right-handed.
+    The top is the surface that ``normal`` points out of, and x, y and the normal are right-handed.
     A field that ends in ``_error`` is that of the integral, and one in ``_thickness_error`` the
     distance from a thick film. If there are no surface values, ``surface_reason`` says why.
     """
@@ -148,7 +150,7 @@ class FilmResult(States, ScannedResult):
     is_slab: bool = False  # then the run was taken as it is
     miller: Array = quantity()
     normal: Array = quantity()
-    cut: float = quantity("Å")  # the height of the bottom face in the crystal
+    cut: float = quantity("Å")  # the height of the bottom surface in the crystal
     cut_between: str = ""
     cut_from: tuple[str, ...] = ()  # the settings of wt.in that gave the plane and the thickness
     n_layers: int = 0

@@ -35,27 +35,27 @@ from w90conn.model.stack import Stack
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.runs.inferred import AB_INITIO
-from w90conn.spelling import FACES
+from w90conn.spelling import SURFACES
 from w90conn.zone.boxes import Boxes
 from w90conn.zone.spectrum import Probe, descend
 
-# For Dirac faces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
+# For Dirac surfaces of mass m that mix by t, the measure is t/√(m² + t²), and each has the Chern
 # number ½ m/√(m² + t²). At this limit, that is a fifth short.
 MOST_MIXING = 0.6
-_NOISE = 1e-3  # eV: the gap that the broken symmetry of a Wannier model opens on a gapless face
+_NOISE = 1e-3  # eV: the gap that the broken symmetry of a Wannier model opens on a gapless surface
 _MINIMA = 3  # of the gap, that are followed to thicker films
 _MOST_FUNCTIONS = 1200  # of such a film
 _DECAY_LENGTHS = 2  # in a film that has a surface
 _NO_POINTS = np.zeros((0, 3))
 _DIVISIONS = 4  # of the mesh on which the usual charge is counted
-_STARTS = 4  # of the search for a face's smallest gap
+_STARTS = 4  # of the search for a surface's smallest gap
 NUDGE = 1e-3, 7e-4, 0  # off a symmetric point, where the gap has no slope
 STEPS = 0.02, 0.02, 0  # the first ones of a descent
 _LEAST_GAIN = 1e-3  # of a step in that search, since the gap is only told to three digits
 
 
 def thicker(stack: Stack, n_layers: int) -> int:
-    """Return the layers of a film that is about half as thick again, and has the same faces."""
+    """Return the layers of a film that is about half as thick again, and has the same surfaces."""
     return n_layers + stack.layers_per_cell * max(1, n_layers // stack.layers_per_cell // 2)
 
 
@@ -89,7 +89,7 @@ def scan_film(parent: Parent, bands: FilledBands, n_layers: int) -> Insulator:
     return film
 
 
-def mixing_of_faces(stack: Stack, film: Insulator, n_layers: int) -> float:
+def mixing_of_surfaces(stack: Stack, film: Insulator, n_layers: int) -> float:
     """Return the most that the two surfaces mix at a low minimum of the gap."""
     if not film.has_empty_bands:
         return 0.0
@@ -100,7 +100,7 @@ def mixing_of_faces(stack: Stack, film: Insulator, n_layers: int) -> float:
 def require_insulator(parent: Parent, film: Insulator, n_layers: int) -> list[str]:
     """Raise if a film with a direct gap is still a metal. Return the Fermi levels that it ignores.
 
-    FilledBands that overlap in energy within one face are let pass, as they are in a crystal.
+    Bands that overlap in energy within one surface are let pass, as they are in a crystal.
     """
     if not film.edges:
         return []
@@ -108,8 +108,8 @@ def require_insulator(parent: Parent, film: Insulator, n_layers: int) -> list[st
     fermi, slack = parent.context.settings.fermi, film.spectrum.closed_gap
     if bottom > top:
         likely = film.compact.user_kpoint(film.scan.minima.centres)
-        gaps = face_gaps(film, _side(parent.stack, n_layers), likely)
-        if error := offset_faces(
+        gaps = surface_gaps(film, _side(parent.stack, n_layers), likely)
+        if error := offset_surfaces(
             film.run.name, gaps, _least_gap(parent, film), parent.films.fields.offsetting
         ):
             raise error
@@ -130,7 +130,7 @@ def require_insulator(parent: Parent, film: Insulator, n_layers: int) -> list[st
 
 
 def layers_to_part(parent: Parent, film: Insulator, n_layers: int, length: float) -> int:
-    """Follow the gap to thicker films until the faces part. Raises if it closes first."""
+    """Follow the gap to thicker films until the surfaces part. Raises if it closes first."""
     stack, thick, minima = parent.stack, n_layers, _distinct(film.scan.minima)
     kpoints, steps = film.compact.user_kpoint(minima.centres), np.full(3, minima.halves.min())
     while True:
@@ -160,7 +160,7 @@ def _descents(
     """Find the least gaps of ``film`` as if it had ``thick`` layers, with the same voltage.
 
     There is no gap scan: descents start from ``kpoints``, and where a surface state is likely.
-    Returns the most that the faces mix at the minima, their k-points and the gaps.
+    Returns the most that the surfaces mix at the minima, their k-points and the gaps.
     """
     cells = (thick - n_layers) // parent.stack.layers_per_cell
     count = film.n_occupied + (cells * parent.bulk.n_occupied if parent.bulk else 0)
@@ -238,8 +238,8 @@ def _no_gap(
     )
 
 
-class FaceGap(NamedTuple):
-    """The edges of one face's gap and its least direct gap, in eV."""
+class SurfaceGap(NamedTuple):
+    """The edges of one surface's gap and its least direct gap, in eV."""
 
     low: float
     high: float
@@ -249,10 +249,10 @@ class FaceGap(NamedTuple):
         return f"from {self.low:.3f} to {self.high:.3f} eV"
 
 
-def face_gaps(film: FilledBands, side: Array, likely: Array) -> list[FaceGap]:
-    """Find the gaps of the bottom and the top face, starting from the likely k-points.
+def surface_gaps(film: FilledBands, side: Array, likely: Array) -> list[SurfaceGap]:
+    """Find the gaps of the bottom and the top surface, starting from the likely k-points.
 
-    ``side`` goes from −1 on the functions of the bottom face to 1 on those of the top.
+    ``side`` goes from −1 on the functions of the bottom surface to 1 on those of the top.
     """
     spectrum, count = film.spectrum, film.n_occupied
     mesh = _generic_points(film)
@@ -270,14 +270,14 @@ def face_gaps(film: FilledBands, side: Array, likely: Array) -> list[FaceGap]:
         low, high = found.band_edges.T
         if low.max() > high.min():  # other bands cover the gap, so its narrowest place is taken
             low, high = found.band_edges[[found.values.argmin()]].T
-        gaps.append(FaceGap(float(low.max()), float(high.min()), float(found.values.min())))
+        gaps.append(SurfaceGap(float(low.max()), float(high.min()), float(found.values.min())))
     return gaps
 
 
-def offset_faces(
-    name: str, gaps: list[FaceGap], least: float, fields: list[str]
+def offset_surfaces(
+    name: str, gaps: list[SurfaceGap], least: float, fields: list[str]
 ) -> UndefinedError | None:
-    """Build an error if each face has a gap of at least ``least``, and no energy lies in both."""
+    """Build an error if each surface has a gap of ``least`` or more, and no energy lies in both."""
     bottom, top = gaps
     if min(x.high - x.low for x in gaps) < least or min(x.high for x in gaps) > max(
         x.low for x in gaps
@@ -288,7 +288,7 @@ def offset_faces(
     if fields:
         remedy = f"The likely cause is {' and '.join(fields)}; try a weaker field"
     return UndefinedError(
-        f"{name} is a metal: each face has a gap, but the two do not overlap. That of the "
+        f"{name} is a metal: each surface has a gap, but the two do not overlap. That of the "
         f"bottom is {bottom}, and that of the top {top}, so they lie {apart:.2g} eV apart. "
         + remedy,
         "gap-closes",
@@ -297,7 +297,7 @@ def offset_faces(
 
 
 def has_half_filled_band(film: FilledBands, least: float) -> bool:
-    """Tell whether the gap is closed all over the zone, as with one dangling bond on each face."""
+    """Tell whether the gap is closed all over the zone, as by a dangling bond on each surface."""
     energies = film.spectrum.energies(_generic_points(film))
     return bool(np.median(np.diff(energies)[:, film.n_occupied - 1]) < least)
 
@@ -320,16 +320,16 @@ def refuse_closed_gap(
     details = {"kpoint": kpoint.tolist(), "gap": float(gap)}
     if has_half_filled_band(film, least):
         return UndefinedError(
-            f"{name} is a metal: a band of each face is partly filled, as after a cut "
+            f"{name} is a metal: a band of each surface is partly filled, as after a cut "
             "through bonds, so it is gapless all over the zone. Try another --cut or --miller, or "
             "give --fermi E in a gap of the film",
             "gap-closes",
             details,
         )
-    gaps = face_gaps(film, side, kpoint[None])
-    if error := offset_faces(name, gaps, least, fields):
+    gaps = surface_gaps(film, side, kpoint[None])
+    if error := offset_surfaces(name, gaps, least, fields):
         return UndefinedError(str(error), error.code, details | error.details)
-    closed = [name for name, x in zip(FACES, gaps, strict=True) if x.direct < least]
+    closed = [name for name, x in zip(SURFACES, gaps, strict=True) if x.direct < least]
     first, second = (format_vector(x, 3) for x in film.run.model.lattice[:2])
     return UndefinedError(
         f"the {f'{closed[0]} ' if len(closed) == 1 else ''}surface is gapless, so it has no Hall "
@@ -357,7 +357,7 @@ def _occupations(fields: SearchFields, n_occupied: int, kpoints: Array) -> Array
 def _probe_one_surface(
     fields: SearchFields, weights: Array, charge: float, kpoints: Array, halves: Array | None = None
 ) -> Readings:
-    """Read the direct gap of the face on which the functions have these weights."""
+    """Read the direct gap of the surface on which the functions have these weights."""
     hamiltonian, velocity, _ = fields.roughly_at(kpoints)
     energies, states = eigh(hamiltonian)
     filled = np.cumsum(weights @ np.abs(states) ** 2, axis=1)

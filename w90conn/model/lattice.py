@@ -120,12 +120,12 @@ def largest_group(matrices: Array) -> Array:
     return matrices[group]
 
 
-def within_axes(turns: Array, axes: Array) -> tuple[Array, Array]:
-    """List each way in which some matrices turn the marked axes alone, and its first matrix."""
-    turns = np.where(np.outer(axes, axes), turns, np.eye(3, dtype=int))
-    first = np.sort(np.unique(turns, axis=0, return_index=True)[1])
-    first = first[np.abs(np.linalg.det(turns[first])).round() == 1]
-    return turns[first], first
+def within_axes(rotations: Array, axes: Array) -> tuple[Array, Array]:
+    """List each way in which some matrices rotate the marked axes alone, and its first matrix."""
+    rotations = np.where(np.outer(axes, axes), rotations, np.eye(3, dtype=int))
+    first = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
+    first = first[np.abs(np.linalg.det(rotations[first])).round() == 1]
+    return rotations[first], first
 
 
 def distances(vectors: Array, moves: Array) -> Array:

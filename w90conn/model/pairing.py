@@ -2,8 +2,8 @@
 
 Partners share a centre. Spin–orbit coupling and exchange act mostly within an atom, so the true σ
 nearly commutes with the hoppings between sites. An orbital index can do so too, but time reversal
-reverses only a spin. That tells the orders apart, and shows if localisation has turned or mixed
-the spins. It cannot show a turn of all spins together.
+reverses only a spin. That tells the orders apart, and shows if localisation has rotated or mixed
+the spins. It cannot show a rotation of all spins together.
 """
 
 from __future__ import annotations
@@ -96,16 +96,14 @@ def stated_pairing(
     hops, stated = _Hops(model), Pairing.named(order, model.n_wann)
     found = hops.best_pairing(list(hops.usual_pairings()))
     is_other = not isinstance(found, str) and not np.array_equal(found.pairs, stated.pairs)
-    # The hoppings of a typed model may depend on spin as much as they like.
+    # The hoppings of a tight-binding model may depend on spin as much as they like.
     if not isinstance(found, str) and is_other and not (is_typed and hops.is_spin(stated)):
         problem = f"the hoppings show them to be {found.words}"
     elif not hops.shares_sites(stated):
         problem = "such partners do not share their centres"
     else:
         if not hops.is_spin(stated):
-            warn(
-                f"σ rests on {source} alone, and may be wrong: time reversal does not turn it over"
-            )
+            warn(f"σ rests on {source} alone, and may be wrong: time reversal does not flip it")
         elif isinstance(found, str) and not is_typed:
             warn(f"σ rests on {source} alone, and may be wrong: {found}")
         return stated._replace(words=f"{stated.words}, by {source}")
@@ -174,7 +172,7 @@ class _Hops:
         return bool(self.local[tuple(pairing.pairs.T)].all())
 
     def is_spin(self, pairing: Pairing) -> bool:
-        """Tell whether time reversal turns this σ over, as far as the hoppings show how it acts."""
+        """Tell whether time reversal flips this σ, as far as the hoppings show how it acts."""
         sigma = paired_sigma(self.model, pairing).terms.sum(axis=0)
         return not self._reversal or bool(np.vdot(sigma, self._reversal(sigma)).real < -self.size)
 
@@ -190,7 +188,7 @@ class _Hops:
         if not (
             shares := [(self._shares(x.pairs), x) for x in distinct.values() if self.is_spin(x)]
         ):
-            return "in no usual order does time reversal turn the spins over"
+            return "in no usual order does time reversal flip the spins"
         (share, best), *others = sorted(shares, key=lambda x: x[0].max())
         if share.max() > _MOST_SHARE:
             names = " and ".join(map(str, best.pairs[share.argmax()] + 1))
@@ -201,10 +199,10 @@ class _Hops:
         if others and others[0][0].max() < 2 * share.max() + 0.02:
             return f"the hoppings suit both {best.words} and {others[0][1].words}"
         if not self._is_one_piece(best.pairs):
-            return "the spin axes of some sites are turned against those of the others"
+            return "the spin axes of some sites are rotated against those of the others"
         if (drift := self._drift(best.pairs)).max() > _MOST_DRIFT:
             names = " and ".join(map(str, best.pairs[drift.argmax()] + 1))
-            return f"the spins of functions {names} are turned, or mixed with others"
+            return f"the spins of functions {names} are rotated, or mixed with others"
         return best
 
     def _paulis(self, pairs: Array) -> list[Any]:
@@ -238,7 +236,7 @@ class _Hops:
         return bool(keeping == joined)
 
     def _drift(self, pairs: Array) -> Array:
-        """Return how far σ turns or leaves each pair, if it may relax to suit the hoppings.
+        """Return how far σ rotates or leaves each pair, if it may relax to suit the hoppings.
 
         The relaxed X acts within sites, and minimises ‖[X, hoppings]‖² + μ‖X − σ‖². With μ as
         large as σ's own commutator, X loses the parts of σ that commute much worse than the rest.
@@ -270,7 +268,7 @@ class _Hops:
         # Exchange along any axis stretches σ, which is the symmetric part of this matrix.
         within = relaxed[:, pairs[:, :, None], pairs[:, None, :]]
         matrix = np.einsum("apij,bji->pab", within, PAULI).real / 2
-        turn = np.linalg.norm(matrix - matrix.swapaxes(1, 2), axis=(1, 2)) ** 2 / 2
+        rotation = np.linalg.norm(matrix - matrix.swapaxes(1, 2), axis=(1, 2)) ** 2 / 2
         leak = (np.abs(relaxed) ** 2).sum(axis=(0, 2))[pairs].mean(axis=1)
         leak -= (matrix**2).sum(axis=(1, 2))
-        return np.arctan2(np.sqrt(np.abs(turn + leak)), np.einsum("paa->p", matrix) * 2 / 3)
+        return np.arctan2(np.sqrt(np.abs(rotation + leak)), np.einsum("paa->p", matrix) * 2 / 3)

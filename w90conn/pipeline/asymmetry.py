@@ -2,8 +2,8 @@
 
 A model X is its average over an operation that reverses θ, and a rest. The average has θ = 0 or π,
 and the rest moves that by G · rest, where G is the gradient of θ. The narrower the gap, the larger
-is G. The same G tells what the errors can do that the model has anyway: the rounding of a typed
-model, and the interpolation and the finite differences of an ab initio one.
+is G. The same G tells what the errors can do that the model has anyway: the rounding of a
+tight-binding model, and the interpolation and the finite differences of an ab initio one.
 """
 
 from __future__ import annotations

@@ -102,7 +102,7 @@ def cut_films(context: Context, given: Run, extent: Extent | None = None) -> Fil
         require_room(context, stack, max(thicknesses, default=1))
 
     # An exchange field of one number points along the normal.
-    is_axial = any(len(x.values) == 1 and not x.is_on_a_face for x in settings.exchange)
+    is_axial = any(len(x.values) == 1 and not x.is_on_a_surface for x in settings.exchange)
     if is_axial and not np.allclose(stack.levels.normal, Z_AXIS, atol=1e-9):
         run = prepare(context, given, stack.levels.normal)
         spectrum = spectrum_of(context, run)
@@ -341,7 +341,7 @@ def film_fields(settings: Settings, run: Run, stack: Stack, *, is_slab: bool) ->
     """Collect the fields of the options and of ``wt.in``, for the films of this crystal."""
     assert run.changes
     stated, normal = run.stated_film, stack.levels.normal
-    on_surfaces = [(x, 1) for x in settings.fields if x.is_on_a_face]
+    on_surfaces = [(x, 1) for x in settings.fields if x.is_on_a_surface]
     words = [f"{x.describe(normal)} on the {x.where} layer" for x, _ in on_surfaces]
     if any(stated.surface_field):
         field = Field("exchange", _PLACES[stated.surface_place], _stated_vector(run, normal))

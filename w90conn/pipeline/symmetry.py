@@ -90,16 +90,16 @@ def _keeps_fields(group: Group, index: int, changes: Changes[Model]) -> bool:
         for x in (changes.potentials, changes.exchange)
     )
     targets, sizes = operation.targets[: len(potentials)], np.linalg.norm(vectors, axis=1)
-    # A field turns like a spin: inversion leaves it alone, and time reversal reverses it.
-    turn = polar(operation.cartesian(sites.lattice)) * (-1 if operation.reverses_theta else 1)
+    # A field rotates like a spin: inversion leaves it alone, and time reversal reverses it.
+    rotation = polar(operation.cartesian(sites.lattice)) * (-1 if operation.reverses_theta else 1)
     if not (
         np.allclose([potentials[targets], sizes[targets]], [potentials, sizes], 1e-6, 1e-9)
-        and (_SAME_DIRECTION * sizes >= np.abs(vectors[targets] - vectors @ turn.T).T).all()
+        and (_SAME_DIRECTION * sizes >= np.abs(vectors[targets] - vectors @ rotation.T).T).all()
     ):
         return False
     if not sizes.any():
         return True
-    # Without spin-orbit coupling, the fitted matrix may turn the spins in any way.
+    # Without spin-orbit coupling, the fitted matrix may rotate the spins in any way.
     assert changes.sigma
     terms = exchange_terms(changes.exchange, changes.sigma)
     here, there = (

@@ -23,7 +23,7 @@ from w90conn.bands.compute import BandsResult
 from w90conn.films.result import FilmResult
 from w90conn.info import InfoResult
 from w90conn.results.base import Result
-from w90conn.spelling import FACES
+from w90conn.spelling import SURFACES
 
 Figures = dict[str, Figure]
 FLOOR = 1e-12  # keeps exact zeros on a logarithmic axis
@@ -111,7 +111,7 @@ def _surface_figure(result: BandsResult) -> Figure:
             norm=LogNorm(peak / _CONTRAST, peak),
             rasterized=True,
         )
-        axes.set(title=f"{FACES[side]} surface", ylabel="energy (eV)")
+        axes.set(title=f"{SURFACES[side]} surface", ylabel="energy (eV)")
         if result.fermi_energy is not None:
             axes.axhline(result.fermi_energy, color="w", ls=":", lw=0.6)
         axes.set_ylim(*result.spectral_energies[[0, -1]])
@@ -221,7 +221,7 @@ def tables(result: Result) -> dict[str, str]:
     }
     if isinstance(result, BandsResult) and result.spectral_function is not None:
         columns["energy_ev"] = result.spectral_energies
-        columns |= {f"{x}_per_ev": result.spectral_function[:, i] for i, x in enumerate(FACES)}
+        columns |= {f"{x}_per_ev": result.spectral_function[:, i] for i, x in enumerate(SURFACES)}
     else:
         columns["band"] = np.arange(result.path_energies.shape[1]) + 1
         columns["energy_ev"] = result.path_energies

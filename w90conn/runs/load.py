@@ -169,7 +169,7 @@ def changed_run(
     if repeats:
         flat = without_vacuum_images(changes.without_fields, run.mesh)
         changes = replace(changes, without_fields=flat).repeated(supercell_matrix(repeats))
-    for field in (x for x in fields if not x.is_on_a_face):
+    for field in (x for x in fields if not x.is_on_a_surface):
         if field.where.lower() != "all":
             _require_places(run, field)
         changes = changes.with_field(field, axis)

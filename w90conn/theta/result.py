@@ -44,7 +44,7 @@ class Angle:
 class ModelError:
     """An estimate of how far θ is from the limit of a fine ab initio mesh."""
 
-    theta_model_error: float | None = quantity("rad")  # None for a typed or exported model
+    theta_model_error: float | None = quantity("rad")  # None for a tight-binding model
     model_error_parts: dict[str, float] | None = quantity("rad")
     model_error_advice: str | None = None
 

@@ -75,7 +75,9 @@ def _require_same_energies(old: Model, new: Model, group: Group, points: Array, 
     before = old.bands(points)
     moved = np.abs(new.bands(points) - before).max()
     # On a fine mesh, the points along its first rows are enough.
-    broken = max(np.abs(old.bands(points[:100] @ x) - before[:100]).max() for x in group.turns())
+    broken = max(
+        np.abs(old.bands(points[:100] @ x) - before[:100]).max() for x in group.rotations()
+    )
     if moved > ALIKE * max(broken, group.misfits.rounding):
         raise InputError(
             f"{name}: its Wannier functions are so far from symmetric that their average would "
@@ -112,14 +114,14 @@ def _average(
         targets = operation.targets
         own = [matrix[np.ix_(sites.members[targets[s]], x)] for s, x in enumerate(sites.members)]
         for s, t, _, block in blocks:
-            turned = (
+            rotated = (
                 own[s] @ (block.conj() if operation.is_antiunitary else block) @ own[t].conj().T
             )
             if terms.shape[1] == 3:
-                turned = np.einsum("ab,rbmn->ramn", operation.rotation, turned)
+                rotated = np.einsum("ab,rbmn->ramn", operation.rotation, rotated)
             if (pair := (targets[s], targets[t])) not in sums:
-                sums[pair] = np.zeros((len(bonds), *turned.shape[1:]), complex)
-            sums[pair][next(places)] += turned / len(operations)
+                sums[pair] = np.zeros((len(bonds), *rotated.shape[1:]), complex)
+            sums[pair][next(places)] += rotated / len(operations)
     return _in_own_cells(sites, bonds, sums, terms.shape[1])
 
 
@@ -151,7 +153,7 @@ def _in_own_cells(
 
 
 def symmetric_cell(lattice: Array, operations: list[Operation]) -> Array:
-    """Strain the cell, without turning it, until its lengths and angles have the symmetry."""
+    """Strain the cell, without rotating it, until its lengths and angles have the symmetry."""
     metric = np.mean([x.rotation.T @ lattice @ lattice.T @ x.rotation for x in operations], axis=0)
     inverse = np.linalg.inv(lattice)
     squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)

@@ -241,7 +241,7 @@ class Candidates:
         return 2 * np.kron(table, np.ones((2, 2), int)) + np.tile([[0, 1], [1, 0]], table.shape)
 
     def can_pair_spins(self, index: int) -> bool:
-        """Tell whether an operation reverses time, turns nothing, and is its own inverse."""
+        """Tell whether an operation reverses time, rotates nothing, and is its own inverse."""
         operation, is_involution = self.operations[index], not self.products[index, index]
         return operation.is_antiunitary and operation.is_inversion_or_identity and is_involution
 

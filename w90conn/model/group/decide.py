@@ -30,7 +30,8 @@ ALIKE = 2.0  # the largest ratio of two misfits that the same noise has caused
 # As parts of the size of the hoppings: what four typed digits leave of a symmetry, what noise can,
 # and what the choice of Wannier functions can.
 _TYPED_DIGITS, MOST_NOISE, MOST_GAUGE = 5e-5, 5e-3, 0.3
-# How far r(R) may be from symmetric, in Å: in a typed model, and along the normal of a flat layer.
+# How far r(R) may be from symmetric, in Å: in a tight-binding model, and along the normal of a flat
+# layer.
 _TYPED_POSITIONS, _TURNED_OVER = 5e-3, 0.1
 # Energies in eV: what a DFT code can leave of a symmetry on its mesh, and interpolation off it.
 _ON_THE_MESH, _OFF_THE_MESH = 5e-4, 1e-2
@@ -91,17 +92,17 @@ class Group:
         is_spinless = evidence.is_spinless and self.has_time_reversal > self.has_kramers_pairs
         return bool(evidence.time_reversal or is_spinless)
 
-    def turns(self, basis: Array = SAME_AXES, *, roughly: bool = False) -> Array:
+    def rotations(self, basis: Array = SAME_AXES, *, roughly: bool = False) -> Array:
         """List the M with E(k M) = E(k), the identity first, in the axes ``basis @ lattice``.
 
         A gap scan may ask for all that hold ``roughly``, since it weighs them against its gap.
         """
         every, among = self.misfits.candidates.operations, self.misfits.matrices
-        turns = np.unique(
+        rotations = np.unique(
             [every[i].on_kpoints for i in (among if roughly else self.members)], axis=0
         )
-        turns = turns[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]
-        return integer_inverse(basis.T) @ turns @ basis.T
+        rotations = rotations[np.argsort(-np.trace(rotations, axis1=1, axis2=2), kind="stable")]
+        return integer_inverse(basis.T) @ rotations @ basis.T
 
     @property
     def possible(self) -> list[int]:
@@ -279,8 +280,8 @@ class _Decision:
 
     def _says_something_new(self, index: int, members: Array) -> bool:
         """Tell whether the operation makes energies equal that the members do not."""
-        turn, makes_pairs = self.operations[index].on_kpoints, self.misfits.makes_pairs
-        is_known = any(np.array_equal(self.operations[i].on_kpoints, turn) for i in members)
+        rotation, makes_pairs = self.operations[index].on_kpoints, self.misfits.makes_pairs
+        is_known = any(np.array_equal(self.operations[i].on_kpoints, rotation) for i in members)
         return not is_known or makes_pairs(index) > any(map(makes_pairs, members))
 
     def _keeps_r(self, index: int) -> bool:

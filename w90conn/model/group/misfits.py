@@ -35,7 +35,7 @@ _STEPS = 4  # of inverse iteration, and then of polishing
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """What is known of a model besides its arrays. The defaults are those of a typed one."""
+    """What is known of a model besides its arrays. By default it is a tight-binding model."""
 
     has_cell: bool = True
     has_true_centres: bool = True
@@ -107,11 +107,11 @@ class Misfits:
 
     def energy_change(self, index: int) -> float:
         """Return the most that the operation changes a band energy that can be trusted, in eV."""
-        turn = self.candidates.operations[index].on_kpoints
-        if (key := turn.tobytes()) not in self._changes:
+        rotation = self.candidates.operations[index].on_kpoints
+        if (key := rotation.tobytes()) not in self._changes:
             changes = np.abs(np.linalg.eigvalsh(self._at_images(index)) - self.energies)
             # The points that it takes off the mesh tell nothing, unless nearly all leave it.
-            kept = self._on_the_mesh(self.kpoints @ turn)
+            kept = self._on_the_mesh(self.kpoints @ rotation)
             changes *= self.trusted(self.energies) & (kept | (kept.mean() < 1 / 4))[:, None]
             self._changes[key] = float(changes.max())
         return self._changes[key]
@@ -138,7 +138,7 @@ class Misfits:
         stacks = np.vstack([self.here - less, before]), np.vstack([there - less, after])
         squares: tuple[int, ...] = (0,)
         if self.candidates.can_pair_spins(index):
-            # A collinear magnet has time reversal with a turn of all spins, which squares to 1.
+            # A collinear magnet has time reversal with a rotation of all spins, which squares to 1.
             squares = (1, -1) if self.evidence.is_spinless else (-1, 1)
             if self.model.n_wann % 2 or self.evidence.has_spinors:
                 squares = (1,) if self.model.n_wann % 2 else (-1,)
@@ -164,7 +164,7 @@ class Misfits:
 
     @cached_property
     def _axes_of_r(self) -> Array:
-        """List the Cartesian axes along which r(R) joins the fit: all of them in a typed model.
+        """List the Cartesian axes along which r(R) joins the fit: all, in a tight-binding model.
 
         Any other r(R) is too rough for that. It is asked only along an axis in which no bond runs,
         as the normal of a flat layer, since H(k) cannot see a reflection there.
@@ -186,9 +186,9 @@ class Misfits:
             return 0 * self.here[:1], 0 * self.here[:1]
         kpoints = np.vstack([self.kpoints[:2], self.kpoints[:2] @ operation.on_kpoints])
         offsets = with_site_phases(*self._offsets, self.sites, kpoints)
-        turned = axes @ operation.cartesian(self.model.lattice).T
+        rotated = axes @ operation.cartesian(self.model.lattice).T
         before, after = (
-            np.tensordot(x, y, (1, 1)) for x, y in ((axes, offsets[:2]), (turned, offsets[2:]))
+            np.tensordot(x, y, (1, 1)) for x, y in ((axes, offsets[:2]), (rotated, offsets[2:]))
         )
         return np.concatenate(before), np.concatenate(after)
 
@@ -230,7 +230,7 @@ def rephased(sums: Array, sites: Sites, kpoints: Array) -> Array:
 
 
 def offsets_from_sites(model: ModelArrays, sites: Sites) -> tuple[Array, Array]:
-    """Return the cells and the terms of r(R) less the sites, which turn like a vector."""
+    """Return the cells and the terms of r(R) less the sites, which rotate like a vector."""
     used = model.position.any(axis=(1, 2, 3)) | ~model.rvectors.any(axis=1)
     cells, offsets = model.rvectors[used], model.position[used]
     np.einsum("cnn->nc", offsets[home_index(cells)])[:] -= sites.points @ model.lattice
