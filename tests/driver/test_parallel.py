@@ -166,6 +166,10 @@ def read(array, task):
 
 def work():
     with open_driver(1, Checkpoint(None), None) as driver:
+        # A new array often gets the id of the last one, whose shared copy must not stand for it.
+        for value in range(8):
+            found = driver.each(partial(read, np.full(10**5, value)), range(9))
+            assert {x for _, x in found} == {value}
         return list(driver.each(partial(read, np.arange(1e5)), range(0, 10**5, 2500)))
 
 ranks, values = zip(*on_root(world, work))
