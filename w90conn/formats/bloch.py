@@ -89,7 +89,7 @@ def read_mmn(
     with open_text(path, _REMEDY) as file:
         file.comment()
         n_bands, n_kpts, n_links = file.counts("bands", "k-points", "neighbours")
-        _require_sizes_of(gauge, path, n_kpts, n_bands, _REMEDY)
+        _require_sizes_of(gauge, f"{path}, line {file.line_number}", n_kpts, n_bands, _REMEDY)
         links: dict[int, list[list[int]]] = {}
         blocks: dict[int, list[Array]] = {}
         rotated: Array | None = None
@@ -210,11 +210,11 @@ def _spin_matrices(
 
 
 def _require_sizes_of(
-    gauge: Array | None, path: PathName, n_kpts: int, n_bands: int, remedy: str
+    gauge: Array | None, place: PathName, n_kpts: int, n_bands: int, remedy: str
 ) -> None:
     if gauge is not None and gauge.shape[:2] != (n_kpts, n_bands):
         raise InputError(
-            f"{path}: has {n_bands} bands and {n_kpts} k-points, but the run has {gauge.shape[1]} "
-            f"and {len(gauge)}; {remedy}",
+            f"{place}: has {n_bands} bands at {n_kpts} k-points, but the run has {gauge.shape[1]} "
+            f"at {len(gauge)}; {remedy}",
             "mismatch",
         )
