@@ -259,7 +259,7 @@ def main() -> int:
         with tempfile.TemporaryDirectory() as folder:
             try:
                 outcomes = list(read_all(case, Path(folder)))
-            except RuntimeError:
+            except ChildProcessError:
                 print(f"{seed:4d} {case.label}: Wannier90 cannot run this", flush=True)
                 continue
         counts = Counter(verdict for _, verdict, _ in outcomes)

@@ -255,7 +255,7 @@ def main() -> int:
             with tempfile.TemporaryDirectory() as folder:
                 try:
                     outcomes = list(judge(case, Path(folder), [every[i] for i in sorted(order)]))
-                except RuntimeError:
+                except ChildProcessError:
                     print(f"{seed:4d} {case}: Wannier90 cannot run this", flush=True)
                     continue
             counts = Counter(

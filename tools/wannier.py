@@ -54,7 +54,7 @@ def wannier90(seed, *flags):
     subprocess.run(command, check=True, capture_output=True, cwd=Path(seed).parent)
     log = "".join(path.read_text() for path in Path(seed).parent.glob(f"{Path(seed).name}.w[eo]*"))
     if "Exiting...." in log or "NaN" in log:
-        raise RuntimeError(f"Wannier90 stopped on {seed}: {log[-300:]}")
+        raise ChildProcessError(f"Wannier90 stopped on {seed}: {log[-300:]}")
 
 
 def run_from_model(seed, model, mesh, trial, n_bands, *, projections=False, **keywords):

@@ -49,3 +49,13 @@ def test_a_plane_or_a_field_on_a_surface_needs_a_thickness():
     for options in ({"miller": (0, 0, 1)}, {"potential": {"top": 0.1}}, {"cells": (2, 3)}):
         with pytest.raises(w90conn.InputError, match="--cells N"):
             w90conn.compute_topology(STRONG, occupied=2, **options)
+
+
+def test_the_film_of_a_run_with_many_cells_in_its_plane():
+    """Such a film looks as if it filled an ab initio mesh, but it has none of its own."""
+    layer = models.dirac(0.5, np.array([1, 1, 0]), np.array([1, 1, 0]))
+    cells = np.pad(np.argwhere(np.ones((13, 13))) - 6, ((0, 0), (0, 1)))
+    faint = np.tile(1e-5 * np.eye(4), (len(cells), 1, 1))
+    terms = np.vstack([layer.rvectors, cells]), np.vstack([layer.hamiltonian, faint])
+    model = w90conn.Model.from_arrays(layer.lattice, *terms, centres=layer.centres)
+    assert w90conn.compute_film(model, occupied=2, model_kind="ab-initio").chern_number == 0

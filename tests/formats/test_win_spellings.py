@@ -73,7 +73,7 @@ def test_generated_spellings():
         Path("x.werr").unlink(missing_ok=True)
         try:
             wannier90("x", "-pp")
-        except (RuntimeError, subprocess.CalledProcessError):
+        except (ChildProcessError, subprocess.CalledProcessError):
             continue
         accepted += 1
         win, nnkp, log = read_win("x.win"), read_nnkp("x.nnkp"), Path("x.wout").read_text()

@@ -107,7 +107,7 @@ def test_a_checkpoint_of_other_code_gives_its_trial_orbitals_and_nothing_else(ve
     starts = {label for label, done, _ in steps if done == 0}
     assert starts >= {"scanning the gap", "checking the gauge", "integrating"}
     assert "finding trial orbitals" not in {label for label, *_ in steps}
-    assert "certified again" in caplog.text
+    assert "checked again" in caplog.text
 
 
 def test_a_checkpoint_for_another_model_does_no_harm(caplog):

@@ -47,9 +47,14 @@ def test_the_valence_bands_of_a_topological_insulator_give_its_index_but_no_thet
 def test_a_singular_gauge_is_remembered_by_a_model_and_by_an_export():
     run = CASES / "valence_only_ti"
     w90conn.export_tb(run, "all_tb.dat", functions="all")
-    for subject in (w90conn.load_model(run), "all"):
-        for task in (compute_theta, compute_topology):
-            assert refusal(task, subject, occupied=2).code == "singular-wannier-gauge"
+    model = w90conn.load_model(run)
+    for task, subject in (
+        (compute_theta, model),
+        (compute_theta, "all"),
+        (compute_topology, "all"),
+    ):
+        assert refusal(task, subject, occupied=2).code == "singular-wannier-gauge"
+    assert compute_topology(model).z2.tolist() == [1, 0, 0, 0]  # from its overlaps, as for the seed
 
 
 @pytest.mark.parametrize("divisions", [5, 8, 12])

@@ -25,7 +25,7 @@ class Model(ModelArrays):
     """H(R) and r(R) of ``n_wann`` Wannier functions, with all image weights folded in.
 
     X(k) = Σ_R exp(2πi k·R) X(R) with X_mn(R) = ⟨0m|X|Rn⟩. Build one with
-    :meth:`from_arrays` or :func:`w90conn.load_model`. It is frozen, and so are its arrays.
+    :meth:`from_arrays` or :func:`w90conn.load_model`. It is frozen, and H and r are read-only.
 
     Attributes
     ----------

@@ -40,7 +40,7 @@ class Hoppings(np.ndarray):  # type: ignore[type-arg]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelArrays:
-    """The arrays of a :class:`Model`, which cannot be written to. That class describes them."""
+    """The arrays of a :class:`Model`, which describes them."""
 
     lattice: Array
     rvectors: Array
@@ -50,13 +50,16 @@ class ModelArrays:
     atoms_cart: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
     def __post_init__(self) -> None:
-        for name in ("lattice", "rvectors", "hamiltonian", "position", "atoms_cart"):
-            view = np.asarray(getattr(self, name)).view(
-                Hoppings if name == "hamiltonian" else np.ndarray
-            )
-            view.flags.writeable = False
-            object.__setattr__(self, name, view)
-        self.hamiltonian.rvectors = self.rvectors
+        # Models share their large arrays, so nobody may write to those. The small ones are copied,
+        # since some compiled libraries refuse even to read an array that is locked.
+        own = {x: np.array(getattr(self, x)) for x in ("lattice", "rvectors", "atoms_cart")}
+        hamiltonian, position = (
+            np.asarray(self.hamiltonian).view(Hoppings),
+            np.asarray(self.position).view(),
+        )
+        hamiltonian.rvectors = own["rvectors"]
+        hamiltonian.flags.writeable = position.flags.writeable = False
+        vars(self).update(own, hamiltonian=hamiltonian, position=position)
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), tuple(vars(self).values())

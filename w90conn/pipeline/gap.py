@@ -125,9 +125,11 @@ def _gap_error(context: Context, bands: FilledBands, scan: GapScan) -> GapError 
     if run.has_its_own_cell:
         return measure_gap_error(context.driver, bands, scan)
     # A supercell or a film has no ab initio mesh of its own.
-    if filling := run.bare.filling:
+    if run.origin and run.origin.filling:
         with suppress(UndefinedError):  # the changes may be what opens the gap
-            origin = FilledBands(run.bare, spectrum_of(context, run.bare), filling.value)
+            origin = FilledBands(
+                run.origin, spectrum_of(context, run.origin), run.origin.filling.value
+            )
             return find_gap(context, origin).gap_error
     return None
 

@@ -1,6 +1,7 @@
 """Every route through a real run, and runs that must be refused."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -111,8 +112,9 @@ def test_the_equivariant_model_moves_rigidly(example, distance, move_atoms):
     np.testing.assert_allclose(moved, np.tile(moved[0], (8, 1)), atol=1e-8)
     supercells = (moved[0] - shift) @ np.linalg.inv(4 * win.lattice)
     np.testing.assert_allclose(supercells, 0 if move_atoms else np.rint(supercells), atol=1e-8)
-    after.position[len(after.rvectors) // 2] -= moved[0][:, None, None] * np.eye(8)
-    assert_same_terms(after, before, 1e-8)
+    position = after.position.copy()
+    position[len(after.rvectors) // 2] -= moved[0][:, None, None] * np.eye(8)
+    assert_same_terms(replace(after, position=position), before, 1e-8)
 
 
 def test_kpoints_match_modulo_one_and_roughly(example):
