@@ -56,6 +56,7 @@ class Crystal:
     """The stages that need no gauge. They are in the reduced axes, so all tasks share them."""
 
     may_need_a_gauge = True
+    gauge_follows = False  # then the whole zone is scanned, while the group is being fitted
 
     def __init__(self, driver: Driver, settings: Settings, run: Run, axis: Array = Z_AXIS) -> None:
         """Add the fields, and average if asked. An exchange of one number points along ``axis``."""
@@ -229,7 +230,7 @@ class Crystal:
     @cached_property
     def scan(self) -> GapScan:
         spectrum, count = self.spectrum, self.n_occupied
-        turns = self.turns if is_worth_a_wedge(spectrum) else None
+        turns = self.turns if is_worth_a_wedge(spectrum) and not self.gauge_follows else None
         scan: GapScan = self.driver.stage(scan_gap, spectrum, count, turns)
         if self.run.stated_fields.zeeman and len(scan.minima):
             bottom, top = gap_edges(self.spectrum, scan)

@@ -63,6 +63,7 @@ class Problem(Crystal):
     @cached_property
     def chosen(self) -> ChosenGauge:
         require_smooth(self.run, self.smoothness, self.n_occupied)
+        self.gauge_follows = True
         chosen = self._first_gauge()
         if self.prefers_natural_gauge or not chosen.gauge.trial.cells.any():
             return chosen

@@ -165,7 +165,7 @@ class Refinement:
 
     def _descend(self, starts: Boxes) -> Boxes:
         kpoints = self.spectrum.minimise(self.probe, starts.centres, starts.halves)
-        readings = self.spectrum.read(self.probe, kpoints, starts.halves)
+        readings = self.spectrum.evaluate(self.probe, kpoints, starts.halves)
         found = Boxes(kpoints, starts.halves, readings)[np.argsort(readings.values, kind="stable")]
         if found.values[0] < self.floor:
             raise self.refuse(found.centres[0], found.values[0], False)

@@ -67,7 +67,7 @@ def scan_gap(spectrum: Spectrum, n_occupied: int, rotations: Array | None = None
 
     probe = partial(at_points, spectrum.fields, probe_gap, (n_occupied,))
     in_boxes = partial(_roughly_in_boxes, spectrum.fields, n_occupied)
-    read = partial(spectrum.read, in_boxes, label="scanning the gap")
+    read = partial(spectrum.evaluate, in_boxes, label="scanning the gap")
     arguments = spectrum, probe, read, spectrum.closed_gap, refuse
     rotations = (
         alone
@@ -83,7 +83,7 @@ def scan_gap(spectrum: Spectrum, n_occupied: int, rotations: Array | None = None
 
 
 def _roughly_in_boxes(
-    fields: SearchFields, n_occupied: int, kpoints: Array, halves: Array | None = None
+    fields: SearchFields, n_occupied: int, kpoints: Array, halves: Array
 ) -> Readings:
     return probe_gap(fields.roughly_at(kpoints), n_occupied, halves)
 

@@ -15,9 +15,7 @@ of the traced connection), and the last trial orbital from a convex fit to the s
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -34,30 +32,16 @@ from w90conn.zone.scan import GapScan
 from w90conn.zone.smoothness import BadGauge, Frame, Gauge, smooth_gauge
 from w90conn.zone.spectrum import KnownStates, Spectrum
 
-
-class _Round(NamedTuple):
-    """A round of optimisation ends when a step lowers the cost by less than ``least_gain``."""
-
-    softness: float
-    power: int
-    least_gain: float = 2e-6
-
-
-_ANNEALING = _Round(0.1, 1), _Round(0.03, 2), _Round(0.003, 4)
-# The first attempt stops early, since the last steps improve a good gauge by little.
-_QUICK_ANNEALING = tuple(x._replace(least_gain=2e-4) for x in _ANNEALING)
+# The softness and the power of the cost, round by round.
+_ANNEALING = (0.1, 1), (0.03, 2), (0.003, 4)
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
 _SAMPLES = 600  # k-points on which the orbitals are optimised
-_FEW_SAMPLES = 256  # enough for the mean of the occupied projector
 _DESCENTS = 4  # from the worst of those points, to see whether σ_min dips between them
 # Trial orbitals whose σ_min is above the first value end the search. Those above the second are
 # kept in reserve; with a smaller σ_min the integral would take too many k-points.
 SIGMA_TO_ACCEPT, _SIGMA_TO_RESERVE = 0.15, 0.01
 _RESERVES_TRIED = 3  # the best ones; each can take as long to check as the whole search
-# Above this σ_min, optimising saves fewer k-points than it costs. With fewer functions than
-# _QUICK_TO_OPTIMISE it takes too little time to be worth skipping.
-_SIGMA_WITHOUT_SEARCH, _QUICK_TO_OPTIMISE = 0.6, 12
 # After a failure, this many points are added around the worst place, over this many half-widths
 # of its box: enough that the optimiser cannot slide a vortex between them again.
 _REPAIR_POINTS, _REPAIR_SPREAD = 60, 3
@@ -69,6 +53,7 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 _STIFFNESS = 1.0
 _TASK_FLOPS = 2**19
 _STEPS = 40  # of L-BFGS in one round
+_LEAST_GAIN = 2e-4  # of a step; the last ones improve a good gauge by little
 
 
 def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
@@ -76,10 +61,6 @@ def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
     known = KnownStates.at(spectrum, scan.n_occupied, scan.boxes.centres)
     if scan.n_occupied == spectrum.n_wann and not seed:
         return smooth_gauge(known, scan, Trial.constant(np.eye(spectrum.n_wann)))
-    may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
-    if may_skip and (plain := _mean_states(known, scan)):
-        with suppress(BadGauge):
-            return smooth_gauge(known, scan, plain)
     search, poor = _Search(known, scan, seed), []
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
@@ -108,33 +89,14 @@ def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
     return _anneal(samples, _first_guess(samples, rng))
 
 
-def _sample(known: KnownStates, scan: GapScan, count: int, rng: np.random.Generator) -> Samples:
-    """Sample some of the gap scan's boxes, and all minima of the gap."""
-    boxes = scan.boxes[rng.permutation(len(scan.boxes))[:count]] + scan.minima
-    return Samples(known, boxes.centres)
-
-
-def _mean_states(known: KnownStates, scan: GapScan) -> Trial | None:
-    """Return the most often occupied states as trial orbitals, if no search could beat them."""
-    rng, j, n = np.random.default_rng(0), scan.n_occupied, known.spectrum.n_wann
-    samples = _sample(known, scan, _FEW_SAMPLES, rng)
-    flat = samples.bras.reshape(-1, n)
-    weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
-    if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(samples.kpoints):
-        return None
-    # An eigensolver's phases depend on rounding; the projections of fixed vectors do not.
-    fixed = _noise(rng, n, j)
-    trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
-    return trial if samples.smallest_singular_values(trial).min() > _SIGMA_WITHOUT_SEARCH else None
-
-
 class _Search:
     """A search keeps its sampled points, its trial orbitals, and the k where they are worst."""
 
     def __init__(self, known: KnownStates, scan: GapScan, seed: int) -> None:
         self.spectrum, self.scan, self.boxes = known.spectrum, scan, scan.boxes
         self.rng, self.independent = np.random.default_rng(seed), bool(seed)
-        self.samples = _sample(known, scan, _SAMPLES, self.rng)
+        chosen = self.boxes[self.rng.permutation(len(self.boxes))[:_SAMPLES]] + scan.minima
+        self.samples = Samples(known, chosen.centres)
         self.worst = self.samples.kpoints[0]
         if self.independent:
             self.trial = Trial.constant(_noise(self.rng, self.spectrum.n_wann, scan.n_occupied))
@@ -151,7 +113,7 @@ class _Search:
         if reach and number % 3:  # every third attempt carries on from the last
             trial = _anneal(samples, _rebuild(samples, trial, rng), _ANNEALING[1:])
         else:
-            trial = _anneal(samples, trial, _ANNEALING if number else _QUICK_ANNEALING)
+            trial = _anneal(samples, trial)
         shape = trial.coefficients.shape
         columns = polar(trial.coefficients.reshape(-1, shape[2]))
         sigma = samples.smallest_singular_values(Trial(trial.cells, columns.reshape(shape)))
@@ -177,11 +139,10 @@ class _Search:
             return None
 
     def repair_worst_place(self) -> None:
-        """Add points around the worst place, and mix in the states that were missing there."""
+        """Add points around the worst place, for the next attempt."""
         spread = _REPAIR_SPREAD * self.boxes.halves[self.boxes.holding(self.worst)]
         offsets = np.vstack([np.zeros(3), self.rng.normal(size=(_REPAIR_POINTS, 3))])
         self.samples.add(self.worst + spread * offsets)
-        self.trial = _mix_in_missing_states(self.samples, self.trial, self.worst, self.rng)
 
 
 def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
@@ -194,9 +155,11 @@ def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
 
 
-def _anneal(samples: Samples, trial: Trial, rounds: Sequence[_Round] = _ANNEALING) -> Trial:
-    for done, plan in enumerate(rounds, 1):
-        trial = samples.optimise(trial, plan)
+def _anneal(
+    samples: Samples, trial: Trial, rounds: Sequence[tuple[float, int]] = _ANNEALING
+) -> Trial:
+    for done, (softness, power) in enumerate(rounds, 1):
+        trial = samples.optimise(trial, softness, power)
         samples.spectrum.driver.progress("finding trial orbitals", done, len(rounds))
     return trial
 
@@ -217,19 +180,6 @@ def _widen(trial: Trial, reach: int, dispersive: Array) -> Trial:
     cells = product_points([np.arange(-reach * d, reach * d + 1) for d in dispersive])
     same = (cells[:, None] == trial.cells).all(axis=2)
     return Trial(cells, np.tensordot(same, trial.coefficients, 1))
-
-
-def _mix_in_missing_states(
-    samples: Samples, trial: Trial, kpoint: Array, rng: np.random.Generator
-) -> Trial:
-    """Mix into the trial orbitals the states that, by the SVD of S, they miss at ``kpoint``."""
-    bra = samples.bras_at(kpoint[None])[0][0]
-    w, sigma, vh = np.linalg.svd(bra @ trial_values(trial, kpoint[None])[0])
-    weak = sigma <= max(0.5 * sigma[0], sigma[-1])
-    count = int(weak.sum())
-    patch = dagger(bra) @ w[:, weak] @ polar(_noise(rng, count, count)) @ vh[weak]
-    phases = np.exp(2j * np.pi * trial.cells @ kpoint) / len(trial.cells)
-    return Trial(trial.cells, trial.coefficients + phases[:, None, None] * patch)
 
 
 def _bras(states: States, kpoints: Array) -> Array:
@@ -262,21 +212,20 @@ class Samples:
         job = partial(_smallest, self.bras, self.kpoints, trial)
         return np.concatenate(list(self.spectrum.driver.each(job, _tasks(self.bras))))
 
-    def optimise(self, trial: Trial, plan: _Round) -> Trial:
+    def optimise(self, trial: Trial, softness: float, power: int) -> Trial:
         """Lower log Σ_k Tr (S†S + softness)^−power over orthonormal trial orbitals.
 
         With a softness the cost of a vortex line is its length, so lines shrink and
         slide past the sampled points; without, they are pinned between them.
         """
         if trial.coefficients.shape[2] < self.n_occupied or not has_smaller_complement(trial):
-            return self._optimise(self.bras, trial, plan)
-        best = self._optimise(self.empty_bras, complement(trial), plan)
+            return self._optimise(self.bras, trial, softness, power)
+        best = self._optimise(self.empty_bras, complement(trial), softness, power)
         # Of all the bases of the space that this leaves, take the nearest to the start.
         space = complement(best).coefficients
         return Trial(trial.cells, space @ polar(dagger(space) @ trial.coefficients))
 
-    def _optimise(self, bras: Array, trial: Trial, plan: _Round) -> Trial:
-        softness, power, least_gain = plan
+    def _optimise(self, bras: Array, trial: Trial, softness: float, power: int) -> Trial:
         weight = np.sqrt(1 + _STIFFNESS * (trial.cells**2).sum(axis=1))[:, None, None]
         shape, tasks = trial.coefficients.shape, _tasks(bras)
 
@@ -292,7 +241,7 @@ class Samples:
             return np.log(total) / power, gradient.ravel().view(float)
 
         start = polar((trial.coefficients * weight).reshape(-1, shape[-1]))
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": least_gain, "gtol": 1e-6}
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": _LEAST_GAIN, "gtol": 1e-6}
         first = start.ravel().view(float)
         best = minimize(cost, first, jac=True, method="L-BFGS-B", options=options).x.view(complex)
         return Trial(trial.cells, polar(best.reshape(start.shape)).reshape(shape) / weight)

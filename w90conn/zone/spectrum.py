@@ -89,15 +89,12 @@ class Spectrum:
         least = int(np.clip(_FEWEST_TASK_ELEMENTS // self.n_wann**2, 1, _FEWEST_TASK_POINTS))
         return paired_pieces(order, size, least)
 
-    def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
-        """Apply ``function`` to many rows, in parallel. Each row starts with a k-point."""
-        groups = self.groups(rows)
-        found: T = join(list(self.driver.each(function, [rows[x] for x in groups], label)))
+    def evaluate(self, function: Callable[..., T], *columns: Array, label: str = "") -> T:
+        """Apply ``function(*columns)`` to many rows, in parallel. The first holds k-points."""
+        groups = self.groups(columns[0])
+        tasks = [[x[rows] for x in columns] for rows in groups]
+        found: T = join(list(self.driver.each(partial(_called, function), tasks, label)))
         return found[np.argsort(np.concatenate(groups))]
-
-    def read(self, probe: Probe, centres: Array, halves: Array, label: str = "") -> Readings:
-        """Return the probe's readings in many boxes."""
-        return self.evaluate(partial(_in_boxes, probe), np.hstack([centres, halves]), label)
 
     def energies(self, kpoints: Array) -> Array:
         return self.evaluate(partial(_energies, self.fields), kpoints)
@@ -123,8 +120,8 @@ def _energies(fields: PointFields, kpoints: Array) -> Array:
     return np.linalg.eigvalsh(fields.hamiltonian_at(kpoints).astype(complex))
 
 
-def _in_boxes(probe: Probe, boxes: Array) -> Readings:
-    return probe(*np.hsplit(boxes, 2))
+def _called(function: Callable[..., T], arguments: Sequence[Array]) -> T:
+    return function(*arguments)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ _RATE_WORTH_THINNING, _WORTH_THINNING = 2.5, 2.0
 # The strong features hide the decay of those that were given fewer points. These are taken to be
 # this part of the largest coefficient, which is the most that they come to in practice.
 _WEAK_FEATURES = 0.018
-_FIRST_PER_RATE, _FIRST_STEP = 2.7, 1.75  # divisions of the first mesh; and their largest growth
+_FIRST_PER_RATE, _LARGEST_STEP = 2.7, 1.75  # the first divisions; and their largest growth
 _AIM_BELOW = 2.0  # a later mesh aims at an error this many times below the tolerance
 _STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
 
@@ -143,8 +143,10 @@ class InTwoGauges:
             aim = min(_TO_CHOOSE, last.plain.error / 2)
             meshes.append(self._finer(last.plain.decay, aim, _STEP_TO_CHOOSE))
         if last.paired.error > tol:
-            before = done[-2].both.paired if len(done) > 1 else None
-            step = _largest_step(before, last.paired, self.stretch.rates, tol)
+            # One mesh's own spectrum tends to ask for too many points, so exp(−n / rate) limits it.
+            e_folds = np.log(_AIM_BELOW * last.paired.error / tol)
+            per_e_fold = (self.stretch.rates / coarse)[self.integrand.varies].max(initial=0)
+            step = min(_LARGEST_STEP, 1 + e_folds * per_e_fold)
             meshes.append(self._finer(last.paired.decay, tol, step))
         return as_mesh(np.max(meshes, axis=0))
 
@@ -193,18 +195,6 @@ def _weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
     faint = stretch.faintest * np.exp(-_LEAST_SHARE * divisions / stretch.rates)
     hidden = _WEAK_FEATURES * np.exp(-divisions / stretch.full_rates)
     return decay.largest * np.maximum(faint, hidden)
-
-
-def _largest_step(before: MeshSum | None, last: MeshSum, rates: Array, tol: float) -> float:
-    """Limit the growth of the divisions, since one mesh's own spectrum tends to ask for too many.
-
-    Two meshes show how fast the error really falls. Until then it is taken as exp(−n / rate).
-    """
-    e_folds, mesh = np.log(_AIM_BELOW * last.error / tol), last.decay.mesh
-    if before is None or before.error <= last.error:
-        return min(_FIRST_STEP, 1 + float(e_folds * (rates / mesh)[mesh > 1].max(initial=0)))
-    per_e_fold = (1 - before.decay.mesh / mesh).max() / np.log(before.error / last.error)
-    return 1 + float(e_folds * per_e_fold)
 
 
 def sum_in_two_gauges(
