@@ -27,7 +27,7 @@ def refusal(model, **options):
     return caught.value
 
 
-@pytest.mark.parametrize("seed", [0, 4, 7, 9, 13, 20, 22, 3041])
+@pytest.mark.parametrize("seed", [0, 4, 7, 9, 13, 20, 22, 3041, 93042])
 def test_some_of_the_stress_insulators(seed):
     outcome = stress.run_case(models.insulator(seed))
     assert outcome.verdict == "solved"

@@ -25,7 +25,7 @@ def test_the_gauge_needs_few_states_besides_those_of_the_scans_boxes(monkeypatch
     when_kept = sum(solved)
     monkeypatch.setattr(spectrum, "_MOST_BYTES", 0)
     anew = compute_theta(case.model, occupied=case.n_occupied, tol=1e-2)
-    assert when_kept < 0.5 * (sum(solved) - when_kept)
+    assert when_kept - kept.certificate_cells < 0.3 * (sum(solved) - when_kept)
     assert kept.theta == pytest.approx(anew.theta, abs=kept.theta_error + anew.theta_error)
     assert kept.min_singular_value == pytest.approx(anew.min_singular_value, abs=0.02)
 

@@ -70,9 +70,7 @@ def integrate_markers(
     # The rounding may be as large as the least tolerance, which few films come down to.
     precision, rounding = cheapest_precision(film, min(tol, 5 * least))
     integrand = Invariant([model], density, len(matrix), precision, axes.positions)
-    turns = (
-        film.scan.rotations
-    )  # of which those serve that leave each layer and its marker as it is
+    turns = film.scan.rotations  # those serve that leave each layer and its marker as it is
     operations = Operations(turns, np.tile(np.eye(len(matrix)), (len(turns), 1, 1)))
 
     def tighter(values: Array, error: float) -> float:

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -32,8 +33,18 @@ from w90conn.zone.scan import GapScan
 from w90conn.zone.smoothness import BadGauge, Frame, Gauge, smooth_gauge
 from w90conn.zone.spectrum import KnownStates, Spectrum
 
-# The softness and the power of the cost, round by round.
-_ANNEALING = (0.1, 1), (0.03, 2), (0.003, 4)
+
+class _Round(NamedTuple):
+    """A round of optimisation ends when a step lowers the cost by less than ``least_gain``."""
+
+    softness: float
+    power: int
+    least_gain: float = 2e-6
+
+
+_ANNEALING = _Round(0.1, 1), _Round(0.03, 2), _Round(0.003, 4)
+# The first attempt stops early, since the last steps improve a good gauge by little.
+_QUICK_ANNEALING = tuple(x._replace(least_gain=2e-4) for x in _ANNEALING)
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
 _SAMPLES = 600  # k-points on which the orbitals are optimised
@@ -53,7 +64,9 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 _STIFFNESS = 1.0
 _TASK_FLOPS = 2**19
 _STEPS = 40  # of L-BFGS in one round
-_LEAST_GAIN = 2e-4  # of a step; the last ones improve a good gauge by little
+# The mesh on which the last orbital is built: its first divisions for each cell of the hoppings'
+# range, the largest flux through a plaquette, its most points, and how many of them are fitted.
+_POINTS_PER_RANGE, _LARGEST_FLUX, _MAX_MESH_POINTS, _FIT_POINTS = 12, 1.0, 150_000, 3000
 
 
 def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
@@ -113,7 +126,7 @@ class _Search:
         if reach and number % 3:  # every third attempt carries on from the last
             trial = _anneal(samples, _rebuild(samples, trial, rng), _ANNEALING[1:])
         else:
-            trial = _anneal(samples, trial)
+            trial = _anneal(samples, trial, _ANNEALING if number else _QUICK_ANNEALING)
         shape = trial.coefficients.shape
         columns = polar(trial.coefficients.reshape(-1, shape[2]))
         sigma = samples.smallest_singular_values(Trial(trial.cells, columns.reshape(shape)))
@@ -139,10 +152,11 @@ class _Search:
             return None
 
     def repair_worst_place(self) -> None:
-        """Add points around the worst place, for the next attempt."""
+        """Add points around the worst place, and mix in the states that were missing there."""
         spread = _REPAIR_SPREAD * self.boxes.halves[self.boxes.holding(self.worst)]
         offsets = np.vstack([np.zeros(3), self.rng.normal(size=(_REPAIR_POINTS, 3))])
         self.samples.add(self.worst + spread * offsets)
+        self.trial = _mix_in_missing_states(self.samples, self.trial, self.worst, self.rng)
 
 
 def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
@@ -152,14 +166,12 @@ def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     if shape[2] > 1:
         others = _anneal(samples, Trial(trial.cells, coefficients[..., :-1]))
         coefficients[..., :-1] = others.coefficients
-    return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
+    return _replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
 
 
-def _anneal(
-    samples: Samples, trial: Trial, rounds: Sequence[tuple[float, int]] = _ANNEALING
-) -> Trial:
-    for done, (softness, power) in enumerate(rounds, 1):
-        trial = samples.optimise(trial, softness, power)
+def _anneal(samples: Samples, trial: Trial, rounds: Sequence[_Round] = _ANNEALING) -> Trial:
+    for done, plan in enumerate(rounds, 1):
+        trial = samples.optimise(trial, plan)
         samples.spectrum.driver.progress("finding trial orbitals", done, len(rounds))
     return trial
 
@@ -180,6 +192,19 @@ def _widen(trial: Trial, reach: int, dispersive: Array) -> Trial:
     cells = product_points([np.arange(-reach * d, reach * d + 1) for d in dispersive])
     same = (cells[:, None] == trial.cells).all(axis=2)
     return Trial(cells, np.tensordot(same, trial.coefficients, 1))
+
+
+def _mix_in_missing_states(
+    samples: Samples, trial: Trial, kpoint: Array, rng: np.random.Generator
+) -> Trial:
+    """Mix into the trial orbitals the states that, by the SVD of S, they miss at ``kpoint``."""
+    bra = samples.bras_at(kpoint[None])[0][0]
+    w, sigma, vh = np.linalg.svd(bra @ trial_values(trial, kpoint[None])[0])
+    weak = sigma <= max(0.5 * sigma[0], sigma[-1])
+    count = int(weak.sum())
+    patch = dagger(bra) @ w[:, weak] @ polar(_noise(rng, count, count)) @ vh[weak]
+    phases = np.exp(2j * np.pi * trial.cells @ kpoint) / len(trial.cells)
+    return Trial(trial.cells, trial.coefficients + phases[:, None, None] * patch)
 
 
 def _bras(states: States, kpoints: Array) -> Array:
@@ -212,20 +237,21 @@ class Samples:
         job = partial(_smallest, self.bras, self.kpoints, trial)
         return np.concatenate(list(self.spectrum.driver.each(job, _tasks(self.bras))))
 
-    def optimise(self, trial: Trial, softness: float, power: int) -> Trial:
+    def optimise(self, trial: Trial, plan: _Round) -> Trial:
         """Lower log Σ_k Tr (S†S + softness)^−power over orthonormal trial orbitals.
 
         With a softness the cost of a vortex line is its length, so lines shrink and
         slide past the sampled points; without, they are pinned between them.
         """
         if trial.coefficients.shape[2] < self.n_occupied or not has_smaller_complement(trial):
-            return self._optimise(self.bras, trial, softness, power)
-        best = self._optimise(self.empty_bras, complement(trial), softness, power)
+            return self._optimise(self.bras, trial, plan)
+        best = self._optimise(self.empty_bras, complement(trial), plan)
         # Of all the bases of the space that this leaves, take the nearest to the start.
         space = complement(best).coefficients
         return Trial(trial.cells, space @ polar(dagger(space) @ trial.coefficients))
 
-    def _optimise(self, bras: Array, trial: Trial, softness: float, power: int) -> Trial:
+    def _optimise(self, bras: Array, trial: Trial, plan: _Round) -> Trial:
+        softness, power, least_gain = plan
         weight = np.sqrt(1 + _STIFFNESS * (trial.cells**2).sum(axis=1))[:, None, None]
         shape, tasks = trial.coefficients.shape, _tasks(bras)
 
@@ -241,7 +267,7 @@ class Samples:
             return np.log(total) / power, gradient.ravel().view(float)
 
         start = polar((trial.coefficients * weight).reshape(-1, shape[-1]))
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": _LEAST_GAIN, "gtol": 1e-6}
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": least_gain, "gtol": 1e-6}
         first = start.ravel().view(float)
         best = minimize(cost, first, jac=True, method="L-BFGS-B", options=options).x.view(complex)
         return Trial(trial.cells, polar(best.reshape(start.shape)).reshape(shape) / weight)
@@ -256,10 +282,10 @@ def _tasks(bras: Array) -> list[slice]:
 
 def trial_values(trial: Trial, kpoints: Array) -> Array:
     """Return the trial orbitals g(k) at these k-points, with shape (k, N, J)."""
-    return np.tensordot(cell_phases(trial, kpoints), trial.coefficients, 1)
+    return np.tensordot(_cell_phases(trial, kpoints), trial.coefficients, 1)
 
 
-def cell_phases(trial: Trial, kpoints: Array) -> Array:
+def _cell_phases(trial: Trial, kpoints: Array) -> Array:
     return np.exp(-2j * np.pi * kpoints @ trial.cells.T)
 
 
@@ -284,20 +310,14 @@ def _cost(
     raised = np.linalg.matrix_power(w, power)
     force = s @ (raised @ w)
     if trial.cells.any():
-        pull = np.tensordot(cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
+        pull = np.tensordot(_cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
     else:
         flat = bras.reshape(-1, bras.shape[2])
         pull = (flat.T @ force.reshape(-1, s.shape[2]).conj()).conj()[None]
     return float(np.einsum("knn->", raised).real), pull
 
 
-_POINTS_PER_RANGE = 12
-_LARGEST_FLUX = 1.0
-_MAX_MESH_POINTS = 150_000
-_FIT_POINTS = 3000
-
-
-def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
+def _replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     """Replace the last trial orbital by one on the same cells for which det S does not wind."""
     kpoints, phase = _smooth_phase(samples.spectrum, trial)
     chosen = rng.permutation(len(kpoints))[:_FIT_POINTS]
@@ -305,7 +325,7 @@ def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generato
     q, r = np.linalg.qr(bras @ trial_values(trial, kpoints))
     left_over = q[:, :, -1] * np.exp(1j * (np.angle(r[:, -1, -1]) + phase[chosen]))[:, None]
     wanted = np.einsum("kjn,kj->kn", bras.conj(), left_over)
-    phases = cell_phases(trial, kpoints)
+    phases = _cell_phases(trial, kpoints)
     stiffness = 0.02 * (1 + (trial.cells**2).sum(axis=1))[:, None]
 
     def cost(parameters: Array) -> tuple[float, Array]:

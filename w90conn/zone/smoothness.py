@@ -22,11 +22,7 @@ from w90conn.driver.core import task_points
 from w90conn.errors import UndefinedError
 from w90conn.geometry.links import link_phases
 from w90conn.geometry.probes import Readings, States, probe_gauge, solve_states
-from w90conn.model.fields import (
-    PointFields,
-    TrialSeries,
-    batch_size,
-)
+from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.tables import Table, join
 from w90conn.units import wrap
