@@ -23,7 +23,6 @@ from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from w90conn.arrays import LAST, NEXT, Array, dagger, mesh_axes, polar, product_points
-from w90conn.geometry.probes import States
 from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.notes import log
 from w90conn.units import wrap
@@ -207,10 +206,6 @@ def _mix_in_missing_states(
     return Trial(trial.cells, trial.coefficients + phases[:, None, None] * patch)
 
 
-def _bras(states: States, kpoints: Array) -> Array:
-    return np.ascontiguousarray(dagger(states.vectors), complex)
-
-
 class Samples:
     """This holds k-points with the bras of their occupied and their empty eigenstates.
 
@@ -224,7 +219,7 @@ class Samples:
 
     def bras_at(self, kpoints: Array) -> list[Array]:
         """Return the occupied bras (k, J, N) and the empty ones (k, N − J, N)."""
-        bras = np.split(self.known.evaluate(_bras, kpoints), [self.n_occupied], axis=1)
+        bras = np.split(dagger(self.known.vectors(kpoints)), [self.n_occupied], axis=1)
         return [np.ascontiguousarray(x) for x in bras]
 
     def add(self, kpoints: Array) -> None:

@@ -146,12 +146,23 @@ class KnownStates:
         keys = map(np.ndarray.tobytes, chain.from_iterable(tasks))
         return cls(spectrum, n_occupied, dict(zip(keys, found, strict=True)))
 
+    def find(self, kpoints: Array) -> list[_Entry | None]:
+        return [self.entries.get(k.tobytes()) for k in kpoints]
+
+    def vectors(self, kpoints: Array) -> Array:
+        """Return U (k, N, N). What is not known is solved in double precision, and needs no gap."""
+        spectrum, known = self.spectrum, self.find(kpoints)
+        missing = kpoints[[entry is None for entry in known]]
+        solve = partial(_vectors, spectrum.fields)
+        new = iter(spectrum.evaluate(solve, missing) if len(missing) else ())
+        return np.array([entry[0] if entry else next(new) for entry in known], complex)
+
     def apply(
         self, function: Callable[..., T], tasks: Sequence[Sequence[Any]], label: str = ""
     ) -> T:
         """Join ``function(states, kpoints, *more)`` over the tasks ``(kpoints, *more)``."""
         job = partial(_applied, self.spectrum.fields, self.n_occupied, function)
-        known = [([self.entries.get(k.tobytes()) for k in x[0]], *x) for x in tasks]
+        known = [[self.find(task[0]), *task] for task in tasks]
         results: T = join(list(self.spectrum.driver.each(job, known, label)))
         return results
 
@@ -160,6 +171,10 @@ class KnownStates:
         groups = self.spectrum.groups(columns[0])
         found = self.apply(function, [[x[rows] for x in columns] for rows in groups], label)
         return found[np.argsort(np.concatenate(groups))]
+
+
+def _vectors(fields: PointFields, kpoints: Array) -> Array:
+    return np.linalg.eigh(fields.hamiltonian_at(kpoints).astype(complex))[1]
 
 
 def _solved(fields: SearchFields, n_occupied: int, kpoints: Array) -> list[_Entry]:
