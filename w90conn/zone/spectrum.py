@@ -162,7 +162,7 @@ class KnownStates:
     ) -> T:
         """Join ``function(states, kpoints, *more)`` over the tasks ``(kpoints, *more)``."""
         job = partial(_applied, self.spectrum.fields, self.n_occupied, function)
-        known = [[self.find(task[0]), *task] for task in tasks]
+        known = [(self.find(task[0]), task) for task in tasks]
         results: T = join(list(self.spectrum.driver.each(job, known, label)))
         return results
 
@@ -186,7 +186,7 @@ def _solved(fields: SearchFields, n_occupied: int, kpoints: Array) -> list[_Entr
 def _applied(
     fields: SearchFields, n_occupied: int, function: Callable[..., T], task: Sequence[Any]
 ) -> T:
-    known, kpoints, *more = task
+    known, (kpoints, *more) = task
     missing = pieces(kpoints[[entry is None for entry in known]], points_in_memory(fields.n_wann))
     new = (entry for part in missing for entry in _solved(fields, n_occupied, part))
     states = States(*map(np.array, zip(*(entry or next(new) for entry in known), strict=True)))
