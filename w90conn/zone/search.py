@@ -15,7 +15,6 @@ of the traced connection), and the last trial orbital from a convex fit to the s
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from w90conn.arrays import LAST, NEXT, Array, dagger, mesh_axes, polar, product_points
-from w90conn.geometry.probes import States
 from w90conn.model.model import Trial, complement, has_smaller_complement
 from w90conn.notes import log
 from w90conn.units import wrap
@@ -49,15 +47,11 @@ _QUICK_ANNEALING = tuple(x._replace(least_gain=2e-4) for x in _ANNEALING)
 # How many cells from home the trial orbitals may reach, attempt by attempt.
 _REACHES = (0, 0, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3)
 _SAMPLES = 600  # k-points on which the orbitals are optimised
-_FEW_SAMPLES = 256  # enough for the mean of the occupied projector
 _DESCENTS = 4  # from the worst of those points, to see whether σ_min dips between them
 # Trial orbitals whose σ_min is above the first value end the search. Those above the second are
 # kept in reserve; with a smaller σ_min the integral would take too many k-points.
 SIGMA_TO_ACCEPT, _SIGMA_TO_RESERVE = 0.15, 0.01
 _RESERVES_TRIED = 3  # the best ones; each can take as long to check as the whole search
-# Above this σ_min, optimising saves fewer k-points than it costs. With fewer functions than
-# _QUICK_TO_OPTIMISE it takes too little time to be worth skipping.
-_SIGMA_WITHOUT_SEARCH, _QUICK_TO_OPTIMISE = 0.6, 12
 # After a failure, this many points are added around the worst place, over this many half-widths
 # of its box: enough that the optimiser cannot slide a vortex between them again.
 _REPAIR_POINTS, _REPAIR_SPREAD = 60, 3
@@ -69,6 +63,9 @@ _DISTURBANCE = 0.25  # of σ_min; a change of S that is this small cannot make i
 _STIFFNESS = 1.0
 _TASK_FLOPS = 2**19
 _STEPS = 40  # of L-BFGS in one round
+# The mesh on which the last orbital is built: its first divisions for each cell of the hoppings'
+# range, the largest flux through a plaquette, its most points, and how many of them are fitted.
+_POINTS_PER_RANGE, _LARGEST_FLUX, _MAX_MESH_POINTS, _FIT_POINTS = 12, 1.0, 150_000, 3000
 
 
 def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
@@ -76,10 +73,6 @@ def find_gauge(spectrum: Spectrum, scan: GapScan, seed: int = 0) -> Gauge:
     known = KnownStates.at(spectrum, scan.n_occupied, scan.boxes.centres)
     if scan.n_occupied == spectrum.n_wann and not seed:
         return smooth_gauge(known, scan, Trial.constant(np.eye(spectrum.n_wann)))
-    may_skip = not seed and spectrum.n_wann >= _QUICK_TO_OPTIMISE
-    if may_skip and (plain := _mean_states(known, scan)):
-        with suppress(BadGauge):
-            return smooth_gauge(known, scan, plain)
     search, poor = _Search(known, scan, seed), []
     for attempt in range(len(_REACHES)):
         sigma = search.attempt(attempt)
@@ -108,33 +101,14 @@ def local_trial(spectrum: Spectrum, n_occupied: int, kpoints: Array) -> Trial:
     return _anneal(samples, _first_guess(samples, rng))
 
 
-def _sample(known: KnownStates, scan: GapScan, count: int, rng: np.random.Generator) -> Samples:
-    """Sample some of the gap scan's boxes, and all minima of the gap."""
-    boxes = scan.boxes[rng.permutation(len(scan.boxes))[:count]] + scan.minima
-    return Samples(known, boxes.centres)
-
-
-def _mean_states(known: KnownStates, scan: GapScan) -> Trial | None:
-    """Return the most often occupied states as trial orbitals, if no search could beat them."""
-    rng, j, n = np.random.default_rng(0), scan.n_occupied, known.spectrum.n_wann
-    samples = _sample(known, scan, _FEW_SAMPLES, rng)
-    flat = samples.bras.reshape(-1, n)
-    weights, states = (x[..., ::-1] for x in np.linalg.eigh(dagger(flat) @ flat))
-    if weights[j - 1] < _SIGMA_WITHOUT_SEARCH**2 * len(samples.kpoints):
-        return None
-    # An eigensolver's phases depend on rounding; the projections of fixed vectors do not.
-    fixed = _noise(rng, n, j)
-    trial = Trial.constant(states[:, :j] @ polar(dagger(states[:, :j]) @ fixed))
-    return trial if samples.smallest_singular_values(trial).min() > _SIGMA_WITHOUT_SEARCH else None
-
-
 class _Search:
     """A search keeps its sampled points, its trial orbitals, and the k where they are worst."""
 
     def __init__(self, known: KnownStates, scan: GapScan, seed: int) -> None:
         self.spectrum, self.scan, self.boxes = known.spectrum, scan, scan.boxes
         self.rng, self.independent = np.random.default_rng(seed), bool(seed)
-        self.samples = _sample(known, scan, _SAMPLES, self.rng)
+        chosen = self.boxes[self.rng.permutation(len(self.boxes))[:_SAMPLES]] + scan.minima
+        self.samples = Samples(known, chosen.centres)
         self.worst = self.samples.kpoints[0]
         if self.independent:
             self.trial = Trial.constant(_noise(self.rng, self.spectrum.n_wann, scan.n_occupied))
@@ -191,7 +165,7 @@ def _rebuild(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     if shape[2] > 1:
         others = _anneal(samples, Trial(trial.cells, coefficients[..., :-1]))
         coefficients[..., :-1] = others.coefficients
-    return replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
+    return _replace_last_orbital(samples, Trial(trial.cells, coefficients), rng)
 
 
 def _anneal(samples: Samples, trial: Trial, rounds: Sequence[_Round] = _ANNEALING) -> Trial:
@@ -232,10 +206,6 @@ def _mix_in_missing_states(
     return Trial(trial.cells, trial.coefficients + phases[:, None, None] * patch)
 
 
-def _bras(states: States, kpoints: Array) -> Array:
-    return np.ascontiguousarray(dagger(states.vectors), complex)
-
-
 class Samples:
     """This holds k-points with the bras of their occupied and their empty eigenstates.
 
@@ -249,7 +219,7 @@ class Samples:
 
     def bras_at(self, kpoints: Array) -> list[Array]:
         """Return the occupied bras (k, J, N) and the empty ones (k, N − J, N)."""
-        bras = np.split(self.known.evaluate(_bras, kpoints), [self.n_occupied], axis=1)
+        bras = np.split(dagger(self.known.vectors(kpoints)), [self.n_occupied], axis=1)
         return [np.ascontiguousarray(x) for x in bras]
 
     def add(self, kpoints: Array) -> None:
@@ -307,10 +277,10 @@ def _tasks(bras: Array) -> list[slice]:
 
 def trial_values(trial: Trial, kpoints: Array) -> Array:
     """Return the trial orbitals g(k) at these k-points, with shape (k, N, J)."""
-    return np.tensordot(cell_phases(trial, kpoints), trial.coefficients, 1)
+    return np.tensordot(_cell_phases(trial, kpoints), trial.coefficients, 1)
 
 
-def cell_phases(trial: Trial, kpoints: Array) -> Array:
+def _cell_phases(trial: Trial, kpoints: Array) -> Array:
     return np.exp(-2j * np.pi * kpoints @ trial.cells.T)
 
 
@@ -335,20 +305,14 @@ def _cost(
     raised = np.linalg.matrix_power(w, power)
     force = s @ (raised @ w)
     if trial.cells.any():
-        pull = np.tensordot(cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
+        pull = np.tensordot(_cell_phases(trial, kpoints).conj().T, dagger(bras) @ force, 1)
     else:
         flat = bras.reshape(-1, bras.shape[2])
         pull = (flat.T @ force.reshape(-1, s.shape[2]).conj()).conj()[None]
     return float(np.einsum("knn->", raised).real), pull
 
 
-_POINTS_PER_RANGE = 12
-_LARGEST_FLUX = 1.0
-_MAX_MESH_POINTS = 150_000
-_FIT_POINTS = 3000
-
-
-def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
+def _replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generator) -> Trial:
     """Replace the last trial orbital by one on the same cells for which det S does not wind."""
     kpoints, phase = _smooth_phase(samples.spectrum, trial)
     chosen = rng.permutation(len(kpoints))[:_FIT_POINTS]
@@ -356,7 +320,7 @@ def replace_last_orbital(samples: Samples, trial: Trial, rng: np.random.Generato
     q, r = np.linalg.qr(bras @ trial_values(trial, kpoints))
     left_over = q[:, :, -1] * np.exp(1j * (np.angle(r[:, -1, -1]) + phase[chosen]))[:, None]
     wanted = np.einsum("kjn,kj->kn", bras.conj(), left_over)
-    phases = cell_phases(trial, kpoints)
+    phases = _cell_phases(trial, kpoints)
     stiffness = 0.02 * (1 + (trial.cells**2).sum(axis=1))[:, None]
 
     def cost(parameters: Array) -> tuple[float, Array]:

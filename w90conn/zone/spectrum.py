@@ -88,15 +88,12 @@ class Spectrum:
         least = int(np.clip(_FEWEST_TASK_ELEMENTS // self.n_wann**2, 1, _FEWEST_TASK_POINTS))
         return paired_pieces(order, size, least)
 
-    def evaluate(self, function: Callable[[Array], T], rows: Array, label: str = "") -> T:
-        """Apply ``function`` to many rows, in parallel. Each row starts with a k-point."""
-        groups = self.groups(rows)
-        found: T = join(list(self.driver.each(function, [rows[x] for x in groups], label)))
+    def evaluate(self, function: Callable[..., T], *columns: Array, label: str = "") -> T:
+        """Apply ``function(*columns)`` to many rows, in parallel. The first holds k-points."""
+        groups = self.groups(columns[0])
+        tasks = [[x[rows] for x in columns] for rows in groups]
+        found: T = join(list(self.driver.each(partial(_called, function), tasks, label)))
         return found[np.argsort(np.concatenate(groups))]
-
-    def read(self, probe: Probe, centres: Array, halves: Array, label: str = "") -> Readings:
-        """Return the probe's readings in many boxes."""
-        return self.evaluate(partial(_in_boxes, probe), np.hstack([centres, halves]), label)
 
     def energies(self, kpoints: Array) -> Array:
         return self.evaluate(partial(_energies, self.fields), kpoints)
@@ -122,8 +119,8 @@ def _energies(fields: PointFields, kpoints: Array) -> Array:
     return np.linalg.eigvalsh(fields.hamiltonian_at(kpoints).astype(complex))
 
 
-def _in_boxes(probe: Probe, boxes: Array) -> Readings:
-    return probe(*np.hsplit(boxes, 2))
+def _called(function: Callable[..., T], arguments: Sequence[Array]) -> T:
+    return function(*arguments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +145,23 @@ class KnownStates:
         keys = map(np.ndarray.tobytes, chain.from_iterable(tasks))
         return cls(spectrum, n_occupied, dict(zip(keys, found, strict=True)))
 
+    def find(self, kpoints: Array) -> list[_Entry | None]:
+        return [self.entries.get(k.tobytes()) for k in kpoints]
+
+    def vectors(self, kpoints: Array) -> Array:
+        """Return U (k, N, N). What is not known is solved in double precision, and needs no gap."""
+        spectrum, known = self.spectrum, self.find(kpoints)
+        missing = kpoints[[entry is None for entry in known]]
+        solve = partial(_vectors, spectrum.fields)
+        new = iter(spectrum.evaluate(solve, missing) if len(missing) else ())
+        return np.array([entry[0] if entry else next(new) for entry in known], complex)
+
     def apply(
         self, function: Callable[..., T], tasks: Sequence[Sequence[Any]], label: str = ""
     ) -> T:
         """Join ``function(states, kpoints, *more)`` over the tasks ``(kpoints, *more)``."""
         job = partial(_applied, self.spectrum.fields, self.n_occupied, function)
-        known = [([self.entries.get(k.tobytes()) for k in x[0]], *x) for x in tasks]
+        known = [(self.find(task[0]), task) for task in tasks]
         results: T = join(list(self.spectrum.driver.each(job, known, label)))
         return results
 
@@ -162,6 +170,10 @@ class KnownStates:
         groups = self.spectrum.groups(columns[0])
         found = self.apply(function, [[x[rows] for x in columns] for rows in groups], label)
         return found[np.argsort(np.concatenate(groups))]
+
+
+def _vectors(fields: PointFields, kpoints: Array) -> Array:
+    return np.linalg.eigh(fields.hamiltonian_at(kpoints).astype(complex))[1]
 
 
 def _solved(fields: SearchFields, n_occupied: int, kpoints: Array) -> list[_Entry]:
@@ -173,7 +185,7 @@ def _solved(fields: SearchFields, n_occupied: int, kpoints: Array) -> list[_Entr
 def _applied(
     fields: SearchFields, n_occupied: int, function: Callable[..., T], task: Sequence[Any]
 ) -> T:
-    known, kpoints, *more = task
+    known, (kpoints, *more) = task
     missing = pieces(kpoints[[entry is None for entry in known]], points_in_memory(fields.n_wann))
     new = (entry for part in missing for entry in _solved(fields, n_occupied, part))
     states = States(*map(np.array, zip(*(entry or next(new) for entry in known), strict=True)))
