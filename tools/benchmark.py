@@ -41,7 +41,7 @@ from w90conn.driver.core import on_root
 from w90conn.formats.realspace import Tb, write_tb
 from w90conn.model.compact import make_compact
 from w90conn.model.fields import MeshFields
-from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.integrands import Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import block_axes, mesh_tasks
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -85,7 +85,7 @@ def one_more_point(name: str, model: w90conn.Model, n_occupied: int, mesh: int) 
     """Tasks of a real mesh, each timed beside its own eigh, since the machine's speed drifts."""
     model = make_compact(model).model
     trial = w90conn.Trial.constant(np.random.default_rng(0).normal(size=(model.n_wann, n_occupied)))
-    density, fields, pairs = ThetaDensity(model, trial), MeshFields(model), []
+    density, fields, pairs = ThetaDensity(Tables.of(model), trial), MeshFields(model), []
     for task in mesh_tasks((mesh,) * 3, model.n_wann)[:12]:
         axes = block_axes((mesh,) * 3, task)
         h = np.concatenate([f.hamiltonian for f in fields.over(axes)])

@@ -39,7 +39,7 @@ from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.symmetry.forced import alpha_form, alpha_projector, on_alpha
 from w90conn.theta.compute import solve_theta
 from w90conn.units import PS_PER_M
-from w90conn.zone.integration.integrands import Integral, Invariant
+from w90conn.zone.integration.integrands import Integral, Invariant, Tables
 from w90conn.zone.integration.orbits import Operations
 from w90conn.zone.integration.trapezoid import sum_on_mesh
 
@@ -196,7 +196,9 @@ def kubo_integral(context: Context, insulator: Insulator, group: Group | None) -
     model = mesh_axes_of(context, insulator).model
     precision, rounding = cheapest_precision(context, insulator)
     density = Invariant(
-        [model], partial(kubo_density, model.lattice, insulator.n_occupied), 18, precision
+        [Tables.of(model, precision)],
+        partial(kubo_density, model.lattice, insulator.n_occupied),
+        18,
     )
     operations = _operations(group, insulator.compact) if group else None
     integral = integrate_over_zone(context, density, insulator, operations=operations)
@@ -249,7 +251,9 @@ def measure_drift(context: Context, insulator: Insulator, kubo: Array) -> KuboDr
     stretch, mesh = small_mesh(insulator)
 
     def mean(of: Model, below: Array) -> Array:
-        density = Invariant([of], partial(kubo_below, of.lattice, j, below, width), 9 * len(below))
+        density = Invariant(
+            [Tables.of(of)], partial(kubo_below, of.lattice, j, below, width), 9 * len(below)
+        )
         inputs = density, stretch, mesh, Label("following the Kubo sum")
         return context.driver.stage(sum_on_mesh, context.driver, *inputs).value.reshape(-1, 3, 3)
 

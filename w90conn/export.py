@@ -57,7 +57,7 @@ from w90conn.runs.terms import (
 )
 from w90conn.spelling import require_choice
 from w90conn.units import wrap
-from w90conn.zone.integration.integrands import InGauge, ThetaDensity
+from w90conn.zone.integration.integrands import InGauge, Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import mesh_mean, mesh_values
 from w90conn.zone.smoothness import Gauge
 
@@ -274,7 +274,9 @@ def occupied_model(context: Context, insulator: Insulator, gauge: Gauge) -> Occu
     """Transform on a mesh that grows until the functions decay within it, and carry θ."""
     settings, j = context.settings, insulator.n_occupied
     gauged = in_axes(insulator, gauge, mesh_axes_of(context, insulator))
-    integrand = InGauge(gauged.compact.model, gauged.trial, _hamiltonian_and_connection, 4 * j * j)
+    integrand = InGauge(
+        Tables.of(gauged.compact.model), gauged.trial, _hamiltonian_and_connection, 4 * j * j
+    )
     limit = min(settings.max_points / 2, LARGEST_RESULT / (8 * 16 * integrand.n_components))
     varies, rates, checkpoint = integrand.varies, gauged.rates, context.driver.checkpoint
 
@@ -386,6 +388,6 @@ def _tail(sizes: Array, centres: Array, mu: int) -> float:
 
 def _own_theta(context: Context, model: Model) -> Array:
     """Compute θ with all bands filled. Its density is a cubic in r(R), so this mesh is exact."""
-    density = ThetaDensity(model, Trial.constant(np.eye(model.n_wann)))
+    density = ThetaDensity(Tables.of(model), Trial.constant(np.eye(model.n_wann)))
     mesh = as_mesh(3 * np.abs(model.rvectors).max(axis=0) + 1)
     return mesh_mean(context.driver, density, mesh, "θ of the written functions")

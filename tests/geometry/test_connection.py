@@ -14,7 +14,7 @@ from w90conn.geometry.connection import chern_simons_form, project, solve_bands
 from w90conn.geometry.density import chern_simons_density
 from w90conn.geometry.probes import probe_gap
 from w90conn.model.fields import PointFields
-from w90conn.zone.integration.integrands import InGauge, ThetaDensity, handedness
+from w90conn.zone.integration.integrands import InGauge, Tables, ThetaDensity, handedness
 from w90conn.zone.smoothness import Frame
 
 STEP = 1e-5
@@ -108,7 +108,7 @@ def plain_chern_simons_density(fields, trial):
 def test_the_fast_density_equals_its_plain_form(case):
     model, trial, kpoint = case
     fast, plain = (
-        InGauge(model, trial, form)(kpoint[:, None] + (0, 0.3))
+        InGauge(Tables.of(model), trial, form)(kpoint[:, None] + (0, 0.3))
         for form in (chern_simons_density, plain_chern_simons_density)
     )
     np.testing.assert_allclose(fast, plain, atol=1e-11)
@@ -124,8 +124,10 @@ def loewdin_density(fields, trial):
 def test_the_fast_density_has_the_integral_of_the_loewdin_one(case):
     model, trial, _ = case
     axes = mesh_axes((18, 18, 18))
-    slow = InGauge(model, trial, loewdin_density, factor=handedness(model.lattice))
-    assert ThetaDensity(model, trial)(axes).mean() == pytest.approx(slow(axes).mean(), abs=1e-7)
+    slow = InGauge(Tables.of(model), trial, loewdin_density, factor=handedness(model.lattice))
+    assert ThetaDensity(Tables.of(model), trial)(axes).mean() == pytest.approx(
+        slow(axes).mean(), abs=1e-7
+    )
 
 
 @given(st.integers(0, 1000))
@@ -165,7 +167,9 @@ def test_the_empty_bands_show_the_same_gauge_as_the_occupied_ones(seed):
 def test_the_empty_bands_give_the_same_integral_with_a_position_matrix(seed):
     model = models.random_model(seed, 5, 4)
     trial, axes = random_trial(model, 4, seed, [(0, 0, 0)]), mesh_axes((12, 12, 12))
-    plain = InGauge(model, trial, chern_simons_density, factor=handedness(model.lattice))(axes)
-    by_empty = ThetaDensity(model, trial)(axes)
+    plain = InGauge(
+        Tables.of(model), trial, chern_simons_density, factor=handedness(model.lattice)
+    )(axes)
+    by_empty = ThetaDensity(Tables.of(model), trial)(axes)
     assert np.abs(by_empty - plain).max() > 1e-3  # they differ by a total derivative
     assert by_empty.mean() == pytest.approx(plain.mean(), abs=1e-7)

@@ -15,6 +15,7 @@ from w90conn import InputError, Model, compute_convergence, compute_theta, fu_ka
 from w90conn.arrays import product_points
 from w90conn.driver.core import Driver
 from w90conn.model.images import fold
+from w90conn.zone.integration.integrands import Tables
 from w90conn.zone.integration.maps import Stretch
 from w90conn.zone.integration.trapezoid import gradient_of_theta
 
@@ -22,7 +23,7 @@ from w90conn.zone.integration.trapezoid import gradient_of_theta
 def test_the_gradient_of_theta_against_a_finite_change():
     model, other = models.random_model(1), models.random_model(2)
     gradient = gradient_of_theta(
-        Driver(), model, 2, Stretch.none(np.ones(3)), (12, 12, 12), True
+        Driver(), Tables.of(model), 2, Stretch.none(np.ones(3)), (12, 12, 12), True
     ).block(np.arange(4), np.arange(4))
     reduced = np.einsum("rcmn,ca->ramn", other.position, np.linalg.inv(model.lattice))
     change = np.concatenate([other.hamiltonian[:, None], reduced], axis=1)

@@ -153,8 +153,8 @@ def test_verification_uses_another_gauge_and_can_fail(monkeypatch):
 
     real = compute.ThetaDensity
 
-    def broken(model, trial):
-        density = real(model, trial)
+    def broken(tables, trial):
+        density = real(tables, trial)
         density.factor *= 1.01
         return density
 

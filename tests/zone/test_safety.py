@@ -15,7 +15,7 @@ from w90conn.geometry.probes import Readings
 from w90conn.model.fields import PointFields
 from w90conn.model.pairing import PAULI
 from w90conn.zone import boxes, smoothness
-from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.integrands import Tables, ThetaDensity
 
 ONES = np.ones(3)
 HIDDEN = np.array([0.2113, 0.6571, 0.9037])
@@ -124,7 +124,9 @@ def hidden_vortex(admixture=0.1):
 @pytest.mark.parametrize("mesh", [None, 12])
 def test_a_vortex_that_a_mesh_steps_over_is_refused(mesh):
     model, trial = hidden_vortex()
-    plain_sums = [ThetaDensity(model, trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)]
+    plain_sums = [
+        ThetaDensity(Tables.of(model), trial)(mesh_axes((n, n, n))).mean() for n in (12, 16)
+    ]
     assert np.abs(plain_sums).max() < 0.3, "without a smoothness check this would pass for θ ≈ 0"
     error = refusal(model, trial=trial, mesh=mesh)
     assert error.code == "gauge-vortex"

@@ -37,7 +37,7 @@ from w90conn.spelling import parse_mesh
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
-from w90conn.zone.integration.integrands import InGauge, ThetaDensity
+from w90conn.zone.integration.integrands import InGauge, Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import fourier_coefficients
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
@@ -295,7 +295,7 @@ def exact_position(
 ) -> tuple[Array, float]:
     """Compute ⟨0m|r|Rn⟩ where the images have weight, and its change in the last refinement."""
     driver, settings, j = context.driver, context.settings, len(centres)
-    integrand = InGauge(model, trial, exact_connection, 3 * j * j)
+    integrand = InGauge(Tables.of(model), trial, exact_connection, 3 * j * j)
     orders, places = zip(
         *(np.unique(column, return_inverse=True) for column in images.rvectors.T), strict=True
     )

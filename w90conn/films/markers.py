@@ -16,7 +16,7 @@ from w90conn.pipeline.films import Films
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, mesh_axes_of
 from w90conn.theta.integral import PART_OF_THETA
-from w90conn.zone.integration.integrands import Invariant
+from w90conn.zone.integration.integrands import Invariant, Tables
 from w90conn.zone.integration.orbits import Operations
 
 _PART_OF_A_STEP = 0.25
@@ -72,7 +72,7 @@ def integrate_markers(
     tol = max(tol, PART_OF_THETA * np.pi) if is_rough else tol
     # The rounding may be as large as the least tolerance, which few films come down to.
     precision, rounding = cheapest_precision(context.with_settings(tol=min(tol, 5 * least)), film)
-    integrand = Invariant([model], density, len(matrix), precision, axes.positions)
+    integrand = Invariant([Tables.of(model, precision, axes.positions)], density, len(matrix))
     # Of these rotations, those serve that leave each layer and its marker as it is.
     rotations = film.scan.rotations
     operations = Operations(rotations, np.tile(np.eye(len(matrix)), (len(rotations), 1, 1)))

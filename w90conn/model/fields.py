@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.model.model import Model, Trial, once_for_each
+from w90conn.model.model import Model, Trial
 from w90conn.model.series import LazyTerms, MeshSeries, Series
 from w90conn.model.terms import home_index
 
@@ -196,12 +196,6 @@ class MeshFields:
                 for mu, bonds in enumerate(self.bonds, 1):
                     h[:, mu] += bonds * h[:, 0]
                 yield Fields(h[:, 0], h[:, 1:])
-
-
-@once_for_each
-def mesh_fields(model: Model, precision: type) -> MeshFields:
-    """Return a model's Fourier tables, which all integrands share since they are large."""
-    return MeshFields(model, precision)
 
 
 class TrialSeries:

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, wraps
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +14,6 @@ from w90conn.model.changes import Changes, supercell_matrix
 from w90conn.model.pairing import sigma_of_pairs
 from w90conn.model.terms import ModelArrays, completed_terms, have_same_arrays
 from w90conn.spelling import parse_fields
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,19 +122,6 @@ class Trial:
     def norms(self) -> Array:
         """Return the norm of each trial orbital."""
         return np.sqrt((np.abs(self.coefficients) ** 2).sum(axis=(0, 1)))
-
-
-def once_for_each(function: Callable[..., T]) -> Callable[..., T]:
-    """Keep what a function finds of a model for as long as that lives. It must not be changed."""
-    found: WeakKeyDictionary[Model, dict[tuple[object, ...], T]] = WeakKeyDictionary()
-
-    @wraps(function)
-    def kept(model: Model, *arguments: object) -> T:
-        if arguments not in (own := found.setdefault(model, {})):
-            own[arguments] = function(model, *arguments)
-        return own[arguments]
-
-    return kept
 
 
 def plain_model(model: Model) -> Model:

@@ -33,6 +33,7 @@ from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import small_mesh
 from w90conn.pipeline.job import Context
 from w90conn.runs.run import Run
+from w90conn.zone.integration.integrands import Tables
 from w90conn.zone.integration.maps import Stretch
 from w90conn.zone.integration.trapezoid import gradient_of_theta
 
@@ -43,9 +44,16 @@ _FIRST_POINTS, _FAR_BELOW = 100, 3
 
 
 def judge_group(
-    context: Context, run: Run, group: Group | None, insulator: Insulator | None
+    context: Context,
+    run: Run,
+    group: Group | None,
+    insulator: Insulator | None,
+    tables: Tables | None = None,
 ) -> Group | None:
-    """Judge a fitted group by what its misfit does to θ, as far as there is a gap to show it."""
+    """Judge a fitted group by what its misfit does to θ, as far as there is a gap to show it.
+
+    The insulator's ``tables`` in single precision are built, unless they are at hand.
+    """
     if group is None or (best := _best_reversing(group)) is None:
         return group
     split = split_by(run.model, group, best)
@@ -53,8 +61,8 @@ def judge_group(
         return _judged(group, Asymmetry())
     if insulator is None:
         return _judged(group, None)
-    driver = context.driver
-    inputs = driver, insulator.compact, insulator.n_occupied, split
+    driver, tables = context.driver, tables or Tables.of(insulator.compact.model, np.float32)
+    inputs = driver, insulator.compact, tables, insulator.n_occupied, split
     found = driver.stage(measure_asymmetry, *inputs, *small_mesh(insulator, _FIRST_POINTS))
     # A few points are enough to show an effect that is far below the model's error.
     if best not in group.members or _FAR_BELOW * found.at_most > found.model_error:
@@ -138,11 +146,17 @@ def split_by(model: Model, group: Group, index: int) -> Split:
 
 
 def measure_asymmetry(
-    driver: Driver, compact: Compact, n_occupied: int, split: Split, stretch: Stretch, mesh: Mesh
+    driver: Driver,
+    compact: Compact,
+    tables: Tables,
+    n_occupied: int,
+    split: Split,
+    stretch: Stretch,
+    mesh: Mesh,
 ) -> Asymmetry:
     """Sum the gradient of θ on this mesh, against the rest and against the model's errors."""
     model = compact.model
-    gradient = gradient_of_theta(driver, model, n_occupied, stretch, mesh, True)
+    gradient = gradient_of_theta(driver, tables, n_occupied, stretch, mesh, True)
     gathered = replace(split.sites, cells=split.sites.cells + compact.shifts)
     kpoints, values = compact.user_kpoint(gradient.kpoints), np.concatenate(gradient.values)
     values[:, 1:] = _turned(np.linalg.inv(model.lattice), values[:, 1:])  # to Cartesian axes

@@ -12,12 +12,12 @@ from w90conn.arrays import (
     Mesh,
 )
 from w90conn.model.compact import Compact
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Trial
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.job import Context
 from w90conn.zone.integration.adaptive import Tighter, integrate
-from w90conn.zone.integration.integrands import Integral, Integrand
+from w90conn.zone.integration.integrands import Integral, Integrand, Tables
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.orbits import Operations
 from w90conn.zone.integration.trapezoid import mesh_within
@@ -69,15 +69,14 @@ def integrate_over_zone(
 
 def integrate_in_gauge(
     context: Context,
-    make: Callable[[Model, Trial], Integrand],
+    make: Callable[[Tables, Trial], Integrand],
     insulator: Insulator,
     gauge: Gauge,
-    tighter: Tighter | None = None,
 ) -> Integral:
-    """Average ``make(model, trial)`` over the zone."""
+    """Average ``make(tables, trial)`` over the zone."""
     compact, trial, _ = in_axes(insulator, gauge, mesh_axes_of(context, insulator))
-    integrand = make(compact.model, trial)
-    return integrate_over_zone(context, integrand, insulator, gauge, tighter=tighter)
+    integrand = make(Tables.of(compact.model), trial)
+    return integrate_over_zone(context, integrand, insulator, gauge)
 
 
 def mesh_axes_of(context: Context, bands: FilledBands) -> Compact:

@@ -47,8 +47,8 @@ from w90conn.topology.indices import Topology, find_z2, topology_of
 from w90conn.units import PS_PER_M, nearest_quantised, principal, theta_difference
 from w90conn.zone.integration.integrands import (
     Integral,
+    Tables,
     ThetaDensity,
-    prepare_integrands,
     varying_axes,
 )
 from w90conn.zone.integration.trapezoid import mesh_within
@@ -200,18 +200,18 @@ def _solve(
     require_smooth(bands)
     # The search for a gauge leaves cores idle, so what does not need it goes on beside it.
     fitted = meanwhile(partial(fit_group, run, settings))
-    tables = meanwhile(partial(prepare_integrands, bands.compact.model))
+    coming_tables = meanwhile(partial(Tables.of, bands.compact.model, np.float32))
     insulator = find_gap(context, bands)
     chosen = choose_gauge(context, insulator, earlier)
     require_more_than_centres(context, run, bands.n_occupied)
     dimensions, gauge = insulator.dimensions, chosen.gauge
     evidence = gauge_evidence(context, insulator, chosen)
-    tables()
-    group = judge_group(context, run, fitted(), insulator)
+    tables = coming_tables()
+    group = judge_group(context, run, fitted(), insulator, tables)
 
     # Finite differences on a mesh are judged against the converged value.
     exact = context if method == "exact" else context.with_settings(mesh=None)
-    integral = integrate_theta(exact, insulator, gauge, group)
+    integral = integrate_theta(exact, insulator, tables, gauge, group)
     verification = verify_theta(exact, insulator, gauge, group, integral) if verify else None
     theta, error, n_points = float(integral.value[0]), integral.error, integral.n_points
     history, theta_exact = integral.history + (0, principal(theta, dimensions) - theta, 0), None
@@ -223,7 +223,13 @@ def _solve(
 
     forced = forced_theta(context, insulator, group, integral)
     estimate = estimate_model_error(
-        context, insulator, group, integral.value[0], wanted=model_error, is_forced=bool(forced)
+        context,
+        insulator,
+        group,
+        integral.value[0],
+        tables,
+        wanted=model_error,
+        is_forced=bool(forced),
     )
     check_time_reversal(run, principal(theta, dimensions), error)
     evidence.settings["tol"] = integral.tol
@@ -232,7 +238,7 @@ def _solve(
         dimensions, height = 3, None
         evidence.facts[DIMENSIONS.key] = Fact.known(DIMENSIONS, 3, "its symmetry").plain()
     angle = _angle(theta, error, estimate, dimensions, height, forced)
-    curves = bands_and_slice(context, insulator, gauge, integral.n_points)
+    curves = bands_and_slice(context, insulator, tables, gauge, integral.n_points)
     result = assemble(
         ThetaResult,
         [evidence, verification, estimate, angle, curves],

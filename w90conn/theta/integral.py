@@ -7,7 +7,6 @@ and the image of that.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -18,12 +17,18 @@ from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Trial
 from w90conn.pipeline.asymmetry import Split, split_by
 from w90conn.pipeline.gap import Insulator
-from w90conn.pipeline.integrals import cheapest_precision, hot_spots, in_axes, integrate_in_gauge
+from w90conn.pipeline.integrals import (
+    cheapest_precision,
+    hot_spots,
+    in_axes,
+    integrate_over_zone,
+    mesh_axes_of,
+)
 from w90conn.pipeline.job import Context
 from w90conn.units import theta_difference
 from w90conn.zone.integration.adaptive import integrate
 from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import Integral, ThetaDensity
+from w90conn.zone.integration.integrands import Integral, Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import mesh_mean
 from w90conn.zone.integration.two_gauges import TwoDensities
 from w90conn.zone.smoothness import Gauge
@@ -92,9 +97,12 @@ def smooth_image(insulator: Insulator, gauge: Gauge, group: Group | None) -> Ima
 
 
 def integrate_theta(
-    context: Context, insulator: Insulator, gauge: Gauge, group: Group | None
+    context: Context, insulator: Insulator, single: Tables, gauge: Gauge, group: Group | None
 ) -> Integral:
-    """Integrate θ. The default tolerance tightens for one that is small but clearly not zero."""
+    """Integrate θ. The default tolerance tightens for one that is small but clearly not zero.
+
+    The tables in ``single`` precision are used if that is precise enough.
+    """
     settings, dimensions = context.settings, insulator.dimensions
     precision, rounding = cheapest_precision(context, insulator)
 
@@ -104,18 +112,19 @@ def integrate_theta(
         return max(PART_OF_THETA * size, rounding, _TIGHTEST) if is_clear else np.inf
 
     rule = tighter if settings.tol_is_default else None
+    compact, trial, _ = in_axes(insulator, gauge, mesh_axes_of(context, insulator))
+    tables = single if precision is np.float32 else Tables.of(compact.model)
     if not settings.mesh and (image := smooth_image(insulator, gauge, group)):
-        compact, lattice = insulator.compact, insulator.run.model.lattice
         pair = TwoDensities(
-            compact.model, gauge, precision, image, image.translation(lattice), image.breaking
+            tables, gauge, image, image.translation(insulator.run.model.lattice), image.breaking
         )
         spots = hot_spots(insulator, compact, gauge, with_weights=True)
         # What is left of a θ that symmetry forces is noise, which needs no further digits.
         inputs = context.driver, pair, spots, settings.tol, settings.max_points
         integral = integrate(*inputs, tighter=None if image.holds else rule)
     else:
-        integral = integrate_in_gauge(
-            context, partial(ThetaDensity, precision=precision), insulator, gauge, rule
+        integral = integrate_over_zone(
+            context, ThetaDensity(tables, trial), insulator, gauge, tighter=rule
         )
     return replace(integral, error=max(integral.error, rounding))
 

@@ -37,6 +37,7 @@ from w90conn.runs.reopen import with_positions
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.theta.result import ModelError
 from w90conn.units import nearest_quantised
+from w90conn.zone.integration.integrands import Tables
 from w90conn.zone.integration.maps import Stretch
 from w90conn.zone.integration.trapezoid import Gradient, gradient_of_theta
 
@@ -74,6 +75,7 @@ def estimate_model_error(
     insulator: Insulator,
     group: Group | None,
     theta: float,
+    tables: Tables | None = None,
     *,
     wanted: bool = True,
     is_forced: bool = False,
@@ -91,7 +93,7 @@ def estimate_model_error(
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
     free = nearest_quantised(theta, insulator.dimensions)[1]
-    found = _indicators(context, insulator)
+    found = _indicators(context, insulator, tables)
     factor = 1 if insulator.has_empty_bands else _NO_EMPTY_BANDS
     of_the_gap = insulator.gap_error.of_the_inverse if insulator.gap_error else 0.0
     parts = {
@@ -128,24 +130,34 @@ def combined(parts: dict[str, float]) -> ModelError:
     )
 
 
-def _indicators(context: Context, insulator: Insulator) -> Indicators:
+def _indicators(context: Context, insulator: Insulator, tables: Tables | None) -> Indicators:
     run, compact = insulator.run, insulator.compact
     if run.position_defect == LEFT_OUT:
         with hold_warnings():  # the position matrix that was left out shows what it is worth
             compact = spectrum_of(context, prepare(context, with_positions(run.bare, None))).compact
     model = compact.model
+    if tables is None or tables.model is not model:
+        tables = Tables.of(model, np.float32)
     own_centres = model.centres + compact.origin - compact.shifts @ run.model.lattice
     stretch, mesh = small_mesh(insulator)
     # Where no mesh is known, the reach of the hoppings stands in for it.
     first = run.bare
     ab_initio = first.mesh or as_mesh(np.maximum(1, 2 * np.abs(first.model.rvectors).max(axis=0)))
-    inputs = model, insulator.n_occupied, stretch, mesh, own_centres, first.model.lattice, ab_initio
+    inputs = (
+        tables,
+        insulator.n_occupied,
+        stretch,
+        mesh,
+        own_centres,
+        first.model.lattice,
+        ab_initio,
+    )
     return context.driver.stage(measure_indicators, context.driver, *inputs)
 
 
 def measure_indicators(
     driver: Driver,
-    model: Model,
+    tables: Tables,
     n_occupied: int,
     stretch: Stretch,
     mesh: Mesh,
@@ -154,7 +166,10 @@ def measure_indicators(
     ab_initio: Mesh,
 ) -> Indicators:
     """Sum the gradient of θ on ``mesh``, and compute the indicators of the ab initio mesh."""
-    gradient = gradient_of_theta(driver, model, n_occupied, stretch, mesh, not is_point_like(model))
+    model = tables.model
+    gradient = gradient_of_theta(
+        driver, tables, n_occupied, stretch, mesh, not is_point_like(model)
+    )
     return measure(model, gradient, own_centres, lattice, ab_initio)
 
 

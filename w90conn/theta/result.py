@@ -14,7 +14,7 @@ from w90conn.pipeline.evidence import BandsOnPath, band_path, bands_on_path
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.job import Context
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
-from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.integrands import Tables, ThetaDensity
 from w90conn.zone.smoothness import Gauge
 
 _SLICE_ROWS = 4  # in one task, which passes over the whole Fourier table
@@ -89,7 +89,7 @@ class ThetaResult(Curves, Verification, ModelError, Angle, CertifiedResult):
 
 
 def bands_and_slice(
-    context: Context, insulator: Insulator, gauge: Gauge, n_integrated: int
+    context: Context, insulator: Insulator, tables: Tables, gauge: Gauge, n_integrated: int
 ) -> Curves:
     """Sample the bands and σ_min on a path, and the density on a plane through the hardest k.
 
@@ -112,7 +112,7 @@ def bands_and_slice(
     count = 2 * int(min(20, 4 + 2.4 * stretch, affordable)) + 1  # a smooth density needs few
     offsets = 0.5 * np.sinh(stretch * np.linspace(-1, 1, count)) / np.sinh(stretch)
     axes = [k + offsets if mu in in_plane else np.array([k]) for mu, k in enumerate(hardest)]
-    density = ThetaDensity(compact.model, gauge.trial, precision=np.float32)
+    density = ThetaDensity(tables, gauge.trial)
     tasks = [
         [rows if mu == in_plane[0] else axis for mu, axis in enumerate(axes)]
         for rows in pieces(axes[in_plane[0]], max(_SLICE_ROWS, task_points(fields.n_wann) // count))

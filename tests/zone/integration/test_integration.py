@@ -12,7 +12,7 @@ from w90conn.driver.core import Driver
 from w90conn.geometry.probes import Readings, probe_gap, solve_states
 from w90conn.model.fields import Fields, PointFields, SearchFields
 from w90conn.zone.integration.adaptive import integrate
-from w90conn.zone.integration.integrands import Integrand
+from w90conn.zone.integration.integrands import Integrand, Tables
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch
 from w90conn.zone.spectrum import descend
 
@@ -23,7 +23,9 @@ class Peaks(Integrand):
     """A sum of products of Poisson kernels. Each has mean 1, and poles at distance 1/rate."""
 
     def __init__(self, spots):
-        super().__init__(models.dirac(1, np.ones(3), np.ones(3)), 1, np.ones(3, bool), spots)
+        super().__init__(
+            Tables.of(models.dirac(1, np.ones(3), np.ones(3))), 1, np.ones(3, bool), spots
+        )
         self.spots = spots
 
     def __call__(self, axes):

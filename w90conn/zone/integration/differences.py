@@ -11,13 +11,13 @@ from w90conn.arrays import LAST, NEXT, Array, Mesh, dagger, pieces
 from w90conn.driver.checkpoint import digest
 from w90conn.geometry.connection import chern_simons_form, wedge
 from w90conn.geometry.links import link_logarithm, link_overlap, loewdin_frame
-from w90conn.model.fields import MeshFields, TrialSeries, reduced_centres
+from w90conn.model.fields import TrialSeries, reduced_centres
 from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import Overlaps, Stencil
 from w90conn.model.series import Series
 from w90conn.model.terms import position_of_points
 from w90conn.units import wrap
-from w90conn.zone.integration.integrands import Integrand, handedness, varying_axes
+from w90conn.zone.integration.integrands import Integrand, Tables, handedness, varying_axes
 
 
 def projected_frames(model: Model, trial: Trial, kpoints: Array) -> tuple[Array, Array]:
@@ -44,13 +44,13 @@ class Links:
 
     def __init__(self, model: Model, trial: Trial) -> None:
         self.model, self.centres = model, reduced_centres(model)
-        self.fields = MeshFields(model)
-        self.trial = TrialSeries(trial, self.fields.centres)
-        self.varies, self.key = varying_axes(model, trial), digest(model, trial)
+        self.tables = Tables.of(model)
+        self.trial = TrialSeries(trial, self.tables.fields.centres)
+        self.varies, self.key = varying_axes(model, trial), digest(self.tables, trial)
 
     def overlaps(self, axes: Sequence[Array], mesh: Mesh, steps: Array) -> Iterator[Array]:
         """Yield M (k, J, J) for each step, from every point of a block of the mesh."""
-        fields, series = self.fields, self.trial
+        fields, series = self.tables.fields, self.trial
         before, after = np.maximum(0, -steps.min(axis=0)), np.maximum(0, steps.max(axis=0))
         padded = [
             x[0] + np.arange(-a, len(x) + b) / n
@@ -119,7 +119,7 @@ class OnMesh(Integrand):
     def __init__(
         self, links: Links, method: Callable[..., Array], n_components: int, *arguments: object
     ) -> None:
-        super().__init__(links.model, n_components, links.varies, method, arguments)
+        super().__init__(links.tables, n_components, links.varies, method, arguments)
         self.method, self.arguments = method, arguments
 
     def __call__(self, axes: Sequence[Array]) -> Array:

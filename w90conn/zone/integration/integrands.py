@@ -20,10 +20,9 @@ from w90conn.model.fields import (
     TrialFields,
     TrialSeries,
     is_point_like,
-    mesh_fields,
     split_centres,
 )
-from w90conn.model.model import Model, Trial, complement, has_smaller_complement, once_for_each
+from w90conn.model.model import Model, Trial, complement, has_smaller_complement
 from w90conn.model.terms import home_index
 
 # What double precision leaves in a mean over the zone; part of every error estimate.
@@ -45,14 +44,30 @@ class Integral:
     tol: float  # that it aimed at in the end
 
 
-class Integrand(ABC):
-    """An integrand is a function of k, which depends only on ``model`` and ``inputs``."""
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """A model with its Fourier tables. They are large, so one calculation shares them."""
 
-    def __init__(self, model: Model, n_components: int, varies: Array, *inputs: object) -> None:
-        self.n_wann, self.n_components = model.n_wann, n_components
+    model: Model
+    fields: MeshFields
+    key: str
+    aliasing: list[Array]  # of the position matrix, along each axis
+
+    @classmethod
+    def of(cls, model: Model, precision: type = float, positions: Array | None = None) -> Tables:
+        """Take all six of 𝔸 and its curl, or only the combinations (n, 6) in ``positions``."""
+        key = digest(model, precision is np.float32, positions)
+        return cls(model, MeshFields(model, precision, positions), key, _position_aliasing(model))
+
+
+class Integrand(ABC):
+    """An integrand is a function of k, which depends only on ``tables`` and ``inputs``."""
+
+    def __init__(self, tables: Tables, n_components: int, varies: Array, *inputs: object) -> None:
+        self.n_wann, self.n_components = tables.model.n_wann, n_components
         self.varies = varies  # (3,): false along an axis on which it is constant
-        model_key, self._aliasing, strengths = _summary(model)
-        self.key = digest(type(self).__name__, model_key, inputs)
+        self._aliasing, strengths = tables.aliasing, _hopping_strengths(tables.model)
+        self.key = digest(type(self).__name__, tables, inputs)
         self._far_hoppings = [_lone_hoppings(x) for x in strengths]
         # Hoppings that all span p cells leave only every p-th harmonic.
         self.periods = np.array([max(1, (np.arange(len(x)) * x).argmax()) for x in strengths])
@@ -84,16 +99,15 @@ class InGauge(Integrand):
 
     def __init__(
         self,
-        model: Model,
+        tables: Tables,
         trial: Trial,
         function: Callable[[Fields, TrialFields], Array],
         n_components: int = 1,
         factor: float = 1,
-        precision: type = float,
     ) -> None:
-        inputs = trial, function, factor, precision is np.float32
-        super().__init__(model, n_components, varying_axes(model, trial), *inputs)
-        self.fields = mesh_fields(model, precision)
+        varies = varying_axes(tables.model, trial)
+        super().__init__(tables, n_components, varies, trial, function, factor)
+        self.fields = tables.fields
         self.trial = TrialSeries(trial, self.fields.centres)
         self.function, self.factor = function, factor
 
@@ -104,24 +118,14 @@ class InGauge(Integrand):
 
 
 class Invariant(Integrand):
-    """This integrand depends only on models. It needs a gap scan of the first, but no gauge.
-
-    ``positions`` (n, 6) are the combinations of 𝔸 and its curl that it takes, if not all six.
-    """
+    """This integrand depends only on models. It needs a gap scan of the first, but no gauge."""
 
     def __init__(
-        self,
-        models: Sequence[Model],
-        function: Callable[..., Array],
-        n_components: int = 1,
-        precision: type = float,
-        positions: Array | None = None,
+        self, tables: Sequence[Tables], function: Callable[..., Array], n_components: int = 1
     ) -> None:
-        varies = np.asarray(np.vstack([model.rvectors for model in models]).any(axis=0))
-        inputs = list(models[1:]), function, precision is np.float32, positions
-        super().__init__(models[0], n_components, varies, *inputs)
-        tables = mesh_fields if positions is None else partial(MeshFields, wanted=positions)
-        self.fields, self.function = [tables(x, precision) for x in models], function
+        varies = np.asarray(np.vstack([x.model.rvectors for x in tables]).any(axis=0))
+        super().__init__(tables[0], n_components, varies, list(tables[1:]), function)
+        self.fields, self.function = [x.fields for x in tables], function
 
     def __call__(self, axes: Sequence[Array]) -> Array:
         return self._joined(fields.over(axes) for fields in self.fields)
@@ -151,29 +155,19 @@ def handedness(lattice: Array) -> float:
 class ThetaDensity(InGauge):
     """This is the density whose mean is θ, from the smaller set of bands."""
 
-    def __init__(self, model: Model, trial: Trial, precision: type = float) -> None:
+    def __init__(self, tables: Tables, trial: Trial) -> None:
         self.orbitals, function = trial, chern_simons_density
         if has_smaller_complement(trial):
             self.orbitals, function = complement(trial), density_by_empty_bands
-        super().__init__(model, self.orbitals, function, 1, handedness(model.lattice), precision)
+        super().__init__(tables, self.orbitals, function, 1, handedness(tables.model.lattice))
 
 
 def theta_rate(models: Sequence[Model], step: float, n_occupied: int) -> Invariant:
     """Return the density whose mean is dθ/dλ, from the models at λ, λ − step and λ + step."""
     before, after = (split_centres(model) for model in models[1:])
     factor = handedness(models[0].lattice) / (2 * step)
-    return Invariant(models, partial(difference_density, after - before, n_occupied, factor))
-
-
-def prepare_integrands(model: Model) -> None:
-    """Do in advance what every integrand in single precision needs of this model."""
-    _summary(model)
-    mesh_fields(model, np.float32)
-
-
-@once_for_each
-def _summary(model: Model) -> tuple[str, list[Array], list[Array]]:
-    return digest(model), _position_aliasing(model), _hopping_strengths(model)
+    density = partial(difference_density, after - before, n_occupied, factor)
+    return Invariant([Tables.of(model) for model in models], density)
 
 
 def _position_aliasing(model: Model) -> list[Array]:

@@ -15,8 +15,7 @@ from w90conn.arrays import Array, Mesh, as_mesh, mesh_axes, pieces, product_poin
 from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label, task_points
 from w90conn.geometry.connection import theta_gradient
-from w90conn.model.fields import MeshFields, mesh_fields
-from w90conn.model.model import Model
+from w90conn.model.fields import MeshFields
 from w90conn.zone.integration.decay import (
     Decay,
     Map,
@@ -24,7 +23,7 @@ from w90conn.zone.integration.decay import (
     measure_decay,
     watched_orders,
 )
-from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, handedness, watched
+from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, Tables, handedness, watched
 from w90conn.zone.integration.maps import Stretch
 
 NO_CLAIM = 2 * np.pi  # the error of a sum that tells nothing
@@ -185,16 +184,21 @@ class Gradient:
 
 
 def gradient_of_theta(
-    driver: Driver, model: Model, n_occupied: int, stretch: Stretch, mesh: Mesh, with_position: bool
+    driver: Driver,
+    tables: Tables,
+    n_occupied: int,
+    stretch: Stretch,
+    mesh: Mesh,
+    with_position: bool,
 ) -> Gradient:
     """Compute the derivative of θ by every matrix element of a model, on one mesh."""
-    axes, slopes = zip(*stretch.nodes(mesh), strict=True)
+    model, (axes, slopes) = tables.model, zip(*stretch.nodes(mesh), strict=True)
     kpoints, weights = product_points(axes), product_points(slopes).prod(axis=1) / np.prod(mesh)
     # δH(k) is Hermitian, so Re Tr G δH = Re Σ_mn conj(G_mn) δH_mn.
     phases = np.exp(2j * np.pi * model.rvectors @ kpoints.T) * handedness(model.lattice) * weights
     planes = max(1, max(_FEWEST_GRADIENT_POINTS, task_points(model.n_wann)) // (mesh[1] * mesh[2]))
     tasks = [[part, *axes[1:]] for part in pieces(axes[0], planes)]
-    job = partial(_on_planes, mesh_fields(model, np.float32), n_occupied, with_position)
+    job = partial(_on_planes, tables.fields, n_occupied, with_position)
     values = list(driver.each(job, tasks, "estimating the model's error"))
     return Gradient(kpoints, phases.astype(np.complex64), values)
 

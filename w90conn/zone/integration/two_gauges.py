@@ -21,10 +21,10 @@ from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import TrialSeries
-from w90conn.model.model import Model, Trial
+from w90conn.model.model import Trial
 from w90conn.options import TOLERANCE
 from w90conn.zone.integration.decay import USUAL_SIZE, Decay, finer_mesh, smallest_mesh
-from w90conn.zone.integration.integrands import ThetaDensity
+from w90conn.zone.integration.integrands import Tables, ThetaDensity
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch, stretch_gain
 from w90conn.zone.integration.trapezoid import NO_CLAIM, MeshSum, mesh_values, sum_of_values
 from w90conn.zone.smoothness import Gauge
@@ -60,14 +60,13 @@ class TwoDensities(ThetaDensity):
 
     def __init__(
         self,
-        model: Model,
+        tables: Tables,
         gauge: Gauge,
-        precision: type,
         image: Callable[[Trial], Trial],
         translation: Array,
         breaking: float,
     ) -> None:
-        super().__init__(model, gauge.trial, precision)
+        super().__init__(tables, gauge.trial)
         self.breaking, self.in_boxes = breaking, self.factor * gauge.parts_of_theta.sum()
         second = image(self.orbitals)
         # The image is moved back towards the home cell, above all along an axis of vacuum.
