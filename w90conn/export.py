@@ -25,7 +25,9 @@ from w90conn.model.model import Model, Trial
 from w90conn.model.terms import centres_of, home_index
 from w90conn.notes import warn
 from w90conn.options import CUT_OPTIONS, Options, Settings, shows_options
+from w90conn.pipeline.asymmetry import judge_group
 from w90conn.pipeline.bands import (
+    FilledBands,
     fill_bands,
     require_more_than_centres,
     require_positions,
@@ -39,25 +41,30 @@ from w90conn.pipeline.gauge import find_natural_gauge
 from w90conn.pipeline.integrals import Gauged, in_axes, integrate_in_gauge, mesh_axes_of
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
+from w90conn.pipeline.symmetry import fit_group
 from w90conn.polarization import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.results.outputs import EXPORT, check_output, files_of, writing
 from w90conn.runs.inferred import AB_INITIO, UNKNOWN
 from w90conn.runs.load import Subject
 from w90conn.runs.reopen import find_smoothness
-from w90conn.runs.run import Run
+from w90conn.runs.run import LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.runs.terms import (
+    ERROR_MARK,
     FOLDED_MARK,
     MESH_MARK,
     MISSED_MARK,
     NO_CRYSTAL_MARK,
     OCCUPIED_MARK,
     SPIN_MARK,
+    WEIGHT_MARK,
     atoms_remark,
 )
 from w90conn.spelling import require_choice
+from w90conn.symmetry.forced import forced_theta
+from w90conn.theta.model_error import estimate_model_error
 from w90conn.units import wrap
-from w90conn.zone.integration.integrands import InGauge, Tables, ThetaDensity
+from w90conn.zone.integration.integrands import InGauge, Integral, Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import mesh_mean, mesh_values
 from w90conn.zone.smoothness import Gauge
 
@@ -138,12 +145,9 @@ def export_tb(
 
 def _changes(run: Run) -> list[str]:
     """List in words the spin, where it is sure, and what was done to the run's own model."""
-    is_sure, words = (
-        run.spin.value != UNKNOWN and not run.spin.rivals,
-        run.changes.words if run.changes else (),
-    )
-    done = ["symmetrised"] * bool(run.averaging) + [x for x in words if x[0] != "σ"]
-    return [SPIN_MARK + run.spin.value] * is_sure + done
+    is_sure = run.spin.value != UNKNOWN and not run.spin.rivals
+    added = [x for x in run.changes.words if x[0] != "σ"] if run.changes else []
+    return [SPIN_MARK + run.spin.value] * is_sure + ["symmetrised"] * bool(run.averaging) + added
 
 
 def _export_all(context: Context, run: Run, paths: list[Path]) -> ExportResult:
@@ -153,19 +157,28 @@ def _export_all(context: Context, run: Run, paths: list[Path]) -> ExportResult:
             f"there are no overlaps, so the position matrix is '{run.positions}', not the "
             "equivariant one"
         )
-    fill = (
-        with_filling_if_any if settings.fermi is None else with_filling
-    )  # a metal is exported too
-    run = fill(context, run, spectrum_of(context, run))
+    # A metal is exported too, but not a filling that was given wrongly.
+    fill = with_filling_if_any if settings.fermi is None else with_filling
+    run = fill(context, run, spectrum := spectrum_of(context, run))
     remarks = [f"positions {run.positions}", *_changes(run)]
-    if run.mesh and run.kind.value == AB_INITIO:
-        remarks.append(MESH_MARK + " ".join(map(str, run.mesh)))
+    remarks += _sources_of_error(run, fill_bands(context, run, spectrum) if run.filling else None)
     if run.filling:
         remarks.append(f"{OCCUPIED_MARK}{run.filling.value}")
     if not _stands_for_a_crystal_if_filled(context, run):
         remarks.append(NO_CRYSTAL_MARK)
     written = _write(paths, run.model, remarks, run.model)
     return assemble(ExportResult, [written, provenance(context, run)], functions="all")
+
+
+def _sources_of_error(run: Run, bands: FilledBands | None) -> list[str]:
+    """List what the estimate of the model's error needs, and the written arrays do not show."""
+    numbers = {WEIGHT_MARK: bands and bands.empty_weight, ERROR_MARK: run.exported_theta_error}
+    remarks = [f"{mark}{x:.3e}" for mark, x in numbers.items() if x is not None]
+    if run.kind.value == AB_INITIO:
+        remarks.append(MESH_MARK + (" ".join(map(str, run.mesh)) if run.mesh else "unknown"))
+        if defect := run.position_defect:
+            remarks.append(f"r(R): {NOT_IN_THE_FILES if defect == LEFT_OUT else defect}")
+    return remarks
 
 
 def _stands_for_a_crystal_if_filled(context: Context, run: Run) -> bool:
@@ -184,6 +197,13 @@ def _export_occupied(context: Context, run: Run, paths: list[Path]) -> ExportRes
     found = occupied_model(context, insulator, chosen.gauge)
     accuracy = "exact positions" if found.converged else "positions not converged"
     remarks = [accuracy, *_changes(run), f"{OCCUPIED_MARK}{bands.n_occupied}"]
+    if not run.is_exact:
+        group = judge_group(context, run, fit_group(run, context.settings), insulator)
+        is_forced = forced_theta(context, insulator, group, found.theta) is not None
+        estimate = estimate_model_error(
+            context, insulator, group, found.theta.value[0], is_forced=is_forced
+        )
+        remarks.append(f"{ERROR_MARK}{estimate.theta_model_error:.3e} rad")
     if not found.carries_theta:
         remarks.append(f"{MISSED_MARK}{found.theta_shift:.2g} rad")
         warn(
@@ -264,6 +284,7 @@ class OccupiedModel(NamedTuple):
     mesh: Mesh
     tail: float
     centres_error: float
+    theta: Integral  # of the whole model
     theta_shift: float  # θ of these functions, less that of the whole model
     carries_theta: bool
     converged: bool
@@ -320,6 +341,7 @@ def occupied_model(context: Context, insulator: Insulator, gauge: Gauge) -> Occu
         mesh=found.mesh,
         tail=float(found.tails.max()),
         centres_error=centres_error + float(np.abs(model.centres - centres).max()),
+        theta=theta,
         theta_shift=shift,
         carries_theta=abs(shift) <= settings.tol + theta.error,
         converged=bool(miss.max() <= settings.tol),

@@ -79,3 +79,16 @@ def test_what_the_files_told_survives_pickling_but_the_filling_does_not_survive_
     assert (w90conn.describe(model).spin, model.bands((0, 0, 0)).shape) == ("degenerate", (16,))
     edited = w90conn.describe(replace(model, hamiltonian=2 * model.hamiltonian), occupied=8)
     assert (edited.spin, edited.fields, edited.mp_grid) == ("degenerate", (), None)
+
+
+@pytest.mark.parametrize(
+    ("options", "functions"),
+    [({"source": "tb"}, "all"), ({"positions": "centres"}, "all"), ({"mesh": 6}, "occupied")],
+)
+def test_no_export_of_a_run_is_called_exact(options, functions):
+    seed = EXAMPLES / "afm_plus"
+    written = w90conn.export_tb(seed, "x_tb.dat", functions=functions, tol=1e-3, **options).tb_file
+    model = w90conn.load_model(seed, **{x: y for x, y in options.items() if x != "mesh"})
+    own = w90conn.compute_theta(model, tol=1e-4)
+    copy = w90conn.compute_theta(written, tol=1e-4)
+    assert copy.theta_model_error == pytest.approx(own.theta_model_error, rel=0.1)

@@ -173,7 +173,7 @@ def test_each_function_takes_the_arguments_in_its_row():
     table = rows(section("api", "Calculations"))
     assert len(table) > 10
     for row in table:
-        shown = " ".join(row[1:]).replace("a film", "`layers` `cells` `miller` `cut`")
+        shown = " ".join(row[1:])
         for name in re.findall(r"`(\w+)\(", row[0]):
             taken = inspect.signature(getattr(w90conn, name)).parameters
             assert set(re.findall(r"`(\w+)`", shown)) <= set(taken), name

@@ -21,7 +21,7 @@ from w90conn.zone.smoothness import Gauge
 PACKAGE = ROOT / "w90conn"
 # A module may import from its own file or folder, and from those before it.
 LAYERS = """
-    errors arrays tables cores notes facts spelling options units formats model runs
+    errors arrays cores notes facts spelling options units formats model runs
     geometry driver zone filling results pipeline
     symmetry topology theta polarization connection alpha films bands series export info
     plots api cli __init__ __main__

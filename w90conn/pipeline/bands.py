@@ -67,7 +67,7 @@ def fill_bands(context: Context, run: Run, spectrum: Spectrum | None = None) -> 
     return replace(
         bands,
         smoothness=find_smoothness(run.bare, filling.value),
-        empty_weight=data.empty_weight(filling.value) if data else None,
+        empty_weight=data.empty_weight(filling.value) if data else run.exported_empty_weight,
         has_rounded_overlaps=data is not None and data.overlaps.matrices.dtype == np.complex64,
     )
 

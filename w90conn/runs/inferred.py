@@ -63,7 +63,7 @@ def kind_of_terms(inputs: Inputs, terms: RealSpaceTerms) -> Fact[str]:
         return Fact.known(MODEL_KIND, inputs.stated_kind, STATED)
     count = len(terms.rvectors)
     if terms.folded:
-        kind = AB_INITIO if terms.exported_mesh else EXPORTED
+        kind = AB_INITIO if terms.is_exported_run else EXPORTED
         return Fact.known(MODEL_KIND, kind, f"the header of {name}")
     # WannierBerri saves tight-binding models too.
     if terms.from_wannier90 or (terms.from_wannierberri and count > MOST_TYPED_CELLS):

@@ -72,6 +72,9 @@ class Run:
     position_choices: tuple[str, ...] = ()  # what ``positions`` may be for these files, best first
     cautions: tuple[str, ...] = ()  # warnings for the results that depend on the positions
     full_smoothness: Smoothness | None = None  # with all bands filled, if it is known already
+    # What an export says of the run that it was made from; see ``theta/model_error.py``.
+    exported_empty_weight: float | None = None
+    exported_theta_error: float | None = None  # rad, if it holds only the occupied functions
     kpoint_path: tuple[PathSegment, ...] = ()
 
     changes: Changes[Model] | None = None  # the supercell and the fields that ``model`` has
@@ -116,4 +119,5 @@ class Run:
     @property
     def is_exact(self) -> bool:
         """Tell whether the model approximates nothing."""
-        return self.kind.value != AB_INITIO and self.has_listed_centres
+        is_approximate = self.kind.value == AB_INITIO or self.exported_theta_error is not None
+        return self.has_listed_centres and not is_approximate

@@ -23,6 +23,7 @@ from w90conn.runs.inputs import Inputs, moves_functions
 FOLDED_MARK = "images folded in"
 OCCUPIED_MARK = "occupied bands: "
 MESH_MARK, SPIN_MARK, ATOMS_MARK = "ab initio mesh: ", "spin: ", "atoms in Ang: "
+WEIGHT_MARK, ERROR_MARK = "weight on empty bands: ", "model error of theta: "
 MISSED_MARK = "theta missed by "
 NO_CRYSTAL_MARK = "no crystal with all bands filled"
 _ATOM = r"(\S+)" + r" (-?\d+\.\d+)" * 3 + "; ?"
@@ -69,6 +70,14 @@ class RealSpaceTerms:
         """Return the mesh of the ab initio run whose whole model was exported."""
         counts = self._remark(MESH_MARK, r"[1-9]\d{0,2}( [1-9]\d{0,2}){2}")
         return as_mesh(list(map(int, counts.split()))) if counts else None
+
+    @property
+    def is_exported_run(self) -> bool:
+        """Tell whether this is the whole model of an ab initio run, whose mesh may be unknown."""
+        return self._remark(MESH_MARK, ".") is not None
+
+    def exported_number(self, mark: str) -> float | None:
+        return float(text) if (text := self._remark(mark, r"\d\.\d+e[-+]\d\d")) else None
 
     @property
     def exported_spin(self) -> str | None:

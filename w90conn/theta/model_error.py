@@ -54,8 +54,9 @@ _CENTRES_ALONE = 0.5
 _NO_EMPTY_BANDS = 4.0
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
-BROKEN_SYMMETRY = "asymmetry of the model"
+BROKEN_SYMMETRY, EXPORTED_RUN = "asymmetry of the model", "error of the run that was exported"
 REMEDIES = {
+    EXPORTED_RUN: "compute θ of that run, to see its parts",
     BROKEN_SYMMETRY: "use a finer ab initio mesh, or --symmetrise",
     STEPS: "add a run on a finer ab initio mesh",
     BAND_ORDER: "use a finer ab initio mesh, or one that holds the point of the smallest gap",
@@ -84,6 +85,8 @@ def estimate_model_error(
     run = insulator.run
     if gap_is_in_doubt(insulator, group):
         return combined({BAND_ORDER: np.pi})
+    if run.exported_theta_error is not None and wanted:
+        return combined({EXPORTED_RUN: run.exported_theta_error})
     if is_forced and run.has_listed_centres and group and wanted:
         # Of all that is wrong with the model, only what breaks the symmetry can move this θ.
         bar = group.asymmetry.error_bar
@@ -92,7 +95,7 @@ def estimate_model_error(
     if run.is_exact or not wanted:
         return ModelError()
     # The distance from 0 or π, which is all of θ that the positions can change.
-    free = nearest_quantised(theta, insulator.dimensions)[1]
+    free = nearest_quantised(theta, insulator.extent.dimensions.value)[1]
     found = _indicators(context, insulator, tables)
     factor = 1 if insulator.has_empty_bands else _NO_EMPTY_BANDS
     of_the_gap = insulator.gap_error.of_the_inverse if insulator.gap_error else 0.0

@@ -33,7 +33,9 @@ from w90conn.runs.routes.base import CENTRES_ONLY, SPOILING_LOSS, USE_OVERLAPS, 
 from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.runs.setting import adopt_run_axes, align_atoms, check_label
 from w90conn.runs.terms import (
+    ERROR_MARK,
     NO_CRYSTAL_MARK,
+    WEIGHT_MARK,
     RealSpaceTerms,
     images_are_applied,
     listed_images,
@@ -205,6 +207,8 @@ class RealSpaceRoute(Route):
             else NO_SIGN_OF_SPIN,
             images=images,
             position_defect=self._position_defect(positions, model),
+            exported_empty_weight=data.exported_number(WEIGHT_MARK),
+            exported_theta_error=data.exported_number(ERROR_MARK),
             cautions=tuple(cautions),
             cell_from=data.lattice_kind and inputs.short_name(data.lattice_kind),
         )
@@ -216,8 +220,10 @@ class RealSpaceRoute(Route):
             # A matrix whose loss is unknown is worth no more than none.
             is_known = self._sound.branches and self._odds_of_far <= 1 / DECISIVE
             return ABOUT_THE_ORIGIN if is_known else NOT_IN_THE_FILES
-        may_have_none = self.source == "npz" or self.terms.exported_mesh
-        return NOT_IN_THE_FILES if may_have_none and is_point_like(model) else None
+        if self.terms.is_exported_run:
+            defects = ABOUT_THE_ORIGIN, NOT_IN_THE_FILES
+            return next((x for x in defects if x in self.terms.comment), None)
+        return NOT_IN_THE_FILES if self.source == "npz" and is_point_like(model) else None
 
     def _on_mesh(self, terms: Array, mesh: Mesh) -> Array:
         """Fold the terms onto the cells of the mesh's supercell, and undo any jumps in r."""
