@@ -17,10 +17,12 @@ from w90conn.zone.spectrum import Spectrum
 
 
 def scan(model, count, *, everywhere):
-    """Offer the wedge every turn of the sites, whether or not the hoppings have it."""
+    """Offer the wedge every rotation of the sites, whether or not the hoppings have it."""
     compact = make_compact(model)
-    turns = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
-    return scan_gap(Spectrum.of(compact, Driver(Threads(1))), count, None if everywhere else turns)
+    rotations = find_group(model, Evidence(tolerance=1e3)).turns(compact.basis)
+    return scan_gap(
+        Spectrum.of(compact, Driver(Threads(1))), count, None if everywhere else rotations
+    )
 
 
 def cones(first_mass, second_mass):

@@ -57,9 +57,9 @@ def test_a_warp_keeps_the_group_and_the_volume(seed):
 
 
 def test_the_points_of_a_very_sharp_warp_are_found_in_spite_of_rounding():
-    turns = np.array([np.diag([x, y, 1]) for x in (1, -1) for y in (1, -1)])
+    rotations = np.array([np.diag([x, y, 1]) for x in (1, -1) for y in (1, -1)])
     sharpness, weights = np.array([[1188.575, 674.234, 0]]), np.array([0.17466523])
-    warp = Warp(turns, np.array([[1.0, 1, 0]]), sharpness, weights, ONES, ONES)
+    warp = Warp(rotations, np.array([[1.0, 1, 0]]), sharpness, weights, ONES, ONES)
     s = product_points(mesh_axes((68, 51, 1)))
     k, weights = warp.nodes(s)
     np.testing.assert_allclose(k + warp.moves(k)[0], s, atol=1e-11)
