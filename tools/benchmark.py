@@ -428,6 +428,20 @@ def topology(runs: Runs) -> None:
     print(f"{Path(seed).name}: topology {loops:.1f} s, θ {theta:.1f} s: {loops / theta:.2f} ×")
 
 
+def response(runs: Runs) -> None:
+    named = {
+        "insb_ti": INSB,
+        "afm_plus": AFM,
+        "Bi2Se3": runs.bi2se3,
+        "Cr2O3": runs.cr2o3,
+        "MnBi2Te4": runs.mnbi2te4,
+    }
+    for name, seed in named.items():
+        if seed:
+            own, theta = (command(x, seed, "--threads", 1)[0] for x in ("response", "theta"))
+            print(f"{name}: response {own:.1f} s, θ {theta:.1f} s: {own / theta:.2f} ×", flush=True)
+
+
 def antiferromagnet(runs: Runs) -> None:
     """Bi₂Se₃ with opposite exchange fields in alternate quintuple layers, as in MnBi₂Te₄.
 
@@ -454,7 +468,7 @@ def supercell(runs: Runs) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(jobs, mnbi2te4, film, topology, antiferromagnet, supercell),
+        *(jobs, mnbi2te4, film, topology, response, antiferromagnet, supercell),
         *(against, film_against, kernel, rivals, reduced, readers),
         *(scaling, serial, production, largest, memory, start),
     )

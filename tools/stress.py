@@ -4,6 +4,7 @@
     python tools/stress.py --topology [--insulators 120] [--undefined 40] [--first N]
     python tools/stress.py --film [--insulators 120] [--first N]
     python tools/stress.py --symmetry [--insulators 120] [--first N] [--tol T]
+    python tools/stress.py --response [--insulators 120] [--first N]
     python tools/stress.py --verdicts [--as-runs] [--insulators 120] [--first N] [--tol T]
 
 Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
@@ -20,6 +21,7 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from unittest.mock import patch
 
@@ -33,6 +35,7 @@ from w90conn import arrays
 from w90conn.arrays import Array, mesh_axes, product_points
 from w90conn.geometry import probes
 from w90conn.model import series
+from w90conn.model.terms import as_points
 from w90conn.options import Settings
 from w90conn.pipeline.asymmetry import SYMMETRY_NOISE
 from w90conn.pipeline.symmetry import fit_group
@@ -196,6 +199,61 @@ def check_symmetry(seed: int, tol: float) -> dict[str, Outcome]:
     return {name: compare(name) for name in names}
 
 
+def check_response(seed: int) -> Outcome:
+    """Compare the default response with a tight one that makes no use of symmetry."""
+    rng = np.random.default_rng([16, seed])
+    if seed % 3 == 0:  # a Dirac model with a gap of 10 to 200 meV, at a general k or not
+        mass, (hops, speeds) = (
+            rng.choice([-1, 1]) * 10 ** rng.uniform(-2.3, -1),
+            rng.uniform(0.3, 1, (2, 3)),
+        )
+        model = models.dirac(mass, hops, speeds, abs(mass) * rng.choice([0, 0.5]))
+        model = models.supercell(models.boost(model, rng.random(3) * rng.integers(2)), (1, 1, 2))
+        cones = np.tile([(0, 0, 0), (0, 0, 0), (0.3, 0.2, 0), (0.3, 0.2, 0)], (2, 1))
+        model, count = as_points(model, model.centres + cones * rng.integers(2)), 4
+    else:
+        made = (magnetic_crystals.narrow_crystal, magnetic_crystals.gapped_crystal)[seed % 3 - 1](
+            seed // 3
+        )
+        model, count = made.model, made.n_occupied
+    compute = partial(w90conn.compute_response, model, occupied=count, max_points=2e6)
+
+    def table(result: w90conn.ResponseResult, suffix: str = "") -> Array:
+        columns = (getattr(result, f"dtheta_d{x}{suffix}") for x in ("potential", "exchange"))
+        return np.column_stack([x for x in columns if x is not None])
+
+    try:
+        try:
+            found = compute(**(spin := {"spin_order": "interleaved"}))
+        except w90conn.InputError:  # its functions are no pairs
+            found = compute(**(spin := {"spin": "degenerate"}))
+    except w90conn.UndefinedError as error:
+        return Outcome("refused", note=error.code)
+    bars = table(found, "_error")
+    with patch("w90conn.response.compute.judge_group", return_value=None):
+        truth = compute(tol=bars.max() / 20 or 1e-3, **spin)
+    # A forced zero is held against the tight value's own error.
+    off, allowed = np.abs(table(found) - table(truth)), bars + table(truth, "_error") + 1e-12
+    worst = np.unravel_index((off / allowed).argmax(), off.shape)
+    verdict = (
+        "WRONG" if off[worst] > 3 * allowed[worst] else "solved" if found.converged else "unsolved"
+    )
+    note = f"gap {found.min_direct_gap:.3f}, largest {np.abs(table(found)).max():.3g}, {(bars == 0).sum()} of {bars.size} forced"
+    return Outcome(verdict, off[worst], allowed[worst], found.n_kpoints, note)
+
+
+def stress_response(seeds: range) -> int:
+    outcomes = []
+    for seed in seeds:
+        outcomes.append(x := check_response(seed))
+        figures = f"off by {x.true_error:.1e}, estimate {x.estimate:.1e}, {x.n_kpoints} k-points"
+        print(f"{seed:4d} {x.verdict:<8} {figures}; {x.note}", flush=True)
+    counts = Counter(x.verdict for x in outcomes)
+    within = sum(x.true_error <= x.estimate for x in outcomes)
+    print(f"\n{dict(counts)}; within the estimate: {within}")
+    return int(counts["WRONG"] > 0)
+
+
 def stress_symmetry(seeds: range, tol: float) -> int:
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     for seed in seeds:
@@ -299,6 +357,7 @@ def main() -> int:
     parser.add_argument("--film", action="store_true", help="test surfaces against the bulk θ")
     parser.add_argument("--symmetry", action="store_true", help="test all uses of symmetry")
     parser.add_argument("--verdicts", action="store_true", help="test weakly broken symmetries")
+    parser.add_argument("--response", action="store_true", help="test the response of θ")
     parser.add_argument("--as-runs", action="store_true", help="with --verdicts: as ab initio runs")
     parser.add_argument("--shortcuts", action="store_true", help="treat every model as large")
     arguments = parser.parse_args()
@@ -313,6 +372,8 @@ def main() -> int:
         return stress_symmetry(
             range(arguments.first, arguments.first + arguments.insulators), arguments.tol
         )
+    if arguments.response:
+        return stress_response(range(arguments.first, arguments.first + arguments.insulators))
     if arguments.film:
         return stress_films(range(arguments.first, arguments.first + arguments.insulators))
     if arguments.topology:

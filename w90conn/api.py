@@ -20,6 +20,7 @@ from w90conn.model.interop import (
 from w90conn.model.model import Model, Trial
 from w90conn.plots import plot_result
 from w90conn.polarization import PolarizationResult, compute_polarization
+from w90conn.response.compute import ResponseResult, compute_response
 from w90conn.results.base import Result, load_result
 from w90conn.series.converge import ConvergeResult, compute_convergence
 from w90conn.series.field_sweep import FieldSweepResult, compute_field_sweep
@@ -44,6 +45,7 @@ __all__ = [
     "Model",
     "PolarizationResult",
     "PumpResult",
+    "ResponseResult",
     "Result",
     "SweepResult",
     "SymmetryResult",
@@ -61,6 +63,7 @@ __all__ = [
     "compute_film",
     "compute_polarization",
     "compute_pump",
+    "compute_response",
     "compute_sweep",
     "compute_symmetry",
     "compute_theta",

@@ -23,7 +23,7 @@ PACKAGE = ROOT / "w90conn"
 LAYERS = """
     errors arrays cores notes facts spelling options units formats model runs
     geometry driver zone filling results pipeline
-    symmetry topology theta polarization connection alpha films bands series export info
+    symmetry topology theta polarization connection alpha films bands response series export info
     plots api cli __init__ __main__
 """.split()  # noqa: SIM905
 

@@ -251,6 +251,16 @@ def alpha(seed: str, **options: Any) -> int:
     return _run("compute_alpha", "alpha", seed, options)
 
 
+@_task()
+@_seed
+def response(seed: str, **options: Any) -> int:
+    """Compute what an exchange field or a potential on each atom does to θ.
+
+    The derivatives are in rad/eV, and so is --tol. Its default is 1 % of the largest one.
+    """
+    return _run("compute_response", "response", seed, options)
+
+
 @_task(without=_INTEGRAL_OPTIONS)
 @_seed
 def info(seed: str, **options: Any) -> int:

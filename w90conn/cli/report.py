@@ -35,7 +35,7 @@ _SPIN = {
     "one channel": "one channel of a collinear run",
     "both channels": "the sum of two channels",
 }
-_COUNTING_SPINS = "theta", "sweep", "converge", "topology", "film", "alpha"  # commands
+_COUNTING_SPINS = "theta", "sweep", "converge", "topology", "film", "alpha", "response"  # commands
 
 
 def report(result: Result, written: list[str], failed: bool) -> str:
@@ -104,7 +104,7 @@ def _occupied_bands(result: Result) -> Lines:
         )
 
 
-def integral_entry(result: CertifiedResult, mesh: Any) -> Lines:
+def integral_entry(result: ScannedResult, mesh: Any) -> Lines:
     adaptive = f"adaptive, tolerance {result.settings['tol']:.2g}"
     how = adaptive if mesh is None else f"uniform {format_mesh(mesh)} mesh"
     yield from entry("integral", f"{result.n_kpoints} k-points, {how}")

@@ -19,7 +19,7 @@ from w90conn.api import (
     SweepResult,
     ThetaResult,
 )
-from w90conn.arrays import Array, format_mesh, format_vector
+from w90conn.arrays import Array, format_mesh, format_ranges, format_vector
 from w90conn.cli.report import (
     Lines,
     body,
@@ -34,7 +34,9 @@ from w90conn.cli.report import (
     with_error,
 )
 from w90conn.model.vacuum import SHAPES
+from w90conn.response.compute import ResponseResult
 from w90conn.runs.inferred import TYPED
+from w90conn.series.sweep import FEWEST_FOR_AN_ERROR
 from w90conn.theta.compute import INCONCLUSIVE
 from w90conn.theta.model_error import BAND_ORDER
 from w90conn.units import MICROSIEMENS, PS_PER_M
@@ -135,7 +137,7 @@ def _scaled(result: ThetaResult | ConvergeResult | AlphaResult, factor: float) -
 
 @body.register
 def _sweep(result: SweepResult) -> Lines:
-    if result.same_images.all() and result.settings["shared_images"]:
+    if result.same_images.all() and result.settings.get("shared_images"):
         yield from entry(
             "images",
             f"the first structure's for all, with ties within {result.settings['tie_tolerance']:g} "
@@ -145,13 +147,25 @@ def _sweep(result: SweepResult) -> Lines:
     columns = {
         "λ": shown(result.parameter, ".5g"),
         **_series_columns(result.theta, parts),
-        "dθ/dλ": shown(result.dtheta, ".4g"),
+        "dθ/dλ": _with_errors(result.dtheta, result.dtheta_error),
         "σ_min": shown([x.min_singular_value for x in parts], ".3f"),
         "<trial": ["same" if same else "new" for same in result.same_trial],
         "<structure": [Path(x.seedname).name for x in parts],
     }
     yield from table("", columns)
+    if result.displacement is not None:
+        by_q = _with_errors(result.dtheta_dq, result.dtheta_dq_error)
+        columns = {
+            "λ": columns["λ"],
+            "Q (Å)": shown(result.displacement, ".5f"),
+            "dθ/dQ (rad/Å)": by_q,
+        }
+        yield from table("Q is the root of the summed squares of the atoms' displacements", columns)
     yield ""
+    if len(parts) < FEWEST_FOR_AN_ERROR:
+        yield from note(
+            f"It takes {FEWEST_FOR_AN_ERROR} structures to measure the error of a slope."
+        )
     advice = max(parts, key=lambda x: x.theta_model_error or 0).model_error_advice
     yield from note(f"{_ESTIMATE_NOTE} {advice}" if advice else _ERROR_NOTE)
 
@@ -188,6 +202,11 @@ def _field_sweep(result: FieldSweepResult) -> Lines:
     columns = {
         "x": shown(result.parameter, ".5g"),
         name: ["–" if why else _scanned_value(result, i) for i, why in enumerate(result.reasons)],
+        **(
+            {}
+            if result.dtheta is None
+            else {"dθ/dx": _with_errors(result.dtheta, result.dtheta_error)}
+        ),
         "gap (eV)": shown(result.gap, ".4f"),
         "indirect": shown(result.indirect_gap, ".4f"),
     }
@@ -203,6 +222,65 @@ def _field_sweep(result: FieldSweepResult) -> Lines:
         if reason and causes[i] != causes[i + 1]:
             yield from note(f"At x = {result.parameter[i]:g}: {reason}.")
     yield ""
+
+
+def _with_errors(values: Any, errors: Any) -> list[str]:
+    """Write a column with its errors: a dash for a missing value, and 0 for one that is exact."""
+    return [
+        "–" if np.isnan(x) else with_error(x, error) if error else "0"
+        for x, error in zip(values, errors, strict=True)
+    ]
+
+
+@body.register
+def _response(result: ResponseResult) -> Lines:
+    assert result.dtheta_dpotential is not None
+    yield from entry("σ", f"from {result.sigma_from}" if result.sigma_from else "")
+    yield from integral_entry(result, result.settings["mesh"])
+    numbers = range(1, len(result.dtheta_dpotential) + 1)
+    columns = {"atom" if result.symbols else "site": list(map(str, numbers))}
+    columns |= {"<": list(result.symbols)} if result.symbols else {}
+    if (values := result.dtheta_dexchange) is not None:
+        errors = np.transpose(result.dtheta_dexchange_error)  # type: ignore[arg-type]
+        columns |= {
+            f"M_{x}": _with_errors(*pair) for x, *pair in zip("xyz", values.T, errors, strict=True)
+        }
+    columns["V"] = _with_errors(result.dtheta_dpotential, result.dtheta_dpotential_error)
+    title = (
+        f"∂θ by the {'' if values is None else 'exchange field M and the '}potential V, in rad/eV"
+    )
+    yield from table(title, columns)
+    yield ""
+    yield from note(_about_the_pattern(result))
+    if result.dimensions < 3:
+        height = f" Its height is c = {result.layer_height:.4f} Å." if result.layer_height else ""
+        yield from note(f"This is {SHAPES[result.dimensions]}, so θ scales with the cell.{height}")
+    yield from note(
+        f"A plain 0 is forced by symmetry, or by an atom without functions. {_ERROR_NOTE}"
+    )
+
+
+def _about_the_pattern(result: ResponseResult) -> str:
+    if result.pattern is None:
+        return "The model has no spin, so there are only potentials."
+    if not result.dtheta_dpattern:
+        return "No pattern of moments in this cell moves θ to first order."
+    pattern, kind = result.pattern.round(2) + 0, "atom" if result.symbols else "site"
+    parts = []
+    for direction in dict.fromkeys(tuple(x) for x in pattern if x.any()):
+        own = (pattern == direction).all(axis=1)
+        atoms = f"{kind}{'s' * bool(own.sum() > 1)} {format_ranges(own)}"
+        parts.append(f"{format_vector(np.array(direction), 2)} on {atoms}")
+    cancel = np.abs(pattern.sum(axis=0)).max() < 0.05
+    order = "antiferromagnetic order" if cancel else "order, which has a net moment"
+    size = with_error(result.dtheta_dpattern, result.dtheta_dpattern_error or 0)
+    text = f"Of all fields of one size, θ is moved most, by {size} rad/eV, by this {order}: "
+    text += f"along {'; '.join(parts)}."
+    if result.pattern_group:
+        text += f" With it the magnetic group is {result.pattern_group}."
+    if result.has_time_reversal:
+        text += " It would free θ, and so make a dynamical axion insulator of the crystal."
+    return text
 
 
 def _scanned_value(result: FieldSweepResult, row: int) -> str:

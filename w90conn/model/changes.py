@@ -15,7 +15,14 @@ import numpy as np
 
 from w90conn.arrays import Array, format_ranges, product_points, unique_rows
 from w90conn.errors import InputError
-from w90conn.model.lattice import EQUALLY_NEAR, ONE_SITE, element_of, reduce_cell, shortest_images
+from w90conn.model.lattice import (
+    EQUALLY_NEAR,
+    ONE_SITE,
+    element_of,
+    periodic_distances,
+    reduce_cell,
+    shortest_images,
+)
 from w90conn.model.pairing import Sigma
 from w90conn.model.terms import M, ModelArrays, Terms, home_index, with_terms
 from w90conn.spelling import Field, parse_supercell
@@ -170,7 +177,7 @@ def functions_at(model: ModelArrays, field: Field) -> tuple[Array, str]:
     """
     if field.where.lower() == "all":
         return np.ones(model.n_wann), "all functions"
-    shares = _shares_and_steps(model)[0]
+    shares = atoms_and_shares(model)[1]
     chosen = _chosen_atoms(model, field, shares.shape[1])
     names = ", ".join(dict.fromkeys(np.array(model.symbols)[chosen])) if model.symbols else ""
     words = f"{'atom' if names else 'site'}{'s' * bool(chosen.sum() > 1)} {format_ranges(chosen)}"
@@ -181,21 +188,21 @@ def functions_at(model: ModelArrays, field: Field) -> tuple[Array, str]:
 
 def places_of_atoms(model: ModelArrays) -> Array:
     """Return for each function the Cartesian position of its atom, in the cell nearest to it."""
-    shares, steps = _shares_and_steps(model)
+    atoms, shares = atoms_and_shares(model)
+    steps = shortest_images(atoms - model.centres[:, None], reduce_cell(model.lattice))
     return model.centres + np.einsum("na,nac->nc", shares, steps)
 
 
-def _shares_and_steps(model: ModelArrays) -> tuple[Array, Array]:
-    """Return each atom's share of each function, and the step from the function to the atom."""
+def atoms_and_shares(model: ModelArrays) -> tuple[Array, Array]:
+    """Return the atoms' Cartesian places, and the share (N, atoms) of each in each function."""
     cell, centres, atoms = reduce_cell(model.lattice), model.centres, model.atoms_cart
     if not model.symbols:  # then the distinct centres stand for the atoms, in their own order
         apart = np.linalg.norm(shortest_images(centres - centres[:, None], cell), axis=2)
         atoms = centres[~np.tril(apart < min(ONE_SITE, apart.max() / 4 + 1e-6), -1).any(axis=1)]
-    steps = shortest_images(atoms - centres[:, None], cell)
-    lengths = np.linalg.norm(steps, axis=2)
+    lengths = periodic_distances(atoms - centres[:, None], cell)
     nearest = lengths.min(axis=1, keepdims=True)
     near = lengths <= nearest + np.minimum(EQUALLY_NEAR, nearest)
-    return near / near.sum(axis=1, keepdims=True), steps
+    return atoms, near / near.sum(axis=1, keepdims=True)
 
 
 def _chosen_atoms(model: ModelArrays, field: Field, count: int) -> Array:

@@ -47,6 +47,15 @@ class Compact:
         points, axes = self.points @ self.basis, np.eye(3, dtype=int)
         return Compact(model, axes, self.shifts, self.origin, points, _ranges(model, points))
 
+    def own_terms(self, rvectors: Array, terms: Array) -> Model:
+        """Give another Hermitian operator these labels, as the Hamiltonian of a model."""
+        lattice, nowhere = (
+            integer_inverse(self.basis) @ self.model.lattice,
+            np.zeros(self.shifts.shape),
+        )
+        given = Model.from_arrays(lattice, rvectors, terms, centres=nowhere)
+        return with_axes(Model(lattice, *_shift_functions(given, self.shifts)), self.basis)
+
     def user_trial(self, trial: Trial) -> Trial:
         return _move_rows(trial.cells @ self.basis, trial.coefficients, self.shifts)
 

@@ -235,3 +235,17 @@ def _beyond(known: Array, every: Array) -> Array:
 
 def _padded(values: Array, count: int) -> Array:
     return np.concatenate([values, np.zeros((count - len(values), *values.shape[1:]), complex)])
+
+
+def distance_between(first: ModelArrays, second: ModelArrays) -> float:
+    """Bound the norm of the change of H(k), apart from a shift of all bands together."""
+    terms = change_between(first, second).values
+    terms = terms - np.einsum("rnn->r", terms)[:, None, None] * np.eye(first.n_wann) / first.n_wann
+    return float(np.linalg.norm(terms, 2, axis=(1, 2)).sum())
+
+
+def change_between(first: ModelArrays, second: ModelArrays) -> Terms:
+    """Return H(R) of the second model less that of the first."""
+    return Terms(second.rvectors, second.hamiltonian).plus(
+        Terms(first.rvectors, -first.hamiltonian)
+    )

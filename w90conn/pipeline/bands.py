@@ -148,11 +148,7 @@ def require_more_than_centres(context: Context, run: Run, n_occupied: int) -> No
     spin = run.spin
     has_fields = context.settings.needs_a_film or (run.changes and run.changes.has_fields)
     if has_fields and n_occupied == run.model.n_wann and not run.is_exact:
-        raise InputError(
-            f"{run.name}: has no empty bands, so a field cannot change its occupied states; run "
-            "Wannier90 with the empty bands above the gap",
-            "no-empty-bands",
-        )
+        raise no_empty_bands(run)
     if n_occupied < run.model.n_wann or not (
         run.positions == "centres" or is_point_like(run.model)
     ):
@@ -173,5 +169,13 @@ def require_more_than_centres(context: Context, run: Run, n_occupied: int) -> No
         "with the empty bands above the gap, or keep the .mmn, .eig and .chk files"
         + hint
         * run.spin.may_be(DEGENERATE),
+        "no-empty-bands",
+    )
+
+
+def no_empty_bands(run: Run) -> InputError:
+    return InputError(
+        f"{run.name}: has no empty bands, so a field cannot change its occupied states; run "
+        "Wannier90 with the empty bands above the gap",
         "no-empty-bands",
     )

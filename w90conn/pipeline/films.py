@@ -16,7 +16,7 @@ from w90conn.formats.wt import ElectricField, WtFilm
 from w90conn.model.changes import Z_AXIS, Changes, field_terms, places_of_atoms
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.model.pairing import Sigma, sigma_of_pairs
+from w90conn.model.pairing import Sigma
 from w90conn.model.stack import Stack, levels_along, weakest_plane
 from w90conn.model.terms import Terms, with_terms
 from w90conn.model.vacuum import SHAPES, Extent, without_vacuum_images
@@ -136,12 +136,12 @@ def film_run(context: Context, films: Films, n_layers: int) -> Run:
     potentials, exchange = fields.on_functions(stack, n_layers)
     potentials += crystal.changes.potentials[functions]
     exchange += crystal.changes.exchange[functions]
-    sigma, plain = fields.sigma_in(stack, n_layers) if exchange.any() else None, model
+    sigma, plain = _cut_sigma(fields.sigma, stack, n_layers) if exchange.any() else None, model
     if added := field_terms(-potentials, -exchange, sigma):
         plain = with_terms(model, *added)
     shape = f"film of {n_layers} layers on {stack.levels.miller}, cut at {stack.levels.cuts[0]:.4f}"
     words = *crystal.changes.words, *fields.words, *[shape] * (not films.is_slab)
-    changes = Changes.start(plain, partial(sigma_of_pairs, plain))
+    changes = Changes.start(plain, partial(_sigma_of_film, crystal.changes, stack, n_layers))
     run = replace(
         crystal,
         model=model,
@@ -325,15 +325,10 @@ class FilmFields:
             potentials += electric.energies(scale * (heights - middle))
         return potentials, exchange
 
-    def sigma_in(self, stack: Stack, n_layers: int) -> Sigma:
-        assert self.sigma
-        rvectors, (terms,) = stack.cut_terms(n_layers, self.sigma.rvectors, self.sigma.terms)
-        return Sigma(rvectors, terms, self.sigma.source)
-
     def terms(self, stack: Stack, n_layers: int, voltage_of: int | None = None) -> list[Terms]:
         """Return what these fields add to the Hamiltonian of a film."""
         potentials, exchange = self.on_functions(stack, n_layers, voltage_of)
-        sigma = self.sigma_in(stack, n_layers) if exchange.any() else None
+        sigma = _cut_sigma(self.sigma, stack, n_layers) if exchange.any() else None
         return field_terms(potentials, exchange, sigma)
 
 
@@ -390,3 +385,15 @@ def _stated_vector(run: Run, normal: Array) -> tuple[float, ...]:
             )
     axes: Array = np.array([x_axis, np.cross(normal, x_axis), normal])
     return tuple((stated.surface_field @ axes).tolist())
+
+
+def _sigma_of_film(
+    crystal: Changes[Model], stack: Stack, n_layers: int, order: str | None
+) -> Sigma:
+    return _cut_sigma(crystal.sigma_in_the_new_cell(order), stack, n_layers)
+
+
+def _cut_sigma(sigma: Sigma | None, stack: Stack, n_layers: int) -> Sigma:
+    assert sigma
+    rvectors, (terms,) = stack.cut_terms(n_layers, sigma.rvectors, sigma.terms)
+    return Sigma(rvectors, terms, sigma.source)

@@ -23,6 +23,7 @@ from w90conn.plots.bands import (
     path_axis,
     stack,
 )
+from w90conn.response.compute import ResponseResult
 from w90conn.series.converge import ConvergeResult
 from w90conn.series.field_sweep import FieldSweepResult
 from w90conn.series.pump import PumpResult
@@ -159,7 +160,9 @@ def _converge(result: ConvergeResult) -> Figures:
 
 @draw.register
 def _field_sweep(result: FieldSweepResult) -> Figures:
-    figure, (top, bottom) = stack(2, height=3.4)
+    figure, (top, *middle, bottom) = stack(
+        2 + (result.dtheta is not None), height=3.4 + (result.dtheta is not None)
+    )
     x = result.parameter
     if result.chern_number is not None:
         top.plot(x, result.chern_number, "o")
@@ -172,6 +175,10 @@ def _field_sweep(result: FieldSweepResult) -> Figures:
         model = 0 if result.theta_model_error is None else np.nan_to_num(result.theta_model_error)
         top.errorbar(x, result.theta / np.pi, (result.theta_error + model) / np.pi, fmt="o")
         top.set_ylabel(r"$\theta/\pi$")
+    for axes in middle:
+        assert result.dtheta is not None
+        axes.errorbar(x, result.dtheta, result.dtheta_error, fmt="s", color="C3")
+        axes.set_ylabel(r"$d\theta/dx$ (rad)")
     # No line joins two points between which the gap closes.
     ends = [i for i in range(1, len(x)) if [x[i - 1], x[i]] in result.gap_closings.tolist()]
     at, direct, indirect = (
@@ -180,7 +187,7 @@ def _field_sweep(result: FieldSweepResult) -> Figures:
     bottom.plot(at, 1e3 * direct, "o-", color="C1", label="direct")
     bottom.plot(at, 1e3 * indirect, "s--", color="C2", ms=2, label="indirect")
     for i, (first, last) in enumerate(result.gap_closings):
-        for axes in (top, bottom):
+        for axes in (top, *middle, bottom):
             label = None if i else "the gap closes"
             axes.axvspan(first, last, color="0.85", lw=1.5, zorder=0, label=label)
     units = {"V/Å" if "electric" in name.split()[0] else "eV" for name in result.scanned}
@@ -253,4 +260,69 @@ def _markers(result: FilmResult) -> Figure:
         axes.axhline(result.surface_chern[0], color="C2", ls=":", label="bottom surface")
     axes.set(xlabel="height above the bottom surface (Å)", ylabel="Chern marker")
     legend_above(axes)
+    return figure
+
+
+@draw.register
+def _response(result: ResponseResult) -> Figures:
+    atoms = {} if result.atoms_cart is None else {"atoms": _atoms_figure(result)}
+    figure, (top, bottom) = stack(2, height=3.6)
+    draw_bands(top, result, _ENERGY_WINDOW)
+    bottom.axhline(0, color="k", lw=0.4)
+    along_path(bottom, result, result.path_density, color="C1")
+    cause = "the pattern" if result.pattern is not None else "the potentials" if atoms else "δH"
+    bottom.set_ylabel(f"density of the response\nto {cause} (rad{'/eV' * bool(atoms)})")
+    path_axis((top, bottom), result)
+    return atoms | {"density": figure}
+
+
+def _atoms_figure(result: ResponseResult) -> Figure:
+    """Draw the atoms with their responses as arrows, and below them every number with its bar."""
+    assert result.atoms_cart is not None
+    assert result.dtheta_dpotential is not None
+    figure, count = Figure(figsize=(3.4, 4.4)), len(result.atoms_cart)
+    crystal, bars = figure.subplots(2, height_ratios=(3, 2))
+    names = [f"{x} {i}".strip() for i, x in enumerate(result.symbols or [""] * count, 1)]
+    arrows = np.zeros((count, 3)) if result.dtheta_dexchange is None else result.dtheta_dexchange
+    places = result.atoms_cart
+    # The view is along the Cartesian axis in which the atoms and the arrows spread least.
+    reach = np.ptp(places, axis=0).max() + 1
+    spread = np.ptp(places, axis=0) / reach + np.abs(arrows).max(axis=0) / (
+        np.abs(arrows).max() or 1
+    )
+    shown = np.sort(np.argsort(-spread.round(6), kind="stable")[:2])
+    places, scaled = places[:, shown], arrows[:, shown] * reach / 6 / (np.abs(arrows).max() or 1)
+    kinds = np.unique(result.symbols or [""] * count, return_inverse=True)[1]
+    crystal.scatter(*places.T, s=60, c=[f"C{i}" for i in kinds], edgecolors="k", lw=0.4, zorder=2)
+    for name, place, arrow in zip(names, places, scaled, strict=True):
+        crystal.annotate(
+            name,
+            place,
+            (-7, 0),
+            textcoords="offset points",
+            ha="right",
+            va="center",
+            fontsize=6,
+            parse_math=False,
+        )
+        if np.linalg.norm(arrow) > reach / 100:
+            style = {"arrowstyle": "-|>", "color": "k", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
+            crystal.annotate("", place + arrow, place, arrowprops=style, zorder=1)
+    crystal.update_datalim(places + scaled)
+    crystal.margins(0.15)
+    crystal.set_aspect("equal", "datalim")
+    crystal.set(xlabel=f"{'xyz'[shown[0]]} (Å)", ylabel=f"{'xyz'[shown[1]]} (Å)")
+    crystal.set_title(r"arrows: $\partial\theta/\partial\mathbf{M}$" * bool(arrows.any()))
+
+    parts = {"$V$": (result.dtheta_dpotential, result.dtheta_dpotential_error)}
+    if result.dtheta_dexchange_error is not None:
+        pairs = zip("xyz", arrows.T, result.dtheta_dexchange_error.T, strict=True)
+        parts = {f"$M_{x}$": (values, errors) for x, values, errors in pairs} | parts
+    bars.axhline(0, color="k", lw=0.4)
+    for i, (label, (values, errors)) in enumerate(parts.items()):
+        middles = np.arange(count) + 0.2 * (i - (len(parts) - 1) / 2)
+        bars.bar(middles, values, 0.2, yerr=errors, label=label, error_kw={"lw": 0.5, "capsize": 0})
+    bars.set_xticks(range(count), names, rotation=90 * (count > 6), parse_math=False)
+    bars.set_ylabel(r"$\partial\theta$ (rad/eV)")
+    legend_above(bars)
     return figure

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple, Unpack
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,26 +14,31 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError, UndefinedError
 from w90conn.films.parent import crystal_chern_numbers, find_parent
 from w90conn.films.surfaces import require_insulator, scan_film
+from w90conn.model.terms import Terms, change_between
 from w90conn.options import Options, Settings, shows_options
-from w90conn.pipeline.bands import fill_bands, require_positions, spectrum_of, with_filling
+from w90conn.pipeline.bands import require_positions, spectrum_of, with_filling
 from w90conn.pipeline.evidence import provenance
 from w90conn.pipeline.films import cut_films, film_provenance
-from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import read_run
 from w90conn.pipeline.prepare import prepare
+from w90conn.response.integral import response_to_change
 from w90conn.results.base import Result, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.series.steps import (
+    Row,
+    Rows,
     Step,
     checked_parameter,
-    model_errors,
-    on_one_branch,
+    gaps_along,
+    gaps_of,
+    theta_along,
     theta_in_turn,
+    theta_row,
+    undefined_row,
     warnings_about,
 )
 from w90conn.spelling import as_texts
-from w90conn.theta.compute import Solution
 from w90conn.zone.planes import user_chern_numbers
 
 _FIELDS = "exchange", "potential", "electric_field"
@@ -42,40 +48,18 @@ _MULTIPLE_OF_X = re.compile(
 
 
 @record
-class FieldSweepResult(Result):
-    """One row for each value of x. A row with no answer holds NaN, and its ``reasons`` says why.
+class FieldSweepResult(Rows, Result):
+    """θ of a crystal, or else the Chern number of a film, for each value of x.
 
-    ``fields`` are those of the last row. θ is continuous from one closing of the gap to the next.
+    ``fields`` are those of the last row. ``dtheta`` is the response to x, and no difference.
     """
 
     command = "field-sweep"
     _headline = "parameter", "gap"
 
     scanned: tuple[str, ...] = ()  # the options that hold x
-    parameter: Array = quantity()
-    theta: Array | None = quantity("rad")  # None for a film
-    theta_error: Array | None = quantity("rad")
-    theta_model_error: Array | None = quantity("rad")
-    chern_number: Array | None = quantity()  # of a film
+    chern_number: Array | None = quantity()
     n_layers: int | None = quantity()
-    gap: Array = quantity("eV")  # the least direct one
-    indirect_gap: Array = quantity("eV")
-    reasons: tuple[str, ...] = ()
-    # The first and the last x of each range in which the gap closes, or an invariant changes.
-    gap_closings: Array = quantity()
-
-
-class _Row(NamedTuple):
-    gap: float = np.nan
-    indirect_gap: float = np.nan
-    invariant: Any = None  # what can change only where the gap closes
-    value: float = np.nan
-    error: float = np.nan
-    model_error: float | None = None
-    reason: str = ""
-    is_closed: bool = False
-    converged: bool = True
-    is_angle: bool = False  # as θ of a crystal is, and that of a layer is not
 
 
 @shows_options
@@ -120,32 +104,13 @@ def compute_field_sweep(
 
     def work(context: Context) -> FieldSweepResult:
         run, driver = read_run(context, subject), context.driver
-        every = [Context(driver, Settings.from_options(options_at(x))) for x in values]
-        labels, is_film = (
-            [f"x = {x:g}" for x in values],
-            context.settings.has_a_cut or context.settings.needs_a_film,
-        )
-
-        def steps() -> Iterator[Step]:
-            for done, (label, own) in enumerate(zip(labels, every, strict=True)):
-                driver.progress(label, done, len(values))
-                yield Step(label, own, run)
-
-        if is_film:
-            films = cut_films(last := every[-1], require_positions(run))
-            origin, thickness = film_provenance(last, films), films.only_thickness
-            rows = [_film_row(step) for step in steps()]
-        else:
-            rows = [_theta_row(*x) for x in theta_in_turn(steps(), model_error)]
-            changed = prepare(last := every[-1], run)
-            origin, thickness = (
-                provenance(last, with_filling(last, changed, spectrum_of(last, changed))),
-                None,
-            )
-        found = _collected(values, rows, is_film=is_film)
-        return assemble(
-            FieldSweepResult, [origin], scanned=tuple(scanned), n_layers=thickness, **found
-        )
+        steps = [
+            Step(f"x = {x:g}", Context(driver, Settings.from_options(options_at(x))), run)
+            for x in values
+        ]
+        is_film = context.settings.has_a_cut or context.settings.needs_a_film
+        found = _of_film(values, steps) if is_film else _of_crystal(values, steps, model_error)
+        return replace(found, scanned=tuple(scanned))
 
     return run_task(work, options_at(values[0]), [subject], values, scanned, model_error)
 
@@ -160,31 +125,42 @@ def _at(text: str, x: float) -> str:
     )
 
 
-def _gaps(insulator: Insulator | None) -> tuple[float, float]:
-    if not (insulator and insulator.edges):
-        return np.nan, np.nan
-    return float(insulator.scan.minima.values[0]), insulator.edges[1] - insulator.edges[0]
+def _in_turn(steps: list[Step]) -> Iterator[Step]:
+    for done, step in enumerate(steps):
+        step.context.driver.progress(step.label, done, len(steps))
+        yield step
 
 
-def _theta_row(step: Step, found: Solution | UndefinedError) -> _Row:
-    if isinstance(found, UndefinedError):
-        context, insulator = step.context, None
-        if found.code == "chern-number":
-            insulator = find_gap(context, fill_bands(context, prepare(context, step.run)))
-        return _undefined_row(insulator, found)
-    result = found.result
-    return _Row(
-        *_gaps(found.insulator),
-        invariant=result.theta_by_symmetry,
-        value=result.theta,
-        error=result.theta_error,
-        model_error=result.theta_model_error,
-        converged=result.converged,
-        is_angle=result.dimensions == 3,
+def _of_crystal(values: Array, steps: list[Step], model_error: bool) -> FieldSweepResult:
+    first, last = (
+        prepare(x.context.with_settings(symmetrise=False), x.run) for x in (steps[0], steps[-1])
+    )
+    # H is linear in x.
+    rvectors, whole = change_between(first.model, last.model)
+    is_used = whole.any(axis=(1, 2))
+    rate = Terms(rvectors[is_used], whole[is_used] / (values[-1] - values[0]))
+    slope = partial(response_to_change, change=rate)
+    rows = [theta_row(*x, slope) for x in theta_in_turn(_in_turn(steps), model_error)]
+    context = steps[-1].context
+    last = prepare(context, steps[-1].run)
+    origin = provenance(context, with_filling(context, last, spectrum_of(context, last)))
+    found = theta_along(values, rows, [x.label for x in steps])
+    return assemble(FieldSweepResult, [origin, found], converged=all(x.converged for x in rows))
+
+
+def _of_film(values: Array, steps: list[Step]) -> FieldSweepResult:
+    _, context, run = steps[-1]
+    films = cut_films(context, require_positions(run))
+    n_layers, rows = films.only_thickness, list(map(_film_row, _in_turn(steps)))
+    return assemble(
+        FieldSweepResult,
+        [film_provenance(context, films), gaps_along(values, rows)],
+        chern_number=np.array([np.nan if x.reason else x.invariant for x in rows], float),
+        n_layers=n_layers,
     )
 
 
-def _film_row(step: Step) -> _Row:
+def _film_row(step: Step) -> Row:
     film = None
     try:
         with warnings_about(step.label):
@@ -194,54 +170,8 @@ def _film_row(step: Step) -> _Row:
             film = scan_film(parent, parent.film(n_layers), n_layers)
             require_insulator(parent, film, n_layers)
     except UndefinedError as error:
-        return _undefined_row(film, error)
+        return undefined_row(film, error)
     if parent.is_in_doubt:
-        return _Row(*_gaps(film), reason="the ab initio mesh is too coarse")
+        return Row(*gaps_of(film), reason="the ab initio mesh is too coarse")
     chern = int(user_chern_numbers(film.spectrum, film.scan)[2])
-    return _Row(*_gaps(film), invariant=chern, value=chern)
-
-
-def _undefined_row(insulator: Insulator | None, error: UndefinedError) -> _Row:
-    """Give the reason, and only those gaps that were measured before the refusal."""
-    chern = error.details.get("chern_numbers")
-    gap, indirect_gap = (
-        _gaps(insulator) if insulator else (error.details.get("gap", np.nan), np.nan)
-    )
-    return _Row(
-        gap,
-        indirect_gap,
-        invariant=chern and tuple(chern),
-        reason=str(error),
-        is_closed=error.code == "gap-closes" and "film_gap" not in error.details,
-    )
-
-
-def _closes_between(first: _Row, second: _Row) -> bool:
-    pair = first.invariant, second.invariant
-    has_chern_numbers = any(isinstance(x, tuple) for x in pair)
-    return (has_chern_numbers or None not in pair) and pair[0] != pair[1]
-
-
-def _collected(values: Array, rows: list[_Row], *, is_film: bool) -> dict[str, Any]:
-    closings: list[list[float]] = []
-    for i, row in enumerate(rows):
-        if row.is_closed and i and rows[i - 1].is_closed:
-            closings[-1][1] = values[i]
-        elif row.is_closed:
-            closings.append([values[i], values[i]])
-        elif i and not rows[i - 1].is_closed and _closes_between(rows[i - 1], row):
-            closings.append([values[i - 1], values[i]])
-    is_joined = (a.is_angle and b.is_angle and not _closes_between(a, b) for a, b in pairwise(rows))
-    found = on_one_branch([row.value for row in rows], is_joined, [f"x = {x:g}" for x in values])
-    own: dict[str, Any] = {"chern_number": found}
-    if not is_film:
-        own = {"theta": found, "theta_error": np.array([row.error for row in rows])}
-        own["theta_model_error"] = model_errors([row.model_error for row in rows])
-    return own | dict(
-        parameter=values,
-        gap=np.array([row.gap for row in rows]),
-        indirect_gap=np.array([row.indirect_gap for row in rows]),
-        reasons=tuple(row.reason for row in rows),
-        gap_closings=np.reshape(closings, (-1, 2)).astype(float),
-        converged=all(row.converged for row in rows),
-    )
+    return Row(*gaps_of(film), invariant=chern)

@@ -13,7 +13,7 @@ from w90conn.errors import InputError, UndefinedError
 from w90conn.model.compact import with_axes
 from w90conn.model.model import Model, plain_model
 from w90conn.model.series import Series
-from w90conn.model.terms import Terms
+from w90conn.model.terms import distance_between
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.bands import fill_bands
 from w90conn.pipeline.evidence import provenance
@@ -171,22 +171,13 @@ def _scanned_path(
         while ahead:
             end, insulator, next_gap = ahead[-1]
             models = map(family, start + (end - start) * _FRACTIONS)
-            if 4 * sum(starmap(_distance, pairwise(models))) < gap + next_gap:
+            if 4 * sum(starmap(distance_between, pairwise(models))) < gap + next_gap:
                 start, insulator, gap = ahead.pop()
                 yield start, insulator
             elif end - start > (value - last) / 2**_MOST_HALVINGS:
                 ahead.append(scanned((start + end) / 2))
             else:
                 raise InputError(f"the family jumps at λ = {start:.6g}; give one that is smooth")
-
-
-def _distance(first: Model, second: Model) -> float:
-    """Bound the norm of the change of H(k), apart from a shift of all bands together."""
-    _, terms = Terms(first.rvectors, first.hamiltonian).plus(
-        Terms(second.rvectors, -second.hamiltonian)
-    )
-    terms = terms - np.einsum("rnn->r", terms)[:, None, None] * np.eye(first.n_wann) / first.n_wann
-    return float(np.linalg.norm(terms, 2, axis=(1, 2)).sum())
 
 
 def _same_model(first: Model, second: Model) -> bool:

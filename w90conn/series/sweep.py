@@ -2,49 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Unpack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from w90conn.arrays import Array
-from w90conn.errors import InputError
-from w90conn.model.images import ImageRule, Images
+from w90conn.errors import InputError, W90ConnError
+from w90conn.model.images import ImageRule
+from w90conn.model.lattice import PRINTED_LENGTH, reduce_cell, shortest_images
+from w90conn.model.model import Model
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
+from w90conn.pipeline.bands import spectrum_of, with_filling
+from w90conn.pipeline.evidence import provenance
+from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.gauge import SEARCHED
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import read_run
+from w90conn.pipeline.load import as_asked, read_run
+from w90conn.pipeline.prepare import prepare
+from w90conn.response.integral import Derivative, response_along_family
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject
+from w90conn.runs.run import Run
 from w90conn.series.steps import (
+    Row,
+    Rows,
     Step,
     checked_parameter,
-    model_errors,
-    on_one_branch,
     required,
+    theta_along,
     theta_in_turn,
+    theta_row,
 )
 from w90conn.theta.result import ThetaResult
 
+FEWEST_FOR_AN_ERROR = 4  # structures, from which the error of a difference can be measured
+_STEP = 1e-4  # of the spacing of the parameter, for the derivative of a family
+
+
+class _Cell(NamedTuple):
+    lattice: Array
+    symbols: tuple[str, ...]
+    atoms_cart: Array
+
 
 @record
-class SweepResult(Result):
-    """θ of each structure. It starts in [−π/2, 3π/2), and is continuous from there.
+class SweepResult(Rows, Result):
+    """θ along a series of structures, or along a family of models.
 
-    ``dtheta_error`` carries the integration errors only, not that of the finite step.
-    ``same_trial`` and ``same_images`` compare with the structure before and the first one.
+    For structures, ``dtheta`` is a difference of θ, and ``dtheta_error`` counts the finite step.
+    ``displacement`` is Q, the length of the path that all atoms together have taken, and rises with
+    the parameter. ``same_trial`` and ``same_images`` compare with the structure before and the
+    first one. ``structures`` has the result of each row that has a θ.
     """
 
     command = "sweep"
     _headline = "parameter", "theta"
 
-    parameter: Array = quantity()
     theta: Array = quantity("rad")
     theta_error: Array = quantity("rad")
-    theta_model_error: Array | None = quantity("rad")  # NaN for a structure that has none
     dtheta: Array = quantity("rad per unit of the parameter")
     dtheta_error: Array = quantity("rad per unit of the parameter")
+    displacement: Array | None = quantity("Å")
+    dtheta_dq: Array | None = quantity("rad/Å")
+    dtheta_dq_error: Array | None = quantity("rad/Å")
     same_trial: Array = quantity()
     same_images: Array = quantity()
     n_kpoints: int = 0
@@ -53,19 +78,22 @@ class SweepResult(Result):
 
 @shows_options
 def compute_sweep(
-    subjects: Sequence[Subject],
+    subjects: Sequence[Subject] | Callable[[float], Model],
     *,
     parameter: Sequence[float] | None = None,
     model_error: bool = True,
     **options: Unpack[Options],
 ) -> SweepResult:
-    """Compute θ along a series of structures, and its derivative by finite differences.
+    """Compute θ and dθ/dλ along a series of structures, or along a family of models.
 
     All structures share their Wigner–Seitz images, and their trial orbitals while these stay
     smooth. Therefore much of the model's error cancels between them.
 
     Parameters
     ----------
+    subjects
+        The structures; or a smooth function that gives the :class:`Model` at λ. Then dθ/dλ is a
+        true derivative, and a value with no θ gets NaN and its reason, in place of an error.
     parameter
         λ for each structure, in order. The default is 0, 1, 2, ….
 
@@ -77,43 +105,135 @@ def compute_sweep(
     """
 
     def work(context: Context) -> SweepResult:
+        if callable(subjects):
+            return _of_family(context, subjects, checked_parameter(parameter), model_error)
         if isinstance(subjects, str) or len(subjects) < 2:
             raise InputError("a sweep needs at least two seednames")
-        values = checked_parameter(
-            range(len(subjects)) if parameter is None else parameter, len(subjects)
-        )
-        results, images, labels = list[ThetaResult](), list[Images | None](), []
-        for step, found in theta_in_turn(_structures(context, subjects), model_error):
-            results.append(required(step, found).result)
-            images.append(step.run.images)
-            labels.append(step.label)
-            _check_alike(results[-1], results[0], shares_images=images[-1] is images[0])
-        is_angle = [results[0].dimensions == 3] * (len(results) - 1)
-        theta = on_one_branch([x.theta for x in results], is_angle, labels)
-        errors = np.array([x.theta_error for x in results])
-        slope = np.gradient(
-            np.eye(len(values)), values, axis=0, edge_order=2 if len(values) > 2 else 1
-        )
-        origin = shared_provenance(results)
-        origin.settings["shared_images"] = images[0] is not None
-        return assemble(
-            SweepResult,
-            [origin],
-            trial=results[0].trial,
-            converged=all(r.converged for r in results),
-            parameter=values,
-            theta=theta,
-            theta_error=errors,
-            theta_model_error=model_errors([x.theta_model_error for x in results]),
-            dtheta=slope @ theta,
-            dtheta_error=np.abs(slope) @ errors,
-            same_trial=np.array([True] + [x.trial_from != SEARCHED for x in results[1:]]),
-            same_images=np.array([x is images[0] for x in images]),
-            n_kpoints=sum(r.n_kpoints for r in results),
-            structures=tuple(results),
+        values = range(len(subjects)) if parameter is None else parameter
+        return _of_structures(
+            context, subjects, checked_parameter(values, len(subjects)), model_error
         )
 
-    return run_task(work, options, [] if isinstance(subjects, str) else subjects, model_error)
+    named = [] if isinstance(subjects, str) or callable(subjects) else subjects
+    return run_task(work, options, named, model_error)
+
+
+def _of_family(
+    context: Context, family: Callable[[float], Model], values: Array, model_error: bool
+) -> SweepResult:
+    def run_at(value: float) -> Run:
+        if not isinstance(model := family(value), Model):
+            raise InputError(f"the function must give a Model, not a {type(model).__name__}")
+        return read_run(context, model)
+
+    def slope_at(value: float, context: Context, insulator: Insulator) -> Derivative:
+        # The family is not asked outside the given range.
+        step, plain = _STEP * np.abs(np.diff(values)).min(), context.with_settings(symmetrise=False)
+        ends = np.clip([value - step, value + step], values.min(), values.max()).tolist()
+        before, after = (as_asked(plain, run_at(x)).model for x in ends)
+        return response_along_family(context, insulator, before, after, ends[1] - ends[0])
+
+    # Where the gap is closed, the bands cannot show how many of them are filled.
+    context, origin = _with_one_filling(context, map(run_at, values.tolist()))
+    steps = (Step(f"λ = {x:g}", context, run_at(x)) for x in values.tolist())
+    solved = zip(values, theta_in_turn(steps, model_error), strict=True)
+    rows = [theta_row(*found, partial(slope_at, x)) for x, found in solved]
+    return _collected(origin, theta_along(values, rows, [f"λ = {x:g}" for x in values]), rows)
+
+
+def _with_one_filling(context: Context, runs: Iterable[Run]) -> tuple[Context, Result]:
+    """Fix the number of occupied bands at that of the first model which shows one."""
+    for given in runs:
+        run = prepare(context, given)
+        try:
+            run = with_filling(context, run, spectrum_of(context, run))
+        except W90ConnError as error:
+            refusal = error
+        else:
+            assert run.filling
+            is_free = context.settings.fermi is None
+            fixed = context.with_settings(occupied=run.filling.value) if is_free else context
+            return fixed, provenance(context, run)
+    raise refusal
+
+
+def _of_structures(
+    context: Context, subjects: Sequence[Subject], values: Array, model_error: bool
+) -> SweepResult:
+    rows, results, images, labels, cells = [], [], [], [], []
+    for step, found in theta_in_turn(_structures(context, subjects), model_error):
+        results.append(required(step, found).result)
+        # The steps may be large, so a change of a forced θ says nothing of the gap between them.
+        rows.append(theta_row(step, found)._replace(invariant=None))
+        images.append(step.run.images)
+        labels.append(step.label)
+        cells.append(
+            _Cell(step.run.model.lattice, step.run.model.symbols, step.run.model.atoms_cart)
+        )
+        _check_alike(results[-1], results[0], shares_images=images[-1] is images[0])
+    origin, along = shared_provenance(results), theta_along(values, rows, labels)
+    origin.settings["shared_images"] = images[0] is not None
+    assert along.theta is not None
+    assert along.theta_error is not None
+    dtheta, dtheta_error = differences(values, along.theta, along.theta_error)
+    result = replace(
+        _collected(origin, along, rows),
+        dtheta=dtheta,
+        dtheta_error=dtheta_error,
+        same_images=np.array([x is images[0] for x in images]),
+    )
+    if (path := _path_of_atoms(cells)) is None:
+        return result
+    path = path if values[-1] > values[0] else path[-1] - path
+    by_q, by_q_error = differences(path, along.theta, along.theta_error)
+    return replace(result, displacement=path, dtheta_dq=by_q, dtheta_dq_error=by_q_error)
+
+
+def _collected(origin: Result, along: Rows, rows: list[Row]) -> SweepResult:
+    results = tuple(x.result for x in rows if x.result)
+    is_searched = [i and x.result and x.result.trial_from == SEARCHED for i, x in enumerate(rows)]
+    return assemble(
+        SweepResult,
+        [origin, along],
+        trial=results[0].trial if results else None,
+        converged=all(x.converged for x in rows),
+        same_trial=np.array([not x for x in is_searched]),
+        same_images=np.ones(len(rows), bool),
+        n_kpoints=sum(x.n_kpoints for x in results),
+        structures=results,
+    )
+
+
+def differences(places: Array, theta: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the slope of θ at each place, and its error from the integrals and from the step.
+
+    The slope is that of the parabola through the point and its neighbours. The parabolas that are
+    moved by one point differ from it by about three times its error, and that counts in full. With
+    fewer than four points there is no other parabola, so the error is as large as the slope.
+    """
+    count = len(places)
+    weights = np.gradient(np.eye(count), places, axis=0, edge_order=2 if count > 2 else 1)
+    slopes = weights @ theta
+    of_step = np.full(count, np.abs(slopes).max())
+    if count >= FEWEST_FOR_AN_ERROR:
+        starts = np.arange(count - 2)
+        parabolas = [Polynomial.fit(places[i : i + 3], theta[i : i + 3], 2) for i in starts]
+        others = np.array([x.deriv()(places) for x in parabolas])
+        is_near = np.abs(starts[:, None] - np.clip(np.arange(count) - 1, 0, count - 3)) == 1
+        of_step = (np.abs(others - slopes) * is_near).max(axis=0)
+    return slopes, of_step + np.abs(weights) @ errors
+
+
+def _path_of_atoms(cells: list[_Cell]) -> Array | None:
+    """Add up the root of the atoms' summed squared steps, if they move within one fixed cell."""
+    lattice, symbols, _ = cells[0]
+    if not symbols or any(
+        x.symbols != symbols or np.abs(x.lattice - lattice).max() > PRINTED_LENGTH for x in cells
+    ):
+        return None
+    steps = shortest_images(np.diff([x.atoms_cart for x in cells], axis=0), reduce_cell(lattice))
+    lengths = np.linalg.norm(steps, axis=(1, 2))
+    return np.cumsum([0, *lengths]) if lengths.min() > PRINTED_LENGTH else None
 
 
 def _structures(context: Context, subjects: Sequence[Subject]) -> Iterator[Step]:

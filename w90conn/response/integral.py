@@ -1,0 +1,99 @@
+"""Derivatives of θ as means over the zone, which need no gauge.
+
+The densities are those of ``geometry.connection``. They grow as one over the gap, so they are
+integrated times the gap, which makes them angles as the rules of the integral expect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from w90conn.arrays import Array
+from w90conn.geometry.connection import response_to_terms
+from w90conn.model.compact import with_axes
+from w90conn.model.model import Model
+from w90conn.model.terms import Terms, distance_between
+from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, mesh_axes_of
+from w90conn.pipeline.job import Context
+from w90conn.zone.integration.integrands import Invariant, Tables, handedness, theta_rate
+from w90conn.zone.integration.orbits import Operations
+
+_PART_OF_LARGEST = 0.01  # the default tolerance
+_LOOSEST, _TIGHTEST = 0.1, 1e-6  # rad; the second is what the rounding of the files leaves
+
+# From the tables of the model and a factor, an integrand that is that many times the density.
+Density = Callable[[Tables, float], Invariant]
+
+
+class Derivative(NamedTuple):
+    """Some derivatives of θ, with one error for all of them."""
+
+    values: Array
+    error: float
+    tol: float  # that it aimed at in the end
+    n_points: int
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.tol
+
+    def times(self, factor: float) -> Derivative:
+        size = abs(factor)
+        return Derivative(self.values * factor, self.error * size, self.tol * size, self.n_points)
+
+
+def integrate_derivative(
+    context: Context, insulator: Insulator, density: Density, operations: Operations | None = None
+) -> Derivative:
+    """Integrate a response in rad/eV: to a given tolerance, or to 1 % of its largest part."""
+    gap, is_default = float(insulator.scan.minima.values[0]), context.settings.tol_is_default
+    aim = context.with_settings(tol=_LOOSEST if is_default else context.settings.tol * gap)
+    precision, rounding = cheapest_precision(aim, insulator)
+    integrand = density(Tables.of(mesh_axes_of(context, insulator).model, precision), gap)
+    tighter = partial(_usual_tolerance, rounding) if is_default else None
+    found = integrate_over_zone(aim, integrand, insulator, tighter=tighter, operations=operations)
+    error = max(found.error, rounding)
+    tol = min(found.tol, tighter(found.value, error)) if tighter else found.tol
+    return Derivative(found.value, error, tol, found.n_points).times(1 / gap)
+
+
+def response_to_change(context: Context, insulator: Insulator, change: Terms) -> Derivative:
+    """Compute dθ/dx for the Hamiltonian H + x δH, where ``change`` is δH(R) in the run's labels."""
+    size = float(np.linalg.norm(change.values, 2, axis=(1, 2)).sum())  # eV; it bounds δH(k)
+    if not size or not insulator.has_empty_bands:
+        return Derivative(np.zeros(1), 0.0, 0.0, 0)
+    own = mesh_axes_of(context, insulator).own_terms(change.rvectors, change.values / size)
+    context = context.with_settings(tol=context.settings.tol / size)
+    density = partial(density_of_change, insulator.n_occupied, own)
+    return integrate_derivative(context, insulator, density).times(size)
+
+
+def density_of_change(n_occupied: int, change: Model, tables: Tables, factor: float) -> Invariant:
+    function = partial(response_to_terms, n_occupied, factor * handedness(tables.model.lattice))
+    return Invariant([tables, Tables.of(change)], function)
+
+
+def response_along_family(
+    context: Context, insulator: Insulator, before: Model, after: Model, step: float
+) -> Derivative:
+    """Compute dθ/dλ from two models that are a tiny ``step`` apart, whose centres may move too."""
+    basis = mesh_axes_of(context, insulator).basis
+    own, before, after = (with_axes(x, basis) for x in (insulator.run.model, before, after))
+    # The density is divided by how fast the model changes, in gaps and cells for each unit of λ.
+    moves = np.abs((after.centres - before.centres) @ np.linalg.inv(own.lattice)).max()
+    gap = insulator.scan.minima.values.min(initial=np.inf)
+    speed = (distance_between(before, after) / gap + moves) / abs(step) or 1.0
+    rate = theta_rate([own, before, after], step * speed / 2, insulator.n_occupied)
+    found = integrate_over_zone(
+        context.with_settings(tol=_LOOSEST), rate, insulator, tighter=partial(_usual_tolerance, 0.0)
+    )
+    return Derivative(found.value, found.error, found.tol, found.n_points).times(speed)
+
+
+def _usual_tolerance(rounding: float, values: Array, error: float) -> float:
+    return max(_PART_OF_LARGEST * max(float(np.abs(values).max()), error), rounding, _TIGHTEST)
