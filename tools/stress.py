@@ -238,7 +238,8 @@ def check_response(seed: int) -> Outcome:
     verdict = (
         "WRONG" if off[worst] > 3 * allowed[worst] else "solved" if found.converged else "unsolved"
     )
-    note = f"gap {found.min_direct_gap:.3f}, largest {np.abs(table(found)).max():.3g}, {(bars == 0).sum()} of {bars.size} forced"
+    note = f"gap {found.min_direct_gap:.3f}, largest {np.abs(table(found)).max():.3g}"
+    note += f", {(bars == 0).sum()} of {bars.size} forced"
     return Outcome(verdict, off[worst], allowed[worst], found.n_kpoints, note)
 
 

@@ -185,6 +185,8 @@ def absurd_numbers(name: str, value: Any) -> Iterator[str]:
     """Yield a message for each number in an argument that is not real, not finite, or absurd."""
     largest = 1 / _SMALLEST if name in _WITHOUT_SCALE else _LARGEST
     value = value.tolist() if hasattr(value, "tolist") else value
+    if name == "change":  # it holds complex matrices, which have a check of their own
+        return
     if isinstance(value, list | tuple):
         for item in value:
             yield from absurd_numbers(name, item)

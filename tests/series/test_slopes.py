@@ -18,12 +18,11 @@ ONES = np.ones(3)
 
 def test_a_sweep_of_a_field_has_true_derivatives(cli):
     fields = "--exchange", "1=x,x,x", "--exchange", "2=-x,-x,-x"
-    words = "sweep", EXAMPLES / "fkm/fkm_pi", *fields, "--parameter", 0.2, 0.001, 0, "-o", "s.h5"
+    words = "sweep", EXAMPLES / "fkm/fkm_pi", *fields, "--parameter", 0.202, 0.2, 0, "-o", "s.h5"
     assert "dθ/dx" in cli(*words).out
     found = w90conn.load_result("s.h5")
     assert abs(found.dtheta[2] + 6.234) <= found.dtheta_error[2] + 5e-4 < 0.07
-    assert (found.theta[1] - found.theta[2]) / 0.001 == pytest.approx(-6.234, abs=0.1)
-    assert abs(found.dtheta[0]) < 0.7 * 6.234
+    assert (found.theta[0] - found.theta[1]) / 0.002 == pytest.approx(found.dtheta[1], rel=0.02)
 
 
 def test_the_bar_of_a_coarse_series_covers_the_true_slope():

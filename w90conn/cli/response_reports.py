@@ -270,7 +270,10 @@ def _about_the_pattern(result: ResponseResult) -> str:
     for direction in dict.fromkeys(tuple(x) for x in pattern if x.any()):
         own = (pattern == direction).all(axis=1)
         atoms = f"{kind}{'s' * bool(own.sum() > 1)} {format_ranges(own)}"
-        parts.append(f"{format_vector(np.array(direction), 2)} on {atoms}")
+        axis, vector = int(np.abs(direction).argmax()), format_vector(np.array(direction), 2)
+        is_axis = np.count_nonzero(direction) == 1
+        name = f"{'+' if direction[axis] > 0 else '−'}{'xyz'[axis]}" if is_axis else vector
+        parts.append(f"{name} on {atoms}")
     cancel = np.abs(pattern.sum(axis=0)).max() < 0.05
     order = "antiferromagnetic order" if cancel else "order, which has a net moment"
     size = with_error(result.dtheta_dpattern, result.dtheta_dpattern_error or 0)

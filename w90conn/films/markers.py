@@ -74,8 +74,7 @@ def integrate_markers(
     precision, rounding = cheapest_precision(context.with_settings(tol=min(tol, 5 * least)), film)
     integrand = Invariant([Tables.of(model, precision, axes.positions)], density, len(matrix))
     # Of these rotations, those serve that leave each layer and its marker as it is.
-    rotations = film.scan.rotations
-    operations = Operations(rotations, np.tile(np.eye(len(matrix)), (len(rotations), 1, 1)))
+    operations = Operations.keeping(film.scan.rotations, len(matrix))
 
     def tighter(values: Array, error: float) -> float:
         size = abs(values[n_layers if len(values) > n_layers + 2 else 0] - 2 * np.pi * origin)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from w90conn.arrays import LAST, NEXT, Array, dagger, eigh
+from w90conn.arrays import LAST, NEXT, Array, dagger, eigh, vecdot
 from w90conn.model.fields import Fields, TrialFields
 from w90conn.model.terms import position_of_points
 
@@ -176,20 +176,12 @@ def theta_gradient(fields: Fields, n_occupied: int, *, with_position: bool) -> A
     return np.concatenate([gradient, -4 * np.pi**2 * curvature], axis=1)
 
 
-def response_to_terms(n_occupied: int, factor: float, fields: Fields, change: Fields) -> Array:
-    """Return ``factor`` times the density of δθ, where δH is the Hamiltonian of ``change``."""
-    gradient = theta_gradient(fields, n_occupied, with_position=False)[:, 0]
-    return factor * np.einsum("kmn,knm->k", gradient, change.hamiltonian).real
+def response_density(n_occupied: int, weights: Array, fields: Fields, operators: Array) -> Array:
+    """Return the densities of δθ, for changes of H that are made of some Hermitian operators.
 
-
-def response_to_sites(n_occupied: int, shares: Array, fields: Fields, *paulis: Fields) -> Array:
-    """Return the densities (k, atoms, 1 or 4) of ∂θ/∂V and of ∂θ/∂M along x, y and z.
-
-    ``shares`` (N, atoms) say how much of each function belongs to each atom. The Hamiltonians of
-    the ``paulis`` are σ_x, σ_y and σ_z. Between two functions, M is the mean of theirs.
+    Each change is a sum of the ``operators`` (k, c, N, N), with the ``weights`` (c, N, changes) on
+    each function. Between two functions, the weight is the mean of theirs.
     """
-    gradient = theta_gradient(fields, n_occupied, with_position=False)[:, 0]
-    gradient = (gradient + dagger(gradient)) / 2
-    on_functions = [np.einsum("knn->kn", gradient)]
-    on_functions += [np.einsum("kmn,knm->km", x.hamiltonian, gradient) for x in paulis]
-    return np.einsum("ckn,na->kac", np.real(on_functions), shares)
+    gradient = theta_gradient(fields, n_occupied, with_position=False)
+    on_functions = vecdot(operators, gradient + dagger(gradient)).real / 2
+    return np.tensordot(on_functions, weights, 2)

@@ -47,14 +47,13 @@ class Compact:
         points, axes = self.points @ self.basis, np.eye(3, dtype=int)
         return Compact(model, axes, self.shifts, self.origin, points, _ranges(model, points))
 
-    def own_terms(self, rvectors: Array, terms: Array) -> Model:
-        """Give another Hermitian operator these labels, as the Hamiltonian of a model."""
-        lattice, nowhere = (
-            integer_inverse(self.basis) @ self.model.lattice,
-            np.zeros(self.shifts.shape),
-        )
-        given = Model.from_arrays(lattice, rvectors, terms, centres=nowhere)
-        return with_axes(Model(lattice, *_shift_functions(given, self.shifts)), self.basis)
+    def own_terms(self, rvectors: Array, terms: Array) -> tuple[Array, Array]:
+        """Give these labels to the terms (R, c, N, N) of other operators, as the model has them."""
+        r, m, n = np.nonzero(terms.any(axis=1))
+        cells, place = unique_rows(rvectors[r] + self.shifts[m] - self.shifts[n])
+        moved = np.zeros((len(cells), *terms.shape[1:]), complex)
+        moved[place, :, m, n] = terms[r, :, m, n]
+        return cells @ integer_inverse(self.basis), moved
 
     def user_trial(self, trial: Trial) -> Trial:
         return _move_rows(trial.cells @ self.basis, trial.coefficients, self.shifts)

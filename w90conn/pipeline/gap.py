@@ -91,7 +91,8 @@ def find_gap(context: Context, bands: FilledBands, rotations: Array | None = Non
 
 def rotations_of(group: Group | None, basis: Array) -> Array:
     """List the rotations of k that may keep the bands, in the axes ``basis @ lattice``."""
-    return group.rotations(basis, roughly=True) if group else SAME_AXES[None]
+    # All that were fitted may serve, since the gap scan weighs them against its gap.
+    return group.rotations(basis, group.misfits.matrices) if group else SAME_AXES[None]
 
 
 def extent_of(run: Run, spectrum: Spectrum, gap: float = _UNSEEN_GAP) -> Extent:

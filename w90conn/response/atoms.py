@@ -7,26 +7,21 @@ read from its matrix, so it also holds where the spins rotate otherwise than the
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from w90conn.arrays import Array, polar
 from w90conn.errors import InputError
-from w90conn.geometry.connection import response_to_sites
 from w90conn.model.changes import atoms_and_shares
-from w90conn.model.compact import Compact
 from w90conn.model.group.decide import MOST_GAUGE, Group
 from w90conn.model.group.misfits import PRINTED, transformed, with_site_phases
-from w90conn.model.lattice import integer_inverse
 from w90conn.model.pairing import Sigma
 from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.symmetry import is_spinless
+from w90conn.response.integral import Perturbations
 from w90conn.runs.inferred import DEGENERATE, ONE_CHANNEL, UNKNOWN
-from w90conn.zone.integration.integrands import Invariant, Tables, handedness
-from w90conn.zone.integration.orbits import Operations
 
 _EXACT_IMAGE = 1e-4  # what six decimals in H leave of the image of an operator
 _FREE = 0.05  # a response that the operations change by less than this part is allowed
@@ -49,6 +44,17 @@ class Atoms:
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    def fields(self, strengths: Array) -> Perturbations:
+        """Make a perturbation of each column of ``strengths``, which has the size of a response."""
+        count, home = len(self.shares), np.zeros((1, 3), int)
+        rvectors, terms = home, np.eye(count)[None, None]
+        if self.sigma:
+            rvectors = self.sigma.rvectors
+            ones = terms * ~rvectors.any(axis=1)[:, None, None, None]
+            terms = np.concatenate([ones, self.sigma.terms], axis=1)
+        weights = np.einsum("na,acp->cnp", self.shares, strengths.reshape(*self.shape, -1))
+        return Perturbations(rvectors, terms, weights)
+
 
 def find_atoms(context: Context, bands: FilledBands, group: Group | None) -> Atoms:
     """Find the atoms and σ. Stop if the model may have a spin, but its σ is not known."""
@@ -68,38 +74,28 @@ def find_atoms(context: Context, bands: FilledBands, group: Group | None) -> Ato
         raise InputError(f"{error}{remedy}", error.code, error.details) from None
 
 
-def density_of_atoms(
-    n_occupied: int, atoms: Atoms, compact: Compact, tables: Tables, factor: float
-) -> Invariant:
-    """Make the integrand of the whole response, in the axes of ``compact``."""
-    paulis = []
-    if sigma := atoms.sigma:
-        paulis = [
-            Tables.of(compact.own_terms(sigma.rvectors, x)) for x in sigma.terms.swapaxes(0, 1)
-        ]
-    shares = factor * handedness(compact.model.lattice) * atoms.shares
-    function = partial(response_to_sites, n_occupied, shares)
-    return Invariant([tables, *paulis], function, atoms.size)
+def allowed_responses(atoms: Atoms, group: Group | None) -> tuple[Array, list[int]]:
+    """Return an orthonormal basis of the responses that symmetry allows, and the operations used.
 
-
-def operations_on_response(group: Group, atoms: Atoms, compact: Compact) -> Operations:
-    """Say how the binding operations act on k in the compact axes, and on the response."""
-    found = {i: x for i in group.binding.tolist() if (x := _action(group, i, atoms)) is not None}
-    basis, operations = compact.basis.T, group.misfits.candidates.operations
-    rotations = [integer_inverse(basis) @ operations[i].on_kpoints @ basis for i in found]
-    return Operations(np.array(rotations), np.array(list(found.values())))
-
-
-def allowed_part(operations: Operations) -> Array:
-    """Return the projector on the responses that all these operations leave as they are."""
-    size = operations.on_values.shape[1]
-    changes = operations.on_values - np.eye(size)
-    squares, responses = np.linalg.eigh(np.einsum("gij,gik->jk", changes, changes) / len(changes))
-    is_free = squares < _FREE**2
-    projector = responses[:, is_free] @ responses[:, is_free].T
-    # What the allowed ones still change shows the digits that the cell and H were given with.
-    noise = 10 * max(PRINTED, np.sqrt(np.abs(squares[is_free]).max(initial=0)))
-    return np.where(np.abs(projector) < noise, 0, projector)
+    A potential on all atoms alike does nothing, and neither does a field on one without functions.
+    """
+    is_empty = np.repeat(atoms.shares.sum(axis=0) == 0, atoms.shape[1])
+    on_all = np.arange(atoms.size) % atoms.shape[1] == 0
+    violation = np.diag(is_empty) + np.outer(on_all, on_all) / on_all.sum()
+    actions = {i: _action(group, i, atoms) for i in group.binding.tolist()} if group else {}
+    changes = {i: x - np.eye(atoms.size) for i, x in actions.items() if x is not None}
+    violation += sum(x.T @ x / len(changes) for x in changes.values())
+    squares, responses = np.linalg.eigh(violation)
+    free = responses[:, squares < _FREE**2]
+    # What the allowed ones still violate shows the digits that the cell and H were given with.
+    noise = 10 * max(PRINTED, np.sqrt(np.abs(squares[: free.shape[1]]).max(initial=0)))
+    # The eigenvectors mix at random, so the basis is made of the allowed parts of single fields.
+    basis = np.zeros((atoms.size, 0))
+    for column in free @ free.T:
+        rest = column - basis @ (basis.T @ column)
+        if (size := np.linalg.norm(rest)) > _FREE / atoms.size**0.5:
+            basis = np.column_stack([basis, rest / size])
+    return np.where(np.abs(basis) < noise, 0, basis), list(changes)
 
 
 def _action(group: Group, index: int, atoms: Atoms) -> Array | None:

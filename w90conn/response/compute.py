@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -26,26 +25,20 @@ from w90conn.pipeline.evidence import (
     provenance,
 )
 from w90conn.pipeline.gap import Insulator, find_gap, gap_is_in_doubt, rotations_of
-from w90conn.pipeline.integrals import mesh_axes_of
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.pipeline.symmetry import fit_group
-from w90conn.response.atoms import (
-    allowed_part,
-    density_of_atoms,
-    find_atoms,
-    operations_on_response,
-)
+from w90conn.response.atoms import allowed_responses, find_atoms
 from w90conn.response.integral import (
-    Density,
     Derivative,
-    density_of_change,
-    integrate_derivative,
+    Perturbations,
+    ResponseDensity,
+    as_perturbation,
+    integrate_response,
     response_to_change,
 )
 from w90conn.results.base import ScannedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
-from w90conn.zone.integration.integrands import Tables
 from w90conn.zone.planes import require_no_chern_number
 
 Change = Model | Mapping[Any, Any] | tuple[Any, Any]
@@ -161,25 +154,20 @@ def compute_response(
 def _of_atoms(
     context: Context, insulator: Insulator, group: Group | None, kpoints: Array
 ) -> tuple[Derivative, dict[str, Any]]:
-    atoms, count = find_atoms(context, insulator, group), insulator.n_occupied
-    operations = operations_on_response(group, atoms, insulator.compact) if group else None
-    projector = allowed_part(operations) if operations else np.eye(atoms.size)
-    is_allowed = (
-        np.reshape(projector.any(axis=1), atoms.shape) & (atoms.shares.sum(axis=0) > 0)[:, None]
+    atoms = find_atoms(context, insulator, group)
+    basis, used = allowed_responses(atoms, group)
+    found = Derivative(np.zeros(0), 0.0, context.settings.tol, 0)
+    if basis.size:  # only what symmetry allows is integrated, so that no other part needs points
+        rotations = group.rotations(insulator.compact.basis, among=used) if group else None
+        # The error of a response is at most the sum of those that it is made of.
+        scale = np.abs(basis).sum(axis=1).max()
+        found = integrate_response(context, insulator, atoms.fields(scale * basis), rotations)
+        basis = basis / scale
+    values = (basis @ found.values + 0.0).reshape(atoms.shape)
+    errors = found.error * np.abs(basis).sum(axis=1).reshape(atoms.shape)
+    along = _on_path(context, insulator, atoms.fields(np.eye(atoms.size)), kpoints).reshape(
+        -1, *atoms.shape
     )
-    found = Derivative(np.zeros(len(projector)), 0.0, context.settings.tol, 0)
-    if is_allowed.any():
-        density = partial(density_of_atoms, count, atoms, mesh_axes_of(context, insulator))
-        found = integrate_derivative(context, insulator, density, operations)
-    values = (projector @ found.values).reshape(atoms.shape) * is_allowed + 0.0
-    # A Wannier model obeys its symmetry only roughly, and the error covers that too.
-    moved = np.abs(values - found.values.reshape(atoms.shape))[is_allowed].max(initial=0)
-    errors = is_allowed * max(found.error, moved)
-
-    along = _on_path(
-        context, insulator, partial(density_of_atoms, count, atoms, insulator.compact), kpoints
-    )
-    along = along.reshape(-1, *atoms.shape)
     own = {
         "symbols": insulator.run.model.symbols,
         "atoms_cart": atoms.places,
@@ -217,16 +205,15 @@ def _of_change(
     context: Context, insulator: Insulator, change: Terms, kpoints: Array
 ) -> tuple[Derivative, dict[str, Any]]:
     found = response_to_change(context, insulator, change)
-    density = partial(density_of_change, insulator.n_occupied, insulator.compact.own_terms(*change))
     return found, {
         "dtheta_dchange": float(found.values[0]),
         "dtheta_dchange_error": found.error,
-        "path_density": _on_path(context, insulator, density, kpoints)[:, 0],
+        "path_density": _on_path(context, insulator, as_perturbation(change), kpoints)[:, 0],
     }
 
 
-def _on_path(context: Context, insulator: Insulator, density: Density, kpoints: Array) -> Array:
-    integrand = density(Tables.of(insulator.compact.model, np.float32), 1.0)
+def _on_path(context: Context, insulator: Insulator, of: Perturbations, kpoints: Array) -> Array:
+    integrand = ResponseDensity(insulator, insulator.compact, np.float32, of)
     tasks = pieces(kpoints, points_in_memory(integrand.n_wann))
     return np.concatenate(list(context.driver.each(integrand.at, tasks, "making the figures")))
 

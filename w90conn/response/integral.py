@@ -6,17 +6,20 @@ integrated times the gap, which makes them angles as the rules of the integral e
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.geometry.connection import response_to_terms
-from w90conn.model.compact import with_axes
+from w90conn.driver.checkpoint import digest
+from w90conn.geometry.connection import response_density
+from w90conn.model.compact import Compact, with_axes
 from w90conn.model.model import Model
+from w90conn.model.series import MeshSeries
 from w90conn.model.terms import Terms, distance_between
+from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.integrals import cheapest_precision, integrate_over_zone, mesh_axes_of
 from w90conn.pipeline.job import Context
@@ -25,9 +28,6 @@ from w90conn.zone.integration.orbits import Operations
 
 _PART_OF_LARGEST = 0.01  # the default tolerance
 _LOOSEST, _TIGHTEST = 0.1, 1e-6  # rad; the second is what the rounding of the files leaves
-
-# From the tables of the model and a factor, an integrand that is that many times the density.
-Density = Callable[[Tables, float], Invariant]
 
 
 class Derivative(NamedTuple):
@@ -47,16 +47,62 @@ class Derivative(NamedTuple):
         return Derivative(self.values * factor, self.error * size, self.tol * size, self.n_points)
 
 
-def integrate_derivative(
-    context: Context, insulator: Insulator, density: Density, operations: Operations | None = None
+class Perturbations(NamedTuple):
+    """Some changes of H, as in ``response_density``, in the run's own labels."""
+
+    rvectors: Array
+    operators: Array  # (R, c, N, N)
+    weights: Array  # (c, N, changes)
+
+
+class ResponseDensity(Invariant):
+    """This is ``factor`` times the density of the response to each of some perturbations."""
+
+    def __init__(
+        self,
+        bands: FilledBands,
+        compact: Compact,
+        precision: type,
+        of: Perturbations,
+        factor: float = 1,
+    ) -> None:
+        weights = factor * handedness(compact.model.lattice) * of.weights
+        function = partial(response_density, bands.n_occupied, weights)
+        super().__init__([Tables.of(compact.model, precision)], function, weights.shape[2])
+        rvectors, operators = compact.own_terms(of.rvectors, of.operators)
+        self.operators = MeshSeries(rvectors, operators, precision, hermitian=True)
+        self.varies, self.key = (
+            self.varies | rvectors.any(axis=0),
+            digest(self.key, rvectors, operators),
+        )
+
+    def __call__(self, axes: Sequence[Array]) -> Array:
+        (fields,) = self.fields
+        return self._joined(
+            [fields.over(axes), (x[:, 0] for x in self.operators.over(axes, fields.batch))]
+        )
+
+    def at(self, kpoints: Array) -> Array:
+        (fields,) = self.fields
+        return self._joined(
+            [fields.at(kpoints), (x[:, 0] for x in self.operators.at(kpoints, fields.batch))]
+        )
+
+
+def integrate_response(
+    context: Context, insulator: Insulator, of: Perturbations, rotations: Array | None = None
 ) -> Derivative:
-    """Integrate a response in rad/eV: to a given tolerance, or to 1 % of its largest part."""
+    """Integrate responses in rad/eV: to a given tolerance, or to 1 % of the largest.
+
+    The ``rotations`` of k, in the compact axes, must leave the density of each as it is.
+    """
     gap, is_default = float(insulator.scan.minima.values[0]), context.settings.tol_is_default
     aim = context.with_settings(tol=_LOOSEST if is_default else context.settings.tol * gap)
     precision, rounding = cheapest_precision(aim, insulator)
-    integrand = density(Tables.of(mesh_axes_of(context, insulator).model, precision), gap)
+    density = ResponseDensity(insulator, mesh_axes_of(context, insulator), precision, of, gap)
     tighter = partial(_usual_tolerance, rounding) if is_default else None
-    found = integrate_over_zone(aim, integrand, insulator, tighter=tighter, operations=operations)
+    operations = None if rotations is None else Operations.keeping(rotations, density.n_components)
+    found = integrate_over_zone(aim, density, insulator, tighter=tighter, operations=operations)
     error = max(found.error, rounding)
     tol = min(found.tol, tighter(found.value, error)) if tighter else found.tol
     return Derivative(found.value, error, tol, found.n_points).times(1 / gap)
@@ -67,15 +113,13 @@ def response_to_change(context: Context, insulator: Insulator, change: Terms) ->
     size = float(np.linalg.norm(change.values, 2, axis=(1, 2)).sum())  # eV; it bounds δH(k)
     if not size or not insulator.has_empty_bands:
         return Derivative(np.zeros(1), 0.0, 0.0, 0)
-    own = mesh_axes_of(context, insulator).own_terms(change.rvectors, change.values / size)
     context = context.with_settings(tol=context.settings.tol / size)
-    density = partial(density_of_change, insulator.n_occupied, own)
-    return integrate_derivative(context, insulator, density).times(size)
+    return integrate_response(context, insulator, as_perturbation(change, 1 / size)).times(size)
 
 
-def density_of_change(n_occupied: int, change: Model, tables: Tables, factor: float) -> Invariant:
-    function = partial(response_to_terms, n_occupied, factor * handedness(tables.model.lattice))
-    return Invariant([tables, Tables.of(change)], function)
+def as_perturbation(change: Terms, factor: float = 1.0) -> Perturbations:
+    rvectors, terms = change
+    return Perturbations(rvectors, factor * terms[:, None], np.ones((1, terms.shape[1], 1)))
 
 
 def response_along_family(

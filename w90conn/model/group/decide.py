@@ -92,15 +92,13 @@ class Group:
         is_spinless = evidence.is_spinless and self.has_time_reversal > self.has_kramers_pairs
         return bool(evidence.time_reversal or is_spinless)
 
-    def rotations(self, basis: Array = SAME_AXES, *, roughly: bool = False) -> Array:
+    def rotations(self, basis: Array = SAME_AXES, among: Iterable[int] | None = None) -> Array:
         """List the M with E(k M) = E(k), the identity first, in the axes ``basis @ lattice``.
 
-        A gap scan may ask for all that hold ``roughly``, since it weighs them against its gap.
+        They are those of the members, or of the operations ``among``.
         """
-        every, among = self.misfits.candidates.operations, self.misfits.matrices
-        rotations = np.unique(
-            [every[i].on_kpoints for i in (among if roughly else self.members)], axis=0
-        )
+        every, among = self.misfits.candidates.operations, self.members if among is None else among
+        rotations = np.unique([every[i].on_kpoints for i in among], axis=0)
         rotations = rotations[np.argsort(-np.trace(rotations, axis1=1, axis2=2), kind="stable")]
         return integer_inverse(basis.T) @ rotations @ basis.T
 

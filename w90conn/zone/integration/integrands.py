@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +66,7 @@ class Integrand(ABC):
 
     def __init__(self, tables: Tables, n_components: int, varies: Array, *inputs: object) -> None:
         self.n_wann, self.n_components = tables.model.n_wann, n_components
+        self.n_rvectors = len(tables.model.rvectors)
         self.varies = varies  # (3,): false along an axis on which it is constant
         self._aliasing, strengths = tables.aliasing, _hopping_strengths(tables.model)
         self.key = digest(type(self).__name__, tables, inputs)
@@ -133,7 +135,7 @@ class Invariant(Integrand):
     def at(self, kpoints: Array) -> Array:
         return self._joined(fields.at(kpoints) for fields in self.fields)
 
-    def _joined(self, fields: Iterable[Iterator[Fields]]) -> Array:
+    def _joined(self, fields: Iterable[Iterator[Any]]) -> Array:
         return np.concatenate(list(map(self.function, *fields))).reshape(-1, self.n_components)
 
 

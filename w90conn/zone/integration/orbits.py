@@ -37,7 +37,9 @@ _ROUGHLY = 0.05
 _SECOND_POINTS = 8  # of the orbits that weigh most, and as many of the others
 _MOST_TASK_POINTS = 256
 _DEVIATIONS = 2  # of the noise, in the error
-_SCATTERED = 1.5  # the cost of a point off a product mesh, over that of one on it
+# The cost of a point off a product mesh, over that of one on it: a fixed part, and that of its
+# Fourier sum, for each lattice vector per function.
+_SCATTERED, _EACH_VECTOR = 1.5, 0.07
 _MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are given up
 
 
@@ -47,6 +49,11 @@ class Operations(Table):
 
     rotations: Array  # (g, 3, 3): M, whole numbers
     on_values: Array  # (g, components, components): T
+
+    @classmethod
+    def keeping(cls, rotations: Array, n_components: int) -> Operations:
+        """Make operations that leave every component as it is."""
+        return cls(rotations, np.tile(np.eye(n_components), (len(rotations), 1, 1)))
 
     def within(self, axes: Array) -> Operations:
         """Keep one operation for each rotation of the marked axes, and rotate no other axis."""
@@ -82,7 +89,8 @@ class OnOrbits:
             return None
         warp = fit_warp(spots, operations.rotations, integrand.varies)
         plain, own = (usual_divisions(x.rates, min(tol, 1)) for x in (fit_stretch(spots), warp))
-        cost = _SCATTERED * np.prod(own / plain, where=integrand.varies)
+        cost = _SCATTERED + _EACH_VECTOR * integrand.n_rvectors / integrand.n_wann
+        cost *= np.prod(own / plain, where=integrand.varies)
         return cls(integrand, operations, warp) if cost < len(operations) else None
 
     def next_mesh(self, done: Sequence[OrbitSum], tol: float) -> Mesh | None:
