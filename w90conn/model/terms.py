@@ -75,7 +75,7 @@ class ModelArrays:
     @property
     def centres(self) -> Array:
         """Return the Wannier centres (n_wann, 3), in Cartesian Å."""
-        return centres_of(self.position[home_index(self.rvectors)])
+        return centres_of(self.position[home_index(self.rvectors)]).copy()
 
 
 class Terms(NamedTuple):
