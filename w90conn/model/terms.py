@@ -1,20 +1,14 @@
 """The arrays H(R) and r(R) of a model: how they are checked, read and added to."""
 
 from __future__ import annotations
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import fields
-from dataclasses import replace
-from typing import Any
-from typing import NamedTuple
-from typing import Self
-from typing import TypeVar
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self, TypeVar
+
 import numpy as np
-from w90conn.arrays import Array
-from w90conn.arrays import dagger
-from w90conn.arrays import unique_rows
-from w90conn.cores import in_slices
-from w90conn.cores import on_rows
+
+from w90conn.arrays import Array, dagger, unique_rows
+from w90conn.cores import in_slices, on_rows
 from w90conn.errors import InputError
 
 M = TypeVar("M", bound="ModelArrays")

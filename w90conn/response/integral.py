@@ -98,14 +98,24 @@ def integrate_response(
     """
     gap, is_default = float(insulator.scan.minima.values[0]), context.settings.tol_is_default
     aim = context.with_settings(tol=_LOOSEST if is_default else context.settings.tol * gap)
+    operations = None if rotations is None else Operations.keeping(rotations, of.weights.shape[2])
+
+    def integrate(precision: type, rounding: float) -> Derivative:
+        density = ResponseDensity(insulator, mesh_axes_of(context, insulator), precision, of, gap)
+        tighter = partial(_usual_tolerance, rounding) if is_default else None
+        found = integrate_over_zone(aim, density, insulator, tighter=tighter, operations=operations)
+        error = max(found.error, rounding)
+        tol = min(found.tol, tighter(found.value, error)) if tighter else found.tol
+        return Derivative(found.value, error, tol, found.n_points)
+
     precision, rounding = cheapest_precision(aim, insulator)
-    density = ResponseDensity(insulator, mesh_axes_of(context, insulator), precision, of, gap)
-    tighter = partial(_usual_tolerance, rounding) if is_default else None
-    operations = None if rotations is None else Operations.keeping(rotations, density.n_components)
-    found = integrate_over_zone(aim, density, insulator, tighter=tighter, operations=operations)
-    error = max(found.error, rounding)
-    tol = min(found.tol, tighter(found.value, error)) if tighter else found.tol
-    return Derivative(found.value, error, tol, found.n_points).times(1 / gap)
+    found = integrate(precision, rounding)
+    # A response may turn out so small that single precision spoils its first digits.
+    if is_default and rounding < (size := np.abs(found.values).max()) < rounding / _PART_OF_LARGEST:
+        found = integrate(
+            *cheapest_precision(aim.with_settings(tol=_PART_OF_LARGEST * size), insulator)
+        )
+    return found.times(1 / gap)
 
 
 def response_to_change(context: Context, insulator: Insulator, change: Terms) -> Derivative:

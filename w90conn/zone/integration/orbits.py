@@ -39,7 +39,7 @@ _MOST_TASK_POINTS = 256
 _DEVIATIONS = 2  # of the noise, in the error
 # The cost of a point off a product mesh, over that of one on it: a fixed part, and that of its
 # Fourier sum, for each lattice vector per function.
-_SCATTERED, _EACH_VECTOR = 1.5, 0.07
+_SCATTERED, _EACH_VECTOR = 1.5, 0.12
 _MOST_NOISE = 0.5  # of the tolerance; operations that add more to the error are given up
 
 
