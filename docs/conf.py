@@ -29,6 +29,7 @@ NAVIGATION = {
         "docs/symmetry",
         "docs/films",
         "docs/fields",
+        "docs/response",
         "docs/api",
         "docs/errors",
     ],

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -31,6 +33,7 @@ from w90conn.series.sweep import SweepResult
 from w90conn.theta.result import ThetaResult
 
 _ENERGY_WINDOW = 3.0  # eV on each side of the gap
+_ARROW_POINTS = 13  # the length of the longest arrow on an atom
 _FAINTEST_DENSITY = 0.01  # rad; on a finer colour scale, rounding would look like structure
 
 
@@ -277,52 +280,49 @@ def _response(result: ResponseResult) -> Figures:
 
 
 def _atoms_figure(result: ResponseResult) -> Figure:
-    """Draw the atoms with their responses as arrows, and below them every number with its bar."""
+    """Draw the atoms with their responses as arrows, and beside them each number with its error."""
     assert result.atoms_cart is not None
-    assert result.dtheta_dpotential is not None
-    figure, count = Figure(figsize=(3.4, 4.4)), len(result.atoms_cart)
-    crystal, bars = figure.subplots(2, height_ratios=(3, 2))
-    names = [f"{x} {i}".strip() for i, x in enumerate(result.symbols or [""] * count, 1)]
+    count = len(result.atoms_cart)
+    figure = Figure(figsize=(3.4, np.clip(1.6 + 0.2 * count, 2.4, 9)))
+    crystal, bars = figure.subplots(1, 2, width_ratios=(2, 3))
     arrows = np.zeros((count, 3)) if result.dtheta_dexchange is None else result.dtheta_dexchange
-    places = result.atoms_cart
-    # The view is along the Cartesian axis in which the atoms and the arrows spread least.
-    reach = np.ptp(places, axis=0).max() + 1
-    spread = np.ptp(places, axis=0) / reach + np.abs(arrows).max(axis=0) / (
-        np.abs(arrows).max() or 1
-    )
-    shown = np.sort(np.argsort(-spread.round(6), kind="stable")[:2])
-    places, scaled = places[:, shown], arrows[:, shown] * reach / 6 / (np.abs(arrows).max() or 1)
-    kinds = np.unique(result.symbols or [""] * count, return_inverse=True)[1]
-    crystal.scatter(*places.T, s=60, c=[f"C{i}" for i in kinds], edgecolors="k", lw=0.4, zorder=2)
-    for name, place, arrow in zip(names, places, scaled, strict=True):
-        crystal.annotate(
-            name,
-            place,
-            (-7, 0),
-            textcoords="offset points",
-            ha="right",
-            va="center",
-            fontsize=6,
-            parse_math=False,
-        )
-        if np.linalg.norm(arrow) > reach / 100:
-            style = {"arrowstyle": "-|>", "color": "k", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
-            crystal.annotate("", place + arrow, place, arrowprops=style, zorder=1)
-    crystal.update_datalim(places + scaled)
-    crystal.margins(0.15)
-    crystal.set_aspect("equal", "datalim")
-    crystal.set(xlabel=f"{'xyz'[shown[0]]} (Å)", ylabel=f"{'xyz'[shown[1]]} (Å)")
-    crystal.set_title(r"arrows: $\partial\theta/\partial\mathbf{M}$" * bool(arrows.any()))
+    elements = result.symbols or ("",) * count
+    order = _draw_atoms(crystal, result.atoms_cart, elements, arrows / (np.abs(arrows).max() or 1))
 
-    parts = {"$V$": (result.dtheta_dpotential, result.dtheta_dpotential_error)}
+    parts: dict[str, Any] = {"$V$": (result.dtheta_dpotential, result.dtheta_dpotential_error)}
     if result.dtheta_dexchange_error is not None:
         pairs = zip("xyz", arrows.T, result.dtheta_dexchange_error.T, strict=True)
         parts = {f"$M_{x}$": (values, errors) for x, values, errors in pairs} | parts
-    bars.axhline(0, color="k", lw=0.4)
+    parts = {label: part for label, part in parts.items() if part[1].any()} or parts
+    bars.axvline(0, color="k", lw=0.4)
     for i, (label, (values, errors)) in enumerate(parts.items()):
-        middles = np.arange(count) + 0.2 * (i - (len(parts) - 1) / 2)
-        bars.bar(middles, values, 0.2, yerr=errors, label=label, error_kw={"lw": 0.5, "capsize": 0})
-    bars.set_xticks(range(count), names, rotation=90 * (count > 6), parse_math=False)
-    bars.set_ylabel(r"$\partial\theta$ (rad/eV)")
+        width = 0.8 / len(parts)
+        middles = np.arange(count) - width * (i - (len(parts) - 1) / 2)
+        thin = {"lw": 0.5, "capsize": 0}
+        bars.barh(middles, values[order], width, xerr=errors[order], label=label, error_kw=thin)
+    bars.set_yticks(range(count), [f"{elements[i]} {i + 1}" for i in order], parse_math=False)
+    bars.set(xlabel=r"derivative of $\theta$ (rad/eV)", ylim=(-0.6, count - 0.4))
     legend_above(bars)
     return figure
+
+
+def _draw_atoms(axes: Axes, places: Array, elements: Sequence[str], arrows: Array) -> Array:
+    """Draw numbered atoms with arrows of at most unit size; return their order from the bottom."""
+    # The two Cartesian axes are shown along which the atoms and the arrows spread most.
+    spread = np.ptp(places, axis=0) / (np.ptp(places) + 1) + np.abs(arrows).max(axis=0)
+    shown = np.argsort(spread.round(3), kind="stable")[1:]
+    places, arrows = places[:, shown], _ARROW_POINTS * arrows[:, shown]
+    shades = np.unique(elements, return_inverse=True)[1]
+    axes.scatter(
+        places[:, 0], places[:, 1], 75, shades, cmap="Pastel2", vmin=0, vmax=8, ec="k", lw=0.4
+    )
+    for number, (place, arrow) in enumerate(zip(places, arrows, strict=True), 1):
+        axes.text(place[0], place[1], str(number), ha="center", va="center_baseline", fontsize=5.5)
+        if (length := np.linalg.norm(arrow)) > 1:
+            style = {"arrowstyle": "<|-", "color": "k", "lw": 0.7, "shrinkA": 0, "shrinkB": 4.5}
+            tip = tuple(arrow * (1 + 5 / length))
+            axes.annotate("", place, tip, textcoords="offset points", arrowprops=style, size=6)
+    axes.margins(0.45, 0.5 / len(places) ** 0.6)
+    axes.set(xlabel=f"{'xyz'[shown[0]]} (Å)", ylabel=f"{'xyz'[shown[1]]} (Å)")
+    axes.set_title(r"$\partial\theta/\partial\mathbf{M}$" * bool(arrows.any()))
+    return np.argsort(places[:, 1].round(3), kind="stable")

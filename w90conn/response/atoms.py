@@ -50,7 +50,7 @@ class Atoms:
         rvectors, terms = home, np.eye(count)[None, None]
         if self.sigma:
             rvectors = self.sigma.rvectors
-            ones = terms * ~rvectors.any(axis=1)[:, None, None, None]
+            ones = terms * (np.abs(rvectors).sum(axis=1) == 0)[:, None, None, None]
             terms = np.concatenate([ones, self.sigma.terms], axis=1)
         weights = np.einsum("na,acp->cnp", self.shares, strengths.reshape(*self.shape, -1))
         return Perturbations(rvectors, terms, weights)

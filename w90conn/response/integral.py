@@ -6,7 +6,7 @@ integrated times the gap, which makes them angles as the rules of the integral e
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from w90conn.arrays import Array
 from w90conn.driver.checkpoint import digest
 from w90conn.geometry.connection import response_density
 from w90conn.model.compact import Compact, with_axes
+from w90conn.model.fields import Fields
 from w90conn.model.model import Model
 from w90conn.model.series import MeshSeries
 from w90conn.model.terms import Terms, distance_between
@@ -78,14 +79,15 @@ class ResponseDensity(Invariant):
 
     def __call__(self, axes: Sequence[Array]) -> Array:
         (fields,) = self.fields
-        return self._joined(
-            [fields.over(axes), (x[:, 0] for x in self.operators.over(axes, fields.batch))]
-        )
+        return self._with(fields.over(axes), self.operators.over(axes, fields.batch))
 
     def at(self, kpoints: Array) -> Array:
         (fields,) = self.fields
-        return self._joined(
-            [fields.at(kpoints), (x[:, 0] for x in self.operators.at(kpoints, fields.batch))]
+        return self._with(fields.at(kpoints), self.operators.at(kpoints, fields.batch))
+
+    def _with(self, fields: Iterator[Fields], operators: Iterator[Array]) -> Array:
+        return np.concatenate(
+            [self.function(x, y[:, 0]) for x, y in zip(fields, operators, strict=True)]
         )
 
 

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -135,7 +134,7 @@ class Invariant(Integrand):
     def at(self, kpoints: Array) -> Array:
         return self._joined(fields.at(kpoints) for fields in self.fields)
 
-    def _joined(self, fields: Iterable[Iterator[Any]]) -> Array:
+    def _joined(self, fields: Iterable[Iterator[Fields]]) -> Array:
         return np.concatenate(list(map(self.function, *fields))).reshape(-1, self.n_components)
 
 
