@@ -486,9 +486,7 @@ if __name__ == "__main__":
         "--cr2o3", type=os.path.abspath, help="a run of the recipe in examples/cr2o3"
     )
     parser.add_argument("--mnbi2te4", type=os.path.abspath, help="likewise, of examples/mnbi2te4")
-    parser.add_argument(
-        "--against", default="25cebd2", help="a commit to compare with; that one needs f90nml"
-    )
+    parser.add_argument("--against", default="9a9e722", help="a commit to compare with")
     parser.add_argument("--rounds", type=int, default=8, help="of each comparison of cores")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

@@ -153,7 +153,7 @@ def test_a_film_is_a_layer_whose_surfaces_respond():
 
 def test_the_report_the_figures_and_the_stored_result(cli):
     outcome = cli("response", EXAMPLES / "fkm/fkm_pi", "--plot", "-o", "r.h5")
-    assert "antiferromagnetic order" in outcome.out
+    assert "antiferromagnetic order" in " ".join(outcome.out.split())
     assert "r.atoms.png, r.density.png" in outcome.out
     stored = w90conn.load_result("r.h5")
     assert stored.path_density.shape == stored.path_distances.shape

@@ -80,6 +80,7 @@ def test_theta_of_a_layer_is_not_put_on_a_branch(monkeypatch):
         return Solution(result, None, None)
 
     monkeypatch.setattr("w90conn.series.steps.solve_theta", solve)
+    monkeypatch.setattr("w90conn.series.field_sweep.response_to_change", lambda *_, **__: None)
     scan = compute_field_sweep(STRONG, parameter=[0, 0.1, 0.2], potential=["all=x"])
     assert scan.theta.tolist() == [0, 4, 8]
 
