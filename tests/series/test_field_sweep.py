@@ -11,7 +11,7 @@ from support import CASES, save_model
 
 import w90conn
 from w90conn import compute_field_sweep
-from w90conn.theta.compute import Solution
+from w90conn.theta.compute import solve_theta
 
 ONES = np.ones(3)
 STRONG = models.dirac(-0.5, ONES, ONES)
@@ -72,15 +72,14 @@ def test_a_refusal_that_is_not_about_the_gap_shows_no_closed_gap(monkeypatch):
 
 
 def test_theta_of_a_layer_is_not_put_on_a_branch(monkeypatch):
-    real = w90conn.compute_theta(STRONG, tol=0.1)
     values = iter([0.0, 4.0, 8.0])
 
-    def solve(*_, **__):
-        result = replace(real, theta=next(values), dimensions=2, theta_by_symmetry=None)
-        return Solution(result, None, None)
+    def solve(*arguments, **options):
+        found = solve_theta(*arguments, **options)
+        result = replace(found.result, theta=next(values), dimensions=2, theta_by_symmetry=None)
+        return found._replace(result=result)
 
     monkeypatch.setattr("w90conn.series.steps.solve_theta", solve)
-    monkeypatch.setattr("w90conn.series.field_sweep.response_to_change", lambda *_, **__: None)
     scan = compute_field_sweep(STRONG, parameter=[0, 0.1, 0.2], potential=["all=x"])
     assert scan.theta.tolist() == [0, 4, 8]
 

@@ -194,7 +194,7 @@ def _field_sweep(result: FieldSweepResult) -> Figures:
             label = None if i else "the gap closes"
             axes.axvspan(first, last, color="0.85", lw=1.5, zorder=0, label=label)
     units = {"V/Å" if "electric" in name.split()[0] else "eV" for name in result.scanned}
-    bottom.set(ylabel="gap (meV)", ylim=(0, None))
+    bottom.set(ylabel="gap (meV)", ylim=(0, 1.05 * bottom.get_ylim()[1]))
     name = f"x{f' ({units.pop()})' if len(units) == 1 else ''}, in {' '.join(result.scanned)}"
     bottom.set_xlabel(name, parse_math=False, wrap=True)
     legend_above(top, *bottom.get_legend_handles_labels())
