@@ -172,7 +172,7 @@ def _export_all(context: Context, run: Run, paths: list[Path]) -> ExportResult:
 
 def _sources_of_error(run: Run, bands: FilledBands | None) -> list[str]:
     """List what the estimate of the model's error needs, and the written arrays do not show."""
-    numbers = {WEIGHT_MARK: bands and bands.empty_weight, ERROR_MARK: run.exported_theta_error}
+    numbers = {WEIGHT_MARK: bands and bands.empty_weight, ERROR_MARK: run.theta_error}
     remarks = [f"{mark}{x:.3e}" for mark, x in numbers.items() if x is not None]
     if run.kind.value == AB_INITIO:
         remarks.append(MESH_MARK + (" ".join(map(str, run.mesh)) if run.mesh else "unknown"))

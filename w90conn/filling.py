@@ -82,8 +82,8 @@ def find_filling(
 
 def _count(run: Run, spectrum: Spectrum, fermi: float | None) -> tuple[int, str]:
     stated = run.filling_clues
-    if fermi is None and stated.exported_count:
-        return stated.exported_count, "the header of the exported file"
+    if fermi is None and stated.sure_count:
+        return stated.sure_count.value, stated.sure_count.source
     bands, alone = BandRanges(spectrum), fermi is None and not (stated.levels or stated.counts)
     filled = _filled_bands(run, bands, alone=alone)
     clues = Clues(

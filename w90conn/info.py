@@ -7,6 +7,8 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array, mesh_axes, product_points
+from w90conn.driver.checkpoint import Checkpoint
+from w90conn.driver.core import on_root, open_driver
 from w90conn.errors import W90ConnError
 from w90conn.formats.files import PathName
 from w90conn.model.model import Model
@@ -15,10 +17,10 @@ from w90conn.options import FileOptions, Options, Settings, shows_file_options, 
 from w90conn.pipeline.bands import spectrum_of, with_filling
 from w90conn.pipeline.evidence import BandsOnPath, band_path, bands_on_path, provenance
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import load
+from w90conn.pipeline.load import load, read_run
 from w90conn.pipeline.symmetry import fit_group
 from w90conn.results.base import Result, assemble, quantity, record
-from w90conn.runs.load import Subject, load_run, model_with_its_run
+from w90conn.runs.load import Subject, model_with_its_run
 from w90conn.runs.run import Run
 from w90conn.zone.scan import BandRanges
 
@@ -120,7 +122,7 @@ def describe(subject: Subject, **options: Unpack[Options]) -> InfoResult:
 
 @shows_file_options
 def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
-    """Load the interpolated model of a Wannier90 run, read and checked as the commands do it.
+    """Load the model of a Wannier90 or ABACUS run, read and checked as the commands do it.
 
     Returns
     -------
@@ -133,4 +135,10 @@ def load_model(seedname: PathName, **options: Unpack[FileOptions]) -> Model:
     InputError
         A file is missing or damaged, or two files contradict each other.
     """
-    return model_with_its_run(load_run(seedname, Settings.from_options(options)))
+    settings = Settings.from_options(options)
+
+    def work() -> Model:
+        with open_driver(None, Checkpoint(None), None) as driver:
+            return model_with_its_run(read_run(Context(driver, settings), seedname))
+
+    return on_root(None, work)

@@ -61,6 +61,7 @@ class FileOptions(TypedDict, total=False):
     centres: str | PathLike[str] | None
     tie_tolerance: float
     no_fields: bool
+    tol: float | None
 
 
 class Options(FileOptions, total=False):
@@ -70,7 +71,6 @@ class Options(FileOptions, total=False):
     fermi: float | None
     spin: str | None
     trial: Any
-    tol: float | None
     mesh: int | Sequence[int] | None
     max_points: float
     dimensions: int | None
@@ -157,7 +157,8 @@ class Settings:
         default="auto",
     )
     tol: float = _option(
-        "The tolerance of the integral, in radians. The default is 1e-4, or 2 % of a small θ.",
+        "The tolerance of the integral, and of a downfolding, in radians. The default is 1e-4, or "
+        "for the integral 2 % of a small θ.",
         "T",
         requiring("a positive number", lambda x: x > 0),
         unless_given=TOLERANCE,

@@ -26,6 +26,7 @@ _POSITIONS = {
     "equivariant": "equivariant (built from the overlaps)",
     "self-consistent": "self-consistent (fitted to the overlaps)",
     "wannier90": "wannier90 (Wannier90's own matrix)",
+    "exact": "exact (with no finite difference)",
     "centres": "centres (each function is a point)",
 }
 _KINDS = {"typed": "orbitals of a tight-binding model", "exported": "exported Wannier functions"}
@@ -63,6 +64,7 @@ def _model(result: Result) -> Lines:
         positions = "as in the file"
     functions = f"{result.n_wann} {_KINDS.get(kind, 'Wannier functions')}"
     yield from entry("model", f"{functions}; source {result.source}, positions {positions}")
+    yield from entry("downfolded", result.downfolded or "")
     if result.cell_from:
         cell = "unknown" if result.cell_from == UNKNOWN_CELL else f"from {result.cell_from}"
         yield from entry("cell", f"{cell}; centres from {result.centres_from}")

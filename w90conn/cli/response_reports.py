@@ -46,6 +46,10 @@ _ESTIMATE_NOTE = (
     "The model error is an estimate, not a bound, of how far θ is from the limit of a fine ab "
     "initio mesh."
 )
+_DOWNFOLDING_NOTE = (
+    "The model error is that of the downfolding, which a smaller --tol lowers. The basis and the "
+    "functional are errors that no single run shows."
+)
 _QUANTISED = {
     "0": "θ is 0 within its errors.",
     "pi": "θ is π within its errors, as in a strong topological insulator or an axion insulator.",
@@ -104,6 +108,8 @@ def _theta(result: ThetaResult) -> Lines:
         yield "  No file lists the centres. That is enough only because θ is 0 or π."
     if result.theta_model_error is None:
         yield from note(_ERROR_NOTE)
+    elif result.downfolded and BAND_ORDER not in (result.model_error_parts or ()):
+        yield from note(_DOWNFOLDING_NOTE)
     elif result.theta_model_error < tol / 10:  # too small to need advice
         yield from note(_ESTIMATE_NOTE)
     else:
@@ -118,7 +124,8 @@ def _checks(result: ThetaResult) -> Lines:
         exact = f"the exact {result.theta_exact:.6f} rad"
         yield from entry("method", f"finite differences; the error is their distance from {exact}")
     if result.verify_difference is not None:
-        agreement = f"an independent gauge differs by {result.verify_difference:.1e} rad, modulo 2π"
+        other = "an independent gauge" + ", in the atomic orbitals," * result.verify_is_direct
+        agreement = f"{other} differs by {result.verify_difference:.1e} rad, modulo 2π"
         if result.verify_verdict == INCONCLUSIVE:
             full = result.n_occupied == result.n_wann
             why = "there are no empty bands" if full else f"{agreement}, within wide error bars"

@@ -32,6 +32,7 @@ _Member = tuple[str, Callable[[], Any]]  # a file in an archive: its name, and h
 # Largest counts that a header may state, all far above real use (docs/formats.md).
 LIMITS = {
     "Wannier functions": 5_000,
+    "orbitals": 5_000,
     "projections": 20_000,
     "atoms": 20_000,
     "bands": 20_000,

@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from w90conn.errors import InputError
+from w90conn.formats.abacus import find_output
 from w90conn.formats.files import ARCHIVES, PathName, first_name, is_litter
 from w90conn.formats.fortran import list_input
 from w90conn.formats.npz import HAMILTONIAN_FILE, is_system
@@ -58,7 +59,7 @@ _ADDED_BY_EXPORT = re.compile(rf"_(occupied|all|film|symmetrised)$|{re.escape(EA
 
 @dataclass(frozen=True)
 class Seed:
-    """This holds a seedname and its files by kind: a key of ``SUFFIXES``, ``wt`` or ``npz``."""
+    """This holds a seedname and its files by kind: a key of ``SUFFIXES``, or wt, npz or abacus."""
 
     name: str
     files: dict[str, Path]
@@ -117,6 +118,9 @@ def _find(name: str) -> Seed:
     if is_system(folder) and (path.is_dir() or path.suffix == ".npz"):
         stem = str(folder if folder.name else folder.resolve())
         return Seed(stem, {"npz": folder / HAMILTONIAN_FILE})
+    if (output := find_output(path)) and not (output.parent == path and _has_a_wannier_run(path)):
+        run = Path(os.path.normpath(output / ".."))
+        return Seed(str(run / run.resolve().name), {"abacus": output})
     if path.is_dir():
         return _only_run(path)
     if not path.is_file():
@@ -233,17 +237,22 @@ def _run_of_wt_in(path: Path) -> Seed:
     return _complete(stem, {"hr": hamiltonian, "wt": path})
 
 
+def _is_export(stem: str) -> bool:
+    with suppress(InputError, KeyError), open_text(_plain_files(stem)["tb"], "") as file:
+        return bool(re.match(EXPORT_MARK, file.comment()))
+    return False
+
+
+def _has_a_wannier_run(folder: Path) -> bool:
+    found = filter(None, map(_named_by, _listing(folder)))
+    return any(kind in ("tb", "hr", "mmn") and not _is_export(stem) for stem, kind in found)
+
+
 def _without_exports(stems: list[str]) -> list[str]:
     """Pass over the models that w90conn wrote beside a run, or beside one of its own exports."""
-
-    def is_export(stem: str) -> bool:
-        with suppress(InputError, KeyError), open_text(_plain_files(stem)["tb"], "") as file:
-            return bool(re.match(EXPORT_MARK, file.comment()))
-        return False
-
     originals = {stem: _ADDED_BY_EXPORT.sub("", stem) for stem in stems}
     underived = [x for x, original in originals.items() if original == x or original not in stems]
-    return [stem for stem in stems if not is_export(stem)] or underived
+    return [stem for stem in stems if not _is_export(stem)] or underived
 
 
 def _only_run(folder: Path) -> Seed:

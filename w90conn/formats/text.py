@@ -32,9 +32,11 @@ _FRACTION = re.compile(r"\.(\S*)\s*$")
 
 
 @contextmanager
-def open_text(path: PathName, remedy: str, packing: int = USUAL_PACKING) -> Iterator[TextFile]:
+def open_text(
+    path: PathName, remedy: str, packing: int = USUAL_PACKING, *, has_long_lines: bool = False
+) -> Iterator[TextFile]:
     """Open a text file in any usual encoding; ``remedy`` ends each error about it."""
-    with open_bytes(path, packing, is_text=True) as stream:
+    with open_bytes(path, packing, is_text=not has_long_lines) as stream:
         start = cast(io.BufferedReader, stream).peek(256)[:256]
         encoding = json.detect_encoding(start)
         # The length that begins a binary Fortran file looks like UTF-32 without its mark.

@@ -176,6 +176,19 @@ def theta_gradient(fields: Fields, n_occupied: int, *, with_position: bool) -> A
     return np.concatenate([gradient, -4 * np.pi**2 * curvature], axis=1)
 
 
+def change_density(n_occupied: int, weights: Array, here: Fields, before: Fields) -> Array:
+    """Return the densities of what H and 𝔸 have changed θ by, since a model that is close by.
+
+    Each column of ``weights`` (N, parts) picks the functions of one part: (k, 2, parts).
+    """
+    assert here.position is not None
+    assert before.position is not None
+    gradient = theta_gradient(here, n_occupied, with_position=True)
+    of_h = vecdot(here.hamiltonian - before.hamiltonian, gradient[:, 0] + dagger(gradient[:, 0]))
+    of_r = vecdot(here.position[:, :3] - before.position[:, :3], gradient[:, 1:]).sum(axis=1)
+    return np.stack([of_h / 2, of_r], axis=1).real @ weights
+
+
 def response_density(n_occupied: int, weights: Array, fields: Fields, operators: Array) -> Array:
     """Return the densities of δθ, for changes of H that are made of some Hermitian operators.
 

@@ -47,6 +47,11 @@ class Compact:
         points, axes = self.points @ self.basis, np.eye(3, dtype=int)
         return Compact(model, axes, self.shifts, self.origin, points, _ranges(model, points))
 
+    def own_model(self, other: Model) -> Model:
+        """Give these labels to another model of the same functions."""
+        precision = self.model.position.dtype.type
+        return with_axes(_shift_functions(other, self.shifts, self.origin, precision), self.basis)
+
     def own_terms(self, rvectors: Array, terms: Array) -> tuple[Array, Array]:
         """Give these labels to the terms (R, c, N, N) of other operators, as the model has them."""
         r, m, n = np.nonzero(terms.any(axis=1))
@@ -63,10 +68,11 @@ class Compact:
         return Trial(moved.cells @ integer_inverse(self.basis), moved.coefficients)
 
 
-def make_compact(model: Model, *, gathers: bool = True) -> Compact:
+def make_compact(model: Model, *, gathers: bool = True, is_thrifty: bool = True) -> Compact:
     """Bring the functions into one cell around the origin and reduce the cell.
 
-    Only a gauge needs the first. Without it the model's arrays are shared, and not copied.
+    Only a gauge needs the first. Without it the model's arrays are shared, and not copied. A
+    thrifty copy of a large position matrix is in single precision.
     """
     points, laplacian, metric = hopping_positions(model.rvectors, model.hamiltonian)
     to_new = _shortest_axes(metric).T
@@ -80,11 +86,9 @@ def make_compact(model: Model, *, gathers: bool = True) -> Compact:
     points += own_shifts
     reduced = model.centres @ np.linalg.inv(basis @ model.lattice) + own_shifts
     shifts = (own_shifts + _gather_uncoupled(reduced, laplacian)) @ basis
-    rvectors, hamiltonian, position = _shift_functions(model, shifts)
-    centres = model.centres + shifts @ model.lattice
-    origin = centres.mean(axis=0)
-    np.einsum("cnn->nc", position[home_index(rvectors)])[:] = centres - origin
-    new = Model(basis @ model.lattice, rvectors @ to_new, hamiltonian, position)
+    origin = (model.centres + shifts @ model.lattice).mean(axis=0)
+    precision = thrifty_type(model.position.size * is_thrifty)
+    new = with_axes(_shift_functions(model, shifts, origin, precision), basis)
     return Compact(new, basis, shifts, origin, points, _ranges(new, points))
 
 
@@ -120,9 +124,16 @@ def _gather_uncoupled(centres: Array, laplacian: Array) -> Array:
     return (shifts - shifts[0]) * (shifts == of_first).all(axis=0)
 
 
-def _shift_functions(model: Model, shifts: Array) -> tuple[Array, Array, Array]:
-    """Move each function n by s_n cells, so that H and r become X'_mn(R) = X_mn(R + s_n − s_m)."""
-    precision = thrifty_type(model.position.size)
+def _shift_functions(model: Model, shifts: Array, origin: Array, precision: type) -> Model:
+    """Move each function n by s_n cells, and measure its centre from another origin."""
+    rvectors, hamiltonian, position = _shifted_terms(model, shifts, precision)
+    centres = model.centres + shifts @ model.lattice - origin
+    np.einsum("cnn->nc", position[home_index(rvectors)])[:] = centres
+    return Model(model.lattice, rvectors, hamiltonian, position)
+
+
+def _shifted_terms(model: Model, shifts: Array, precision: type) -> tuple[Array, Array, Array]:
+    """Return the lattice vectors, H and r, which become X'_mn(R) = X_mn(R + s_n − s_m)."""
     if not shifts.any():
         return model.rvectors, model.hamiltonian, _sparing_copy(model.position, precision)
     used = on_rows(lambda h, r: (h != 0) | r.any(axis=1), model.hamiltonian, model.position)

@@ -51,6 +51,7 @@ def provenance(context: Context, run: Run, *facts: Fact[Any] | None) -> Result:
     return Result(
         fields=tuple(added),
         symmetrised=run.averaging.report if run.averaging else None,
+        downfolded=run.downfolding.words if run.downfolding else None,
         unused=(*run.unused, *unused),
         seedname=run.name,
         source=run.source,

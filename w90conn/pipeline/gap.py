@@ -120,7 +120,10 @@ def gap_is_in_doubt(insulator: Insulator, group: Group | None) -> bool:
 
 
 def _gap_error(context: Context, bands: FilledBands, scan: GapScan) -> GapError | None:
-    run = bands.run
+    run, minima = bands.run, scan.minima
+    if run.downfolding and not run.is_changed:  # then it was measured
+        part, gap = run.downfolding.part_of_gap, float(minima.values[0])
+        return GapError(part * gap, gap, bands.compact.user_kpoint(minima.centres[0]), part)
     if not is_interpolated(run.bare) or bands.has_singular_gauge:
         return None
     if run.has_its_own_cell:

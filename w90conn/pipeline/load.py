@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from w90conn.errors import InputError
+from w90conn.formats.seed import find_seed
 from w90conn.model.images import ImageRule
+from w90conn.model.model import Model
 from w90conn.pipeline.bands import require_places
+from w90conn.pipeline.downfold import downfolded_run
 from w90conn.pipeline.films import cut_films, film_run, require_cut_to_suit
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.prepare import prepare
@@ -18,6 +21,8 @@ def load(context: Context, subject: Subject) -> Run:
 
 
 def read_run(context: Context, subject: Subject, rule: ImageRule | None = None) -> Run:
+    if not isinstance(subject, Model) and "abacus" in (seed := find_seed(subject)).files:
+        return downfolded_run(context, seed)
     return load_run(subject, context.settings, context.driver.progress, rule)
 
 

@@ -77,6 +77,7 @@ class Result:
     fields: tuple[str, ...] = ()  # the supercell and the fields that were added, in words
     # After --symmetrise: n_operations, and in eV bands_moved and bands_moved_at_gap.
     symmetrised: dict[str, Any] | None = None
+    downfolded: str | None = None  # how atomic orbitals became the model, in words
     unused: tuple[str, ...] = ()  # what the files say of the model or the cut, and was not obeyed
 
     def __init_subclass__(cls) -> None:

@@ -96,6 +96,8 @@ def _of_files(
         find_seed(seedname),
         {"structure": options.structure, "given centres": options.centres},
     )
+    if "abacus" in seed.files:  # which is read in the pipeline, unless it is given as one channel
+        raise InputError(f"{seedname}: an ABACUS run holds both spins already; give it alone")
     named = {kind: Path(path) for kind, path in given.items() if path is not None}
     inputs = Inputs(replace(seed, files=seed.files | named), progress, options.model_kind)
     rule = rule or ImageRule(options.tie_tolerance)
@@ -152,6 +154,8 @@ def _with_replaced_arrays(told: Run, model: Model) -> Run:
         mesh=told.mesh if model.n_wann == told.model.n_wann else None,
         mesh_data=None,
         images=None,
+        downfolding=None,
+        sigma=told.sigma if model.n_wann == told.model.n_wann else None,
         position_choices=(),
         filling_clues=FillingClues(),
     )
@@ -183,7 +187,8 @@ def with_changes(origin: Run, changes: Changes[Model]) -> Run:
     clues, cells = origin.filling_clues, changes.n_cells
     clues = replace(
         clues,
-        exported_count=clues.exported_count and cells * clues.exported_count,
+        sure_count=clues.sure_count
+        and replace(clues.sure_count, value=cells * clues.sure_count.value),
         counts=tuple(replace(x, value=cells * x.value) for x in clues.counts),
         projections=clues.projections if cells == 1 else None,
     )

@@ -5,20 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from w90conn.arrays import Mesh
+from w90conn.arrays import Array, Mesh
 from w90conn.facts import CENTRES, MODEL_KIND, Fact, Reading
 from w90conn.formats.projections import Projection
 from w90conn.formats.seed import Seed
 from w90conn.formats.win import PathSegment
 from w90conn.formats.wt import WtFields, WtFilm
+from w90conn.model.atomic import AtomicModel
 from w90conn.model.changes import Changes
 from w90conn.model.images import Images
 from w90conn.model.model import Model
 from w90conn.model.overlaps import MeshData
+from w90conn.model.pairing import Sigma
 from w90conn.options import TIE_TOLERANCE
 from w90conn.runs.centres.choice import Centres
 from w90conn.runs.inferred import AB_INITIO, NO_SIGN_OF_SPIN, TYPED, Smoothness
 
+EXACT_POSITIONS = "exact"  # with no finite difference
 # What a position matrix lacks, besides the error of its finite differences.
 ABOUT_THE_ORIGIN = "its differences were taken about the origin"
 LEFT_OUT, NOT_IN_THE_FILES = "it was left out", "the files hold only the centres"
@@ -36,13 +39,22 @@ class Level(NamedTuple):
 class FillingClues:
     """What the files say about the occupied bands."""
 
-    exported_count: int | None = None
+    sure_count: Reading[int] | None = None  # it needs no other clue
     levels: tuple[Level, ...] = ()
     counts: tuple[Reading[int], ...] = ()
     disentangled: bool = False
     frozen_max: float | None = None
     # Empty if they are not listed; None if the atoms are not all known either.
     projections: tuple[Projection, ...] | None = None
+
+
+class Downfolding(NamedTuple):
+    """What is kept of the atomic orbitals that a model was made from."""
+
+    atomic: AtomicModel
+    orbitals: Array  # (N, M): those that the model's functions are projected from
+    words: str
+    part_of_gap: float = 0.0  # by which interpolation was seen to move the bands at the gap
 
 
 class Averaging(NamedTuple):
@@ -74,7 +86,9 @@ class Run:
     full_smoothness: Smoothness | None = None  # with all bands filled, if it is known already
     # What an export says of the run that it was made from; see ``theta/model_error.py``.
     exported_empty_weight: float | None = None
-    exported_theta_error: float | None = None  # rad, if it holds only the occupied functions
+    known_theta_error: float | None = None  # rad; a downfolding measures it too
+    downfolding: Downfolding | None = None
+    sigma: Sigma | None = None  # if it came with H
     kpoint_path: tuple[PathSegment, ...] = ()
 
     changes: Changes[Model] | None = None  # the supercell and the fields that ``model`` has
@@ -117,7 +131,13 @@ class Run:
         return all(rival.value is not None for rival in self.centres.rivals)
 
     @property
+    def theta_error(self) -> float | None:
+        """Return the known error of θ, unless a field or a cut has made it another crystal's."""
+        has_fields = self.changes and self.changes.has_fields
+        return None if has_fields or self.is_film else self.known_theta_error
+
+    @property
     def is_exact(self) -> bool:
         """Tell whether the model approximates nothing."""
-        is_approximate = self.kind.value == AB_INITIO or self.exported_theta_error is not None
+        is_approximate = self.kind.value == AB_INITIO or self.known_theta_error is not None
         return self.has_listed_centres and not is_approximate

@@ -45,6 +45,8 @@ def find_sigma(run: Run, order: str | None = None) -> Sigma:
             "them; use a run with spinors, or give --spin spinors if this is one",
             "unsupported-run",
         )
+    if run.sigma:
+        return run.sigma
     if run.seed is None:
         return _of_functions(run, order, None)
     inputs = Inputs(run.seed)

@@ -40,7 +40,7 @@ from w90conn.runs.load import Subject, load_channels
 from w90conn.runs.run import Run
 from w90conn.spelling import require_choice
 from w90conn.symmetry.forced import ERROR_BARS, ForcedTheta, forced_theta, require_agreement
-from w90conn.theta.integral import finite_difference_theta, integrate_theta
+from w90conn.theta.integral import direct_theta, finite_difference_theta, integrate_theta
 from w90conn.theta.model_error import BAND_ORDER, combined, estimate_model_error
 from w90conn.theta.result import Angle, ModelError, ThetaResult, Verification, bands_and_slice
 from w90conn.topology.indices import Topology, find_z2, topology_of
@@ -89,7 +89,7 @@ def compute_theta(
         ``"exact"``; or ``"finite-difference"``, for the paper's Eq. (54) on one mesh.
     verify
         Repeat the calculation in an independently found gauge, and hold θ against πν₀ if the
-        crystal has time reversal.
+        crystal has time reversal. An ABACUS run is repeated in its atomic orbitals.
     model_error
         Also estimate how far θ is from the limit of a fine ab initio mesh.
 
@@ -343,10 +343,13 @@ def verify_theta(
 ) -> Verification:
     """Repeat θ in another gauge and compare it with Z₂. Raise UndefinedError if either fails."""
     other = independent_gauge(context, insulator, gauge)
-    second = integrate_in_gauge(context, ThetaDensity, insulator, other)
+    # Where there are atomic orbitals, the second value does without the model too.
+    direct = direct_theta(context, insulator, other)
+    second = direct or integrate_in_gauge(context, ThetaDensity, insulator, other)
     dimensions = insulator.dimensions
     difference = theta_difference(second.value[0], first.value[0], dimensions)
-    allowed = ERROR_BARS * (first.error + second.error)
+    of_model = insulator.run.theta_error if direct else None
+    allowed = ERROR_BARS * (first.error + second.error + (of_model or 0))
     if abs(difference) > allowed:
         raise UndefinedError(
             f"θ differs by {difference:.1e} rad between two gauges, far more than the error "
@@ -366,6 +369,7 @@ def verify_theta(
         verify_verdict=INCONCLUSIVE
         if in_doubt or no_choice or allowed > _SMALLEST_FAULT
         else VERIFIED,
+        verify_is_direct=direct is not None,
         verify_theta=principal(second.value[0], dimensions),
         verify_error=second.error,
         verify_difference=difference,

@@ -7,6 +7,7 @@ and the image of that.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from w90conn.pipeline.integrals import (
     cheapest_precision,
     hot_spots,
     in_axes,
+    integrate_in_gauge,
     integrate_over_zone,
     mesh_axes_of,
 )
@@ -28,6 +30,7 @@ from w90conn.pipeline.job import Context
 from w90conn.units import theta_difference
 from w90conn.zone.integration.adaptive import integrate
 from w90conn.zone.integration.differences import Links, OnMesh
+from w90conn.zone.integration.direct import DirectDensity
 from w90conn.zone.integration.integrands import Integral, Tables, ThetaDensity
 from w90conn.zone.integration.trapezoid import mesh_mean
 from w90conn.zone.integration.two_gauges import TwoDensities
@@ -127,6 +130,18 @@ def integrate_theta(
             context, ThetaDensity(tables, trial), insulator, gauge, tighter=rule
         )
     return replace(integral, error=max(integral.error, rounding))
+
+
+def direct_theta(context: Context, insulator: Insulator, gauge: Gauge) -> Integral | None:
+    """Integrate θ in the atomic orbitals that the model was made from, if it has not been changed.
+
+    The trial orbitals are the model's, so the two values lie on one branch.
+    """
+    run = insulator.run
+    if not run.downfolding or run.is_changed:
+        return None
+    given = run.downfolding.atomic, run.downfolding.orbitals, mesh_axes_of(context, insulator)
+    return integrate_in_gauge(context, partial(DirectDensity, *given), insulator, gauge)
 
 
 def finite_difference_theta(

@@ -34,7 +34,7 @@ from w90conn.pipeline.integrals import small_mesh
 from w90conn.pipeline.job import Context
 from w90conn.pipeline.prepare import prepare
 from w90conn.runs.reopen import with_positions
-from w90conn.runs.run import ABOUT_THE_ORIGIN, LEFT_OUT, NOT_IN_THE_FILES, Run
+from w90conn.runs.run import ABOUT_THE_ORIGIN, EXACT_POSITIONS, LEFT_OUT, NOT_IN_THE_FILES, Run
 from w90conn.theta.result import ModelError
 from w90conn.units import nearest_quantised
 from w90conn.zone.integration.integrands import Tables
@@ -55,7 +55,9 @@ _NO_EMPTY_BANDS = 4.0
 
 STEPS, BAND_ORDER = "change between the meshes", "order of the bands"
 BROKEN_SYMMETRY, EXPORTED_RUN = "asymmetry of the model", "error of the run that was exported"
+DOWNFOLDING = "mesh of the downfolding"
 REMEDIES = {
+    DOWNFOLDING: "give a smaller --tol. No single run shows the errors of basis and functional",
     EXPORTED_RUN: "compute θ of that run, to see its parts",
     BROKEN_SYMMETRY: "use a finer ab initio mesh, or --symmetrise",
     STEPS: "add a run on a finer ab initio mesh",
@@ -85,8 +87,8 @@ def estimate_model_error(
     run = insulator.run
     if gap_is_in_doubt(insulator, group):
         return combined({BAND_ORDER: np.pi})
-    if run.exported_theta_error is not None and wanted:
-        return combined({EXPORTED_RUN: run.exported_theta_error})
+    if run.theta_error is not None and wanted and not (is_forced and insulator.has_empty_bands):
+        return combined({DOWNFOLDING if run.downfolding else EXPORTED_RUN: run.theta_error})
     if is_forced and run.has_listed_centres and group and wanted:
         # Of all that is wrong with the model, only what breaks the symmetry can move this θ.
         bar = group.asymmetry.error_bar
@@ -99,10 +101,9 @@ def estimate_model_error(
     found = _indicators(context, insulator, tables)
     factor = 1 if insulator.has_empty_bands else _NO_EMPTY_BANDS
     of_the_gap = insulator.gap_error.of_the_inverse if insulator.gap_error else 0.0
-    parts = {
-        "interpolation": max(factor * _ALIASING * found.aliasing, free * of_the_gap),
-        "finite differences": factor * _DIFFERENCES * found.differences,
-    }
+    parts = {"interpolation": max(factor * _ALIASING * found.aliasing, free * of_the_gap)}
+    if run.positions != EXACT_POSITIONS:
+        parts["finite differences"] = factor * _DIFFERENCES * found.differences
     if run.position_defect == ABOUT_THE_ORIGIN:
         parts["position scheme"] = _ORIGIN * found.origin
     elif run.position_defect == LEFT_OUT:

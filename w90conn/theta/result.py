@@ -54,6 +54,7 @@ class Verification:
     """The outcome of repeating the calculation in another gauge."""
 
     verify_verdict: str | None = None  # "verified" or "inconclusive"
+    verify_is_direct: bool = False  # whether it was done in atomic orbitals, with no model
     verify_theta: float | None = quantity("rad")
     verify_error: float | None = quantity("rad")
     verify_difference: float | None = quantity("rad")

@@ -87,7 +87,9 @@ class Route(ABC):
             "num_valence_bands": win.num_valence_bands,
         }
         return FillingClues(
-            exported_count=exported_count,
+            sure_count=Reading(exported_count, "the header of the exported file")
+            if exported_count
+            else None,
             levels=tuple(Level(x, keyword) for keyword, x in levels.items() if x is not None),
             counts=tuple(Reading(n, keyword) for keyword, n in counts.items() if n),
             disentangled=disentangled,

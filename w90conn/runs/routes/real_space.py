@@ -208,7 +208,7 @@ class RealSpaceRoute(Route):
             images=images,
             position_defect=self._position_defect(positions, model),
             exported_empty_weight=data.exported_number(WEIGHT_MARK),
-            exported_theta_error=data.exported_number(ERROR_MARK),
+            known_theta_error=data.exported_number(ERROR_MARK),
             cautions=tuple(cautions),
             cell_from=data.lattice_kind and inputs.short_name(data.lattice_kind),
         )
