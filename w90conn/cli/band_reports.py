@@ -35,6 +35,7 @@ from w90conn.cli.report import (
     table,
     with_error,
 )
+from w90conn.connection.compare import SCHEMES
 from w90conn.symmetry.compute import Indicators, ListedOperation
 
 _ROUNDING = 1e-6  # smaller differences are rounding, and not worth showing
@@ -267,21 +268,21 @@ def _compare(result: CompareResult) -> Lines:
         "difference": shown(result.shell_difference, ".5f"),
     }
     yield from table("largest |⟨0m|r|Rn⟩| (Å)", columns, 5)
-    offsets = np.abs(result.series_centres - result.centres_exact).max(axis=(1, 2))
-    errors = np.abs(result.series_theta - result.theta)
-    orders = shown([result.order_centres, result.order_theta], ".2f")
-    columns = {
-        "mesh": [*map(format_mesh, result.series_meshes), "exact", "order"],
-        "centre error (Å)": [*shown([*offsets, result.centres_error], ".1e"), orders[0]],
-        "θ (rad)": [*shown([*result.series_theta, result.theta], ".6f"), ""],
-        "θ error": [*shown([*errors, result.theta_error], ".1e"), orders[1]],
-    }
-    yield from table("finite differences in the model", columns, 20)
+    yield from _both_methods(result)
     angles = result.theta_by_positions
     yield from table(
         "θ by position matrix: the spread is a measure of the model's uncertainty",
         {"<positions": angles, "θ (rad)": [with_error(x, error) for x, error in angles.values()]},
     )
+    if result.runs_meshes is not None:
+        columns = {
+            "mesh": np.repeat([*map(format_mesh, result.runs_meshes)], len(SCHEMES)),
+            "<scheme": SCHEMES * len(result.runs_meshes),
+            "largest element": shown(result.runs_element.flat, ".5f"),
+            "error of centres": shown(result.runs_centres_error.flat, ".1e"),
+            "error of r(R)": shown(result.runs_position_error.flat, ".1e"),
+        }
+        yield from table("r(R) of each run (Å), against the finest one's exact values", columns)
     yield ""
     if result.against:
         yield from entry(
@@ -294,6 +295,24 @@ def _compare(result: CompareResult) -> Lines:
         "difference on the ab initio mesh, though of a smoother basis; only a finer mesh "
         "tests that."
     )
+
+
+def _both_methods(result: CompareResult) -> Lines:
+    """Set the two methods side by side, with their distances from the converged values."""
+    meshes = [*map(format_mesh, result.series_meshes), "converged"]
+    angles, positions = {"mesh": meshes}, {"mesh": meshes}
+    for name, theta, centres, errors in result.by_method():
+        values = np.append(theta, result.theta)
+        angles[f"θ, {name}"] = shown(values, ".7f")
+        *distances, last = np.abs(values - result.theta_reference)
+        angles[f"error, {name}"] = shown([*distances, max(last, result.theta_error)], ".1e")
+        positions[f"centres, {name}"] = shown([*centres, result.centres_error], ".1e")
+        positions[f"r(R), {name}"] = shown([*errors, result.position_error], ".1e")
+    reference = with_error(result.theta_reference, result.theta_reference_error)
+    yield from table(f"θ (rad) against {reference}, from {result.reference_from}", angles)
+    yield from table("largest errors (Å) against the model's converged values", positions)
+    orders = shown([result.order_theta, result.order_centres], ".2f")
+    yield f"  order of the finite differences: {orders[0]} for θ, {orders[1]} for the centres"
 
 
 @body.register

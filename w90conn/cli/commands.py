@@ -288,18 +288,21 @@ def connection(seed: str, **options: Any) -> int:
 
 
 @_task()
-@_seed
+@click.argument("seeds", nargs=-1, required=True)
 @click.option("--against", metavar="SEED2", help="A valence-only Wannier90 run in the same gauge.")
 @click.option(
     "--meshes",
     type=Numbers(int),
     metavar="N N…",
     default=" ".join(map(str, COMPARE_MESHES)),
-    help="Meshes that show the order of convergence.",
+    help="Meshes on which both methods are taken.",
 )
-def compare(seed: str, **options: Any) -> int:
-    """Compare the exact connection with finite differences."""
-    return _run("compare", "compare", seed, options)
+def compare(seeds: tuple[str, ...], **options: Any) -> int:
+    """Compare the exact connection with finite differences.
+
+    Several runs of one crystal add the position matrix against the ab initio mesh.
+    """
+    return _run("compare", "compare", list(seeds), options)
 
 
 @_task()

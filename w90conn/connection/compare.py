@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.arrays import Array, Mesh, as_mesh, format_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.files import PathName
 from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
-from w90conn.model.lattice import cartesian, shell_sites
+from w90conn.model.lattice import PRINTED_LENGTH, SAME_PLACE, cartesian, same_crystal, shell_sites
 from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import choose_stencil
 from w90conn.model.terms import centres_of, home_index
@@ -24,7 +23,7 @@ from w90conn.options import COMPARE_MESHES, Options, shows_options
 from w90conn.pipeline.bands import fill_bands, require_more_than_centres, require_positions
 from w90conn.pipeline.evidence import gauge_evidence
 from w90conn.pipeline.gap import Insulator, find_gap
-from w90conn.pipeline.gauge import choose_gauge, find_natural_gauge
+from w90conn.pipeline.gauge import ChosenGauge, choose_gauge, find_natural_gauge
 from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
@@ -33,16 +32,29 @@ from w90conn.polarization import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.load import Subject
 from w90conn.runs.reopen import overlaps_of, printed_terms, with_positions
+from w90conn.runs.run import Run
 from w90conn.spelling import parse_mesh
 from w90conn.theta.integral import finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
-from w90conn.zone.integration.integrands import InGauge, Tables, ThetaDensity
+from w90conn.zone.integration.integrands import (
+    InGauge,
+    Integral,
+    Integrand,
+    Tables,
+    ThetaDensity,
+    varying_axes,
+)
 from w90conn.zone.integration.trapezoid import fourier_coefficients
 
 _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
+# A coarse mesh changes r by up to this part of its largest element, and another phase by more.
+_SAME_FUNCTIONS, _SAME_WITHOUT_EMPTY_BANDS = 0.3, 0.7
+_OWN_INTEGRAL = "the model's converged integral"
 _SHELL_WIDTH = 0.05  # Å
+_ROUNDING = 1e-9  # Å or rad; a smaller error is none
+SCHEMES = "Wannier90's differences", "equivariant differences", "exact connection"
 
 
 @record
@@ -57,17 +69,38 @@ class Shells:
 
 @record
 class MeshSeries:
-    """Finite differences on growing meshes: Wannier90's for the centres, and the paper's for θ."""
+    """Both methods on growing meshes in the model. Names without "exact" are finite differences.
+
+    Those are Wannier90's for positions, and the paper's for θ. An error of r is the largest
+    distance from ``position_exact``, among the elements that every mesh holds, the centres aside.
+    """
 
     series_meshes: Array = quantity()
     series_centres: Array = quantity("Å")  # (meshes, J, 3)
+    series_centres_exact: Array = quantity("Å")
+    series_position_error: Array = quantity("Å")
+    series_position_error_exact: Array = quantity("Å")
     series_theta: Array = quantity("rad")
+    series_theta_exact: Array = quantity("rad")
     order_centres: float | None = quantity()
     order_theta: float | None = quantity()
 
 
 @record
-class CompareResult(MeshSeries, Shells, CertifiedResult):
+class RunSeries:
+    """⟨0m|r|Rn⟩ against the ab initio mesh: a row for each run, and the columns ``SCHEMES``.
+
+    Errors are taken as in :class:`MeshSeries`, so from the exact connection of the finest run.
+    """
+
+    runs_meshes: Array = quantity()
+    runs_element: Array = quantity("Å")  # the largest modulus
+    runs_centres_error: Array = quantity("Å")
+    runs_position_error: Array = quantity("Å")
+
+
+@record
+class CompareResult(RunSeries, MeshSeries, Shells, CertifiedResult):
     """The occupied projected Wannier functions by both methods. Positions are Cartesian.
 
     The finite differences are Wannier90's on ``difference_mesh``, from ``.mmn`` or from the
@@ -88,6 +121,9 @@ class CompareResult(MeshSeries, Shells, CertifiedResult):
     position_error: float = quantity("Å")
     theta: float = quantity("rad")
     theta_error: float = quantity("rad")
+    theta_reference: float = quantity("rad")  # on the branch of ``theta``
+    theta_reference_error: float = quantity("rad")
+    reference_from: str = _OWN_INTEGRAL
     theta_by_positions: dict[str, list[float]] = quantity()  # scheme: [θ, error]
     against: str | None = None
     centres_against: Array | None = quantity("Å")
@@ -95,10 +131,40 @@ class CompareResult(MeshSeries, Shells, CertifiedResult):
     against_minus_exact: float | None = quantity("Å")
     against_minus_finite_difference: float | None = quantity("Å")
 
+    def __post_init__(self) -> None:
+        """Complete a result of an earlier release, which had only the finite differences."""
+        if self.theta_reference is None:
+            unknown = np.full(len(self.series_meshes), np.nan)
+            vars(self).update(
+                theta_reference=self.theta,
+                theta_reference_error=self.theta_error,
+                series_theta_exact=unknown,
+                series_centres_exact=np.nan * self.series_centres,
+                series_position_error=unknown,
+                series_position_error_exact=unknown,
+            )
+
+    def by_method(self) -> Iterator[tuple[str, Array, Array, Array]]:
+        """Yield each method's name, and on the meshes its θ and its errors of the centres and r."""
+        centres = np.array([self.series_centres_exact, self.series_centres])
+        offsets = np.abs(centres - self.centres_exact).max(axis=(2, 3))
+        yield "exact", self.series_theta_exact, offsets[0], self.series_position_error_exact
+        yield "finite diff.", self.series_theta, offsets[1], self.series_position_error
+
+
+class Functions(NamedTuple):
+    """The occupied projected functions of one run, with their exact centres (J, 3) in Å."""
+
+    insulator: Insulator
+    chosen: ChosenGauge
+    centres: Array
+    centres_error: float
+    integral: Integral
+
 
 @shows_options
 def compare(
-    subject: Subject,
+    subject: Subject | Sequence[Subject],
     *,
     meshes: Sequence[int] = COMPARE_MESHES,
     against: PathName | None = None,
@@ -111,8 +177,11 @@ def compare(
 
     Parameters
     ----------
+    subject
+        One run, or several of one crystal in any order. Several add ⟨0m|r|Rn⟩ against the ab
+        initio mesh to the result of the finest.
     meshes
-        Divisions of the finest axis, for the series that shows the order of convergence.
+        Divisions of the finest axis, for the series on which both methods are taken.
     against
         A valence-only Wannier90 run in the same gauge, with ``_tb.dat`` or ``_r.dat``.
 
@@ -121,64 +190,48 @@ def compare(
     CompareResult
         Positions in Å and θ in radians. "Exact" means exact for the model's H(R) and r(R).
     """
+    subjects: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]
 
     def work(context: Context) -> CompareResult:
         sizes = sorted({parse_mesh("meshes", n)[0] for n in meshes})
         if len(sizes) < 2:
             raise InputError("--meshes needs at least two different sizes")
+        if not subjects:
+            raise InputError("compare needs a run, or several runs of one crystal")
         # A given mesh is that of the differences. The exact values are always converged.
         settings, context = context.settings, context.with_settings(mesh=None)
-        bands = fill_bands(context, require_positions(load(context, subject)))
-        insulator, chosen = find_natural_gauge(context, bands)
-        run, model, trial, gauge = bands.run, bands.run.model, chosen.trial, chosen.gauge
-        require_more_than_centres(context, run, bands.n_occupied)
-        by_differences = partial(
-            position_by_differences, context.driver, Links(model, trial), bands.n_occupied
-        )
+        every = _functions_of_runs(context, subjects)
+        insulator, chosen, centres, centres_error, integral = finest = every[-1]
+        run, model, trial = insulator.run, insulator.run.model, chosen.trial
         if real := overlaps_of(run):
             overlaps = occupied_overlaps(model, trial, real)
             mesh, transform = overlaps.stencil.mesh, overlaps.wannier90_transform()
         else:
             mesh = settings.mesh or run.mesh or _DEFAULT_MESH
-            transform = by_differences(mesh, [np.arange(n) for n in mesh])
+            cells = np.argwhere(np.ones(mesh))
+            terms = _by_differences(context.driver, Links(model, trial), mesh, cells, len(centres))
+            transform = terms.reshape(*mesh, *terms.shape[1:])
         other = _read_against(model, trial, against, mesh) if against else None
 
-        # The differences are about as large as the usual tolerance, so a tighter one is needed.
-        centres, centres_error, integral = exact_centres(
-            context.with_settings(tol=settings.tol / 20), insulator, gauge
-        )
         sites = shell_sites(model.lattice, centres, model.atoms_cart)
         images = nearest_images(model.lattice, mesh, sites, settings.tie_tolerance)
-        exact, position_error = exact_position(context, model, trial, images, centres)
+        exact, position_error = _converged_position(context, finest, images, sizes[-1])
+        runs, runs_error = _run_series(context, every, images, exact) if every[1:] else (None, 0)
         differences = images.unfold(transform)
-        theta = integrate_in_gauge(context, ThetaDensity, insulator, gauge)
+        theta = integrate_in_gauge(context, ThetaDensity, insulator, chosen.gauge)
         angle = principal(theta.value[0], insulator.dimensions)
-        meshes_in_turn = [
-            as_mesh(np.maximum(1, np.rint(n * np.array(mesh) / max(mesh)))) for n in sizes
-        ]
-        home = [np.zeros(1)] * 3
-        positions = np.array([centres_of(by_differences(x, home)[0, 0, 0]) for x in meshes_in_turn])
-        angles = np.array(
-            [finite_difference_theta(context, insulator, gauge, x) for x in meshes_in_turn]
-        )
-        series = MeshSeries(
-            series_meshes=np.array(meshes_in_turn),
-            series_centres=positions,
-            series_theta=angles + angle - theta.value[0],
-            order_centres=_order(
-                sizes, np.abs(positions - centres).max(axis=(1, 2)), centres_error
-            ),
-            order_theta=_order(sizes, np.abs(angles - theta.value[0]), theta.error),
-        )
+        # A reference from outside the model belongs here, on the branch of ``angle``.
+        reference, reference_error, reference_from = angle, theta.error, _OWN_INTEGRAL
         schemes = {run.positions: [angle, theta.error]} | _other_schemes(context, insulator, trial)
         result = assemble(
             CompareResult,
             [
                 gauge_evidence(context, insulator, chosen),
-                series,
-                _shells(model.lattice, images, exact, differences),
+                _mesh_series(context, finest, images, exact, theta, sizes),
+                runs,
+                _shells(context, model.lattice, images, exact, differences),
             ],
-            converged=max(theta.error, integral.error, position_error) <= settings.tol,
+            converged=max(theta.error, integral.error, position_error, runs_error) <= settings.tol,
             settings=settings.describe(),
             n_kpoints=theta.n_points + integral.n_points,
             difference_from="mmn" if real else "model",
@@ -192,6 +245,9 @@ def compare(
             position_error=position_error,
             theta=angle,
             theta_error=theta.error,
+            theta_reference=reference,
+            theta_reference_error=reference_error,
+            reference_from=reference_from,
             theta_by_positions=schemes,
         )
         if other is None:
@@ -206,17 +262,167 @@ def compare(
             against_minus_finite_difference=float(np.abs(theirs - differences).max()),
         )
 
-    return run_task(work, options, [subject], tuple(meshes), against)
+    return run_task(work, options, subjects, tuple(meshes), against)
 
 
-def _shells(lattice: Array, images: Images, exact: Array, differences: Array) -> Shells:
+def _functions_of_runs(context: Context, subjects: Sequence[Subject]) -> list[Functions]:
+    """Project the occupied bands of each run, from the coarsest ab initio mesh to the finest."""
+    runs, every = [require_positions(load(context, subject)) for subject in subjects], []
+    if len(runs) > 1 and (lacking := [run.name for run in runs if not overlaps_of(run)]):
+        raise InputError(
+            f"{', '.join(lacking)}: a comparison of runs needs their overlaps; keep the .mmn, .eig "
+            "and .chk files, and add no supercell, field, average or film",
+            "missing-file",
+        )
+    for run in by_mesh(runs) if len(runs) > 1 else runs:
+        bands = fill_bands(context, run)
+        insulator, chosen = find_natural_gauge(context, bands)
+        require_more_than_centres(context, bands.run, bands.n_occupied)
+        # The differences are about as large as the usual tolerance, so a tighter one is needed.
+        tighter = context.with_settings(tol=context.settings.tol / 20)
+        every.append(Functions(insulator, chosen, *exact_centres(tighter, insulator, chosen.gauge)))
+    if every[1:] and not all(x.chosen.name.startswith("amn") for x in every):
+        warn("trial orbitals other than the projections change with the mesh; give --trial amn:…")
+    return every
+
+
+def by_mesh(runs: list[Run]) -> list[Run]:
+    """Sort runs of one crystal by their ab initio meshes, which must differ."""
+    counts: dict[int, Run] = {}
+    for run in runs:
+        if run.mesh is None:
+            raise InputError(f"{run.name}: has no ab initio mesh; give Wannier90 runs")
+        if not same_crystal(run.model, runs[0].model):
+            raise InputError(
+                f"{run.name} and {runs[0].name}: the cells or the atoms differ; give runs that "
+                "differ only in their mesh, or use 'sweep' for a series of structures",
+                "mismatch",
+            )
+        if (twin := counts.setdefault(int(np.prod(run.mesh)), run)) is not run:
+            raise InputError(
+                f"{twin.name} and {run.name}: have equally many k-points "
+                f"({format_mesh(run.mesh)}); give each mesh once"
+            )
+    return [counts[n] for n in sorted(counts)]
+
+
+def _mesh_series(
+    context: Context,
+    own: Functions,
+    images: Images,
+    exact: Array,
+    theta: Integral,
+    sizes: list[int],
+) -> MeshSeries:
+    """Take θ and ⟨0m|r|Rn⟩ by both methods, on meshes in the proportions of the images' mesh."""
+    insulator, (gauge, trial, _) = own.insulator, own.chosen
+    driver, links, rvectors = context.driver, Links(insulator.run.model, trial), images.rvectors
+    shape = np.array(images.mesh) / max(images.mesh)
+    meshes = [as_mesh(np.maximum(1, np.rint(n * shape))) for n in sizes]
+    held = _held_elements(context, links.model.lattice, images, meshes[:1])
+    centres, errors = np.zeros((2, len(sizes), *own.centres.shape)), np.zeros((2, len(sizes)))
+    for i, mesh in enumerate(meshes):
+        rough = _by_differences(driver, links, mesh, rvectors, len(own.centres))
+        single = _by_single_points(driver, links.tables, trial, mesh, rvectors)
+        centres[:, i] = [centres_of(x[home_index(rvectors)]) for x in (rough, single)]
+        errors[:, i] = [_largest(x - exact, held) for x in (rough, single)]
+    angles = np.array([finite_difference_theta(context, insulator, gauge, x) for x in meshes])
+    contexts = [context.with_settings(mesh=x) for x in meshes]
+    sums = [integrate_in_gauge(x, ThetaDensity, insulator, gauge).value[0] for x in contexts]
+    branch = principal(theta.value[0], insulator.dimensions) - theta.value[0]
+    offsets = np.abs(centres[0] - own.centres).max(axis=(1, 2))
+    return MeshSeries(
+        series_meshes=np.array(meshes),
+        series_centres=centres[0],
+        series_centres_exact=centres[1],
+        series_position_error=errors[0],
+        series_position_error_exact=errors[1],
+        series_theta=angles + branch,
+        series_theta_exact=np.array(sums) + branch,
+        order_centres=_order(sizes, offsets, own.centres_error),
+        order_theta=_order(sizes, np.abs(angles - theta.value[0]), theta.error),
+    )
+
+
+def _run_series(
+    context: Context, every: list[Functions], images: Images, exact: Array
+) -> tuple[RunSeries, float]:
+    """Take ⟨0m|r|Rn⟩ of each run by all schemes; also return the error of the exact integrals.
+
+    Equal projections give equal functions, whatever gauge, order and cells Wannier90 chose.
+    """
+    meshes, finest = [as_mesh(x.insulator.run.mesh) for x in every], every[-1]
+    lattice, home = finest.insulator.run.model.lattice, home_index(images.rvectors)
+    held, wanted = _held_elements(context, lattice, images, meshes), finest.centres
+    rows, error = [], 0.0
+    for own, mesh in zip(every, meshes, strict=True):
+        run, centres = own.insulator.run, own.centres
+        if len(centres) != len(wanted) or np.abs(centres - wanted).max() > SAME_PLACE:
+            raise _other_functions(run, finest, "number or centres")
+        single, change = (exact, 0) if own is finest else _converged_position(context, own, images)
+        part = _SAME_FUNCTIONS if own.insulator.has_empty_bands else _SAME_WITHOUT_EMPTY_BANDS
+        if _largest(single - exact, held) > part * _largest(exact, held) + PRINTED_LENGTH:
+            raise _other_functions(run, finest, "position matrix")
+        real, error = overlaps_of(run), max(error, change)
+        assert real
+        overlaps = occupied_overlaps(run.model, own.chosen.trial, real)
+        for terms in (
+            overlaps.wannier90_transform()[tuple((images.rvectors % mesh).T)],
+            overlaps.equivariant_position(lattice, overlaps.centres(lattice, centres), images),
+            single,
+        ):
+            offset = np.abs(centres_of(terms[home] - exact[home])).max()
+            rows.append([_largest(terms, held), offset, _largest(terms - exact, held)])
+    element, offsets, errors = np.transpose(rows).reshape(3, len(every), len(SCHEMES))
+    # The reference cannot measure itself, nor with no empty bands the scheme of its own model.
+    is_reference = np.fmax(errors[-1], offsets[-1]) < _ROUNDING
+    offsets[-1, is_reference] = errors[-1, is_reference] = np.nan
+    series = RunSeries(
+        runs_meshes=np.array(meshes),
+        runs_element=element,
+        runs_centres_error=offsets,
+        runs_position_error=errors,
+    )
+    return series, error
+
+
+def _other_functions(run: Run, finest: Functions, what: str) -> InputError:
+    return InputError(
+        f"{run.name} and {finest.insulator.run.name}: their occupied functions differ in {what}; "
+        "give runs of one Hamiltonian with the same projections in the same order, select those "
+        "with --trial amn:…, and leave out a mesh that is too coarse for the hoppings",
+        "mismatch",
+    )
+
+
+def _held_elements(context: Context, lattice: Array, images: Images, meshes: list[Mesh]) -> Array:
+    """Mark the elements (R, J, J), the centres aside, that the images and these meshes all hold.
+
+    A mesh folds longer bonds onto shorter ones, and gives only a share to tied images.
+    """
+    held = images.weights == 1
+    np.fill_diagonal(held[home_index(images.rvectors)], False)
+    for mesh in meshes:
+        own = nearest_images(lattice, mesh, images.centres, context.settings.tie_tolerance)
+        same = (images.rvectors[:, None] == own.rvectors).all(axis=2)
+        held &= np.tensordot(same, own.weights, 1) == 1
+    return held
+
+
+def _largest(terms: Array, marked: Array) -> float:
+    """Return the largest modulus among the marked vectors of (R, 3, J, J), or NaN if none is."""
+    return float(np.linalg.norm(terms, axis=1)[marked].max()) if marked.any() else np.nan
+
+
+def _shells(
+    context: Context, lattice: Array, images: Images, exact: Array, differences: Array
+) -> Shells:
     """Take the largest element at each distance. Tied images hold only shares, so are left out."""
     centres = images.centres
     distances = np.linalg.norm(
         (images.rvectors @ lattice)[:, None, None] + centres - centres[:, None], axis=3
     )
-    used = images.weights == 1
-    used[~images.rvectors.any(axis=1)] &= ~np.eye(len(centres), dtype=bool)
+    used = _held_elements(context, lattice, images, [])
     order = np.argsort(distances[used], kind="stable")
     ranked = distances[used][order]
     starts = np.flatnonzero(np.diff(np.rint(ranked / _SHELL_WIDTH), prepend=-1))
@@ -234,7 +440,7 @@ def _shells(lattice: Array, images: Images, exact: Array, differences: Array) ->
 
 def _order(sizes: list[int], errors: Array, noise: float) -> float | None:
     """Find the order from the last two meshes, unless the exact value is too rough for that."""
-    if errors[-2:].min() <= max(noise, 1e-9):
+    if errors[-2:].min() <= max(noise, _ROUNDING):
         return None
     return float(np.log(errors[-2] / errors[-1]) / np.log(sizes[-1] / sizes[-2]))
 
@@ -280,33 +486,45 @@ def _read_against(model: Model, trial: Trial, seedname: PathName, mesh: Mesh) ->
     )
 
 
-def position_by_differences(
-    driver: Driver, links: Links, j: int, mesh: Mesh, orders: list[Array]
-) -> Array:
-    """Compute Wannier90's ⟨0m|r|Rn⟩ of ``j`` functions, at the R with these components."""
+def _transform(driver: Driver, connection: Integrand, mesh: Mesh, rvectors: Array) -> Array:
+    """Average exp(−2πi k·R) Ã(k) over a mesh, for each R."""
+    orders, places = zip(*(np.unique(x, return_inverse=True) for x in rvectors.T), strict=True)
+    return fourier_coefficients(driver, connection, mesh, orders, "position matrix")[places]
+
+
+def _by_differences(driver: Driver, links: Links, mesh: Mesh, rvectors: Array, j: int) -> Array:
+    """Compute Wannier90's ⟨0m|r|Rn⟩ of ``j`` functions on a mesh, with the shape (R, 3, j, j)."""
     stencil = choose_stencil(links.model.lattice, mesh)
     integrand = OnMesh(links, links.wannier90_connection, 3 * j * j, stencil)
-    terms = fourier_coefficients(driver, integrand, mesh, orders, "finite differences")
-    return terms.reshape(*terms.shape[:3], 3, j, j)
+    return _transform(driver, integrand, mesh, rvectors).reshape(-1, 3, j, j)
 
 
-def exact_position(
-    context: Context, model: Model, trial: Trial, images: Images, centres: Array
+def _by_single_points(
+    driver: Driver, tables: Tables, trial: Trial, mesh: Mesh, rvectors: Array
+) -> Array:
+    """Compute ⟨0m|r|Rn⟩ from the exact connection on a mesh, with the shape (R, 3, J, J)."""
+    j = len(trial.norms)
+    integrand = InGauge(tables, trial, exact_connection, 3 * j * j)
+    terms = _transform(driver, integrand, as_mesh(np.where(integrand.varies, mesh, 1)), rvectors)
+    terms[rvectors[:, ~integrand.varies].any(axis=1)] = 0
+    return cartesian(terms.reshape(-1, 3, j, j), tables.model.lattice)
+
+
+def _converged_position(
+    context: Context, own: Functions, images: Images, finer_than: int = 0
 ) -> tuple[Array, float]:
     """Compute ⟨0m|r|Rn⟩ where the images have weight, and its change in the last refinement."""
-    driver, settings, j = context.driver, context.settings, len(centres)
-    integrand = InGauge(Tables.of(model), trial, exact_connection, 3 * j * j)
-    orders, places = zip(
-        *(np.unique(column, return_inverse=True) for column in images.rvectors.T), strict=True
-    )
+    settings, trial, centres = context.settings, own.chosen.trial, own.centres
+    tables = Tables.of(own.insulator.run.model)
+    varies = varying_axes(tables.model, trial)
 
     def on(counts: Array) -> Array:
-        mesh = as_mesh(np.where(integrand.varies, counts, 1))
-        terms = fourier_coefficients(driver, integrand, mesh, orders, "position matrix")[places]
-        terms[images.rvectors[:, ~integrand.varies].any(axis=1)] = 0
-        return cartesian(terms.reshape(-1, 3, j, j), model.lattice) * (images.weights[:, None] > 0)
+        terms = _by_single_points(context.driver, tables, trial, as_mesh(counts), images.rvectors)
+        return terms * (images.weights[:, None] > 0)
 
-    counts = 2 * np.array(images.mesh) + 8
+    # A mesh that is also one of the series would seem to have no error.
+    counts = np.array(images.mesh)
+    counts = np.maximum(2 * counts + 8, finer_than * counts // counts.max() + 4)
     previous = on(np.ceil(counts / 1.4))
     while True:
         current = on(counts)
@@ -314,5 +532,5 @@ def exact_position(
         home = centres_of(current[home_index(images.rvectors)])
         error = float(max(np.abs(current - previous).max(), np.abs(home - centres).max() / 4))
         previous, counts = current, np.ceil(1.4 * counts)
-        if error <= settings.tol or 3 * counts[integrand.varies].prod() > settings.max_points:
+        if error <= settings.tol or 3 * counts[varies].prod() > settings.max_points:
             return current, error

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
-from w90conn.arrays import Array
-from w90conn.connection.compare import CompareResult
+from w90conn.arrays import Array, format_mesh
+from w90conn.connection.compare import SCHEMES, CompareResult
 from w90conn.connection.compute import ConnectionResult
 from w90conn.export import ExportResult
 from w90conn.plots.bands import (
@@ -23,6 +22,8 @@ from w90conn.polarization import PolarizationResult
 from w90conn.symmetry.compute import SymmetryResult
 from w90conn.topology.compute import TopologyResult
 from w90conn.zone.planes import REVERSED, combination
+
+_ELEMENT = r"|\langle 0m|\mathbf{r}|\mathbf{R}n\rangle|"
 
 
 @draw.register
@@ -42,42 +43,82 @@ def _connection(result: ConnectionResult) -> Figures:
 
 @draw.register
 def _compare(result: CompareResult) -> Figures:
-    position, (axes,) = stack(1)
-    distances = result.shell_distances
-    axes.plot(distances, result.shell_exact + FLOOR, "o", label="exact")
-    axes.plot(distances, result.shell_finite_difference + FLOOR, "x", label="finite differences")
-    axes.plot(distances, result.shell_difference + FLOOR, "v", mfc="none", label="their difference")
+    figures = {"position": _position_figure(result), "differences": _meshes_figure(result)}
+    return figures if result.runs_meshes is None else figures | {"runs": _runs_figure(result)}
+
+
+def _position_figure(result: CompareResult) -> Figure:
+    """Draw the envelope of r(R): the largest element at each distance or beyond it."""
+    figure, (axes,) = stack(1, height=2.9)
+    is_mmn = result.difference_from == "mmn"
+    for sizes, style, label in (
+        (result.shell_exact, "C0o-", "exact connection" + f" ({result.positions} model)" * is_mmn),
+        (result.shell_finite_difference, "C1s--", "Wannier90's differences"),
+        (result.shell_difference, "k.:", "error of the differences"),
+    ):
+        envelope = np.maximum.accumulate(sizes[::-1])[::-1] + FLOOR
+        shown = np.diff(envelope, append=0) < 0
+        axes.semilogy(result.shell_distances[shown], envelope[shown], style, ms=2.5, label=label)
     axes.set(
+        title=f"{format_mesh(result.difference_mesh)} {'ab initio ' * is_mmn}mesh",
         xlabel="distance between centres (Å)",
-        ylabel=r"largest $|\langle 0m|\mathbf{r}|\mathbf{R}n\rangle|$ (Å)",
-        yscale="log",
+        ylabel=f"envelope of ${_ELEMENT}$ (Å)",
     )
-    position.legend(loc="outside upper center", ncols=3, columnspacing=0.8, handletextpad=0.1)
+    axes.legend(loc="lower left")
+    return figure
 
-    series, (top, bottom) = stack(2, height=3.4)
+
+def _meshes_figure(result: CompareResult) -> Figure:
+    """Draw the errors of both methods. In the grey bands the references are uncertain."""
     sizes = result.series_meshes.max(axis=1)
-    centres = np.abs(result.series_centres - result.centres_exact).max(axis=(1, 2))
-    _error_series(
-        top, sizes, centres, result.centres_error, result.order_centres, "error of the centres (Å)"
-    )
-    angles = np.abs(result.series_theta - result.theta)
-    _error_series(
-        bottom, sizes, angles, result.theta_error, result.order_theta, r"error of $\theta$ (rad)"
-    )
-    bottom.set_xticks(sizes, [str(n) for n in sizes])
-    bottom.xaxis.set_minor_formatter(NullFormatter())
-    bottom.set_xlabel("mesh divisions $N$")
-    return {"position": position, "differences": series}
+    figure, panels = _against_meshes(sizes, result.series_meshes, "mesh in the model")
+    for (name, theta, *errors), style in zip(result.by_method(), ("C0o-", "C1s--"), strict=True):
+        label = (
+            "exact connection"
+            if name == "exact"
+            else "differences: forward for θ,\nWannier90's for positions"
+        )
+        for axes, values in zip(
+            panels, [abs(theta - result.theta_reference), *errors], strict=True
+        ):
+            axes.plot(sizes, values + FLOOR, style, label=label)
+    if offset := abs(result.theta - result.theta_reference):
+        panels[0].axhline(offset, color="k", ls=":", label=r"the model's converged $\theta$")
+    noises = result.theta_reference_error, result.centres_error, result.position_error
+    for axes, noise in zip(panels, noises, strict=True):
+        axes.axhspan(0, noise + FLOOR, color="0.9", label="error of the reference")
+    panels[0].set(yscale="log", ylabel=r"error of $\theta$ (rad)")
+    panels[0].set_title(f"against {result.reference_from}")
+    panels[1].set_title("against the model's converged positions")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
 
 
-def _error_series(
-    axes: Axes, sizes: Array, errors: Array, noise: float, order: float | None, label: str
-) -> None:
-    name = "finite differences" + (f", order {order:.1f}" if order is not None else "")
-    axes.loglog(sizes, errors + FLOOR, "o-", color="C1", label=name)
-    axes.axhline(noise, color="C0", ls="--", label="error bar of the exact value")
-    axes.set_ylabel(label)
-    axes.legend()
+def _runs_figure(result: CompareResult) -> Figure:
+    """Draw r(R) against the ab initio mesh, by each scheme."""
+    sizes = result.runs_meshes.prod(axis=1)
+    figure, panels = _against_meshes(sizes, result.runs_meshes, "ab initio mesh")
+    values = result.runs_element, result.runs_centres_error, result.runs_position_error
+    for axes, table in zip(panels, values, strict=True):
+        for column, style, scheme in zip(table.T, ("C1s--", "C2^-.", "C0o-"), SCHEMES, strict=True):
+            axes.plot(sizes, column + FLOOR, style, label=scheme)
+    panels[0].set_ylabel(f"largest ${_ELEMENT}$ (Å)")
+    panels[1].set_title(f"against the exact connection on {format_mesh(result.runs_meshes[-1])}")
+    figure.legend(panels[0].lines, SCHEMES, loc="outside lower center", ncols=2)
+    return figure
+
+
+def _against_meshes(sizes: Array, meshes: Array, label: str) -> tuple[Figure, list[Axes]]:
+    """Make three panels over named meshes, the lower two for the errors of the positions."""
+    figure, panels = stack(3, height=5.6)
+    panels[1].set(yscale="log", ylabel="error of the centres (Å)")
+    panels[2].set(yscale="log", ylabel=r"error of $\mathbf{r}(\mathbf{R})$ (Å)")
+    panels[2].set(xscale="log", xlabel=label)
+    panels[2].set_xticks(
+        sizes, [f"${x[0]}^3$" if min(x) == max(x) else format_mesh(x) for x in meshes]
+    )
+    panels[2].set_xticks([], minor=True)
+    return figure, panels
 
 
 @draw.register

@@ -7,16 +7,15 @@ from typing import Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, format_mesh
+from w90conn.arrays import Array
+from w90conn.connection.compare import by_mesh
 from w90conn.errors import InputError
-from w90conn.model.lattice import same_crystal
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import read_run, require_no_film
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject
-from w90conn.runs.run import Run
 from w90conn.series.steps import Step, on_one_branch, required, theta_in_turn
 from w90conn.theta.model_error import STEPS, combined, estimate_model_error, lasting_parts
 from w90conn.theta.result import ModelError, ThetaResult
@@ -69,7 +68,7 @@ def compute_convergence(
         if isinstance(subjects, str) or len(subjects) < 2:
             raise InputError("converge needs at least two runs, on different ab initio meshes")
         require_no_film(context, "converge")
-        runs, results = _by_mesh([read_run(context, subject) for subject in subjects]), []
+        runs, results = by_mesh([read_run(context, subject) for subject in subjects]), []
         for step, found in theta_in_turn((Step(x.name, context, x) for x in runs), model_error):
             results.append((finest := required(step, found)).result)
         if len({(r.source, r.positions) for r in results}) > 1:
@@ -108,23 +107,6 @@ def compute_convergence(
         )
 
     return run_task(work, options, [] if isinstance(subjects, str) else subjects, model_error)
-
-
-def _by_mesh(runs: list[Run]) -> list[Run]:
-    for run in runs:
-        if run.mesh is None:
-            raise InputError(f"{run.name}: has no ab initio mesh; converge is for Wannier90 runs")
-        if not same_crystal(run.model, runs[0].model):
-            raise InputError(
-                f"{run.name} and {runs[0].name}: the cells or the atoms differ; for a series of "
-                "structures, use 'sweep'",
-                "mismatch",
-            )
-    counts = [int(np.prod(run.mesh or 0)) for run in runs]
-    if len(set(counts)) < len(runs):
-        meshes = ", ".join(format_mesh(run.mesh) for run in runs)
-        raise InputError(f"two runs have equally many k-points ({meshes}); give each mesh once")
-    return [runs[i] for i in np.argsort(counts)]
 
 
 def _error_of_series(
