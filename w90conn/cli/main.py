@@ -36,6 +36,7 @@ def main() -> NoReturn:
     atexit.register(gc.freeze)
     _share_one_heap()
     prepare_streams()
+    os.environ.setdefault("SPGLIB_WARNING", "OFF")  # its failures are handled, and need no words
     words = sys.argv[1:]
     job, alone = (words, os.getcwd()), not words or {*_ASKING, "--no-mpi"} & set(words)
     try:

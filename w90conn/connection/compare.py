@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh, format_mesh
+from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver
 from w90conn.errors import InputError, W90ConnError
 from w90conn.formats.files import PathName
 from w90conn.geometry.connection import exact_connection
 from w90conn.model.images import Images, covers, fold, mesh_transform, nearest_images
-from w90conn.model.lattice import PRINTED_LENGTH, SAME_PLACE, cartesian, same_crystal, shell_sites
+from w90conn.model.lattice import PRINTED_LENGTH, SAME_PLACE, cartesian, shell_sites
 from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import choose_stencil
 from w90conn.model.terms import centres_of, home_index
@@ -26,7 +26,7 @@ from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.pipeline.gauge import ChosenGauge, choose_gauge, find_natural_gauge
 from w90conn.pipeline.integrals import integrate_in_gauge
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import load
+from w90conn.pipeline.load import by_mesh, load
 from w90conn.pipeline.prepare import variant_of
 from w90conn.polarization import exact_centres
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
@@ -34,7 +34,7 @@ from w90conn.runs.load import Subject
 from w90conn.runs.reopen import overlaps_of, printed_terms, with_positions
 from w90conn.runs.run import Run
 from w90conn.spelling import parse_mesh
-from w90conn.theta.integral import finite_difference_theta
+from w90conn.theta.integral import direct_theta, finite_difference_theta
 from w90conn.units import principal
 from w90conn.zone.integration.differences import Links, OnMesh, occupied_overlaps, projected_frames
 from w90conn.zone.integration.integrands import (
@@ -51,6 +51,7 @@ _DEFAULT_MESH = (8, 8, 8)  # for a model that has no ab initio mesh
 _SAME_GAUGE = 2e-3  # eV: H(R) of the two sets of functions may differ by this much
 # A coarse mesh changes r by up to this part of its largest element, and another phase by more.
 _SAME_FUNCTIONS, _SAME_WITHOUT_EMPTY_BANDS = 0.3, 0.7
+_DIRECT = "the direct formula in atomic orbitals"
 _OWN_INTEGRAL = "the model's converged integral"
 _SHELL_WIDTH = 0.05  # Å
 _ROUNDING = 1e-9  # Å or rad; a smaller error is none
@@ -220,8 +221,8 @@ def compare(
         differences = images.unfold(transform)
         theta = integrate_in_gauge(context, ThetaDensity, insulator, chosen.gauge)
         angle = principal(theta.value[0], insulator.dimensions)
-        # A reference from outside the model belongs here, on the branch of ``angle``.
-        reference, reference_error, reference_from = angle, theta.error, _OWN_INTEGRAL
+        direct = direct_theta(context, insulator, chosen.gauge)  # it is in the same gauge
+        reference = direct or theta
         schemes = {run.positions: [angle, theta.error]} | _other_schemes(context, insulator, trial)
         result = assemble(
             CompareResult,
@@ -245,9 +246,9 @@ def compare(
             position_error=position_error,
             theta=angle,
             theta_error=theta.error,
-            theta_reference=reference,
-            theta_reference_error=reference_error,
-            reference_from=reference_from,
+            theta_reference=angle + reference.value[0] - theta.value[0],
+            theta_reference_error=reference.error,
+            reference_from=_DIRECT if direct else _OWN_INTEGRAL,
             theta_by_positions=schemes,
         )
         if other is None:
@@ -284,26 +285,6 @@ def _functions_of_runs(context: Context, subjects: Sequence[Subject]) -> list[Fu
     if every[1:] and not all(x.chosen.name.startswith("amn") for x in every):
         warn("trial orbitals other than the projections change with the mesh; give --trial amn:…")
     return every
-
-
-def by_mesh(runs: list[Run]) -> list[Run]:
-    """Sort runs of one crystal by their ab initio meshes, which must differ."""
-    counts: dict[int, Run] = {}
-    for run in runs:
-        if run.mesh is None:
-            raise InputError(f"{run.name}: has no ab initio mesh; give Wannier90 runs")
-        if not same_crystal(run.model, runs[0].model):
-            raise InputError(
-                f"{run.name} and {runs[0].name}: the cells or the atoms differ; give runs that "
-                "differ only in their mesh, or use 'sweep' for a series of structures",
-                "mismatch",
-            )
-        if (twin := counts.setdefault(int(np.prod(run.mesh)), run)) is not run:
-            raise InputError(
-                f"{twin.name} and {run.name}: have equally many k-points "
-                f"({format_mesh(run.mesh)}); give each mesh once"
-            )
-    return [counts[n] for n in sorted(counts)]
 
 
 def _mesh_series(

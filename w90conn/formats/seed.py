@@ -118,7 +118,7 @@ def _find(name: str) -> Seed:
     if is_system(folder) and (path.is_dir() or path.suffix == ".npz"):
         stem = str(folder if folder.name else folder.resolve())
         return Seed(stem, {"npz": folder / HAMILTONIAN_FILE})
-    if (output := find_output(path)) and not (output.parent == path and _has_a_wannier_run(path)):
+    if not _has_a_wannier_run(path) and (output := find_output(path)):
         run = Path(os.path.normpath(output / ".."))
         return Seed(str(run / run.resolve().name), {"abacus": output})
     if path.is_dir():

@@ -54,7 +54,7 @@ from w90conn.zone.integration.trapezoid import mesh_within, sum_on_mesh
 from w90conn.zone.natural_orbitals import GOOD_EDGE, Orbitals, natural_orbitals
 
 # The shortest vector of the first mesh's supercell in Å, and the least factor to the next one's.
-_FIRST_LENGTH, _GROWTH = 13.0, 1.2
+_FIRST_LENGTH, _GROWTH = 13.0, 1.18
 _MOST_ELEMENTS = 2**24  # k-points times squared functions; the model then takes about 3 GB
 _PART_OF_GAP = 0.02  # by which interpolation may move a band at the gap
 # The change between two meshes lies in the longest terms. This sums it to about a fifth.
@@ -100,7 +100,6 @@ def downfolded_run(context: Context, seed: Seed) -> Run:
         part_of_gap, edge = _band_errors(context, plan, insulator)
         if part_of_gap <= _PART_OF_GAP or is_last:
             change = _change_of_theta(context, plan, insulator, coarser)
-            print("DEBUG", mesh, plan.orbitals.words, part_of_gap, edge, change)
             if change <= settings.tol or is_last:
                 break
     assert insulator.edges
@@ -252,7 +251,7 @@ def _change_of_theta(context: Context, plan: Plan, insulator: Insulator, coarser
         tables, partial(change_density, insulator.n_occupied, parts), 2 * parts.shape[1]
     )
     n_points = np.prod(insulator.run.mesh or 1) * _POINTS_PER_DIVISION ** density.varies.sum()
-    mesh = mesh_within(max(n_points, np.prod(least)), stretch.rates, density.varies)
+    mesh = mesh_within(float(max(n_points, np.prod(least))), stretch.rates, density.varies)
     inputs = context.driver, density, stretch, mesh, Label("comparing two meshes")
     return float(np.abs(context.driver.stage(sum_on_mesh, *inputs).value).sum())
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from w90conn.arrays import format_mesh
 from w90conn.errors import InputError
 from w90conn.formats.seed import find_seed
 from w90conn.model.images import ImageRule
+from w90conn.model.lattice import same_crystal
 from w90conn.model.model import Model
 from w90conn.pipeline.bands import require_places
 from w90conn.pipeline.downfold import downfolded_run
@@ -46,3 +50,23 @@ def require_no_film(context: Context, task: str) -> None:
         raise InputError(
             f"{task} cuts no film, so leave out --cells and the other options of films"
         )
+
+
+def by_mesh(runs: list[Run]) -> list[Run]:
+    """Sort runs of one crystal by their ab initio meshes, which must differ."""
+    counts: dict[int, Run] = {}
+    for run in runs:
+        if run.mesh is None or run.downfolding:
+            raise InputError(f"{run.name}: has no ab initio mesh; give Wannier90 runs")
+        if not same_crystal(run.model, runs[0].model):
+            raise InputError(
+                f"{run.name} and {runs[0].name}: the cells or the atoms differ; give runs that "
+                "differ only in their mesh, or use 'sweep' for a series of structures",
+                "mismatch",
+            )
+        if (twin := counts.setdefault(int(np.prod(run.mesh)), run)) is not run:
+            raise InputError(
+                f"{twin.name} and {run.name}: have equally many k-points "
+                f"({format_mesh(run.mesh)}); give each mesh once"
+            )
+    return [counts[n] for n in sorted(counts)]

@@ -10,7 +10,14 @@ from pathlib import Path
 import numpy as np
 from ase.units import Bohr, Rydberg
 
-from w90conn.arrays import Array, dagger, format_vector, unique_rows
+from w90conn.arrays import (
+    GENERIC_POINTS,
+    INVARIANT_POINTS,
+    Array,
+    dagger,
+    format_vector,
+    unique_rows,
+)
 from w90conn.cores import each
 from w90conn.errors import InputError
 from w90conn.formats import abacus
@@ -24,6 +31,7 @@ from w90conn.notes import warn
 # Bohr: ABACUS obeys r(R) − r(−R)ᵀ = R S(R) to 1e-6, and a move of the atoms by this much breaks it.
 _ONE_STEP = 3e-4
 _PRINTED_CELL = 1e-10  # the weight of the log's cell, against the sum of S² that measures it
+_PRINTED_OVERLAP = 1e-8
 _SOME_MOMENT = 0.02  # μB
 _HAS_TRUE_SIGMA_Y = re.compile(r"3\.11\.0$|3\.11\.[1-9]|3\.1[2-9]|[4-9]")  # from 3.11.0 on
 _AGAIN = "run ABACUS again, so that all files are from one run and one step"
@@ -160,6 +168,14 @@ def _assemble(
             f"{paths['H']}: H(R) differs from H(−R)† by {worst:.2g} eV; {_AGAIN}", "bad-file"
         )
 
+    # With dependent orbitals, or the overlap of another crystal, there are no bands at all.
+    phases = np.exp(2j * np.pi * np.vstack([INVARIANT_POINTS, GENERIC_POINTS]) @ rvectors.T)
+    if np.linalg.eigvalsh(np.tensordot(phases, overlap, 1)).min() < _PRINTED_OVERLAP:
+        raise InputError(
+            f"{paths['S']}: the overlap is not positive definite within its digits; run ABACUS "
+            "with fewer or shorter orbitals",
+            "bad-file",
+        )
     opposite = position[::-1].swapaxes(2, 3)
     lattice, misfit = _cell_of(rvectors, overlap, position - opposite, log.lattice)
     home, shells = home_index(rvectors), _shells(log.species)

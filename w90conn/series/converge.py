@@ -8,12 +8,11 @@ from typing import Unpack
 import numpy as np
 
 from w90conn.arrays import Array
-from w90conn.connection.compare import by_mesh
 from w90conn.errors import InputError
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.job import Context, run_task
-from w90conn.pipeline.load import read_run, require_no_film
+from w90conn.pipeline.load import by_mesh, read_run, require_no_film
 from w90conn.results.base import Result, assemble, quantity, record, shared_provenance
 from w90conn.runs.load import Subject
 from w90conn.series.steps import Step, on_one_branch, required, theta_in_turn

@@ -110,7 +110,7 @@ def _new_occupations(
     is_low = weights.max(axis=0) > 1e-3
     rest = states.bras[:, is_low] - known[:, is_low] @ (dagger(known) @ states.bras)
     rest *= np.sqrt(weights[:, is_low, None])
-    density = np.tensordot(rest.conj(), rest, [(0, 1), (0, 1)]).real / len(rest)
+    density = np.tensordot(rest.conj(), rest, ((0, 1), (0, 1))).real / len(rest)
     each = (_orbitals(model, [x]).coefficients for x in others)
     return np.array([np.vdot(x, density @ x) / x.shape[1] for x in each])
 
