@@ -25,6 +25,7 @@ NAVIGATION = {
     "Get started": ["docs/first_theta", "docs/tutorial", "Examples <examples/README>"],
     "Your own crystal": [
         "docs/preparing",
+        "docs/abacus",
         "docs/commands",
         "docs/symmetry",
         "docs/films",

@@ -290,6 +290,8 @@ def _compare(result: CompareResult) -> Lines:
             f"same gauge; its r differs by {result.against_minus_exact:.1e} Å from the exact "
             f"one and by {result.against_minus_finite_difference:.1e} Å from these differences",
         )
+    if result.downfolded:
+        return
     yield from note(
         "'Exact' means exact for this model's H(R) and r(R). A Wannier90 r(R) is itself a finite "
         "difference on the ab initio mesh, though of a smoother basis; only a finer mesh "

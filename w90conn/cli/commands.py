@@ -149,10 +149,10 @@ _model_error = click.option(
     help="Show the value for 'srun --mpi' that suits mpi4py's library, and exit.",
 )
 def cli() -> None:
-    """The Chern–Simons axion angle θ of a crystal, from the files that Wannier90 leaves.
+    """The Chern–Simons axion angle θ of a crystal, from the files of Wannier90 or ABACUS.
 
-    'w90conn SEED' is short for 'w90conn theta SEED'. SEED is the seedname, or the path of
-    any file of the run. It runs under mpiexec or srun as it is.
+    'w90conn SEED' is short for 'w90conn theta SEED'. SEED is the seedname, any file of the
+    run, or its folder. It runs under mpiexec or srun as it is.
 
     \b
     Exit status: 0 done; 2 bad usage or input; 3 θ undefined or no smooth gauge;

@@ -67,12 +67,17 @@ def spins_of_orbitals(states: States, j: int) -> Array:
     return np.einsum("nst,cst->nc", np.einsum("kbns,kntb->nst", bras, kets), PAULI).real / len(kets)
 
 
-def derivatives(fields: AtomicFields, states: States) -> tuple[Array, Array]:
+def derivatives(
+    fields: AtomicFields, states: States, precision: type = complex
+) -> tuple[Array, Array]:
     """Return a and DH = ∂H + i(E a − a†E) between eigenstates; each is (k, 3, N, N)."""
-    kets = states.vectors[:, None]
-    position = dagger(kets) @ on_each_spin(fields.position, kets)
-    moved = 1j * states.energies[:, None, :, None] * position
-    return position, dagger(kets) @ fields.velocity @ kets + moved + dagger(moved)
+    kets, position, velocity = (
+        x.astype(precision, copy=False)
+        for x in (states.vectors[:, None], fields.position, fields.velocity)
+    )
+    position = dagger(kets) @ on_each_spin(position, kets)
+    moved = (1j * states.energies[:, None, :, None]).astype(precision) * position
+    return position, dagger(kets) @ velocity @ kets + moved + dagger(moved)
 
 
 def direct_density(fields: AtomicFields, trial: Array, trial_moment: Array) -> Array:
@@ -103,14 +108,17 @@ def find_frame(energies: Array, s: Array, j: int) -> Frame:
     return Frame(free, filler, triangle, sigma, left, right, vectors)
 
 
-def downfolded(fields: AtomicFields, orbitals: Array, j: int) -> Array:
-    """Return H, the connection i V†DV, and with spin σ, in the frame: (k, 4 or 7, M, M)."""
+def downfolded(fields: AtomicFields, orbitals: Array, j: int, precision: type = complex) -> Array:
+    """Return H, the connection i V†DV, and with spin σ, in the frame: (k, 4 or 7, M, M).
+
+    The ``precision`` is that of the derivatives, which take most of the time.
+    """
     states = solve(fields.hamiltonian, fields.overlap)
     s = states.bras @ orbitals
     frame = find_frame(states.energies, s, j)
     parts = [
         frame.hamiltonian(states.energies)[:, None],
-        _connection(states.energies, *derivatives(fields, states), s, frame, j),
+        _connection(states.energies, *derivatives(fields, states, precision), s, frame, j),
     ]
     if s.shape[1] > fields.overlap.shape[-1]:
         kets = (states.vectors @ frame.vectors).reshape(len(s), 1, -1, 2, s.shape[2])
@@ -125,7 +133,11 @@ def _connection(
     """Differentiate each step of :func:`find_frame`."""
     weights, inverse = _weights(energies, j), np.linalg.pinv(s[:, :j])[:, None]
     s, free, filler = s[:, None], frame.free[:, None], frame.filler[:, None]
-    s_slope, s_empty, empty = -1j * position @ s, s[..., j:, :], energies[:, None, j:]
+    s_slope, s_empty, empty = (
+        position @ (-1j * s).astype(position.dtype),
+        s[..., j:, :],
+        energies[:, None, j:],
+    )
     # The occupied states lean into the empty ones, and the free sums stay clear of them.
     leaning = velocity[..., j:, :j] / (energies[:, None, None, :j] - empty[..., None])
     rest = s_empty @ free

@@ -22,7 +22,7 @@ from w90conn.runs.reopen import find_smoothness, mesh_data_of, without_large_ove
 from w90conn.runs.run import Run
 from w90conn.zone.spectrum import Spectrum
 
-_NEEDS_ALL_DIGITS = 5e-6  # rad: a tolerance that the rounding of single precision would use up
+NEEDS_ALL_DIGITS = 5e-6  # rad: a tolerance that the rounding of single precision would use up
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class FilledBands:
 
 
 def spectrum_of(context: Context, run: Run) -> Spectrum:
-    model, is_thrifty = without_images_in_vacuum(run), context.settings.tol > _NEEDS_ALL_DIGITS
+    model, is_thrifty = without_images_in_vacuum(run), context.settings.tol > NEEDS_ALL_DIGITS
     return Spectrum.of(make_compact(model, is_thrifty=is_thrifty), context.driver)
 
 

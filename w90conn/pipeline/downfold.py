@@ -42,7 +42,7 @@ from w90conn.model.model import Model
 from w90conn.model.pairing import Sigma
 from w90conn.model.terms import HERMITICITY_TOLERANCE, UNCOUPLED, hopping_positions
 from w90conn.notes import warn
-from w90conn.pipeline.bands import FilledBands, spectrum_of
+from w90conn.pipeline.bands import NEEDS_ALL_DIGITS, FilledBands, spectrum_of
 from w90conn.pipeline.gap import Insulator, find_gap
 from w90conn.pipeline.integrals import cheapest_precision, small_mesh
 from w90conn.pipeline.job import Context
@@ -186,7 +186,8 @@ def _require_no_overlap(
 def _run_on(context: Context, plan: Plan, mesh: Mesh) -> Run:
     """Downfold at each point of a mesh, and transform with the images that the atoms give."""
     atomic, orbitals, indices = plan.given.model, plan.orbitals, np.argwhere(np.ones(mesh))
-    job = partial(_downfolded_at, atomic, orbitals.coefficients, plan.n_occupied.value)
+    precision = np.complex64 if context.settings.tol > NEEDS_ALL_DIGITS else complex
+    job = partial(_downfolded_at, atomic, orbitals.coefficients, plan.n_occupied.value, precision)
     tasks, label = pieces(indices / mesh, atomic.batch), f"downfolding on {format_mesh(mesh)}"
     values = np.concatenate(list(context.driver.each(job, tasks, label)))
     sites, tolerance = atomic.atoms_cart[orbitals.atoms], context.settings.tie_tolerance
@@ -266,5 +267,7 @@ def _solved_at(model: AtomicModel, kpoints: Array) -> States:
     return solve(*model.secular(kpoints))
 
 
-def _downfolded_at(model: AtomicModel, orbitals: Array, j: int, kpoints: Array) -> Array:
-    return np.concatenate([downfolded(x, orbitals, j) for _, x in model.at(kpoints)])
+def _downfolded_at(
+    model: AtomicModel, orbitals: Array, j: int, precision: type, kpoints: Array
+) -> Array:
+    return np.concatenate([downfolded(x, orbitals, j, precision) for _, x in model.at(kpoints)])

@@ -72,6 +72,7 @@ def _meshes_figure(result: CompareResult) -> Figure:
     """Draw the errors of both methods. In the grey bands the references are uncertain."""
     sizes = result.series_meshes.max(axis=1)
     figure, panels = _against_meshes(sizes, result.series_meshes, "mesh in the model")
+    panels[0].set(yscale="log", ylabel=r"error of $\theta$ (rad)")
     for (name, theta, *errors), style in zip(result.by_method(), ("C0o-", "C1s--"), strict=True):
         label = (
             "exact connection"
@@ -87,7 +88,6 @@ def _meshes_figure(result: CompareResult) -> Figure:
     noises = result.theta_reference_error, result.centres_error, result.position_error
     for axes, noise in zip(panels, noises, strict=True):
         axes.axhspan(0, noise + FLOOR, color="0.9", label="error of the reference")
-    panels[0].set(yscale="log", ylabel=r"error of $\theta$ (rad)")
     panels[0].set_title(f"against {result.reference_from}")
     panels[1].set_title("against the model's converged positions")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
