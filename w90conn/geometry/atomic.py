@@ -71,13 +71,10 @@ def derivatives(
     fields: AtomicFields, states: States, precision: type = complex
 ) -> tuple[Array, Array]:
     """Return a and DH = ∂H + i(E a − a†E) between eigenstates; each is (k, 3, N, N)."""
-    kets, position, velocity = (
-        x.astype(precision, copy=False)
-        for x in (states.vectors[:, None], fields.position, fields.velocity)
-    )
-    position = dagger(kets) @ on_each_spin(position, kets)
+    kets: Array = states.vectors[:, None].astype(precision)
+    position = dagger(kets) @ on_each_spin(fields.position.astype(precision), kets)
     moved = (1j * states.energies[:, None, :, None]).astype(precision) * position
-    return position, dagger(kets) @ velocity @ kets + moved + dagger(moved)
+    return position, dagger(kets) @ fields.velocity.astype(precision) @ kets + moved + dagger(moved)
 
 
 def direct_density(fields: AtomicFields, trial: Array, trial_moment: Array) -> Array:
