@@ -7,30 +7,40 @@ from typing import Unpack
 
 import numpy as np
 
-from w90conn.arrays import Array, Mesh, as_mesh
+from w90conn.arrays import Array, Mesh, as_mesh, dagger, eigh
+from w90conn.driver.checkpoint import digest
 from w90conn.errors import InputError
 from w90conn.geometry.connection import exact_connection
-from w90conn.model.fields import Fields, TrialFields
+from w90conn.geometry.links import link_phases
+from w90conn.model.fields import Fields, TrialFields, TrialSeries, reduced_centres
+from w90conn.model.model import Trial
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.bands import fill_bands, require_positions
 from w90conn.pipeline.evidence import gauge_evidence
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.gauge import find_natural_gauge
-from w90conn.pipeline.integrals import in_axes, integrate_in_gauge, mesh_axes_of
+from w90conn.pipeline.integrals import (
+    cheapest_precision,
+    hot_spots,
+    in_axes,
+    integrate_in_gauge,
+    mesh_axes_of,
+)
 from w90conn.pipeline.job import Context, run_task
 from w90conn.pipeline.load import load
 from w90conn.results.base import CertifiedResult, assemble, quantity, record
 from w90conn.runs.inferred import DEGENERATE, ONE_CHANNEL
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
-from w90conn.units import C_PER_M2, principal
-from w90conn.zone.integration.differences import Links, OnMesh
-from w90conn.zone.integration.integrands import InGauge, Integral
-from w90conn.zone.integration.trapezoid import mesh_mean, mesh_within
+from w90conn.units import C_PER_M2, principal, wrap
+from w90conn.zone.integration.integrands import InGauge, Integral, Tables, varying_axes
+from w90conn.zone.integration.maps import Stretch, fit_stretch
+from w90conn.zone.integration.trapezoid import mesh_within
 from w90conn.zone.smoothness import Gauge
 
-_WILSON_POINTS = 20**3  # at most, on the coarser of the two meshes
+# A small model can afford more links in a loop than the mesh has points.
+_MOST_LINKS, _CHEAP_ELEMENTS = 32, 2**19
 
 
 @record
@@ -90,7 +100,7 @@ def compute_polarization(
         )
         insulator, chosen = find_natural_gauge(context, bands)
         centres, centres_error, integral = exact_centres(context, insulator, chosen.gauge)
-        wilson, wilson_error = wilson_offsets(context, insulator, chosen.gauge, centres)
+        wilson, wilson_error = wilson_offsets(context, insulator, chosen.gauge, centres, integral)
 
         periodic = np.asarray(bands.compact.in_user_axes().model.rvectors.any(axis=0))
         phases = 2 * np.pi * centres.sum(axis=0) @ np.linalg.inv(lattice)
@@ -153,35 +163,93 @@ def _diagonal(fields: Fields, trial: TrialFields) -> Array:
 
 
 def wilson_offsets(
-    context: Context, insulator: Insulator, gauge: Gauge, centres: Array
+    context: Context, insulator: Insulator, gauge: Gauge, centres: Array, integral: Integral
 ) -> tuple[Array, float]:
     """Return the phases of the Wilson loops less those of the centres, and their error.
 
-    Loops of two lengths are taken, and their 1/N² error is extrapolated away. With a given mesh,
-    the phase is that of its own loops, and the longer ones give the error.
+    The loops cross a mesh like that of the ``integral``. Each is taken with three numbers of
+    links, and the 1/N² error is extrapolated away. With a given mesh, the phase is that of its own
+    loops, and the longer ones give the error.
     """
     compact, trial, rates = in_axes(insulator, gauge, insulator.compact.in_user_axes())
-    given = context.settings.mesh
-    about = (
-        2 * np.pi * (centres - compact.origin).sum(axis=0) @ np.linalg.inv(compact.model.lattice)
-    )
-    links = Links(compact.model, trial)
-    varies = links.varies
-    wanted = np.prod(16 + 6 * rates, where=varies)
-    mesh = as_mesh(
-        np.where(varies, given or mesh_within(min(wanted, _WILSON_POINTS), rates, varies), 1)
-    )
-
-    def phase(mu: int, factor: int) -> float:
+    model, given = compact.model, context.settings.mesh
+    about = 2 * np.pi * (centres - compact.origin).sum(axis=0) @ np.linalg.inv(model.lattice)
+    varies = varying_axes(model, trial)
+    stretch = Stretch.none(rates) if given else fit_stretch(hot_spots(insulator, compact, gauge))
+    mesh = np.where(varies, given or mesh_within(integral.n_points, stretch.rates, varies), 1)
+    tables = Tables.of(model, cheapest_precision(context, insulator)[0])
+    phases = np.zeros((3, 3))
+    for mu in range(3):
+        across = np.where(np.arange(3) == mu, 1, mesh)
+        cheap = min(_MOST_LINKS, _CHEAP_ELEMENTS // (across.prod() * model.n_wann**2))
         # Along an axis without hopping, only short links resolve the spread of the centres.
-        loop: Mesh = as_mesh(
-            np.where(np.arange(3) == mu, factor * (mesh[mu] if varies[mu] else 16), mesh)
-        )
-        integrand = OnMesh(links, links.berry_phase, 1, loop, mu, about[mu : mu + 1])
-        return float(mesh_mean(context.driver, integrand, loop, "Wilson loops")[0])
+        count = mesh[mu] if given and varies[mu] else max(cheap, 5, np.ceil(0.6 * mesh[mu]))
+        loops = Loops(tables, trial, stretch, as_mesh(across), mu, 4 * int(count), about[mu])
+        phases[:, mu] = context.driver.total(loops.summed, loops.tasks, "Wilson loops")
+    rough, limit = phases[1:] + np.diff(phases, axis=0) / 3
+    if given:
+        return phases[0] - about, float(np.abs(limit - phases[0]).max())
+    return limit - about, float(np.abs(limit - rough).max()) + integral.error
 
-    coarse, fine = (np.array([phase(mu, factor) for mu in range(3)]) for factor in (1, 2))
-    limit = fine + (fine - coarse) / 3
-    return (coarse if given else limit) - about, float(
-        np.abs(limit - (coarse if given else fine)).max()
-    )
+
+class Loops:
+    """The Wilson loops along one axis, each with ``n_links``, through a mesh across that axis."""
+
+    def __init__(
+        self,
+        tables: Tables,
+        trial: Trial,
+        stretch: Stretch,
+        across: Mesh,
+        mu: int,
+        n_links: int,
+        about: float,
+    ) -> None:
+        self.fields, self.centres = tables.fields, reduced_centres(tables.model)
+        self.trial, self.j = TrialSeries(trial, self.fields.centres), len(trial.norms)
+        self.key = digest(tables, trial, stretch, across, mu, n_links, about)
+        self.mu, self.about = mu, about
+        counts = np.where(np.arange(3) == mu, n_links, across)
+        # An axis with no hopping has the same states all along it.
+        self.goes_on = varying_axes(tables.model, trial)[mu]
+        self.nodes = [(k, slopes / slopes.sum()) for k, slopes in stretch.nodes(as_mesh(counts))]
+        self.tasks = np.arange(across[mu - 1])
+
+    def summed(self, row: int) -> Array:
+        """Return one row's part of the mean phase, Eq. (36), with ¼, ½ and all of the links."""
+        mu, (path, lengths) = self.mu, self.nodes[self.mu]
+        axes = [k for k, _ in self.nodes]
+        axes[mu], axes[mu - 1] = path if self.goes_on else path[:1], axes[mu - 1][[row]]
+        states, windings, offsets = (
+            np.moveaxis(x.reshape(*map(len, axes), *x.shape[1:]), mu, 0) for x in self._at(axes)
+        )
+        found = []
+        for every in (4, 2, 1):
+            steps, total = np.diff(path[::every], append=path[0] + 1), 0.0
+            for i, step in enumerate(steps):
+                a, b = (x * every % len(states) for x in (i, i + 1))
+                start, end = (states[x].reshape(-1, *states.shape[3:]) for x in (a, b))
+                moves = np.tile(step * np.eye(3)[mu], (len(start), 1))
+                phase = (windings[a] - windings[b]).ravel() - link_phases(
+                    start, end, moves, self.centres
+                )
+                # In a smooth gauge each link's phase is small, so all loops share one branch.
+                total += self.about * step + wrap(phase - self.about * step)
+            found.append(
+                total + 2 * np.pi * (lengths.reshape(-1, 1, 1) * offsets).sum(axis=0).ravel()
+            )
+        return np.array(found) @ self.nodes[mu - 2][1] * self.nodes[mu - 1][1][row]
+
+    def _at(self, axes: list[Array]) -> list[Array]:
+        """Return the occupied states, arg det S, and what r(R) adds to Tr A beyond the centres."""
+        parts, on_site = [], np.diag(self.centres[:, self.mu])
+        trials = self.trial.over(axes, self.fields.batch)
+        for fields, trial in zip(self.fields.over(axes), trials, strict=False):
+            states = eigh(fields.hamiltonian)[1][..., : self.j]
+            offsets = np.zeros(len(states))
+            if fields.position is not None:
+                moved = (fields.position[:, self.mu] - on_site.astype(states.dtype)) @ states
+                offsets = np.einsum("knj,knj->k", states.conj(), moved).real
+            overlaps = dagger(states) @ trial.value.astype(states.dtype)
+            parts.append((states, np.angle(np.linalg.slogdet(overlaps)[0]), offsets))
+        return [np.concatenate(x) for x in zip(*parts, strict=True)]

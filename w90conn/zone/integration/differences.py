@@ -16,7 +16,6 @@ from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import Overlaps, Stencil
 from w90conn.model.series import Series
 from w90conn.model.terms import position_of_points
-from w90conn.units import wrap
 from w90conn.zone.integration.integrands import Integrand, Tables, handedness, varying_axes
 
 
@@ -103,14 +102,6 @@ class Links:
         curl = slope[:, NEXT, LAST] - slope[:, LAST, NEXT]
         curvature = curl - wedge(connection[:, NEXT], connection[:, LAST])
         return handedness(self.model.lattice) * chern_simons_form(connection, curvature)
-
-    def berry_phase(self, axes: Sequence[Array], mesh: Mesh, mu: int, about: Array) -> Array:
-        """Return Eq. (34) along ``mu``, whose mean is that of the Wilson loops' phases, Eq. (36).
-
-        Each logarithm is taken on the branch nearest ``about``, so all loops share one.
-        """
-        (link,) = self.overlaps(axes, mesh, np.eye(3, dtype=int)[[mu]])
-        return about + mesh[mu] * wrap(-np.angle(np.linalg.slogdet(link)[0]) - about / mesh[mu])
 
 
 class OnMesh(Integrand):
