@@ -38,8 +38,8 @@ def test_settings_are_stored_in_a_fixed_order_and_the_rarer_ones_only_if_given()
 def test_an_unknown_option_is_refused():
     with pytest.raises(TypeError, match="ocupied"):
         w90conn.compute_theta(w90conn.ssh(), ocupied=1)
-    with pytest.raises(TypeError, match="tol"):
-        w90conn.load_model("x", tol=1)
+    with pytest.raises(TypeError, match="mesh"):
+        w90conn.load_model("x", mesh=1)
 
 
 def test_reprs_are_one_short_line(example):

@@ -18,6 +18,8 @@ def test_what_is_stored_in_single_precision_shows_in_the_error(monkeypatch, part
         monkeypatch.setattr(bloch, "thrifty_type", lambda size: arrays.thrifty_type(2**40))
     else:
         monkeypatch.setattr(arrays, "_MOST_IN_DOUBLE_PRECISION", 0)
+        assert compute_theta(subject, **options).theta == plain.theta  # it needs all digits
+        monkeypatch.setattr("w90conn.pipeline.bands.NEEDS_ALL_DIGITS", 0)
     thrifty = compute_theta(subject, **options)
     assert (plain.converged, thrifty.converged) == (True, False)
     assert 0 < abs(thrifty.theta - plain.theta) < thrifty.theta_error < 1e-5

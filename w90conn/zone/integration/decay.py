@@ -39,13 +39,11 @@ DIRECTIONS = product_points([(-1, 0, 1)] * 3)[14:, ::-1]
 
 # These constants decide only how many points are spent, not whether an error estimate holds.
 USUAL_SIZE = 30.0  # rad: the error on n divisions is typically this times exp(−n / rate)
-_SIZING_ERROR = 0.05  # rad: a mesh with this error shows the decay well enough to size the next
-_UNDO_CAUTION = 1.12  # the estimate falls faster than the cautious slope that it assumes
-_PLANNED_SLOPE = 0.84  # per order, times the rate: a coarse mesh often shows a faster decay
-_MARGIN_PER_DOUBLING = 0.1  # the further the decay is carried on, the more it tends to slow down
-_LEAST_MARGIN = 1  # division; over a short step, the error scatters more than it decays
-_AIM = 0.5  # a new mesh aims at this part of the tolerance, since a miss doubles its cost
-_FIRST_AIM = 0.25  # the same before anything has been measured
+_SIZING_ERROR = 0.3  # rad: a mesh with this error shows the decay well enough to size the next
+_UNDO_CAUTION = 2.0  # the estimate falls much faster than the cautious slope that it assumes
+_PLANNED_SLOPE = 1.1  # per order, times the rate: a coarse mesh often shows a faster decay
+_MARGIN = 1  # division; over a short step, the error scatters more than it decays
+_FIRST_AIM = 0.25  # of the tolerance, before anything has been measured
 _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fewer points
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
 # this part of the worst axis's error.
@@ -199,16 +197,15 @@ def finer_mesh(integrand: Integrand, decay: Decay, stretch: Map, tol: float) -> 
     tol = max(tol - ROUND_OFF, ROUND_OFF)
     parts = decay.along_axes / (decay.along_axes.sum() + 1e-300) * decay.error
     parts = np.maximum(parts, _LEAST_PART * parts.max())
-    e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / (_AIM * tol)))
+    e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / tol))
     slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
     most = (stretch if integrand.varies.all() else Stretch).LONGEST_STEP * decay.mesh
-    steps = e_folds / slopes
-    steps += np.maximum(_LEAST_MARGIN, _MARGIN_PER_DOUBLING * steps**2 / decay.mesh)
+    steps = e_folds / slopes + _MARGIN
     return _allowed(integrand, stretch, np.minimum(np.ceil(decay.mesh + steps), most), tol)
 
 
 def _allowed(integrand: Integrand, stretch: Map, counts: Array, tol: float) -> Mesh:
     """Round divisions up to whole numbers, and to enough that no harmonic can hide."""
-    fewest = integrand.divisions_to_see(_AIM * tol / 6, stretch.widest_steps)
+    fewest = integrand.divisions_to_see(tol / 12, stretch.widest_steps)
     counts = np.where(integrand.varies, np.maximum(np.ceil(counts), fewest), 1)
     return as_mesh(counts)
