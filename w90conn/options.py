@@ -48,6 +48,7 @@ POSITIONS = ("equivariant", "wannier90", "centres", "self-consistent")
 THETA_METHODS = ("exact", "finite-difference")
 CONNECTION_METHODS = (*THETA_METHODS, "wannier90")
 COMPARE_MESHES = (8, 12, 16, 24)
+COLOURS = ("height", "spin")
 
 CUT_OPTIONS = "layers", "cells", "miller", "cut"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypedDict
@@ -29,6 +30,8 @@ _NEAR = 3  # broadenings, within which an estimate is trusted
 _LEAST_WEIGHT = 1e-4  # of a state on the outermost principal layer
 # The search starts from these places in a gap from −1 to 1. They crowd towards its edges.
 _STARTS = np.tanh(np.linspace(-3.75, 3.75, 21))
+
+SpectrumAt = Callable[[Array], Array]  # from one k-point to (2 faces, energies, operators)
 
 
 class HalfCrystal(NamedTuple):
@@ -72,21 +75,18 @@ class SurfaceStates(TypedDict):
     top: list[float]
 
 
-def spectral_function(
-    driver: Driver, crystal: HalfCrystal, path: KPath, energies: Array, broadening: float
-) -> tuple[KPath, Array]:
-    """Return a path with twice the points, and −Im Tr G/π of the outermost cells (k, 2, E).
+def spectral_function(driver: Driver, job: SpectrumAt, path: KPath) -> tuple[KPath, Array]:
+    """Return a path with twice the points, and the spectrum at each. A list gets no more points.
 
     The new points go where neighbours differ most, so that a steep band is drawn as a line.
     """
-    job = partial(_spectrum_at, crystal, energies + 1j * broadening)
 
     def solve(kpoints: Array) -> Array:
         return np.array(list(driver.each(job, list(kpoints), "surface spectrum")))
 
     kpoints, distances, values = path.kpoints, path.distances, solve(path.kpoints)
-    for _ in range(_REFINEMENTS):
-        change = (np.diff(np.log(values), axis=0) ** 4).sum(axis=(1, 2)) ** 0.25
+    for _ in range(_REFINEMENTS if path.labels else 0):
+        change = (np.diff(np.log(values[..., 0]), axis=0) ** 4).sum(axis=(1, 2)) ** 0.25
         steps = np.flatnonzero(np.diff(distances) > 1e-12)  # the others are jumps
         order = np.argsort(-change[steps].round(6), kind="stable")
         after = steps[order[: max(1, len(path.kpoints) // _REFINEMENTS)]] + 1
@@ -97,13 +97,25 @@ def spectral_function(
     return replace(path, kpoints=kpoints, distances=distances), values
 
 
-def _spectrum_at(crystal: HalfCrystal, energies: Array, kpoint: Array) -> Array:
+def spectrum_at(crystal: HalfCrystal, spin: Sheet | None, energies: Array, kpoint: Array) -> Array:
+    """Return −Im Tr OG/π of the two outermost cells, with shape (2, energies, operators).
+
+    The operators O are 1 and then, with ``spin``, the three Pauli matrices within one cell.
+    """
     chain = crystal.at(kpoint, NEGLIGIBLE * energies[0].imag)
+    operators = unit_and_spin(crystal.n_outer, spin, kpoint)
     traces = [
-        [np.einsum("enn->e", green) for green in chain.green(batch, crystal.n_outer)]
+        np.einsum("cmn,fenm->fec", operators, chain.green(batch, crystal.n_outer))
         for batch in pieces(energies, max(1, _BATCH_NUMBERS // len(chain.up) ** 2))
     ]
-    return np.maximum(-np.hstack(traces).imag / np.pi, 1e-300)
+    values = -np.concatenate(traces, axis=1).imag / np.pi
+    values[..., 0] = np.maximum(values[..., 0], 1e-300)
+    return values
+
+
+def unit_and_spin(size: int, spin: Sheet | None, kpoint: Array) -> Array:
+    """Stack the unit matrix and, if there is a spin, the three components of σ(k)."""
+    return np.array([np.eye(size), *(spin.at(kpoint) if spin else ())])
 
 
 def surface_states(
@@ -111,7 +123,7 @@ def surface_states(
 ) -> list[SurfaceStates]:
     """Search the gap above the occupied bands, or with no filling each gap in the window."""
     tasks = []
-    for kpoint in INVARIANT_POINTS_IN_PLANE:
+    for kpoint in INVARIANT_POINTS_IN_PLANE[:: 2 if films.is_edge else 1]:
         bands = bands_along_normal(films, kpoint, _DEPTH_POINTS)
         for n, gap in enumerate(zip(bands.max(axis=0), bands.min(axis=0)[1:], strict=False), 1):
             is_wanted = n == n_occupied if n_occupied else gap[0] < window[1] and gap[1] > window[0]

@@ -99,9 +99,24 @@ def _bands(result: BandsResult) -> Lines:
     if result.n_layers:
         size = f"{counted(result.n_layers, 'layer')}, {result.thickness:.2f} Å thick"
         yield from entry("film", size if result.cut_between else f"{size} with its vacuum")
-    along = " ".join(result.path_labels)
-    yield from entry("k-points", f"{len(result.path_distances)} along {along}")
-    yield from entry("window", "{:.3f} to {:.3f} eV".format(*result.energy_window))
+    if result.edge_vector is not None and result.edge_normal is not None:
+        yield from entry(
+            "edge",
+            f"along {format_vector(result.edge_vector, 3)} Å, cut between {result.edge_between}; "
+            f"the top edge faces {format_vector(result.edge_normal, 3)}",
+        )
+    yield from entry("σ", f"from {result.sigma_from}" if result.sigma_from else "")
+    along = f" along {' '.join(result.path_labels)}" if result.path_labels else ""
+    yield from entry("k-points", f"{len(result.path_distances)}{along}")
+    if result.map_axes is not None and result.broadening:
+        x, y = (format_vector(axis, 3) for axis in result.map_axes)
+        yield from entry(
+            "map",
+            f"at {result.map_energy:g} eV, with a broadening of {1e3 * result.broadening:.3g} meV; "
+            f"kx is along {x} and ky along {y}",
+        )
+    else:
+        yield from entry("window", "{:.3f} to {:.3f} eV".format(*result.energy_window))
     if result.ab_initio_distances is not None:
         yield from entry("ab initio", f"at {len(result.ab_initio_distances)} points of the path")
     if result.broadening and (gaps := result.surface_states) is not None:
@@ -117,7 +132,7 @@ def _bands(result: BandsResult) -> Lines:
             "<top": [_levels(x["top"]) for x in gaps],
             "<bottom": [_levels(x["bottom"]) for x in gaps],
         }
-        title = "surface states at the invariant momenta (eV)"
+        title = f"{result.kind} states at the invariant momenta (eV)"
         closed = ("", f"  {title}: the projected bands leave no gap there")
         yield from table(title, columns, 12) if gaps else closed
     yield ""

@@ -12,6 +12,7 @@ from w90conn import __version__
 from w90conn.cli.console import Console, say
 from w90conn.driver.launch import slurm_plugin
 from w90conn.options import (
+    COLOURS,
     COMPARE_MESHES,
     CONNECTION_METHODS,
     CUT_OPTIONS,
@@ -109,12 +110,16 @@ def _print_plugin(context: click.Context, option: click.Parameter, given: bool) 
 
 
 _seed = click.argument("seed")
+_kpoints = click.option(
+    "--kpoints", metavar="FILE", help="One k-point on each line, in reduced coordinates."
+)
 _path = click.option(
     "--path",
     is_flag=False,
     flag_value="auto",
     metavar="[GXW,LG]",
-    help="Special points; alone, the run's kpoint_path or ASE's path (the default).",
+    help="Special points, or coordinates as in 'G, M 1/2 0 0, 0.2 0.2 0'; alone, the run's "
+    "kpoint_path or ASE's path (the default).",
 )
 _path_points = click.option(
     "--path-points",
@@ -218,9 +223,30 @@ def film(seed: str, **options: Any) -> int:
 
 @_task(without=_INTEGRAL_OPTIONS)
 @_seed
+@_kpoints
 @_path
 @_path_points
-@click.option("--surface", is_flag=True, help="Draw the spectrum of the half-infinite crystal.")
+@click.option(
+    "--surface", is_flag=True, help="Draw the spectrum of a surface, or of a layer's edge."
+)
+@click.option(
+    "--edge",
+    type=Numbers(int),
+    metavar="H K L",
+    help="A plane that meets the layer along its edge.",
+)
+@click.option(
+    "--colour",
+    "--color",
+    type=click.Choice(COLOURS),
+    default="height",
+    help="What the colours show.",
+)
+@click.option("--energy", type=float, metavar="E", help="Map a surface or a film at this energy.")
+@click.option(
+    "--region", type=Numbers(float), metavar="KX KX KY KY", help="The ranges of a map, in 1/Å."
+)
+@click.option("--map-points", type=int, metavar="N", help="Points of a map.")
 @click.option(
     "--window",
     type=Numbers(float),
@@ -231,12 +257,13 @@ def film(seed: str, **options: Any) -> int:
     "--broadening",
     type=float,
     metavar="EV",
-    help="The half width of a surface's levels (default: a 150th of the window).",
+    help="The half width of the levels (default: a 150th of the window; for a map a 50th).",
 )
 def bands(seed: str, **options: Any) -> int:
-    """Draw the bands of a crystal, a film or a surface.
+    """Draw the bands of a crystal, a film, a surface or an edge.
 
-    With a thickness, each state of the film is coloured by its height. No gap is needed.
+    With a thickness, each state of the film is coloured by its height; with --surface too, it is
+    the film's edge that is drawn. No gap is needed.
     """
     return _run("compute_bands", "bands", seed, options | {"plot": True})
 
@@ -270,7 +297,7 @@ def info(seed: str, **options: Any) -> int:
 
 @_task()
 @_seed
-@click.option("--kpoints", metavar="FILE", help="One k-point on each line, in reduced coordinates.")
+@_kpoints
 @_path
 @_path_points
 @click.option(

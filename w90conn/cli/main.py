@@ -24,6 +24,7 @@ from w90conn.errors import W90ConnError
 _ASKING = ("-h", "--help", "--version", "--mpi-plugin")  # options that only print something
 # The most words that the value of each option may take.
 _LENGTHS = {"--window": 2, "--mesh": 3, "--miller": 3, "--exchange": 3, "--supercell": 9}
+_LENGTHS |= {"--edge": 3, "--region": 4}
 _LENGTHS |= dict.fromkeys(("--meshes", "--parameter", "--layers", "--cells"), sys.maxsize)
 _M_ARENA_MAX = -8
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,13 +11,12 @@ from w90conn.arrays import Array, Mesh, dagger, format_vector, mesh_axes, pieces
 from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, task_points
 from w90conn.errors import InputError, UndefinedError
-from w90conn.formats.lists import read_kpoints
 from w90conn.geometry.connection import project, solve_bands
 from w90conn.model.fields import PointFields, TrialSeries, batch_size
 from w90conn.model.lattice import cartesian
 from w90conn.model.model import Model, Trial
 from w90conn.model.overlaps import choose_stencil
-from w90conn.model.paths import KPath, sample_path
+from w90conn.model.paths import KPath, Zone, sample_path
 from w90conn.notes import warn
 from w90conn.options import CONNECTION_METHODS, Options, shows_options
 from w90conn.pipeline.bands import FilledBands, fill_bands, require_positions, require_smooth
@@ -76,7 +74,7 @@ def compute_connection(
     subject: Subject,
     *,
     kpoints: Any = None,
-    path: str | None = None,
+    path: Any = None,
     path_points: int = 200,
     method: str = "exact",
     ingredients: bool = False,
@@ -92,7 +90,8 @@ def compute_connection(
     kpoints
         An array (n, 3) of reduced coordinates, or a file. ``mesh`` gives a uniform mesh instead.
     path
-        Special points such as ``"GXW,LG"``; ``"auto"`` takes the run's ``kpoint_path``,
+        Special points such as ``"GXW,LG"``; or a list of points, such as
+        ``["G", (0.25, 0, 0), ("K", (1/3, 1/3, 0))]``. ``"auto"`` takes the run's ``kpoint_path``,
         or else ASE's path. It is the default when no points are given.
     method
         ``"exact"``; or, on a mesh, the paper's ``"finite-difference"`` or ``"wannier90"``.
@@ -122,7 +121,7 @@ def compute_connection(
         run, model, j = bands.run, bands.run.model, bands.n_occupied
         shapes = shapes_of_values(model.n_wann, j, ingredients)
         size = 16 * sum(int(np.prod(shape)) for shape in shapes.values())
-        points, line = _choose_points(run, settings.mesh, kpoints, path, path_points, size)
+        points, line = _choose_points(bands, settings.mesh, kpoints, path, path_points, size)
         trial, trial_from = _choose_trial(context, bands, points)
         values = values_at(context.driver, model, trial, shapes, points)
         gap, sigma = _check_points(
@@ -162,10 +161,15 @@ def compute_connection(
 
 
 def _choose_points(
-    run: Run, mesh: Mesh | None, kpoints: Any, path: str | None, path_points: int, point_bytes: int
+    bands: FilledBands,
+    mesh: Mesh | None,
+    kpoints: Any,
+    path: Any,
+    path_points: int,
+    point_bytes: int,
 ) -> tuple[Array, KPath | None]:
-    if isinstance(kpoints, str | PathLike):
-        kpoints = read_kpoints(kpoints)
+    lattice = bands.run.model.lattice
+    kpoints = None if kpoints is None else Zone(lattice).points(kpoints)
     count = int(np.prod(mesh)) if mesh else path_points if kpoints is None else len(kpoints)
     if not 0 < count * point_bytes <= LARGEST_RESULT:
         raise InputError(
@@ -175,11 +179,8 @@ def _choose_points(
     if mesh:
         return product_points(mesh_axes(mesh)), None
     if kpoints is not None:
-        points = np.atleast_2d(np.asarray(kpoints, float))
-        if points.shape[1:] != (3,) or not np.isfinite(points).all():
-            raise InputError("kpoints must be finite reduced coordinates of shape (n, 3)")
-        return points, None
-    sampled = sample_path(run.model.lattice, chosen_segments(run, path), path_points)
+        return kpoints, None
+    sampled = sample_path(lattice, chosen_segments(bands.run, bands.spectrum, path), path_points)
     return sampled.kpoints, sampled
 
 

@@ -14,12 +14,14 @@ from w90conn.formats.win import PathSegment
 from w90conn.model.group.decide import SAME_AXES, Group
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.model.paths import KPath, special_segments
+from w90conn.model.pairing import Sigma
+from w90conn.model.paths import KPath, Zone
 from w90conn.pipeline.evidence import BandsOnPath
 from w90conn.pipeline.films import Films
 from w90conn.results.base import ScannedResult, quantity, record
 
 _DEGENERATE = 10  # closed gaps, which makes about 1 meV in a real crystal
+_ONE_HEIGHT = 0.02  # Å, within which two degenerate states cannot be told apart
 _TASK_POINTS = 8
 
 
@@ -29,6 +31,7 @@ class States(BandsOnPath):
 
     path_kpoints: Array | None = quantity("reduced", in_json=False)
     path_heights: Array | None = quantity("Å", in_json=False)  # above the bottom cut
+    path_spins: Array | None = quantity(in_json=False)  # (k, bands, 3): ⟨σ⟩, Cartesian
     height_range: Array | None = quantity("Å", in_json=False)  # of the functions
     energy_window: Array | None = quantity("eV", in_json=False)
 
@@ -37,7 +40,7 @@ S = TypeVar("S", bound=States)
 
 
 class Sheet(NamedTuple):
-    """The Fourier terms of H for functions that repeat only in a plane."""
+    """The Fourier terms of H, or of σ, for functions that repeat only in a plane."""
 
     rvectors: Array
     terms: Array
@@ -66,7 +69,7 @@ def plane_segments(films: Films, group: Group | None) -> list[PathSegment]:
 
     A crystal may have less symmetry than its lattice, and then a cone may lie off that path.
     """
-    segments = special_segments(plane_lattice(films), in_plane=True)
+    segments = Zone(plane_lattice(films), 2).segments()
     ends = [k for _, start, _, end in segments for k in (start, end)]
     corners = [k for k in ends if np.allclose(2 * k, np.rint(2 * k))]
     name = "M"
@@ -94,22 +97,51 @@ def bands_along_normal(films: Films, kpoint: Array, count: int) -> Array:
     return films.spectrum.energies(line @ to_compact)
 
 
-def film_states(driver: Driver, films: Films, n_layers: int, path: KPath, window: Array) -> States:
-    """Find the energy and the mean height of every state of a film along a path."""
+def film_states(
+    driver: Driver,
+    films: Films,
+    n_layers: int,
+    path: KPath,
+    window: Array,
+    sigma: Sigma | None = None,
+) -> States:
+    """Find the energy, the mean height and with ``sigma`` the spin of a film's states on a path."""
     model = films.model(n_layers)
-    heights, apart = model.centres @ films.stack.levels.normal, films.spectrum.closed_gap
-    job = partial(_states_at, Sheet.of(model), heights, _DEGENERATE * apart)
-    tasks = pieces(path.kpoints, _TASK_POINTS)
-    found = np.concatenate(list(driver.each(job, tasks, "bands of the film")))
+    heights = model.centres @ films.stack.levels.normal
+    states = states_on_path(driver, model, heights, sigma, path, films.spectrum.closed_gap)
+    return replace(
+        states, height_range=np.array([heights.min(), heights.max()]), energy_window=window
+    )
+
+
+def states_on_path(
+    driver: Driver,
+    model: Model,
+    heights: Array,
+    sigma: Sigma | None,
+    path: KPath,
+    closed_gap: float,
+) -> States:
+    """Find the states of a model whose functions lie at these heights."""
+    sheet = Sheet.of(model)
+    spin = Sheet(sigma.rvectors, sigma.terms, sheet.places) if sigma else None
+    job = partial(_states_at, sheet, spin, heights, _DEGENERATE * closed_gap)
+    found = np.concatenate(list(driver.each(job, pieces(path.kpoints, _TASK_POINTS), "bands")))
+    return replace(
+        bare_path(path),
+        path_energies=found[..., 0],
+        path_heights=found[..., 1],
+        path_spins=found[..., 2:] if sigma else None,
+    )
+
+
+def bare_path(path: KPath) -> States:
+    """Record a path, as yet with no states on it."""
     return States(
         path_distances=path.distances,
         path_labels=path.labels,
         path_ticks=path.ticks,
         path_kpoints=path.kpoints,
-        path_energies=found[:, 0],
-        path_heights=found[:, 1],
-        height_range=np.array([heights.min(), heights.max()]),
-        energy_window=window,
     )
 
 
@@ -123,16 +155,35 @@ def showing_both_edges(states: S) -> S:
     return replace(states, energy_window=np.array([low, high]))
 
 
-def _states_at(sheet: Sheet, heights: Array, apart: float, kpoints: Array) -> Array:
-    """Return energies and heights (k, 2, N). Equal energies get the states of definite height."""
-    found = np.empty((len(kpoints), 2, len(heights)))
-    for kpoint, (energies, means) in zip(kpoints, found, strict=True):
-        energies[:], states = np.linalg.eigh(sheet.at(kpoint))
-        for run in np.split(np.arange(len(heights)), np.flatnonzero(np.diff(energies) > apart) + 1):
+def _states_at(
+    sheet: Sheet, spin: Sheet | None, heights: Array, apart: float, kpoints: Array
+) -> Array:
+    """Return the energy, the height and any spin of each state, with shape (k, N, 2 or 5).
+
+    Equal energies get the states of definite height. Where the heights are equal too, no single
+    state is defined, so each gets the mean spin of them all.
+    """
+    found = np.empty((len(kpoints), len(heights), 5 if spin else 2))
+    for kpoint, values in zip(kpoints, found, strict=True):
+        energies, states = np.linalg.eigh(sheet.at(kpoint))
+        values[:, 0], turned = energies, spin.at(kpoint) @ states if spin else None
+        for run in _clusters(energies, apart):
             own, mixing = np.linalg.eigh(dagger(states[:, run]) * heights @ states[:, run])
             levels = (energies[run] - energies[run[0]]) @ np.abs(mixing) ** 2
-            means[run] = own[np.argsort(levels.round(9), kind="stable")]
+            order = np.argsort(levels.round(9), kind="stable")
+            values[run, 1] = own[order]
+            if turned is not None:
+                matrices = dagger(states[:, run] @ mixing) @ turned[..., run] @ mixing
+                spins = np.einsum("cnn->nc", matrices).real.copy()
+                for alike in _clusters(own, _ONE_HEIGHT):
+                    spins[alike] = spins[alike].mean(axis=0)
+                values[run, 2:] = spins[order]
     return found
+
+
+def _clusters(rising: Array, apart: float) -> list[Array]:
+    """Split the indices of sorted values wherever two neighbours are farther apart than this."""
+    return np.split(np.arange(len(rising)), np.flatnonzero(np.diff(rising) > apart) + 1)
 
 
 @record

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from w90conn.arrays import Array, unique_rows
@@ -10,19 +12,22 @@ from w90conn.formats.files import LARGEST_CELL, PathName
 from w90conn.formats.text import open_text
 
 
-def read_kpoints(path: PathName) -> Array:
-    """Read k-points (n_kpts, 3), passing over a count on the first line and a weight column."""
+def read_kpoints(path: PathName, widths: Sequence[int] = (3,)) -> Array:
+    """Read k-points that all have the same number of coordinates, which is one of ``widths``.
+
+    A count on the first line is passed over, and so is a weight after three coordinates.
+    """
     rows: list[list[float]] = []
     announced = None
-    with open_text(path, "give three reduced coordinates on each line") as file:
+    with open_text(path, f"give {name_coordinates(widths)} on each line") as file:
         for text in file.without_comments():
             values = file.typed(text, "a k-point")
             only_commas = "," in text and "." not in text
-            if len(values) == 1 and announced is None and not rows:
+            if len(values) == 1 and announced is None and not rows and 1 not in widths:
                 announced = values[0]
             elif len(values) == 4 and only_commas and np.abs(values[:3]).max() > 1:
                 raise file.error("this may hold a decimal comma; write decimals with a point")
-            elif len(values) in (3, 4):
+            elif len(values) <= 4 and len(values[:3]) in ([len(rows[0])] if rows else widths):
                 rows.append(values[:3])
             else:
                 raise file.error(f"found {len(values)} numbers")
@@ -30,7 +35,14 @@ def read_kpoints(path: PathName) -> Array:
             raise file.error("there are no k-points")
         if announced not in (None, len(rows)):
             raise file.error(f"the first line announces {announced:g} k-points, not {len(rows)}")
-    return np.array(rows)
+    has_count = len(rows) > 1 and rows[0] == [len(rows) - 1]  # in a list of single coordinates
+    return np.array(rows[has_count:])
+
+
+def name_coordinates(widths: Sequence[int]) -> str:
+    """Say how many coordinates a k-point must have."""
+    counts = " or ".join(("one", "two", "three")[n - 1] for n in widths)
+    return f"{counts} reduced coordinate{'s' * (max(widths) > 1)}"
 
 
 def read_trial(path: PathName, n_wann: int) -> tuple[Array, Array]:

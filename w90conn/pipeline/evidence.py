@@ -10,10 +10,10 @@ from w90conn.arrays import Array
 from w90conn.errors import InputError
 from w90conn.facts import Fact
 from w90conn.formats.win import PathSegment
-from w90conn.model.paths import KPath, sample_path, special_segments
+from w90conn.model.paths import KPath, Zone, across_the_zone, sample_path, special_segments
 from w90conn.notes import warn
 from w90conn.pipeline.bands import FilledBands
-from w90conn.pipeline.gap import Insulator
+from w90conn.pipeline.gap import Insulator, extent_of
 from w90conn.pipeline.gauge import ChosenGauge
 from w90conn.pipeline.job import Context
 from w90conn.results.base import (
@@ -141,13 +141,25 @@ def bands_on_path(path: KPath, energies: Array) -> BandsOnPath:
     )
 
 
-def chosen_segments(run: Run, path: str | None) -> list[PathSegment]:
-    """Return the path that ``--path`` spells, or else the run's own, or else ASE's."""
-    if path == "win" and not run.kpoint_path:
+def chosen_segments(run: Run, spectrum: Spectrum, path: Any) -> list[PathSegment]:
+    """Return the path that ``--path`` gives; or else the run's own, a chain's axis, or ASE's."""
+    lattice = run.model.lattice
+    if is_spelled(path):
+        return Zone(lattice).segments(path)
+    if run.kpoint_path:
+        return list(run.kpoint_path)
+    if path == "win":
         raise InputError(f"{run.name}.win: has no kpoint_path block; add one, or spell the --path")
-    if path in (None, "auto", "win"):
-        return list(run.kpoint_path or special_segments(run.model.lattice))
-    return special_segments(run.model.lattice, path)
+    if len(normals := extent_of(run, spectrum).normals) == 2:
+        period = np.cross(*normals) @ lattice
+        end = lattice @ period / (2 * period @ period)
+        return across_the_zone(end * np.sign(end[np.abs(end).round(6).argmax()]))
+    return special_segments(lattice)
+
+
+def is_spelled(path: Any) -> bool:
+    """Tell a path that the user spells out from one that is left to the run or to ASE."""
+    return path is not None and not (isinstance(path, str) and path in ("auto", "win"))
 
 
 def band_path(run: Run, through: Array | None = None) -> KPath:

@@ -51,6 +51,7 @@ class Films:
     thicknesses: tuple[int, ...]  # in layers, as far as they were asked for
     obeyed: tuple[str, ...]  # the settings of wt.in that gave the plane and the thickness
     unused: tuple[str, ...]
+    is_edge: bool = False  # then the crystal is a layer, and its films are ribbons
 
     @property
     def is_slab(self) -> bool:
@@ -83,13 +84,13 @@ def cut_films(context: Context, given: Run, extent: Extent | None = None) -> Fil
     run, settings = prepare(context, given), context.settings
     spectrum = spectrum_of(context, run)
     extent = extent or extent_of(run, spectrum)
-    is_slab, stated, miller = extent.dimensions.value == 2, run.stated_film, _stated_miller(run)
+    is_slab, stated, miller = extent.dimensions.value == 2, run.stated_film, stated_miller(run)
     takes_plane = miller is not None and not settings.miller and not is_slab
     if is_slab:
         stack = _slab(without_vacuum_images(run.model, run.mesh), extent.normals[0])
     else:
         plane = _in_lowest_terms(np.array(settings.miller)) if settings.miller else miller
-        stack = _stack(run.model, plane, settings.cut)
+        stack = cut_stack(run.model, plane, settings.cut)
     thicknesses = [stack.layers_per_cell] if is_slab else _thicknesses(settings, stack)
 
     obeyed, unused = [stated.plane_card] * takes_plane, []
@@ -129,6 +130,14 @@ def require_cut_to_suit(context: Context, films: Films) -> None:
 
 
 def film_run(context: Context, films: Films, n_layers: int) -> Run:
+    """Return a film as a run with its filling."""
+    run = unfilled_film(films, n_layers)
+    if not films.run.filling:  # the film of a metal may still have a gap at the Fermi level
+        return run
+    return replace(run, filling=film_filling(context, films, n_layers, spectrum_of(context, run)))
+
+
+def unfilled_film(films: Films, n_layers: int) -> Run:
     """Return a film as a run, which keeps its fields apart and has the crystal as its origin."""
     crystal, stack, fields = films.run, films.stack, films.fields
     assert crystal.changes
@@ -136,13 +145,13 @@ def film_run(context: Context, films: Films, n_layers: int) -> Run:
     potentials, exchange = fields.on_functions(stack, n_layers)
     potentials += crystal.changes.potentials[functions]
     exchange += crystal.changes.exchange[functions]
-    sigma, plain = _cut_sigma(fields.sigma, stack, n_layers) if exchange.any() else None, model
+    sigma, plain = cut_sigma(fields.sigma, stack, n_layers) if exchange.any() else None, model
     if added := field_terms(-potentials, -exchange, sigma):
         plain = with_terms(model, *added)
     shape = f"film of {n_layers} layers on {stack.levels.miller}, cut at {stack.levels.cuts[0]:.4f}"
     words = *crystal.changes.words, *fields.words, *[shape] * (not films.is_slab)
     changes = Changes.start(plain, partial(_sigma_of_film, crystal.changes, stack, n_layers))
-    run = replace(
+    return replace(
         crystal,
         model=model,
         changes=replace(
@@ -163,9 +172,6 @@ def film_run(context: Context, films: Films, n_layers: int) -> Run:
         stated_film=WtFilm(),
         unused=(*crystal.unused, *films.unused, *fields.unused),
     )
-    if not crystal.filling:  # the film of a metal may still have a gap at the Fermi level
-        return run
-    return replace(run, filling=film_filling(context, films, n_layers, spectrum_of(context, run)))
 
 
 def film_filling(context: Context, films: Films, n_layers: int, film: Spectrum) -> Fact[int]:
@@ -223,7 +229,7 @@ def require_room(context: Context, stack: Stack, n_layers: int) -> None:
         )
 
 
-def _stated_miller(run: Run) -> Array | None:
+def stated_miller(run: Run) -> Array | None:
     """Return the plane of ``wt.in`` in the present cell, upright unless its fields mind."""
     if run.stated_film.miller is None:
         return None
@@ -267,7 +273,7 @@ def _in_lowest_terms(miller: Array) -> Array:
     return miller // np.gcd.reduce(miller)
 
 
-def _stack(model: Model, miller: Array | None, height: float | None) -> Stack:
+def cut_stack(model: Model, miller: Array | None, height: float | None) -> Stack:
     """Cut the crystal. Of equally weak cuts, take the one that puts the first atom lowest."""
     levels = weakest_plane(model) if miller is None else levels_along(model, miller)
     if height is None:
@@ -328,7 +334,7 @@ class FilmFields:
     def terms(self, stack: Stack, n_layers: int, voltage_of: int | None = None) -> list[Terms]:
         """Return what these fields add to the Hamiltonian of a film."""
         potentials, exchange = self.on_functions(stack, n_layers, voltage_of)
-        sigma = _cut_sigma(self.sigma, stack, n_layers) if exchange.any() else None
+        sigma = cut_sigma(self.sigma, stack, n_layers) if exchange.any() else None
         return field_terms(potentials, exchange, sigma)
 
 
@@ -390,10 +396,11 @@ def _stated_vector(run: Run, normal: Array) -> tuple[float, ...]:
 def _sigma_of_film(
     crystal: Changes[Model], stack: Stack, n_layers: int, order: str | None
 ) -> Sigma:
-    return _cut_sigma(crystal.sigma_in_the_new_cell(order), stack, n_layers)
+    return cut_sigma(crystal.sigma_in_the_new_cell(order), stack, n_layers)
 
 
-def _cut_sigma(sigma: Sigma | None, stack: Stack, n_layers: int) -> Sigma:
+def cut_sigma(sigma: Sigma | None, stack: Stack, n_layers: int) -> Sigma:
+    """Cut the σ of a film from that of its crystal."""
     assert sigma
     rvectors, (terms,) = stack.cut_terms(n_layers, sigma.rvectors, sigma.terms)
     return Sigma(rvectors, terms, sigma.source)

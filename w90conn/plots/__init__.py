@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+from contextvars import copy_context
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from w90conn.errors import InputError
 from w90conn.results.outputs import FIGURE, writing
@@ -31,22 +32,37 @@ def require_matplotlib() -> None:
         )
 
 
-def plot_result(result: Result) -> dict[str, Figure]:
+def plot_result(result: Result, axes: Any = None) -> dict[str, Figure]:
     """Draw the figures of a result. Nothing is shown or saved.
+
+    Parameters
+    ----------
+    axes
+        Your own Matplotlib axes for the first figure, or a dict of them by the figures' names.
+        A list gives one for each panel, row by row. A panel that gets None, or none, is left out.
 
     Returns
     -------
     dict
-        Matplotlib figures by name, each one journal column (3.4 in) wide.
+        Matplotlib figures by name. Most are one journal column (3.4 in) wide.
     """
     require_matplotlib()
     import matplotlib.style
 
     from w90conn.plots import response, states  # noqa: F401  (they register)
-    from w90conn.plots.bands import draw
+    from w90conn.plots.bands import LENT_AXES, draw
 
     with matplotlib.style.context(STYLE):
-        return draw(result)
+        figures = draw(result)
+    if axes is None:
+        return figures
+    given = axes if isinstance(axes, dict) else dict.fromkeys(list(figures)[:1], axes)
+    if not given or not set(given) <= set(figures):
+        raise InputError(f"axes: the figures of this result are {', '.join(figures) or 'none'}")
+    # The first drawing has told the order of the figures. This one is in the user's own style.
+    context = copy_context()
+    context.run(LENT_AXES.set, map(given.get, figures))
+    return figures | {name: x for name, x in context.run(draw, result).items() if name in given}
 
 
 def save_figures(result: Result, name: str, suffix: str = "png") -> list[str]:

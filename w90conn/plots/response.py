@@ -22,6 +22,7 @@ from w90conn.plots.bands import (
     draw_bands,
     film_figure,
     legend_above,
+    or_lent,
     path_axis,
     stack,
 )
@@ -203,8 +204,8 @@ def _field_sweep(result: FieldSweepResult) -> Figures:
 
 @draw.register
 def _alpha(result: AlphaResult) -> Figures:
-    drift = {} if result.kubo_cutoffs is None else {"kubo": _kubo_by_cutoff(result)}
-    return {"parts": _parts_of_alpha(result)} | drift
+    parts = {"parts": _parts_of_alpha(result)}
+    return parts if result.kubo_cutoffs is None else parts | {"kubo": _kubo_by_cutoff(result)}
 
 
 def _parts_of_alpha(result: AlphaResult) -> Figure:
@@ -284,7 +285,7 @@ def _atoms_figure(result: ResponseResult) -> Figure:
     assert result.atoms_cart is not None
     count = len(result.atoms_cart)
     figure = Figure(figsize=(3.4, np.clip(1.6 + 0.2 * count, 2.4, 9)))
-    crystal, bars = figure.subplots(1, 2, width_ratios=(2, 3))
+    figure, (crystal, bars) = or_lent(figure, figure.subplots(1, 2, width_ratios=(2, 3)))
     arrows = np.zeros((count, 3)) if result.dtheta_dexchange is None else result.dtheta_dexchange
     elements = result.symbols or ("",) * count
     order = _draw_atoms(crystal, result.atoms_cart, elements, arrows / (np.abs(arrows).max() or 1))

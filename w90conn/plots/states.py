@@ -15,6 +15,7 @@ from w90conn.plots.bands import (
     Figures,
     along_path,
     draw,
+    or_lent,
     path_axis,
     stack,
 )
@@ -151,18 +152,18 @@ def _topology(result: TopologyResult) -> Figures:
     """Draw the hybrid Wannier centres, with one panel for each plane."""
     count = len(result.plane_names)
     figure = Figure(figsize=(3.4, 4.9 if count > 1 else 2.9))
-    panels = figure.subplots(-(-count // 2), min(count, 2), squeeze=False, sharey=True)
-    for axes in panels.flat[count:]:
+    figure, panels = or_lent(figure, figure.subplots(-(-count // 2), min(count, 2), sharey=True))
+    for axes in panels[count:]:
         axes.set_axis_off()
-    for plane, axes in enumerate(panels.flat[:count]):
+    for plane, axes in enumerate(panels[:count]):
         _one_plane(axes, result, plane)
-        if axes.get_subplotspec().is_first_col():
+        if plane % 2 == 0:
             # A loop along a sum of reciprocal vectors measures that sum of reduced coordinates.
             name = combination(result.plane_loops[plane], r"\bar{x}_")
             axes.set_ylabel(f"${name}$ (reduced)")
     handles = {
         label: handle
-        for axes in panels.flat
+        for axes in panels
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=2, markerscale=2)

@@ -150,7 +150,7 @@ def save_result(result: Result, path: PathName, checkpoint: Checkpoint | None = 
 def _figures_of(path: PathName, new: Result) -> dict[Path, bool]:
     """List the figures and tables of a stored result, and whether they outlast the new result.
 
-    The three kinds of bands share one result file, but each has a figure of its own, which stays.
+    The kinds of bands share one result file, but each has a figure of its own, which stays.
     """
     stem, title, stays = str(path).removesuffix(".h5"), r"(\.[a-z]+(-\d)?)?", False
     with suppress(InputError, AttributeError):

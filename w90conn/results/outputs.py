@@ -40,7 +40,7 @@ EXPORT = Output("export", EXPORT_MARK.encode())
 FIGURE = Output(
     "figure",
     rb"\A(\x89PNG.*Software\0|%PDF.*/Creator \(|<\?xml.*<dc:title>)w90conn"
-    rb"|\Adistance_per_angstrom,",
+    rb"|\A(distance|kx)_per_angstrom,",
 )
 
 
