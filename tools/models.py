@@ -444,6 +444,17 @@ def from_function(hamiltonian: Callable[[Array], Array], reach: int) -> Model:
     return from_terms(list(zip(cells, terms.round(14), strict=True)))
 
 
+def cone_on_each_face() -> Model:
+    """A strong insulator with spins in turn, whose top (001) face has sin k_y σ_x − sin k_x σ_y."""
+    x, y, z = PAULI
+
+    def hamiltonian(k: Array) -> Array:
+        along_z = (2 - np.cos(k).sum()) * x + np.sin(k[2]) * y
+        return np.kron(z, np.sin(k[1]) * x - np.sin(k[0]) * y) + np.kron(along_z, np.eye(2))
+
+    return from_function(hamiltonian, 1)
+
+
 def hopf(mass: float = -2.0) -> Model:
     """A two-band Hopf insulator, with θ = π: no constant trial orbital is smooth for it."""
 

@@ -168,7 +168,7 @@ def test_a_stored_surface_is_drawn_again_and_spares_the_inputs(cli):
     [
         (dict(cells=(2, 3)), "one thickness"),
         (dict(miller=(0, 0, 1)), "one thickness"),
-        (dict(surface=True, cells=2), "no thickness"),
+        (dict(surface=True, cells=(2, 3)), "one thickness"),
         (dict(window=(1, 0)), "lower one first"),
         (dict(broadening=0.1), "goes with --surface"),
         (dict(surface=True, broadening=1e-5), "--window of at most"),

@@ -10,6 +10,7 @@ import h5py
 import models
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import EXAMPLES, ROOT, point_like
 from wannier import write_overlap_run
 
@@ -65,6 +66,16 @@ def test_every_figure_has_labelled_axes_and_fits_a_column(kind):
         assert figure.get_figwidth() == 3.4
         assert any(axes.get_xlabel() for axes in figure.axes)
         assert all(axes.get_ylabel() or axes.get_xlabel() for axes in figure.axes)
+
+
+@pytest.mark.parametrize("kind", ["theta", "sum", "topology", "compare", "sweep"])
+def test_each_figure_goes_into_the_axes_that_are_given_for_its_name(kind):
+    for name, usual in w90conn.plot_result(computed(kind)).items():
+        own = Figure(layout="constrained").add_subplot()
+        assert w90conn.plot_result(computed(kind), {name: own})[name] is own.figure
+        own.figure.savefig("figure.png", dpi=30)
+        assert own.has_data()
+        assert own.get_ylabel() == usual.axes[0].get_ylabel()
 
 
 def test_plain_h5py_reads_the_documented_layout():

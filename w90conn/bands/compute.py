@@ -62,6 +62,7 @@ _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS, _FEWEST_ON_A_MAP = 20000, 50
 _WIDTHS_OF_A_MAP = 50  # in the window; narrower lines would need too many points
 _MAP_POINTS, _MAP_WORK = (750, 12000), 1.5e7  # by default: the points, and those times functions²
+_FAINT = 0.01  # of the peak that one whole state gives
 _ON_THE_PATH = 1e-4  # reduced; k-points are often typed with five digits
 
 
@@ -243,6 +244,8 @@ def _films(context: Context, given: Run, asked: _Request) -> Films | None:
     is_endless = asked.surface and not (settings.layers or settings.cells)
     films = cut_films(context.with_settings(cells=(1,)) if is_endless else context, given)
     if asked.surface and films.is_slab:  # its edge takes these two
+        if settings.miller and asked.edge is not None:
+            raise InputError("--miller and --edge both give the edge of a layer; use only one")
         context = context.with_settings(miller=None, cut=None)
     require_cut_to_suit(context, films)
     if is_endless and not films.is_slab:
@@ -436,6 +439,11 @@ def _of_map(
     n_points = int(asked.map_points or np.clip(_MAP_WORK / size**2, *_MAP_POINTS))
     region = None if asked.region is None else np.array(asked.region, float)
     region, places, values = sample_map(context.driver, job, lattice, region, n_points)
+    if np.pi * result.broadening * values[..., 0].max() < _FAINT:
+        warn(
+            f"the map shows only faint tails, with hardly a state at {energy.real:g} eV; --energy is "
+            "on the scale of the bands, and is not counted from the Fermi level"
+        )
     path = listed_path(lattice, reduced_places(lattice, places))
     return replace(
         _with_spectrum(result, path, np.array([energy.real]), values),

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from w90conn.arrays import Array
+from w90conn.bands.surface import principal_cells
 from w90conn.errors import InputError
 from w90conn.formats.wt import WtFilm
 from w90conn.model.lattice import plane_basis
@@ -60,13 +61,14 @@ def cut_edge(context: Context, layers: Films, plane: Sequence[int] | None) -> tu
             "edge; give one that crosses the layer, with --edge H K L"
         )
     run = unfilled_film(layers, layers.only_thickness)
+    height = settings.cut if layers.is_slab else None
+    stack = Ribbons(**vars(cut_stack(run.model, miller // np.gcd.reduce(miller), height)))
+    principal_cells(stack, "give fewer --cells")  # it refuses before any slow step
     spectrum = spectrum_of(context, run)
     if layers.run.filling:
         with suppress(InputError):  # a metal has edges too
             filling = film_filling(context, layers, layers.only_thickness, spectrum)
             run = replace(run, filling=filling)
-    height = settings.cut if layers.is_slab else None
-    stack = Ribbons(**vars(cut_stack(run.model, miller // np.gcd.reduce(miller), height)))
     plain = replace(settings, exchange=(), potential=(), electric_field=None)
     fields = film_fields(plain, replace(run, stated_film=stated), stack, is_slab=False)
     fields = on_a_half_crystal(fields, plain)

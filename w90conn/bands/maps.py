@@ -60,7 +60,7 @@ def sample_map(
             sides = sides[(np.abs(places).max(axis=1) <= reach)[sides].any(axis=1)]
         ends, expected = places[sides], brightness[sides].mean(axis=1)
         need = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) * expected**_CROWDING
-        count = min(left, int(_GROWTH * len(places)))
+        count = min(left, int(_GROWTH * len(places)) + 1)
         halved = np.argsort(-np.log(need).round(6), kind="stable")[:count]
         middles = ends[halved].mean(axis=1)
         places, values = np.vstack([places, middles]), np.concatenate([values, solve(middles)])

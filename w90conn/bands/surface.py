@@ -16,6 +16,7 @@ from w90conn.driver.launch import allowed_memory
 from w90conn.errors import InputError
 from w90conn.films.result import Sheet, bands_along_normal
 from w90conn.model.paths import KPath
+from w90conn.model.stack import Stack
 from w90conn.pipeline.films import Films
 from w90conn.spelling import SURFACES
 
@@ -44,26 +45,30 @@ class HalfCrystal(NamedTuple):
 
     @classmethod
     def of(cls, films: Films) -> HalfCrystal:
-        stack, crystal = films.stack, films.stack.crystal
-        r, m, n = np.nonzero(crystal.hamiltonian)
-        steps = crystal.rvectors @ stack.levels.miller
-        n_cells = int(np.abs(steps[r] + stack.levels.cell[m] - stack.levels.cell[n]).max(initial=1))
-        n_layers = 2 * n_cells * stack.layers_per_cell
-        # There are two copies of H, and the three components of the position.
-        needed = (
-            16 * 5 * len(stack.hoppings(stack.layers_per_cell).rvectors) * stack.size(n_layers) ** 2
-        )
-        if needed > allowed_memory():
-            raise InputError(
-                f"the hoppings reach over {n_cells} cells, for which the surface needs about "
-                f"{needed / 1e9:.0f} GB; draw a film with --cells N, or choose a plainer --miller",
-                "out-of-memory",
-            )
+        stack, n_cells = films.stack, principal_cells(films.stack, "draw a film with --cells N")
+        n_layers, n_outer = 2 * n_cells * stack.layers_per_cell, stack.crystal.n_wann
         film = Sheet.of(films.model(n_layers))
-        return cls(Sheet(*stack.hoppings(n_layers), film.places), film, n_cells, crystal.n_wann)
+        return cls(Sheet(*stack.hoppings(n_layers), film.places), film, n_cells, n_outer)
 
     def at(self, kpoint: Array, negligible: float) -> Chain:
         return Chain(self.inside.at(kpoint), self.film.at(kpoint), negligible)
+
+
+def principal_cells(stack: Stack, remedy: str) -> int:
+    """Count the cells over which the hoppings reach, and refuse if they do not fit in memory."""
+    crystal = stack.crystal
+    r, m, n = np.nonzero(crystal.hamiltonian)
+    steps = crystal.rvectors @ stack.levels.miller
+    n_cells = int(np.abs(steps[r] + stack.levels.cell[m] - stack.levels.cell[n]).max(initial=1))
+    # There are two copies of H, and the three components of the position.
+    n_vectors = len(stack.hoppings(stack.layers_per_cell).rvectors)
+    if (needed := 16 * 5 * n_vectors * (2 * n_cells * crystal.n_wann) ** 2) > allowed_memory():
+        raise InputError(
+            f"the hoppings reach over {n_cells} cells, for which the surface needs about "
+            f"{needed / 1e9:.0f} GB; {remedy}, or choose a plainer --miller",
+            "out-of-memory",
+        )
+    return n_cells
 
 
 class SurfaceStates(TypedDict):

@@ -7,6 +7,7 @@ import ctypes
 import gc
 import json
 import os
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -122,7 +123,12 @@ def _join_lists(arguments: list[str]) -> list[str]:
     joined: list[str] = []
     room = 0
     for word in arguments:
-        if room and _is_number(word):
+        # Click would take the minus sign at the start of a path for that of an option.
+        if (path := re.fullmatch(r"(--path=)?(-[\d.].*)", word)) and (
+            path[1] or joined[-1:] == ["--path"]
+        ):
+            joined.append(f"{path[1] or ''} {path[2]}")
+        elif room and _is_number(word):
             joined[-1] += f" {word}"
             room -= 1
         else:

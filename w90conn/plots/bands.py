@@ -53,6 +53,7 @@ _ARROWS: Any = {
 
 @singledispatch
 def draw(result: Result) -> Figures:
+    """Make the figures of a result in the order in which they are listed, as lent axes need."""
     raise TypeError(f"there is no figure for {type(result).__name__}")
 
 

@@ -46,6 +46,7 @@ def _theta(result: ThetaResult) -> Figures:
             for i, part in enumerate(result.channels, 1)
             for name, figure in draw(part).items()
         }
+    convergence = _convergence(result)
     figure, (top, bottom) = stack(2, height=3.4, ratios=(3, 1))
     draw_bands(top, result, window=_ENERGY_WINDOW)
     along_path(bottom, result, result.path_singular_values, color="C2")
@@ -53,7 +54,7 @@ def _theta(result: ThetaResult) -> Figures:
     bottom.set(ylabel=r"$\sigma_\mathrm{min}$", ylim=(0, 1.05))
     bottom.legend(loc="lower left", borderaxespad=0.1)
     path_axis((top, bottom), result)
-    return {"convergence": _convergence(result), "bands": figure, "density": _density(result)}
+    return {"convergence": convergence, "bands": figure, "density": _density(result)}
 
 
 def _convergence(result: ThetaResult) -> Figure:
