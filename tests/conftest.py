@@ -94,3 +94,11 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def all_couplings(monkeypatch):
+    """Let the spectrum of a surface leave out nothing, and keep double precision."""
+    for module in ("chain", "surface"):
+        monkeypatch.setattr(f"w90conn.bands.{module}.NEGLIGIBLE", 0)
+    monkeypatch.setattr("w90conn.bands.chain._BROAD", 1)

@@ -1,6 +1,5 @@
 """Bands of crystals and films, and surfaces against thick films and known answers."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import models
@@ -10,8 +9,8 @@ from support import point_like, save_model
 
 import w90conn
 from w90conn import Model, compute_bands, fu_kane_mele
+from w90conn.bands.surface import HalfCrystal
 from w90conn.model.paths import special_segments
-from w90conn.pipeline.films import Films
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 DIRAC = models.dirac(-1.0, np.ones(3), np.ones(3))
@@ -87,10 +86,10 @@ def test_a_surface_is_that_of_a_thick_film():
     assert n_states
 
 
+@pytest.mark.usefixtures("all_couplings")
 def test_the_spectral_function_is_that_of_a_thick_film(monkeypatch):
-    monkeypatch.setattr("w90conn.bands.surface.NEGLIGIBLE", 0)
-    model, films = awkward(2), []
-    monkeypatch.setattr(Films, "model", lambda x, n: films.append(x) or x.stack.film(n))
+    model, films, half = awkward(2), [], HalfCrystal.of
+    monkeypatch.setattr(HalfCrystal, "of", lambda x: films.append(x) or half(x))
     result = surface(model, miller=(0, 0, 1), broadening=0.5, window=(-3, 3), occupied=2)
     film = films[0].stack.film(40 * films[0].stack.layers_per_cell)
     for kpoint, values in zip(result.path_kpoints, result.spectral_function, strict=True):
@@ -100,15 +99,19 @@ def test_the_spectral_function_is_that_of_a_thick_film(monkeypatch):
         assert values == pytest.approx(weights @ lines, abs=1e-4)
 
 
-def test_a_field_on_the_top_face_opens_only_its_cone(monkeypatch):
-    def with_field(films, n_layers):
-        film = films.stack.film(n_layers)
-        terms = np.array(film.hamiltonian)
-        terms[~film.rvectors.any(axis=1), -4:, -4:] += 0.003j * models.GAMMA[0] @ models.GAMMA[1]
-        return replace(film, hamiltonian=terms)
+def test_what_a_spectrum_leaves_out_changes_it_little(example, request):
+    options = dict(surface=True, miller=(1, 1, 1), kpoints=[[0.1, 0.2], [0.5, 0]], threads=1)
+    usual = compute_bands(example("gaas"), broadening=0.05, **options).spectral_function
+    request.getfixturevalue("all_couplings")
+    whole = compute_bands(example("gaas"), broadening=0.05, **options).spectral_function
+    assert 1e-5 < np.abs(usual / whole - 1).max() < 0.03
 
-    monkeypatch.setattr(Films, "model", with_field)
-    at_gamma, *others = surface(DIRAC, miller=(0, 0, 1)).surface_states
+
+def test_a_field_on_the_top_face_opens_only_its_cone():
+    field = dict(exchange={"top": 0.003}, spin_order="interleaved")
+    at_gamma, *others = surface(
+        models.cone_on_each_face(), miller=(0, 0, 1), **field
+    ).surface_states
     assert at_gamma["bottom"] == pytest.approx([0, 0], abs=1e-5)
     assert at_gamma["top"][1:3] == pytest.approx([-0.003, 0.003], abs=1e-5)
     assert not any(x["bottom"] for x in others)

@@ -14,10 +14,7 @@ SITES = np.repeat([(0.3, 0.4, -0.6), (1.1, 0.45, 0.7)], 2, axis=0)
 SPIN = np.array([np.kron(np.eye(2), x) for x in (np.eye(2), *PAULI)])
 BROAD = dict(broadening=0.5, window=(-3, 3), threads=1, surface=True)
 
-
-@pytest.fixture(autouse=True)
-def _all_couplings(monkeypatch):
-    monkeypatch.setattr("w90conn.bands.surface.NEGLIGIBLE", 0)
+pytestmark = pytest.mark.usefixtures("all_couplings")
 
 
 def hoppings(cells):

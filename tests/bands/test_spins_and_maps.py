@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from support import save_model
 
 import w90conn
-from w90conn import InputError, Model, compute_bands, compute_connection, fu_kane_mele
+from w90conn import InputError, compute_bands, compute_connection, fu_kane_mele
 from w90conn.model.pairing import PAULI
 
 X, Y, Z = PAULI

@@ -61,7 +61,7 @@ from w90conn.zone.spectrum import Spectrum
 _ENERGIES, _MOST_ENERGIES = 150, 5000  # in the window of a surface
 _MOST_POINTS, _FEWEST_ON_A_MAP = 20000, 50
 _WIDTHS_OF_A_MAP = 50  # in the window; narrower lines would need too many points
-_MAP_POINTS, _MAP_WORK = (750, 12000), 1.5e7  # by default: the points, and those times functions²
+_MAP_POINTS, _MAP_WORK = (1500, 12000), 5e7  # by default: the points, and those times functions²
 _FAINT = 0.01  # of the peak that one whole state gives
 _ON_THE_PATH = 1e-4  # reduced; k-points are often typed with five digits
 
@@ -331,8 +331,7 @@ def _of_cut(context: Context, films: Films, asked: _Request) -> BandsResult:
     sigma = cut_sigma(sigma, films.stack, depth) if sigma else None
     if not asked.surface and asked.energy is None:
         return _of_film(context, result, films, sigma, asked)
-    places = Sheet.of(films.stack.film(depth)).places
-    spin = Sheet(sigma.rvectors, sigma.terms, places) if sigma else None
+    spin = Sheet(sigma.rvectors, sigma.terms, films.stack.places(depth)) if sigma else None
     assert result.energy_window is not None
     parts = _ENERGIES if asked.energy is None else _WIDTHS_OF_A_MAP
     broadening = asked.broadening or float(np.ptp(result.energy_window)) / parts
@@ -441,8 +440,8 @@ def _of_map(
     region, places, values = sample_map(context.driver, job, lattice, region, n_points)
     if np.pi * result.broadening * values[..., 0].max() < _FAINT:
         warn(
-            f"the map shows only faint tails, with hardly a state at {energy.real:g} eV; --energy is "
-            "on the scale of the bands, and is not counted from the Fermi level"
+            f"the map shows only faint tails, with hardly a state at {energy.real:g} eV; --energy "
+            "is on the scale of the bands, and is not counted from the Fermi level"
         )
     path = listed_path(lattice, reduced_places(lattice, places))
     return replace(

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from w90conn.arrays import INVARIANT_POINTS_IN_PLANE, Array, dagger, pieces
-from w90conn.bands.chain import Chain
+from w90conn.bands.chain import NEGLIGIBLE, Chain
 from w90conn.driver.core import Driver
 from w90conn.driver.launch import allowed_memory
 from w90conn.errors import InputError
@@ -20,15 +20,15 @@ from w90conn.model.stack import Stack
 from w90conn.pipeline.films import Films
 from w90conn.spelling import SURFACES
 
-NEGLIGIBLE = 0.2  # of the broadening: the couplings that the spectral function leaves out
 _REFINEMENTS = 4  # each adds a quarter to the first points of the path
-_BATCH_NUMBERS = 2**19  # in the matrices of the energies that are solved together
+_BATCH_NUMBERS = 2**23  # at most, in the matrices of the energies that are solved together
 _DEPTH_POINTS = 240  # across the zone along the normal, for the edges of the projected bands
 _PEAKS, _HALVINGS = 3, 12  # of each edge that are refined; and of the step between those points
-_FINEST = 1e-5  # eV: the last broadening in the search for states, and the least coupling in it
+_FINEST = 1e-5  # eV: the last broadening in the search for states
 _NARROWEST_GAP = 1e-3  # eV
 _NEAR = 3  # broadenings, within which an estimate is trusted
 _LEAST_WEIGHT = 1e-4  # of a state on the outermost principal layer
+_MOST_PROBES = 48  # of the states of that layer, with which G is probed at one energy
 # The search starts from these places in a gap from −1 to 1. They crowd towards its edges.
 _STARTS = np.tanh(np.linspace(-3.75, 3.75, 21))
 
@@ -36,22 +36,36 @@ SpectrumAt = Callable[[Array], Array]  # from one k-point to (2 faces, energies,
 
 
 class HalfCrystal(NamedTuple):
-    """Two principal layers: as they are deep inside, and as a film with its surface fields."""
+    """The hoppings from one cell to itself and to those above it, and the surfaces' fields."""
 
-    inside: Sheet
-    film: Sheet
+    hoppings: Sheet
+    fields: list[Sheet]  # the terms that they add to a film of two principal layers
     n_cells: int  # in one principal layer
     n_outer: int  # the functions of one cell
 
     @classmethod
     def of(cls, films: Films) -> HalfCrystal:
         stack, n_cells = films.stack, principal_cells(films.stack, "draw a film with --cells N")
-        n_layers, n_outer = 2 * n_cells * stack.layers_per_cell, stack.crystal.n_wann
-        film = Sheet.of(films.model(n_layers))
-        return cls(Sheet(*stack.hoppings(n_layers), film.places), film, n_cells, n_outer)
+        n_outer, reach = stack.crystal.n_wann, (n_cells + 1) * stack.layers_per_cell
+        rvectors, terms = stack.hoppings(reach)
+        hoppings = Sheet(rvectors, terms[:, :n_outer].copy(), stack.places(reach))
+        n_layers = 2 * n_cells * stack.layers_per_cell
+        fields = [Sheet(*x, stack.places(n_layers)) for x in films.fields.terms(stack, n_layers)]
+        return cls(hoppings, fields, n_cells, n_outer)
 
-    def at(self, kpoint: Array, negligible: float) -> Chain:
-        return Chain(self.inside.at(kpoint), self.film.at(kpoint), negligible)
+    def at(self, kpoint: Array, window: Array, broadening: float) -> Chain:
+        """Make the principal layer only as thick as the hoppings reach that matter here."""
+        row, n = self.hoppings.at(kpoint), self.n_outer
+        widths = 2 * np.linalg.norm(row.reshape(n, -1, n), 2, axis=(0, 2))  # that each step adds
+        size = n * max(1, int((np.cumsum(widths[:0:-1]) > NEGLIGIBLE * broadening).sum()))
+        upper = np.zeros((size, 2 * size), complex)
+        row[:, :n] /= 2  # the other half comes with the conjugate
+        for start in range(0, size, n):
+            part = row[:, : 2 * size - start]
+            upper[start : start + n, start : start + part.shape[1]] = part
+        added = np.sum([x.at(kpoint) for x in self.fields] or [np.zeros((size, size))], axis=0)
+        layer, coupling = upper[:, :size] + dagger(upper[:, :size]), upper[:, size:]
+        return Chain(layer, coupling, [added[:size, :size], added[-size:, -size:]], window)
 
 
 def principal_cells(stack: Stack, remedy: str) -> int:
@@ -107,13 +121,14 @@ def spectrum_at(crystal: HalfCrystal, spin: Sheet | None, energies: Array, kpoin
 
     The operators O are 1 and then, with ``spin``, the three Pauli matrices within one cell.
     """
-    chain = crystal.at(kpoint, NEGLIGIBLE * energies[0].imag)
+    chain = crystal.at(kpoint, energies.real[[0, -1]], energies[0].imag)
     operators = unit_and_spin(crystal.n_outer, spin, kpoint)
+    cells = slice(crystal.n_outer), slice(-crystal.n_outer, None)
     traces = [
-        np.einsum("cmn,fenm->fec", operators, chain.green(batch, crystal.n_outer))
+        [end.traces(operators, cell) for end, cell in zip(chain.ends(batch), cells, strict=True)]
         for batch in pieces(energies, max(1, _BATCH_NUMBERS // len(chain.up) ** 2))
     ]
-    values = -np.concatenate(traces, axis=1).imag / np.pi
+    values = -np.concatenate(traces, axis=1, dtype=complex).imag / np.pi
     values[..., 0] = np.maximum(values[..., 0], 1e-300)
     return values
 
@@ -159,17 +174,17 @@ def _projected_gap(films: Films, kpoint: Array, bands: Array, n_below: int) -> t
 
 def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
     """Find the poles of G in a gap, by looking at each with ever less broadening."""
-    chain, (low, high) = crystal.at(task[:3], _FINEST), task[3:]
+    chain, (low, high) = crystal.at(task[:3], task[3:], _FINEST), task[3:]
     half, found = (high - low) / 2, {}
     starts = low + half * (1 + _STARTS) + 0.2j * half * (1 - _STARTS**2)
-    first = [chain.green(np.array([z])) for z in starts]
+    first = [chain.ends(np.array([z])) for z in starts]
     for surface, name in enumerate(SURFACES):
         levels: list[float] = []
-        seen = [(z, greens[surface][0]) for z, greens in zip(starts, first, strict=True)]
+        seen = [(z, ends[surface]) for z, ends in zip(starts, first, strict=True)]
         while seen:
             closer: list[complex] = []
-            for z, green in seen:
-                energies, spreads = _levels_near(z, green)
+            for z, end in seen:
+                energies, spreads = _levels_near(z, end.green()[0])
                 room = np.minimum(energies - low, high - energies)
                 # A state whose spread in energy stays inside the gap proves a level there.
                 is_sure, apart = spreads < room, np.abs(energies - z.real) / z.imag
@@ -183,7 +198,7 @@ def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
                     width = max(_FINEST, z.imag * np.clip(step, 1 / 6, 1 / 2))
                     if all(abs(energy - x.real) > min(width, x.imag) for x in closer):
                         closer.append(energy + 1j * width)
-            seen = [(z, chain.green(np.array([z]))[surface][0]) for z in closer]
+            seen = [(z, chain.ends(np.array([z]))[surface]) for z in closer]
         found[name] = sorted(round(x, 6) for x in levels)
     gap = [float(low), float(high)]
     return SurfaceStates(
@@ -194,9 +209,12 @@ def _states_in_gap(crystal: HalfCrystal, task: Array) -> SurfaceStates:
 def _levels_near(z: complex, green: Array) -> tuple[Array, Array]:
     """Estimate the levels near z = E + iη, and return their spreads in energy too.
 
-    This is the Rayleigh–Ritz method for the states G(z)|v⟩, with v in the outermost layer. Their
-    overlaps are −Im G/η, and their matrix of H − E is −Re G.
+    This is the Rayleigh–Ritz method for the states G(z)|v⟩, with v among the states of the
+    outermost layer that weigh most at z. Their overlaps are −Im G/η, and their matrix of H − E
+    is −Re G.
     """
+    brightest = np.argsort(green.diagonal().imag, kind="stable")[:_MOST_PROBES]
+    green = green[np.ix_(brightest, brightest)]
     weights, vectors = np.linalg.eigh(z.imag * (dagger(green) - green) / 2j)
     is_kept = weights > _LEAST_WEIGHT
     basis = vectors[:, is_kept] * z.imag / np.sqrt(weights[is_kept])

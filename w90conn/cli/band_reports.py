@@ -20,7 +20,7 @@ from w90conn.api import (
     TopologyResult,
 )
 from w90conn.arrays import Array, format_mesh, format_vector
-from w90conn.bands.surface import NEGLIGIBLE
+from w90conn.bands.chain import NEGLIGIBLE
 from w90conn.cli.report import (
     Lines,
     because,
@@ -124,7 +124,7 @@ def _bands(result: BandsResult) -> Lines:
             "surface",
             f"principal layers of {counted(result.principal_cells, 'cell')} hold all hoppings; the "
             f"figure has a broadening of {1e3 * result.broadening:.3g} meV, and leaves out "
-            f"couplings below {1e3 * NEGLIGIBLE * result.broadening:.2g} meV",
+            f"couplings that count for less than {1e3 * NEGLIGIBLE * result.broadening:.2g} meV",
         )
         columns = {
             "<k": [format_vector(x["kpoint"], 1) for x in gaps],

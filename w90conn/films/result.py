@@ -40,11 +40,14 @@ S = TypeVar("S", bound=States)
 
 
 class Sheet(NamedTuple):
-    """The Fourier terms of H, or of σ, for functions that repeat only in a plane."""
+    """The Fourier terms of H, or of σ, for functions that repeat only in a plane.
+
+    They may hold the rows of the first functions alone.
+    """
 
     rvectors: Array
     terms: Array
-    places: Array  # (N, 3): the centres, reduced
+    places: Array  # (N, 3): the centres; the first two coordinates are reduced
 
     @classmethod
     def of(cls, film: Model) -> Sheet:
@@ -55,7 +58,7 @@ class Sheet(NamedTuple):
         """Return H(k) with the phases of the centres, which make equal layers look equal."""
         phases = np.exp(2j * np.pi * self.places[:, :2] @ kpoint[:2])
         summed = np.tensordot(np.exp(2j * np.pi * self.rvectors @ kpoint), self.terms, 1)
-        return phases.conj()[:, None] * summed * phases
+        return phases[: summed.shape[-2], None].conj() * summed * phases
 
 
 def plane_lattice(films: Films) -> Array:

@@ -164,13 +164,18 @@ class Stack:
         rvectors, (hamiltonian, position) = self.cut_terms(
             n_layers, crystal.rvectors, crystal.hamiltonian, crystal.position, is_thrifty=is_thrifty
         )
-        functions, cells = self._places(n_layers)
-        origin = self.levels.cuts[0] * normal
-        centres = crystal.centres[functions] + cells @ self.basis @ crystal.lattice - origin
+        centres = self.places(n_layers) @ np.vstack([in_plane, normal])
         np.einsum("cnn->nc", position[home_index(rvectors)])[:] = centres
         height = thickness + max(_VACUUM, 2 * self.levels.period)
         lattice = np.vstack([in_plane, height * normal])
         return Model(lattice, rvectors, hamiltonian, position, *self._atoms(thickness))
+
+    def places(self, n_layers: int) -> Array:
+        """Return a film's centres: reduced in its plane, and in Å above its bottom cut."""
+        functions, cells = self._cells(n_layers)
+        lattice, normal = self.basis @ self.crystal.lattice, self.levels.normal
+        centres = self.crystal.centres[functions] + cells @ lattice - self.levels.cuts[0] * normal
+        return centres @ np.linalg.inv([*lattice[:2], normal])  # type: ignore[no-any-return]
 
     def hoppings(self, n_layers: int) -> Terms:
         """Return H(R) of a film alone."""
@@ -182,7 +187,7 @@ class Stack:
         self, n_layers: int, in_crystal: Array, *sources: Array, is_thrifty: bool = False
     ) -> tuple[Array, list[Array]]:
         """Cut a film's lattice vectors and terms from those of the crystal."""
-        functions, cells = self._places(n_layers)
+        functions, cells = self._cells(n_layers)
         own = in_crystal @ integer_inverse(self.basis)
         used = np.any([x.reshape(len(x), -1, *x.shape[-2:]).any(axis=1) for x in sources], axis=0)
         used[home_index(own)] |= np.eye(self.crystal.n_wann, dtype=bool)
@@ -192,8 +197,9 @@ class Stack:
         blocks = []
         for a, b in np.argwhere(np.abs(moves[:, 2] - moves[:, 2:]) <= np.abs(own[:, 2]).max()):
             step, pair = moves[b] - moves[a], np.ix_(functions[rows[a]], functions[rows[b]])
-            found = [r for r in np.flatnonzero(own[:, 2] == step[2]) if used[r][pair].any()]
-            blocks += [(own[r] - step, r, pair, np.ix_(rows[a], rows[b])) for r in found]
+            level, place = np.flatnonzero(own[:, 2] == step[2]), np.ix_(rows[a], rows[b])
+            found = level[used[level][:, *pair].any(axis=(1, 2))]
+            blocks += [(own[r] - step, r, pair, place) for r in found]
         rvectors, targets = unique_rows(np.array([block[0] for block in blocks]))
         shape = len(functions), len(functions)
         shapes = [(len(rvectors), *x.shape[1:-2], *shape) for x in sources]
@@ -221,7 +227,7 @@ class Stack:
             f"planes of {crystal.symbols[below]} and {crystal.symbols[above]}, {apart:.2f} Å apart"
         )
 
-    def _places(self, n_layers: int) -> tuple[Array, Array]:
+    def _cells(self, n_layers: int) -> tuple[Array, Array]:
         """Return the crystal's functions, and the cells along ``basis`` that stack them up."""
         functions, level = self.members(n_layers)
         lifts = level // len(self.levels.heights) + self.levels.cell[functions]
