@@ -17,7 +17,7 @@ from w90conn.pipeline.bands import FilledBands
 from w90conn.pipeline.gap import Insulator
 from w90conn.pipeline.job import Context
 from w90conn.zone.integration.adaptive import Tighter, integrate
-from w90conn.zone.integration.integrands import Integral, Integrand, Tables
+from w90conn.zone.integration.integrands import Integral, Integrand, Tables, ThetaDensity
 from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch
 from w90conn.zone.integration.orbits import Operations
 from w90conn.zone.integration.trapezoid import mesh_within
@@ -60,7 +60,7 @@ def integrate_over_zone(
     inputs = (
         driver,
         integrand,
-        hot_spots(insulator, compact, gauge),
+        hot_spots(insulator, compact, gauge, with_weights=isinstance(integrand, ThetaDensity)),
         settings.tol,
         settings.max_points,
     )

@@ -234,7 +234,7 @@ def _solve(
     check_time_reversal(run, principal(theta, dimensions), error)
     evidence.settings["tol"] = integral.tol
     height = insulator.extent.height if run.cell_from else None
-    if forced and forced.value:  # no layer has θ = π, so the symmetry is that of a stack of them
+    if dimensions < 3 and forced and forced.value:  # no layer has θ = π, so this is a stack of them
         dimensions, height = 3, None
         evidence.facts[DIMENSIONS.key] = Fact.known(DIMENSIONS, 3, "its symmetry").plain()
     angle = _angle(theta, error, estimate, dimensions, height, forced)

@@ -15,9 +15,16 @@ import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh
 from w90conn.driver.core import Driver, Label
-from w90conn.zone.integration.decay import DIRECTIONS, LEAST_GROWTH, Decay, plan_mesh
+from w90conn.zone.integration.decay import (
+    DIRECTIONS,
+    LEAST_GROWTH,
+    Decay,
+    e_folds_that_matter,
+    plan_mesh,
+    weak_errors,
+)
 from w90conn.zone.integration.integrands import ROUND_OFF, Integral, Integrand, Invariant
-from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch, stretch_gain
+from w90conn.zone.integration.maps import HotSpots, Stretch, fit_stretch, stretch_gain, thinned
 from w90conn.zone.integration.orbits import OnOrbits, Operations
 from w90conn.zone.integration.trapezoid import NO_CLAIM, MeshSum, mesh_within, sum_on_mesh
 from w90conn.zone.integration.two_gauges import InTwoGauges, TwoDensities
@@ -26,6 +33,7 @@ from w90conn.zone.integration.two_gauges import InTwoGauges, TwoDensities
 # The decay along an axis is trusted for a part of the further way, since a diagonal can vanish.
 _EACH_DIAGONAL, _FURTHER_ORDERS = 0.3, 0.29
 _EVEN = DIRECTIONS.sum(axis=1) % 2 == 0
+_WORTH_THINNING = 1.5  # times fewer points
 # The user's mesh is checked by a stretched one, if that promises this many times fewer points.
 _WORTH_A_CHECK, _FEWEST_POINTS_TO_CHECK = 3.0, 7000
 
@@ -72,7 +80,8 @@ def integrate(
     spent, error_before = 0, np.inf
     while True:
         if not (rule and mesh):
-            rule, done = _Stretched(integrand, fit_stretch(spots)), []
+            weighing = integrand.varies, e_folds_that_matter(tol), _WORTH_THINNING
+            rule, done = _Stretched(integrand, thinned(fit_stretch, spots, *weighing)), []
             mesh = rule.next_mesh(done, tol)
         if np.prod(mesh) > max_points - spent:
             mesh = mesh_within(max_points - spent, np.array(mesh) - 1, integrand.varies)
@@ -126,8 +135,12 @@ class _Stretched:
             return NO_CLAIM
 
         def expected(decay: Decay) -> float:
-            on_axes = decay.along_axes * np.exp(-decay.slopes * _FURTHER_ORDERS * decay.mesh)
-            return float(_EACH_DIAGONAL * decay.in_directions[_EVEN].sum() + on_axes.max())
+            further = _FURTHER_ORDERS * decay.mesh
+            on_axes = decay.along_axes * np.exp(-decay.slopes * further)
+            weak = weak_errors(self.integrand, decay, self.stretch, decay.mesh + further).sum()
+            return float(
+                max(_EACH_DIAGONAL * decay.in_directions[_EVEN].sum() + on_axes.max(), weak)
+            )
 
         # Half the difference of the copies is what each missed. It may be more than was expected.
         surprise = np.abs(copies[-1].value - copies[0].value).max() / (2 * alone)

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from w90conn.arrays import Array, Mesh, as_mesh, product_points
+from w90conn.options import TOLERANCE
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand
-from w90conn.zone.integration.maps import Stretch, Warp
+from w90conn.zone.integration.maps import Stretch, Thinned, Warp
 
 # These constants put the true error within the estimate for 95 % of generated insulators, and
 # within three times it for all. tools/stress.py measures that.
@@ -22,8 +23,8 @@ from w90conn.zone.integration.maps import Stretch, Warp
 # The part of the measured decay that is assumed to go on, against slope × rate. A decay that is
 # slower than the hot spots explain has some other cause, and is trusted less.
 _TRUST = (0.8, 1.1), (0.8, 0.92)
-# The map of the mesh limits the slope times the rate. In that limit the rate is at least this,
-# since a smooth integrand shows too few orders to judge by.
+# No decay is trusted that is faster than the hot spots allow. In that limit the rate is at least
+# this, since a smooth integrand shows too few orders to judge by.
 _GENTLEST_RATE = 1.7
 _DIRECTION_POWER = 1.5  # a direction that is weak half-way is weaker still at the end
 _EACH_DIRECTION = 1.6  # the weight of one pair of opposite directions
@@ -48,6 +49,7 @@ _WORTH_SIZING = 1.5  # a sizing mesh is skipped unless it has this many times fe
 # An axis can look converged on a coarse mesh by accident. So each is given the points for at least
 # this part of the worst axis's error.
 _LEAST_PART = 0.2
+_E_FOLDS_OF_WEIGHT = 12.0  # a feature that is e^−12 times the strongest would need no points
 LEAST_GROWTH = 1.2  # a further pass is pointless unless it may have this many times more points
 
 Map = Stretch | Warp
@@ -79,6 +81,18 @@ class Decay:
         return float(self.in_directions.sum() + _EACH_AXIS * self.along_axes.sum())
 
 
+def weak_errors(integrand: Integrand, decay: Decay, stretch: Map, divisions: Array) -> Array:
+    """Estimate each axis's error from any features that the stretch has given fewer points."""
+    if not isinstance(stretch, Thinned):
+        return np.zeros(3)
+    return decay.largest * stretch.weak_errors(divisions) * integrand.varies  # type: ignore[no-any-return]
+
+
+def e_folds_that_matter(tol: float) -> float:
+    """Return the logarithm of how much weaker than the strongest a feature can be and matter."""
+    return _E_FOLDS_OF_WEIGHT * max(1, np.log(USUAL_SIZE / tol) / np.log(USUAL_SIZE / TOLERANCE))
+
+
 def fewest_divisions(rates: Array) -> Array:
     """Return the fewest divisions with which a mesh says anything about its own error."""
     return np.maximum(_FEWEST_DIVISIONS, _FEWEST_PER_RATE * rates)
@@ -91,7 +105,7 @@ def watched_orders(mesh: Mesh, periods: Array) -> list[Array]:
 
 
 def measure_decay(
-    magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array, steepest: float
+    magnitudes: Array, mesh: Mesh, periods: Array, rates: Array, varies: Array
 ) -> Decay:
     """Fit the decay of the Fourier coefficients' ``magnitudes``, given on the watched orders.
 
@@ -103,7 +117,7 @@ def measure_decay(
         sizes[axis], slopes[axis] = _fit(
             np.abs(orders[axis]), largest, mesh[axis], periods[axis], rates[axis]
         )
-    slopes = np.minimum(slopes, steepest / np.maximum(rates, _GENTLEST_RATE))
+    slopes = np.minimum(slopes, 1 / np.maximum(rates, _GENTLEST_RATE))
 
     def weights(axis: int, sign: int) -> Array:
         """Return factors that carry the last orders on one side on to n/2, and zero for others."""
@@ -185,7 +199,8 @@ def plan_mesh(integrand: Integrand, stretch: Map, last: Decay | None, tol: float
     """
     usual, (loose, per_rate) = _usual_mesh(integrand, stretch, tol), stretch.HOPEFUL
     if last is None:
-        return smallest_mesh(integrand, stretch, tol, per_rate) if tol >= loose else usual
+        is_hopeful = tol >= loose and not isinstance(stretch, Thinned)  # that has no slack left
+        return smallest_mesh(integrand, stretch, tol, per_rate) if is_hopeful else usual
     finer = finer_mesh(integrand, last, stretch, tol)
     if LEAST_GROWTH * last.mesh.prod() < np.prod(usual):
         return as_mesh(np.maximum(last.mesh, np.minimum(finer, usual)))
@@ -200,8 +215,10 @@ def finer_mesh(integrand: Integrand, decay: Decay, stretch: Map, tol: float) -> 
     e_folds = np.log(np.maximum(1, parts * integrand.varies.sum() / tol))
     slopes = np.minimum(_UNDO_CAUTION * decay.slopes + 1e-9, _PLANNED_SLOPE / stretch.rates)
     most = (stretch if integrand.varies.all() else Stretch).LONGEST_STEP * decay.mesh
-    steps = e_folds / slopes + _MARGIN
-    return _allowed(integrand, stretch, np.minimum(np.ceil(decay.mesh + steps), most), tol)
+    counts = np.ceil(decay.mesh + e_folds / slopes + _MARGIN).clip(max=most)
+    while (weak := weak_errors(integrand, decay, stretch, counts)).sum() > 0.9 * tol:
+        counts[weak.argmax()] += 1
+    return _allowed(integrand, stretch, np.minimum(counts, most), tol)
 
 
 def _allowed(integrand: Integrand, stretch: Map, counts: Array, tol: float) -> Mesh:

@@ -16,6 +16,7 @@ One such term is the best map for one singularity at x_i + i d_i (Hale and Tee, 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -39,6 +40,12 @@ _PRICE_OF_A_TERM, _LEAST_GAIN = 1.1, 1.3
 _OFFSET = 1 / 6
 _MOST_TERMS = 64
 _DIGITS = 7  # of a map's numbers, so that its key does not depend on the processor
+
+_LEAST_SHARE = 0.3  # of its points, that even the weakest feature keeps
+_RATE_WORTH_THINNING = 2.5
+# The strong features hide the decay of those that were given fewer points. These are taken to be
+# this part of the largest coefficient, which is the most that they come to in practice.
+_WEAK_FEATURES = 0.018
 
 _MOST_FEATURES = 3  # of a warp, each with all its images
 # These are tried for each feature: weights, and widths in units of its own.
@@ -105,8 +112,6 @@ class AxisMap:
 class Stretch:
     """A stretch maps each of the three axes by itself."""
 
-    # Per order, times the rate: no decay is trusted that is much faster than the hot spots allow.
-    STEEPEST_SLOPE = 1.4
     # From this tolerance up, a mesh of so few divisions for each unit of the rate is tried first.
     HOPEFUL = 3e-3, 4.0
     LONGEST_STEP = 2.5  # the divisions grow by at most this factor from one pass to the next
@@ -133,6 +138,41 @@ class Stretch:
         """Return k and the weights dk/ds along each axis. ``shift`` is in half steps."""
         each = zip(self.axes, mesh, shift, strict=True)
         return [axis.nodes((np.arange(n) + self.offset + s / 2) / n) for axis, n, s in each]
+
+
+@dataclass(frozen=True, eq=False)
+class Thinned(Stretch):
+    """This stretch gives weak features fewer points than their rates ask for."""
+
+    full_rates: Array  # of the stretch that gives them all theirs
+    faintest: float  # the most that a feature with the least share weighs, against the strongest
+
+    def weak_errors(self, divisions: Array) -> Array:
+        """Estimate each axis's error from the weak features, over the largest coefficient.
+
+        One that has a share s of its points decays at the rate over s. The share follows the
+        logarithm of its weight, so the worst is the faintest, or one with nearly all its points.
+        """
+        faint = self.faintest * np.exp(-_LEAST_SHARE * divisions / self.rates)
+        return np.maximum(faint, _WEAK_FEATURES * np.exp(-divisions / self.full_rates))
+
+
+def thinned(
+    fit: Callable[[HotSpots], Stretch], spots: HotSpots, varies: Array, e_folds: float, gain: float
+) -> Stretch:
+    """Fit a stretch, which gives weak features fewer points if that saves the factor ``gain``.
+
+    A feature that weighs exp(−``e_folds``) times the strongest would need none.
+    """
+    full = fit(spots)
+    if spots.weights is None or full.rates[varies].max(initial=0) < _RATE_WORTH_THINNING:
+        return full
+    weakness = np.log((spots.weights.max() + 1e-300) / (spots.weights + 1e-300))
+    shares = np.clip(1 - weakness / e_folds, _LEAST_SHARE, 1)
+    thin = fit(replace(spots, rates=spots.rates * shares[:, None]))
+    if stretch_gain(full, thin, varies) <= gain:
+        return full
+    return Thinned(thin.axes, thin.offset, full.rates, np.exp((_LEAST_SHARE - 1) * e_folds))
 
 
 def stretch_gain(plain: Stretch, stretched: Stretch, varies: Array) -> float:
@@ -218,9 +258,6 @@ class Warp:
     still read from its spectrum, so a poor map costs points and not accuracy.
     """
 
-    # Less than for a stretch, since aliasing can here fake a fast decay on all axes at once.
-    STEEPEST_SLOPE = 1.0
-    # So the error estimate is more cautious, and in three dimensions a long step overshoots.
     HOPEFUL, LONGEST_STEP = (3e-2, 5.0), 1.5
 
     rotations: Array  # (g, 3, 3): the group, as it acts on rows k

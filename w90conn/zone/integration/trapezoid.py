@@ -22,6 +22,7 @@ from w90conn.zone.integration.decay import (
     fewest_divisions,
     measure_decay,
     watched_orders,
+    weak_errors,
 )
 from w90conn.zone.integration.integrands import ROUND_OFF, Integrand, Tables, handedness, watched
 from w90conn.zone.integration.maps import Stretch
@@ -98,10 +99,9 @@ def _judged(
 ) -> MeshSum:
     orders = watched_orders(mesh, integrand.periods)
     magnitudes = np.abs(coefficients).reshape(*map(len, orders), -1).max(axis=3)
-    decay = measure_decay(
-        magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies, stretch.STEEPEST_SLOPE
-    )
-    error = max(decay.error, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
+    decay = measure_decay(magnitudes, mesh, integrand.periods, stretch.rates, integrand.varies)
+    weak = weak_errors(integrand, decay, stretch, decay.mesh).sum()
+    error = max(decay.error, weak, integrand.hidden_error(mesh, stretch.widest_steps)) + ROUND_OFF
     if (integrand.varies & (decay.mesh < fewest_divisions(stretch.rates))).any():
         error = NO_CLAIM
     return MeshSum(mean, min(error, NO_CLAIM), int(np.prod(mesh)), decay)

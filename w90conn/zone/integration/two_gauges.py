@@ -22,10 +22,9 @@ from w90conn.driver.checkpoint import digest
 from w90conn.driver.core import Driver, Label
 from w90conn.model.fields import TrialSeries
 from w90conn.model.model import Trial
-from w90conn.options import TOLERANCE
-from w90conn.zone.integration.decay import USUAL_SIZE, Decay, finer_mesh, smallest_mesh
+from w90conn.zone.integration.decay import Decay, e_folds_that_matter, finer_mesh, smallest_mesh
 from w90conn.zone.integration.integrands import Tables, ThetaDensity
-from w90conn.zone.integration.maps import HotSpots, Stretch, fit_symmetric_stretch, stretch_gain
+from w90conn.zone.integration.maps import HotSpots, Stretch, Thinned, fit_symmetric_stretch, thinned
 from w90conn.zone.integration.trapezoid import NO_CLAIM, MeshSum, mesh_values, sum_of_values
 from w90conn.zone.smoothness import Gauge
 
@@ -37,13 +36,7 @@ _CAUTION = 2.0  # on a symmetric mesh the terms of the error tend to have one si
 # that has too few points. If that is within the tolerance, the mesh need only serve the plain sum,
 # whose weak features then count over fewer e-folds.
 _IN_A_NARROW_GAP, _E_FOLDS_TO_CHOOSE = 0.5, 8.0
-_E_FOLDS_OF_WEIGHT = 20.0  # a feature that is e^−20 times the strongest would need no points
-_LEAST_SHARE = 0.3  # of its points, that even the weakest feature keeps
-# Weak features get fewer points only above this rate, and if that saves this factor.
-_RATE_WORTH_THINNING, _WORTH_THINNING = 2.5, 2.0
-# The strong features hide the decay of those that were given fewer points. These are taken to be
-# this part of the largest coefficient, which is the most that they come to in practice.
-_WEAK_FEATURES = 0.018
+_WORTH_THINNING = 2.0  # times fewer points
 _FIRST_PER_RATE, _LARGEST_STEP = 2.7, 1.75  # the first divisions; and their largest growth
 _AIM_BELOW = 2.0  # a later mesh aims at an error this many times below the tolerance
 _STEP_TO_CHOOSE = 1.4  # the largest growth for the plain sum, whose error falls fast from there
@@ -107,14 +100,6 @@ class _BetterSum(MeshSum):
 
 
 @dataclass(frozen=True, eq=False)
-class _Thinned(Stretch):
-    """This stretch gives weak features fewer points than their rates ask for."""
-
-    full_rates: Array  # of the stretch that gives them all theirs
-    faintest: float  # the most that a feature with the least share weighs, against the strongest
-
-
-@dataclass(frozen=True, eq=False)
 class InTwoGauges:
     """This rule refines until the plain sum chooses clearly, and the paired one is good enough."""
 
@@ -127,11 +112,10 @@ class InTwoGauges:
         cls, integrand: TwoDensities, spots: HotSpots, tol: float, *, may_tighten: bool
     ) -> InTwoGauges:
         unseen = _IN_A_NARROW_GAP * integrand.breaking
-        if not may_tighten and unseen <= tol / 2:
-            stretch = _stretch(integrand, spots, _E_FOLDS_TO_CHOOSE)
-            return cls(integrand, stretch, unseen * isinstance(stretch, _Thinned))
-        tighter = max(1, np.log(USUAL_SIZE / tol) / np.log(USUAL_SIZE / TOLERANCE))
-        return cls(integrand, _stretch(integrand, spots, _E_FOLDS_OF_WEIGHT * tighter), 0.0)
+        only_chooses = not may_tighten and unseen <= tol / 2
+        e_folds = _E_FOLDS_TO_CHOOSE if only_chooses else e_folds_that_matter(tol)
+        stretch = thinned(fit_symmetric_stretch, spots, integrand.varies, e_folds, _WORTH_THINNING)
+        return cls(integrand, stretch, unseen * (only_chooses and isinstance(stretch, Thinned)))
 
     def next_mesh(self, done: Sequence[_BetterSum], tol: float) -> Mesh:
         if not done:
@@ -159,41 +143,8 @@ class InTwoGauges:
         return _BetterSum(value, max(error, self.least_error), plain.n_points, plain.decay, both)
 
     def _finer(self, decay: Decay, error: float, largest_step: float) -> Array:
-        aim, varies = error / _CAUTION, self.integrand.varies
-        counts = np.array(finer_mesh(self.integrand, decay, self.stretch, aim))
-        while (weak := _weak_errors(decay, self.stretch, counts) * varies).sum() > 0.9 * aim:
-            counts[weak.argmax()] += 1
+        counts = finer_mesh(self.integrand, decay, self.stretch, error / _CAUTION)
         return np.minimum(counts, np.ceil(largest_step * decay.mesh))
-
-
-def _stretch(integrand: TwoDensities, spots: HotSpots, e_folds: float) -> Stretch:
-    """Fit a symmetric stretch, which gives weak features fewer points if that saves enough.
-
-    A feature that weighs exp(−``e_folds``) times the strongest would need none.
-    """
-    assert spots.weights is not None
-    full = fit_symmetric_stretch(spots)
-    if full.rates[integrand.varies].max(initial=0) < _RATE_WORTH_THINNING:
-        return full
-    weakness = np.log((spots.weights.max() + 1e-300) / (spots.weights + 1e-300))
-    shares = np.clip(1 - weakness / e_folds, _LEAST_SHARE, 1)
-    thin = fit_symmetric_stretch(replace(spots, rates=spots.rates * shares[:, None]))
-    if stretch_gain(full, thin, integrand.varies) <= _WORTH_THINNING:
-        return full
-    return _Thinned(thin.axes, thin.offset, full.rates, np.exp((_LEAST_SHARE - 1) * e_folds))
-
-
-def _weak_errors(decay: Decay, stretch: Stretch, divisions: Array) -> Array:
-    """Estimate each axis's error from the features that the stretch has given fewer points.
-
-    One that has a share s of its points decays at the rate over s. The share follows the logarithm
-    of its weight, so the worst is either the faintest, or one that has nearly all its points.
-    """
-    if not isinstance(stretch, _Thinned):
-        return np.zeros(3)
-    faint = stretch.faintest * np.exp(-_LEAST_SHARE * divisions / stretch.rates)
-    hidden = _WEAK_FEATURES * np.exp(-divisions / stretch.full_rates)
-    return decay.largest * np.maximum(faint, hidden)
 
 
 def sum_in_two_gauges(
@@ -202,9 +153,7 @@ def sum_in_two_gauges(
     """Sum on a mesh whose points in the opposite order are their own opposites."""
 
     def judged(values: Array) -> MeshSum:
-        found = sum_of_values(integrand, stretch, values.mean(axis=(0, 1, 2)), values)
-        weak = _weak_errors(found.decay, stretch, found.decay.mesh) @ integrand.varies
-        return replace(found, error=max(found.error, float(weak)))
+        return sum_of_values(integrand, stretch, values.mean(axis=(0, 1, 2)), values)
 
     first, second = np.split(mesh_values(driver, integrand, mesh, label.text, stretch), 2, axis=3)
     plain, paired = judged(first), judged((first + second[::-1, ::-1, ::-1]) / 2)
