@@ -1,6 +1,6 @@
 """Measure the figures of docs/performance.md. Run it on an otherwise idle machine.
 
-    python tools/benchmark.py [SECTION ...] [--bi2se3 SEED] [--cr2o3 SEED] [--mnbi2te4 SEED]
+    python tools/benchmark.py [SECTION ...] [--bi2se3 SEED] [--cr2o3 SEED] [--mnbi2te4 SEED] ...
 
 Each ratio is taken within one run, on one core unless it is about scaling. The runs that are not
 shipped are left out unless their seednames are given.
@@ -163,22 +163,41 @@ def against(runs: Runs) -> None:
     """Whole commands on one core."""
     unpacked("_tb.dat", "_wsvec.dat", seed=INSB)
     shutil.copy(f"{INSB}.win", ".")
-    w90conn.export_tb(
-        models.boost(w90conn.load_model(INSB), (0.11, 0.23, 0.37)),
-        "moved_tb.dat",
-        functions="all",
-        occupied=8,
-    )
+    moved = models.boost(w90conn.load_model(INSB), (0.11, 0.23, 0.37))
+    # Its arrays alone, since the two versions must read the same from the file.
+    bare = w90conn.Model(moved.lattice, moved.rvectors, moved.hamiltonian, moved.position)
+    w90conn.export_tb(bare, "moved_tb.dat", functions="all", occupied=8)
     for name, seed, rounds in (
         ("insb_ti", "insb_ti", 3),
         ("Bi2Se3", runs.bi2se3, 3),
         ("MnBi2Te4", runs.mnbi2te4, 1),
         ("insb_ti moved in k, which leaves it no symmetry", "moved", 2),
-        ("Cr2O3", runs.cr2o3, 1),
+        ("Cr2O3", runs.cr2o3, 2),
     ):
         for tol in ((), ("--tol", 1e-2)) if seed else ():
             title = " ".join(map(str, (name, *tol)))
             beside_earlier(runs, title, rounds, seed, "--threads", 1, *tol)
+
+
+def others_against(runs: Runs) -> None:
+    """The surface, its map and the polarization, on one core."""
+    if runs.bi2se3:
+        words = "bands", runs.bi2se3, "--surface", "--no-fields", "--threads", 1
+        beside_earlier(runs, "the surface of Bi2Se3", 2, *words)
+        print(
+            f"its map with spins: {command(*words, '--energy', 4.55, '--colour', 'spin')[0]:.1f} s"
+        )
+    if runs.cr2o3:
+        beside_earlier(runs, "polarization of Cr2O3", 1, "polarization", runs.cr2o3, "--threads", 1)
+    if runs.mos2:
+        print(
+            f"polarization of MoS2: {command('polarization', runs.mos2, '--threads', 1)[0]:.1f} s"
+        )
+
+
+def abacus(runs: Runs) -> None:
+    if runs.abacus:
+        report(Path(runs.abacus).name, runs.abacus, "--threads", 1)
 
 
 def film_against(runs: Runs) -> None:
@@ -469,7 +488,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(jobs, mnbi2te4, film, topology, response, antiferromagnet, supercell),
-        *(against, film_against, kernel, rivals, reduced, readers),
+        *(against, others_against, film_against, abacus, kernel, rivals, reduced, readers),
         *(scaling, serial, production, largest, memory, start),
     )
 }
@@ -486,6 +505,8 @@ if __name__ == "__main__":
         "--cr2o3", type=os.path.abspath, help="a run of the recipe in examples/cr2o3"
     )
     parser.add_argument("--mnbi2te4", type=os.path.abspath, help="likewise, of examples/mnbi2te4")
+    parser.add_argument("--mos2", type=os.path.abspath, help="the layer in WannierTools' examples")
+    parser.add_argument("--abacus", type=os.path.abspath, help="the folder of an ABACUS run")
     parser.add_argument("--against", default="9a9e722", help="a commit to compare with")
     parser.add_argument("--rounds", type=int, default=8, help="of each comparison of cores")
     arguments = parser.parse_args()

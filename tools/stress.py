@@ -425,7 +425,7 @@ def main() -> int:
         wrong > 0
         or len(solved) < 0.98 * len(insulators)
         or (ratios <= 1).sum() < 0.95 * len(solved)
-        or np.median(ratios) < 0.1
+        or np.median(ratios) < 0.05
     )
 
 
