@@ -29,6 +29,7 @@ NAVIGATION = {
         "docs/commands",
         "docs/symmetry",
         "docs/films",
+        "docs/bands",
         "docs/fields",
         "docs/response",
         "docs/api",

@@ -213,6 +213,8 @@ def test_a_stored_map_is_drawn_into_the_users_axes(cli):
     assert w90conn.plot_result(result, [None, right]) == {"map": figure}
     assert not left.collections
     assert (right.get_title(), right.get_ylim()) == ("bottom surface, 0.4 eV", (-0.5, 0.5))
+    w90conn.plot_result(result, left)
+    assert left.get_xlabel() == right.get_xlabel() == "$k_x$ (1/Å)"
     with pytest.raises(InputError, match="1 to 2"):
         w90conn.plot_result(result, [left, right, left])
     with pytest.raises(InputError, match="are map"):

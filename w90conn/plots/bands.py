@@ -170,7 +170,8 @@ def _spectrum_figure(result: BandsResult) -> Figure:
     for axes, (side, c) in zip(panels, product((1, 0), range(len(names))), strict=True):
         grid = _abscissa(result), result.spectral_energies
         image = axes.pcolormesh(*grid, values[:, side, :, c].T, rasterized=True, **look)
-        axes.set(title=f"{SURFACES[side]} {result.kind}{names[c]}", ylabel="energy (eV)" * (c == 0))
+        axes.set_title(f"{SURFACES[side]} {result.kind}{names[c]}")
+        axes.set_ylabel("energy (eV)" * bool(axes.get_yticklabels()))
         if result.fermi_energy is not None:
             axes.axhline(result.fermi_energy, color="w" if spins is None else "k", ls=":", lw=0.6)
         axes.set_ylim(*result.spectral_energies[[0, -1]])
@@ -206,7 +207,7 @@ def _map_figure(result: BandsResult) -> Figure:
             frame = np.vstack([result.map_axes, np.cross(*result.map_axes)])
             spins = result.spectral_spins[chosen, side, 0] @ frame.T / spectrum[chosen, side]
             arrows = axes.quiver(*places[chosen].T, *spins.T, norm=Normalize(-0.5, 0.5), **_ARROWS)
-    panels[-1].set_xlabel("$k_x$ (1/Å)")
+    _name_abscissa(panels, "$k_x$ (1/Å)")
     _colour_bar(figure, panels, image, "spectral function (1/eV)")
     if result.spectral_spins is not None:
         _colour_bar(figure, panels, arrows, "spin along the normal", location="bottom")
@@ -263,7 +264,7 @@ def stack(
     count: int, height: float = 2.6, ratios: tuple[int, ...] | None = None, columns: int = 1
 ) -> tuple[Figure, list[Axes]]:
     """Make a figure with ``count`` rows of panels, which is two columns wide if they are many."""
-    figure = Figure(figsize=(3.4 if columns == 1 else 7.0, height))
+    figure = Figure(figsize=(3.4 if columns == 1 else 7.0, height), layout="compressed")
     shared: Any = {"sharex": True, "sharey": "row", "squeeze": False}
     return or_lent(figure, figure.subplots(count, columns, height_ratios=ratios, **shared))
 
@@ -311,7 +312,7 @@ def path_axis(panels: Any, result: Any) -> None:
         for axes in panels:
             axes.autoscale(axis="x")
             axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-        panels[-1].set_xlabel("k-point")
+        _name_abscissa(panels, "k-point")
         return
     ticks, length = result.path_ticks, result.path_ticks[-1]
     labels = ["|".join(map(_point_name, label.split("|"))) for label in result.path_labels]
@@ -322,9 +323,15 @@ def path_axis(panels: Any, result: Any) -> None:
         lowered = not lowered and ticks[i] - ticks[i - 1] < room
         labels[i] = "\n" * int(lowered) + labels[i]
     for axes in panels:
-        axes.set(xlim=(0, length), xticks=ticks)
+        axes.set(xlim=(0, length), xticks=ticks, xticklabels=labels)
         axes.grid(axis="x", lw=0.4)
-    panels[-1].set(xticklabels=labels, xlabel="wave vector")
+    _name_abscissa(panels, "wave vector")
+
+
+def _name_abscissa(panels: Any, name: str) -> None:
+    """Name it wherever its ticks are labelled: in our lowest panel, and in the user's axes."""
+    for axes in panels:
+        axes.set_xlabel(name * bool(axes.get_xticklabels()))
 
 
 def _point_name(label: str) -> str:
