@@ -247,11 +247,9 @@ def _response(result: ResponseResult) -> Lines:
     numbers = range(1, len(result.dtheta_dpotential) + 1)
     columns = {"atom" if result.symbols else "site": list(map(str, numbers))}
     columns |= {"<": list(result.symbols)} if result.symbols else {}
-    if (values := result.dtheta_dexchange) is not None:
-        errors = np.transpose(result.dtheta_dexchange_error)  # type: ignore[arg-type]
-        columns |= {
-            f"M_{x}": _with_errors(*pair) for x, *pair in zip("xyz", values.T, errors, strict=True)
-        }
+    values, errors = result.dtheta_dexchange, result.dtheta_dexchange_error
+    if values is not None and errors is not None:
+        columns |= {f"M_{x}": _with_errors(values[:, i], errors[:, i]) for i, x in enumerate("xyz")}
     columns["V"] = _with_errors(result.dtheta_dpotential, result.dtheta_dpotential_error)
     title = (
         f"∂θ by the {'' if values is None else 'exchange field M and the '}potential V, in rad/eV"

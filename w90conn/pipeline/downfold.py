@@ -155,7 +155,7 @@ def _plan(context: Context, name: str, given: AbacusRun, mesh: Mesh) -> Plan:
     filled = given.electrons * model.n_spins / 2
     # The bands that the user counts as occupied are the ones to keep exact.
     if settings.occupied and not (settings.supercell or settings.has_a_cut):
-        filled, source = np.sum(settings.occupied), "--occupied"
+        filled, source = int(np.sum(settings.occupied)), "--occupied"
     elif settings.fermi is not None and not np.ptp(below := (energies < settings.fermi).sum(1)):
         filled, source = below[0], f"--fermi = {settings.fermi:g} eV"
     if filled % 1 or not 0 < filled < energies.shape[1]:

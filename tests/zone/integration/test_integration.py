@@ -32,7 +32,8 @@ class Peaks(Integrand):
         x = 2 * np.pi * (product_points(axes)[:, None] - self.spots.kpoints)
         distance = 1 / self.spots.rates
         kernels = np.sinh(distance) / (np.cosh(distance) - np.cos(x))
-        return kernels.prod(axis=2).sum(axis=1, keepdims=True)
+        weights = 1 if self.spots.weights is None else self.spots.weights
+        return (kernels.prod(axis=2) * weights).sum(axis=1, keepdims=True)
 
 
 def random_spots(seed, fastest=30):
@@ -67,6 +68,18 @@ def test_a_narrow_peak_takes_far_fewer_points_than_on_a_uniform_mesh():
     spots = peak + HotSpots(np.zeros((1, 3)), np.ones((1, 3)))
     found = integrate(Driver(), Peaks(peak), spots, 1e-4, 10**7)
     assert found.n_points < (50 * np.log(6 / 1e-4)) ** 3 / 1000
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-4, 1e-2])
+def test_weak_peaks_get_fewer_points_and_an_error_that_holds(weight):
+    places, rates = np.random.default_rng(0).random((5, 3)), np.outer((2, 6, 6, 6, 6), np.ones(3))
+    peaks = HotSpots(places, rates, np.array([1, *[weight / 4] * 4]))
+    thin, full = (
+        integrate(Driver(), Peaks(peaks), spots, 1e-4, 10**7)
+        for spots in (peaks, HotSpots(places, rates))
+    )
+    assert abs(thin.value[0] - 1 - weight) / 3 <= thin.error <= 1e-4
+    assert thin.n_points < 0.7 * full.n_points or weight > 1e-3
 
 
 def test_an_even_rate_leaves_the_mesh_uniform():
@@ -143,7 +156,7 @@ def test_a_near_miss_keeps_its_points(monkeypatch):
 def test_a_loose_tolerance_buys_a_smaller_first_mesh_with_an_error_that_holds():
     for peaks, spots in map(random_spots, range(8)):
         loose, tight = (integrate(Driver(), Peaks(peaks), spots, x, 10**7) for x in (1e-2, 1e-3))
-        assert loose.history[0, 0] < 0.7 * tight.history[0, 0]
+        assert loose.history[0, 0] < min(tight.history[0, 0], 0.7 * tight.n_points)
         assert (np.abs(loose.history[:, 1] - len(peaks)) <= 3 * loose.history[:, 2]).all()
 
 

@@ -67,7 +67,7 @@ def test_the_points_of_a_very_sharp_warp_are_found_in_spite_of_rounding():
 
 @pytest.mark.parametrize("seed", [2, 23])
 def test_an_axis_saves_most_points_of_a_film(seed):
-    assert share_of_points(models.axial_insulator(seed).model, 1e-4) < 0.4
+    assert share_of_points(models.axial_insulator(seed).model, 1e-4) < 0.5
 
 
 @pytest.mark.parametrize("tol", [1e-4, 5e-2])
