@@ -12,8 +12,9 @@ from w90conn.driver.checkpoint import digest
 from w90conn.errors import InputError
 from w90conn.geometry.connection import exact_connection
 from w90conn.geometry.links import link_phases
-from w90conn.model.fields import Fields, TrialFields, TrialSeries, reduced_centres
+from w90conn.model.fields import Fields, TrialFields, reduced_centres
 from w90conn.model.model import Trial
+from w90conn.model.series import MeshSeries
 from w90conn.notes import warn
 from w90conn.options import Options, shows_options
 from w90conn.pipeline.bands import fill_bands, require_positions
@@ -206,20 +207,27 @@ class Loops:
         about: float,
     ) -> None:
         self.fields, self.centres = tables.fields, reduced_centres(tables.model)
-        self.trial, self.j = TrialSeries(trial, self.fields.centres), len(trial.norms)
+        precision = self.fields.hamiltonian.storage.precision
+        self.trial, self.j = (
+            MeshSeries(-trial.cells, trial.coefficients, precision),
+            len(trial.norms),
+        )
         self.key = digest(tables, trial, stretch, across, mu, n_links, about)
         self.mu, self.about = mu, about
         counts = np.where(np.arange(3) == mu, n_links, across)
         # An axis with no hopping has the same states all along it.
         self.goes_on = varying_axes(tables.model, trial)[mu]
         self.nodes = [(k, slopes / slopes.sum()) for k, slopes in stretch.nodes(as_mesh(counts))]
-        self.tasks = np.arange(across[mu - 1])
+        # The first axis is the dearest to sum, so each task has as few of its points as can be.
+        self.of_rows, self.in_rows = (axis for axis in range(3) if axis != mu)
+        self.tasks = np.arange(across[self.of_rows])
 
     def summed(self, row: int) -> Array:
         """Return one row's part of the mean phase, Eq. (36), with ¼, ½ and all of the links."""
         mu, (path, lengths) = self.mu, self.nodes[self.mu]
         axes = [k for k, _ in self.nodes]
-        axes[mu], axes[mu - 1] = path if self.goes_on else path[:1], axes[mu - 1][[row]]
+        axes[mu] = path if self.goes_on else path[:1]
+        axes[self.of_rows] = axes[self.of_rows][[row]]
         states, windings, offsets = (
             np.moveaxis(x.reshape(*map(len, axes), *x.shape[1:]), mu, 0) for x in self._at(axes)
         )
@@ -238,7 +246,7 @@ class Loops:
             found.append(
                 total + 2 * np.pi * (lengths.reshape(-1, 1, 1) * offsets).sum(axis=0).ravel()
             )
-        return np.array(found) @ self.nodes[mu - 2][1] * self.nodes[mu - 1][1][row]
+        return np.array(found) @ self.nodes[self.in_rows][1] * self.nodes[self.of_rows][1][row]
 
     def _at(self, axes: list[Array]) -> list[Array]:
         """Return the occupied states, arg det S, and what r(R) adds to Tr A beyond the centres."""
@@ -250,6 +258,6 @@ class Loops:
             if fields.position is not None:
                 moved = (fields.position[:, self.mu] - on_site.astype(states.dtype)) @ states
                 offsets = np.einsum("knj,knj->k", states.conj(), moved).real
-            overlaps = dagger(states) @ trial.value.astype(states.dtype)
+            overlaps = dagger(states) @ trial[:, 0]
             parts.append((states, np.angle(np.linalg.slogdet(overlaps)[0]), offsets))
         return [np.concatenate(x) for x in zip(*parts, strict=True)]
