@@ -1,5 +1,6 @@
 """The gap scan of a wedge of the zone, against that of the whole."""
 
+import magnetic_crystals
 import models
 import numpy as np
 import pytest
@@ -68,3 +69,12 @@ def test_the_least_of_nearly_equal_minima_is_reported(masses):
     found = scan(cones(*masses), 1, everywhere=False)
     assert len(found.rotations) == 8
     assert found.minima.values[0] == pytest.approx(0.039, rel=1e-3)
+
+
+@pytest.mark.parametrize(("seed", "least"), [(35002, 1.401887), (35004, 0.508852)])
+def test_the_least_gap_is_found_in_a_valley_beside_a_higher_one(seed, least):
+    """The values are from Nelder and Mead's method, started at the best of 20,000 points."""
+    case = magnetic_crystals.gapped_crystal(seed)
+    found = scan(case.model, case.n_occupied, everywhere=False)
+    assert len(found.rotations) > 1
+    assert found.minima.values[0] == pytest.approx(least, rel=1e-3)

@@ -22,6 +22,7 @@ _BOXES_PER_RANGE = 6
 _FEWEST_BOXES = 3  # along an axis: two points of a cosine can have the same value and no slope
 _MAX_DESCENTS = 24  # enough for every copy of a minimum in a crystal of high symmetry
 _NEIGHBOURS = 19  # a box itself, and those that share a face or an edge with it
+_DOWNHILL = 0.5  # the cosine of the widest angle with the steepest way down
 # A box is halved along further axes while its reach is expected to stay above _WANTED_REACH. But
 # an axis is halved only if its share is at least _COMPARABLE_SHARE times the largest: a little
 # over a half, since the largest is being halved itself.
@@ -171,9 +172,20 @@ class Refinement:
         return found
 
     def _find_minima(self) -> Boxes:
-        boxes = self.boxes
+        """Descend from each box that has no lower neighbour.
+
+        A box whose slope could take it below all others is passed over only for a neighbour that
+        lies downhill, since one on another side may be in another valley.
+        """
+        boxes, gradients = self.boxes, self.boxes.readings.gradients
         near = boxes.nearest(boxes.centres, _NEIGHBOURS)
-        starts = boxes[boxes.values <= boxes.values[near].min(axis=1)]
+        steps = (boxes.centres[near] - boxes.centres[:, None] + 0.5) % 1 - 0.5
+        steepest = np.linalg.norm(steps, axis=2) * np.linalg.norm(gradients, axis=1, keepdims=True)
+        is_downhill = -np.einsum("bnc,bc->bn", steps, gradients) > _DOWNHILL * steepest
+        falls = 2 * np.pi * np.abs(boxes.halves * gradients).sum(axis=1)
+        stays_high = boxes.values - falls >= boxes.values.min()
+        is_lower = boxes.values[near] < boxes.values[:, None]
+        starts = boxes[~(is_lower & (is_downhill | stays_high[:, None])).any(axis=1)]
         found = self._descend(starts[np.argsort(starts.values, kind="stable")[:_MAX_DESCENTS]])
         return distinct(found)
 
