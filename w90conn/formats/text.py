@@ -28,6 +28,7 @@ _BLOCK_LINES = 2**13
 _TASK_BYTES = 2**21
 _WORTH_ALIGNING = 48  # lines
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d+(?![\d.])")
+_RATIO = re.compile(r"(?<![\w./])(\d+)/([1-9]\d*)(?![\w./])")
 _FRACTION = re.compile(r"\.(\S*)\s*$")
 
 
@@ -148,7 +149,8 @@ class TextFile:
         return self._finite(values, what)
 
     def typed(self, text: str, what: str, count: int | None = None) -> list[float]:
-        """Parse the numbers in a line that a person typed, and refuse a decimal comma."""
+        """Parse the numbers that a person typed, also as in 1/3, and refuse a decimal comma."""
+        text = _RATIO.sub(lambda ratio: str(float(ratio[1]) / float(ratio[2])), text)
         if (found := _DECIMAL_COMMA.search(text)) and re.search(r"[\s;]", text.strip()):
             raise self.error(f"{found[0]} may be one number or two; write decimals with a point")
         return self.parse(text, what, count)

@@ -166,6 +166,15 @@ def test_commas_may_still_separate_coordinates():
     assert read_kpoints("k.txt").tolist() == [[0.5, 0, 0], [0, 1, 0.25]]
 
 
+def test_coordinates_may_be_fractions():
+    Path("k.txt").write_text("1/3 -2/3 0\n1/2,1/4, 0\n")
+    assert read_kpoints("k.txt").tolist() == [[1 / 3, -2 / 3, 0], [0.5, 0.25, 0]]
+    for line in ("1/0 0 0", "1/2/3 0 0", "0.5/2 0 0", "1e-1/3 0 0"):
+        Path("k.txt").write_text(line)
+        with pytest.raises(InputError, match=r"k.txt, line 1"):
+            read_kpoints("k.txt")
+
+
 @pytest.mark.slow
 def test_a_saved_system_equals_the_live_one(case):
     system = package("wannierberri").System_R.from_npz(str(case("npz_centres")))
