@@ -108,15 +108,16 @@ def find_frame(energies: Array, s: Array, j: int) -> Frame:
 def downfolded(fields: AtomicFields, orbitals: Array, j: int, precision: type = complex) -> Array:
     """Return H, the connection i V†DV, and with spin σ, in the frame: (k, 4 or 7, M, M).
 
-    The ``precision`` is that of the derivatives, which take most of the time.
+    The ``precision`` is that of the derivatives, which take most of the time. They are taken about
+    the orbitals' mean centre, so that their rounding does not grow with the origin's distance.
     """
     states = solve(fields.hamiltonian, fields.overlap)
     s = states.bras @ orbitals
     frame = find_frame(states.energies, s, j)
-    parts = [
-        frame.hamiltonian(states.energies)[:, None],
-        _connection(states.energies, *derivatives(fields, states, precision), s, frame, j),
-    ]
+    centre = fields.position.diagonal(0, 2, 3).real.mean(axis=2)[..., None, None]
+    centred = fields._replace(position=fields.position - centre * fields.overlap[:, None])
+    connection = _connection(states.energies, *derivatives(centred, states, precision), s, frame, j)
+    parts = [frame.hamiltonian(states.energies)[:, None], connection + centre * np.eye(s.shape[2])]
     if s.shape[1] > fields.overlap.shape[-1]:
         kets = (states.vectors @ frame.vectors).reshape(len(s), 1, -1, 2, s.shape[2])
         flipped = (PAULI[:, None] @ kets).reshape(len(s), 3, *s.shape[1:])
