@@ -9,7 +9,8 @@
 
 Each is given only its number of occupied bands. With --shortcuts, these small crystals take the
 shortcuts that are meant for large models.
-Exits with status 1 on a wrong answer, a missed refusal, or error bars that do not hold.
+Exits with status 1 on a wrong answer or a missed refusal, if error bars do not hold, or if the
+median bar is over twenty times the true error.
 """
 
 from __future__ import annotations
