@@ -54,7 +54,8 @@ def bars(result):
     return result.theta_error + result.theta_model_error
 
 
-@pytest.mark.parametrize(("seed", "tol"), [(3, 1e-5), (4, 1e-4), (21, 1e-3)])
+# In the last, two meshes agree by accident.
+@pytest.mark.parametrize(("seed", "tol"), [(3, 1e-5), (4, 1e-4), (21, 1e-3), (414, 3e-6)])
 def test_theta_is_that_of_the_orthogonal_model_within_the_errors(seed, tol):
     found = w90conn.compute_theta(write_run("run", matrices(seed)), tol=tol)
     truth = w90conn.compute_theta(crystal(seed), occupied=6, tol=tol / 30)

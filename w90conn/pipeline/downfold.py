@@ -85,7 +85,7 @@ def downfolded_run(context: Context, seed: Seed) -> Run:
     given = read_abacus(seed.files["abacus"])
     meshes = growing_meshes(given.model)
     plan = _plan(context, seed.name, given, first := next(meshes))
-    run, has_closed = _run_on(context, plan, first), False
+    run, has_closed, changes = _run_on(context, plan, first), False, list[float]()
     for mesh in meshes:
         coarser, run = run.model, _run_on(context, plan, mesh)
         is_last = _GROWTH**3 * np.prod(mesh) * run.model.n_wann**2 > _MOST_ELEMENTS
@@ -99,7 +99,8 @@ def downfolded_run(context: Context, seed: Seed) -> Run:
             continue
         part_of_gap, edge = _band_errors(context, plan, insulator)
         if part_of_gap <= _PART_OF_GAP or is_last:
-            change = _change_of_theta(context, plan, insulator, coarser)
+            changes.append(_change_of_theta(context, plan, insulator, coarser))
+            change = max(changes[-1], _expected_change(changes[:-1]))
             if change <= settings.tol or is_last:
                 break
     assert insulator.edges
@@ -255,6 +256,11 @@ def _change_of_theta(context: Context, plan: Plan, insulator: Insulator, coarser
     mesh = mesh_within(float(max(n_points, np.prod(least))), stretch.rates, density.varies)
     inputs = context.driver, density, stretch, mesh, Label("comparing two meshes")
     return float(np.abs(context.driver.stage(sum_on_mesh, *inputs).value).sum())
+
+
+def _expected_change(earlier: list[float]) -> float:
+    """Carry on the fall of the last two changes, since the next may be smaller by accident."""
+    return earlier[-1] ** 2 / max(earlier[-2:]) if len(earlier) > 1 else 0.0
 
 
 def _states(context: Context, model: AtomicModel, kpoints: Array) -> States:
