@@ -340,7 +340,18 @@ def stress_verdicts(seeds: range, tol: float, as_runs: bool) -> int:
         words = ", ".join([*(f"FALSE: {x}" for x in false), *seen])
         print(f"{seed:4d} {label}: {words}; {time.perf_counter() - start:.1f} s", flush=True)
     print(f"\n{len(seeds)} crystals: {dict(counts)}")
-    return int(counts["FALSE"] > 0 or counts["two gauges"] < len(seeds) / 2)
+    # The functions of most runs lack the symmetry that two gauges need.
+    is_untested = counts["two gauges"] < (1 if as_runs else len(seeds) / 2)
+    return exit_status(
+        {"a claim is false": counts["FALSE"] > 0, "too few crystals test two gauges": is_untested}
+    )
+
+
+def exit_status(faults: dict[str, bool]) -> int:
+    """Name each fault that was found."""
+    for fault in filter(faults.get, faults):
+        print(f"FAILED: {fault}")
+    return int(any(faults.values()))
 
 
 def main() -> int:
@@ -422,11 +433,13 @@ def main() -> int:
             f"k-points: median {np.median([x.n_kpoints for x in solved]):.0f}, largest "
             f"{max(x.n_kpoints for x in solved)}"
         )
-    return int(
-        wrong > 0
-        or len(solved) < 0.98 * len(insulators)
-        or (ratios <= 1).sum() < 0.95 * len(solved)
-        or np.median(ratios) < 0.05
+    return exit_status(
+        {
+            "an answer is wrong": wrong > 0,
+            "too few insulators are solved": len(solved) < 0.98 * len(insulators),
+            "too few error bars hold": (ratios <= 1).sum() < 0.95 * len(solved),
+            "the median error bar is over twenty times the true error": np.median(ratios) < 0.05,
+        }
     )
 
 
