@@ -22,6 +22,11 @@ def wrap(phase: Any) -> Any:
     return (phase + np.pi) % (2 * np.pi) - np.pi
 
 
+def wrap_reduced(coordinates: Any) -> Any:
+    """Bring reduced coordinates into [−½, ½)."""
+    return (coordinates + 0.5) % 1 - 0.5
+
+
 def principal(angle: float, dimensions: int = 3) -> float:
     """Bring θ into [−π/2, 3π/2), so that neither 0 nor π lies on the cut.
 

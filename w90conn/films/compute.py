@@ -51,7 +51,7 @@ from w90conn.results.base import Result, assemble
 from w90conn.runs.load import Subject
 from w90conn.runs.run import Run
 from w90conn.theta.integral import PART_OF_THETA
-from w90conn.units import PS_PER_M
+from w90conn.units import PS_PER_M, wrap_reduced
 from w90conn.zone.planes import user_chern_numbers
 from w90conn.zone.scan import rotations_that_keep_the_bands
 
@@ -157,7 +157,7 @@ def _with_states(
     segments = plane_segments(films, group)
     if through is not None:
         corners = np.array([segment[i] for segment in segments for i in (1, 3)])
-        if np.abs((corners - through + 0.5) % 1 - 0.5).max(axis=1).min() > 1e-3:
+        if np.abs(wrap_reduced(corners - through)).max(axis=1).min() > 1e-3:
             segments += detour(segments, "k*", through)
     path, window = (
         sample_path(lattice, segments, _PATH_POINTS),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from w90conn.arrays import Array, dagger, polar
+from w90conn.units import wrap_reduced
 
 _TAYLOR_TERMS = 6
 
@@ -87,7 +88,7 @@ def largest_move(before: Array, after: Array) -> float:
     """Return how far a centre must move, at most, to make one sorted set the other."""
     count = len(before)
     shifted = after[(np.arange(count) + np.arange(count)[:, None]) % count]
-    return float(np.abs((shifted - before + 0.5) % 1 - 0.5).max(axis=1).min())
+    return float(np.abs(wrap_reduced(shifted - before)).max(axis=1).min())
 
 
 class Pairs(NamedTuple):

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from w90conn.arrays import Array, Table, join, product_points
 from w90conn.geometry.probes import Readings
+from w90conn.units import wrap_reduced
 from w90conn.zone.spectrum import Probe, Spectrum
 
 # The mesh starts here, so that no symmetry puts a stationary point on a box's centre.
@@ -57,7 +58,7 @@ class Boxes(Table):
         return KDTree(own, boxsize=period).query(given, np.arange(min(count, len(self))) + 1)[1]
 
     def holding(self, kpoint: Array) -> int:
-        distance = np.abs((self.centres - kpoint + 0.5) % 1 - 0.5)
+        distance = np.abs(wrap_reduced(self.centres - kpoint))
         return int((distance / self.halves).max(axis=1).argmin())
 
 
@@ -179,20 +180,25 @@ class Refinement:
         """
         boxes, gradients = self.boxes, self.boxes.readings.gradients
         near = boxes.nearest(boxes.centres, _NEIGHBOURS)
-        steps = (boxes.centres[near] - boxes.centres[:, None] + 0.5) % 1 - 0.5
-        steepest = np.linalg.norm(steps, axis=2) * np.linalg.norm(gradients, axis=1, keepdims=True)
-        is_downhill = -np.einsum("bnc,bc->bn", steps, gradients) > _DOWNHILL * steepest
+        is_better = boxes.values[near] < boxes.values[:, None]
         falls = 2 * np.pi * np.abs(boxes.halves * gradients).sum(axis=1)
-        stays_high = boxes.values - falls >= boxes.values.min()
-        is_lower = boxes.values[near] < boxes.values[:, None]
-        starts = boxes[~(is_lower & (is_downhill | stays_high[:, None])).any(axis=1)]
+        low = boxes.values - falls < boxes.values.min()
+        steps = wrap_reduced(boxes.centres[near[low]] - boxes.centres[low, None])
+        is_better[low] &= _is_downhill(steps, gradients[low])
+        starts = boxes[~is_better.any(axis=1)]
         found = self._descend(starts[np.argsort(starts.values, kind="stable")[:_MAX_DESCENTS]])
         return distinct(found)
+
+
+def _is_downhill(steps: Array, gradients: Array) -> Array:
+    """Mark the steps (boxes, n, 3) that go nearly the steepest way down from their box."""
+    steepest = np.linalg.norm(steps, axis=2) * np.linalg.norm(gradients, axis=1, keepdims=True)
+    return np.asarray(-np.einsum("bnc,bc->bn", steps, gradients) > _DOWNHILL * steepest)
 
 
 def distinct(minima: Boxes) -> Boxes:
     """Sort minima from the lowest, and drop those that were found twice."""
     minima = minima[np.argsort(minima.values, kind="stable")]
-    apart = np.abs((minima.centres - minima.centres[:, None] + 0.5) % 1 - 0.5)
+    apart = np.abs(wrap_reduced(minima.centres - minima.centres[:, None]))
     repeated = np.tril((apart < minima.halves / 2).all(axis=2), -1).any(axis=1)
     return minima[~repeated][:_MAX_DESCENTS]

@@ -18,7 +18,7 @@ from w90conn.geometry.links import link_phases
 from w90conn.model.fields import PointFields
 from w90conn.model.lattice import integer_inverse
 from w90conn.model.model import Model
-from w90conn.units import wrap
+from w90conn.units import wrap, wrap_reduced
 from w90conn.zone.boxes import OFFSET, Boxes
 from w90conn.zone.scan import GapScan
 from w90conn.zone.spectrum import Spectrum
@@ -101,7 +101,7 @@ def plane_mesh(plane: Plane, boxes: Boxes, widths: Array, longest: Array) -> tup
     """
     directions = np.array([plane.sweep, plane.loop])
     to_plane = integer_inverse(np.vstack([directions, _third_direction(plane)]))
-    distances = np.abs(((boxes.centres - plane.origin) @ to_plane + 0.5) % 1 - 0.5)
+    distances = np.abs(wrap_reduced((boxes.centres - plane.origin) @ to_plane))
     extents = boxes.halves @ np.abs(to_plane)
     cut = distances[:, 2] <= extents[:, 2]
     steps = widths / (np.abs(directions) / (2 * boxes.halves[cut, None])).max(axis=2)

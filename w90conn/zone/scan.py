@@ -18,6 +18,7 @@ from w90conn.errors import UndefinedError
 from w90conn.geometry.probes import CORNERS, Readings, probe_band, probe_gap
 from w90conn.model.fields import PointFields, SearchFields
 from w90conn.model.lattice import NEIGHBOUR_CELLS, integer_inverse, largest_group, within_axes
+from w90conn.units import wrap_reduced
 from w90conn.zone.boxes import Boxes, Refinement, bisect, distinct, starting_mesh, widest_axes
 from w90conn.zone.spectrum import Spectrum, at_points, descend
 
@@ -131,14 +132,14 @@ class _WedgeRefinement(Refinement):
         metric = (self.rotations @ self.rotations.swapaxes(1, 2)).mean(axis=0)
         self.seat = seat = GENERIC_POINTS[0]
         images = seat @ self.rotations
-        steps = ((images - seat + 0.5) % 1 - 0.5)[:, None] + NEIGHBOUR_CELLS
+        steps = wrap_reduced(images - seat)[:, None] + NEIGHBOUR_CELLS
         steps = steps.reshape(-1, 3)
         lengths = np.einsum("na,ab,nb->n", steps, metric, steps)
         nearest = np.argsort(lengths.round(9), kind="stable")[1 : _WALLS + 1]
         self.normals, self.distances = steps[nearest] @ metric, lengths[nearest] / 2
 
     def _touches(self, centres: Array, halves: Array) -> Array:
-        offsets = (centres - self.seat + 0.5) % 1 - 0.5
+        offsets = wrap_reduced(centres - self.seat)
         lowest = offsets @ self.normals.T - halves @ np.abs(self.normals.T) - self.distances
         touches = np.zeros(len(centres), bool)
         for shift in NEIGHBOUR_CELLS @ self.normals.T:
@@ -183,11 +184,11 @@ class _WedgeRefinement(Refinement):
 def _borrowed(known: Boxes, minima: Boxes, centres: Array, halves: Array) -> Boxes:
     """Refine boxes by the readings of the nearest known point, and the largest rates in them."""
     near = known.nearest(centres, _NEAREST)
-    apart = np.abs((known.centres[near] - centres[:, None] + 0.5) % 1 - 0.5)
+    apart = np.abs(wrap_reduced(known.centres[near] - centres[:, None]))
     counts = (apart <= halves[:, None]).all(axis=2) | (near == near[:, :1])
     nearest, rates = known.readings[near[:, 0]], (known.rates[near] * counts[..., None]).max(axis=1)
     for kpoint, own in zip(minima.centres, minima.rates, strict=True):
-        holds = (np.abs((centres - kpoint + 0.5) % 1 - 0.5) <= halves).all(axis=1)
+        holds = (np.abs(wrap_reduced(centres - kpoint)) <= halves).all(axis=1)
         rates[holds] = np.maximum(rates[holds], own)
     corners = CORNERS * (2 * np.pi * halves * rates)[:, None]
     reaches = np.sqrt((corners @ nearest.cosines * corners).sum(axis=2).max(axis=1, initial=0))

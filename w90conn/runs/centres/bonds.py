@@ -33,6 +33,7 @@ from w90conn.runs.terms import (
     lists_these,
     spread_by_wsvec,
 )
+from w90conn.units import wrap_reduced
 
 # Σ |H|² d² must fall by this factor to overrule a listed centre. Moving a function by one cell
 # raises it by about 2 in a lattice model with nearest-neighbour hops, and by 3 or more in a real
@@ -290,7 +291,7 @@ def _gathered(hoppings: RealSpaceTerms) -> RealSpaceTerms:
 
 def _on_sites(points: Array) -> Array:
     """Draw each cluster of reduced positions into its mean, so that Kramers pairs coincide."""
-    apart = (points - points[:, None] + 0.5) % 1 - 0.5
+    apart = wrap_reduced(points - points[:, None])
     _, site = connected_components(np.abs(apart).max(axis=2) < _NEIGHBOURS, directed=False)
     together = site == site[:, None]
     steps = (apart * together[:, :, None]).sum(axis=1) / together.sum(axis=1)[:, None]
